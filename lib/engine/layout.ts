@@ -1,0 +1,160 @@
+// The memory that TypeScript and C++ share. The build turns these enums into layout.h, so keep to
+// what both languages can read. Rows are made of 32-bit words; `Words` is a row's length.
+
+export const enum Capacity {
+  /** Packets in a batch, and so the most events and marks that one can give. */
+  BatchPackets = 64,
+  /** Room for one received packet. The odd size keeps the slots off each other's cache sets. */
+  SlotBytes = 65536 + 1600,
+  CommandWords = 16384,
+  CommandOptionBytes = 131072,
+  ReservedCodepoints = 32,
+  ScratchWords = 64,
+  /** Shorter payloads share one buffer per batch; longer ones each get their own. */
+  SharedPayloadBytes = 4096,
+}
+
+/** A codepoint is a bare kind, or this flag with an ExID (RFC 6994). */
+export const enum CodepointTag {
+  Experimental = 0x10000,
+}
+
+/** The two ends of a flow. Flow keys, events and commands all begin with one. */
+export const enum PathField {
+  /** Four words, most significant first. IPv4 addresses are mapped (::ffff:a.b.c.d). */
+  Local = 0,
+  Remote = 4,
+  /** Local port in the high half, remote port in the low half. */
+  Ports = 8,
+  /** The peer's UDP port on the UDP link, else zero. */
+  UdpPort,
+  /** The interface index of a link-local IPv6 peer, else zero. */
+  Scope,
+  Words,
+}
+
+/** What TypeScript expects next on a flow. C++ only reads it. */
+export const enum FlowField {
+  /** `FlowMode` bits. */
+  Mode,
+  RcvNxt,
+  RcvWnd,
+  SndUna,
+  SndNxt,
+  /** The window field of the peer's last segment, unscaled. */
+  PeerWindow,
+  TsRecent,
+  /** A `FramingFormat`, and the codepoint of the option that carries it. */
+  Framing,
+  FramingCodepoint,
+  Words,
+}
+
+export const enum FlowMode {
+  Predict = 1,
+  Timestamps = 2,
+}
+
+/** How to find the end of the header. */
+export const enum FramingFormat {
+  DataOffset,
+  Edo,
+}
+
+/** One segment, or one run of predicted segments merged as if it were a single long one. */
+export const enum EventField {
+  /** The flow's slot, or -1. */
+  Flow = PathField.Words,
+  /** `EventTrait` bits. */
+  Traits,
+  Segments,
+  Seq,
+  Ack,
+  Flags,
+  Window,
+  TsVal,
+  TsEcr,
+  /** Where the TCP header lies in the receive area, and its length by Data Offset, in bytes. */
+  HeaderAt,
+  DataOffset,
+  /** Which of the batch's buffers holds the payload, and where. */
+  PayloadBuffer,
+  PayloadAt,
+  PayloadLength,
+  /** The run's first mark, or -1. */
+  FirstMark,
+  Words,
+}
+
+export const enum EventTrait {
+  Predicted = 1,
+  Timestamps = 2,
+  /** The segment has options besides timestamps and padding, left for TypeScript to read. */
+  MoreOptions = 4,
+  /** An ICMP error. Seq is the quoted segment's, Flags is the type and code, and Window the MTU. */
+  Icmp = 8,
+}
+
+/** A segment inside a run that has application options. */
+export const enum MarkField {
+  /** Payload bytes of the run that come before this segment. */
+  RunOffset,
+  HeaderAt,
+  DataOffset,
+  HeaderLength,
+  /** The run's next mark, or -1. */
+  Next,
+  Words,
+}
+
+/** "Send these bytes, from this sequence number, with this header." Its pieces follow the row. */
+export const enum CommandField {
+  Seq = PathField.Words,
+  Ack,
+  Flags,
+  Window,
+  /** Where the header's options lie in the option area. */
+  OptionsAt,
+  OptionsLength,
+  /** The value of the Data Offset field, in words. */
+  DataOffset,
+  /** Where in the header each segment's own 16-bit length goes, or zero. */
+  LengthFieldAt,
+  /** Payload bytes per segment. */
+  SegmentSize,
+  Pieces,
+  Words,
+}
+
+/** Payload in a send block. */
+export const enum PieceField {
+  Block,
+  At,
+  Length,
+  Words,
+}
+
+/** Indexes into a Float64Array. */
+export const enum Counter {
+  /** Events in the latest batch. The others only grow. */
+  Events,
+  SegmentsIn,
+  SegmentsOut,
+  SegmentsPredicted,
+  Truncated,
+  BadIpHeader,
+  NotTcp,
+  Fragment,
+  BadAddress,
+  BadChecksum,
+  BadDataOffset,
+  SendQueueFull,
+  SendFailed,
+  Count,
+}
+
+/** A tapped packet is preceded by a little-endian word: its length, and this bit if we sent it. */
+export const enum TapRecord {
+  Outbound = 0x1000000,
+  HeaderBytes = 4,
+}

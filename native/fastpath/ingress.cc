@@ -1,0 +1,210 @@
+#include "fastpath/ingress.h"
+
+#include "wire/checksum.h"
+
+namespace widetcp {
+namespace {
+
+bool checksumHolds(const InboundSegment& segment, ChecksumRule rule) {
+  const size_t length = segment.bytes.size();
+  const uint32_t pseudoHeader = pseudoHeaderSum(segment.path, length);
+  if (rule == ChecksumRule::kOffloaded && load16(&segment.bytes[kChecksumAt]) == pseudoHeader) return true;
+  const uint32_t body = sum(segment.bytes);
+  if (rule == ChecksumRule::kAddressless && fold(body + pseudoHeaderSum({}, length)) == 0xffff) return true;
+  return fold(body + pseudoHeader) == 0xffff;
+}
+
+}  // namespace
+
+void Ingress::begin(const uint8_t* area) {
+  area_ = area;
+  batch_++;
+  events_ = 0;
+  marks_ = 0;
+  payloads_.clear();
+}
+
+void Ingress::addPacket(Bytes bytes) {
+  IpPacket packet;
+  std::optional<int> fault = parseIp(bytes, packet);
+  if (!fault && packet.protocol == kProtocolTcp) {
+    return addSegment({{packet.destination, packet.source}, packet.payload, packet.header},
+                      ChecksumRule::kStandard);
+  }
+  if (!fault) fault = addOtherProtocol(packet);
+  if (fault) count(*fault);
+  tap_.addUnparsed(bytes);
+}
+
+std::optional<int> Ingress::addOtherProtocol(const IpPacket& packet) {
+  if (packet.protocol != (packet.source.isV4() ? kProtocolIcmp : kProtocolIcmpV6)) return Counter::NotTcp;
+  if (!icmpChecksumHolds(packet)) return Counter::BadChecksum;
+  const auto error = parseIcmpError(packet.payload, packet.source.isV4());
+  if (!error || !addIcmp(*error)) return Counter::NotTcp;
+  return std::nullopt;
+}
+
+void Ingress::addIcmpPacket(const IpPacket& packet, uint32_t scope) {
+  auto error = parseIcmpError(packet.payload, packet.source.isV4());
+  if (!error || !icmpChecksumHolds(packet)) return;
+  if (error->path.remote.isLinkLocal()) error->path.scope = scope;
+  if (addIcmp(*error)) tap_.addIcmp(packet);
+}
+
+bool Ingress::addIcmp(const IcmpError& error) {
+  Flow* flow = flows_.find(error.path);
+  if (flow == nullptr) return false;
+  flow->batch = batch_;
+  flow->run = kNone;
+  uint32_t* row = eventRow(events_++);
+  std::fill_n(row, EventField::Words, 0);
+  error.path.write(row);
+  row[EventField::Flow] = flow->slot;
+  row[EventField::Traits] = EventTrait::Icmp;
+  row[EventField::Seq] = error.seq;
+  row[EventField::Flags] = error.type << 8 | error.code;
+  row[EventField::Window] = error.mtu;
+  return true;
+}
+
+void Ingress::addSegment(InboundSegment segment, ChecksumRule rule) {
+  count(Counter::SegmentsIn);
+  const Bytes bytes = segment.bytes;
+  const bool verified = bytes.size() >= kTcpHeaderBytes && checksumHolds(segment, rule);
+  tap_.addInbound(segment, verified);
+  if (!verified) return count(bytes.size() < kTcpHeaderBytes ? Counter::Truncated : Counter::BadChecksum);
+
+  Path& path = segment.path;
+  path.ports = std::rotl(load32(bytes.data()), 16);
+  if (!path.local.isUnicast() || !path.remote.isUnicast() || path.localPort() == 0 ||
+      path.remotePort() == 0) {
+    return count(Counter::BadAddress);
+  }
+  const TcpHeader header = TcpHeader::read(bytes.data());
+  if (header.dataOffset < kTcpHeaderBytes || header.dataOffset > bytes.size()) {
+    return count(Counter::BadDataOffset);
+  }
+
+  Flow* flow = flows_.find(path);
+  OptionRules rules{.reserved = shared_.reserved};
+  if (flow != nullptr) {
+    rules.framing = record(*flow)[FlowField::Framing];
+    rules.framingCodepoint = record(*flow)[FlowField::FramingCodepoint];
+  }
+  const OptionScan options = scanOptions(bytes, header.dataOffset, rules);
+  if (flow != nullptr && predict(*flow, segment, header, options)) return count(Counter::SegmentsPredicted);
+
+  // An earlier event of this batch may change the flow's framing, so TypeScript gets everything after
+  // Data Offset and decides where the header ends.
+  const bool more = options.application || options.unusual || options.framed;
+  const uint32_t event = openEvent(segment, header, options, flow != nullptr ? flow->slot : kNone,
+                                   more ? EventTrait::MoreOptions : 0);
+  addPayload(event, bytes.subspan(header.dataOffset));
+}
+
+// A flow has at most one run in a batch: after a surprise, its record is out of date.
+bool Ingress::predict(Flow& flow, const InboundSegment& segment, const TcpHeader& header,
+                      const OptionScan& options) {
+  const bool first = flow.batch != batch_;
+  if (!first && flow.run == kNone) return false;
+  flow.batch = batch_;
+
+  const Bytes payload = segment.bytes.subspan(options.headerLength);
+  Prediction prediction = first ? Prediction(record(flow)) : pending_[flow.run].prediction;
+  if (!prediction.accept(header, options, static_cast<uint32_t>(payload.size()))) {
+    flow.run = kNone;
+    return false;
+  }
+
+  if (first) {
+    flow.run = openEvent(segment, header, options, flow.slot, EventTrait::Predicted);
+  } else {
+    uint32_t* row = eventRow(flow.run);
+    row[EventField::Segments]++;
+    // RFC 7323 4.3 echoes the earliest unacknowledged segment; 4.1 times only an ACK that advances.
+    if (row[EventField::PayloadLength] == 0) row[EventField::TsVal] = options.tsVal;
+    if (row[EventField::Ack] != header.ack) row[EventField::TsEcr] = options.tsEcr;
+    row[EventField::Ack] = header.ack;
+    row[EventField::Window] = header.window;
+  }
+  pending_[flow.run].prediction = prediction;
+  if (options.application) addMark(flow.run, segment.bytes, header.dataOffset, options.headerLength);
+  addPayload(flow.run, payload);
+  return true;
+}
+
+uint32_t Ingress::openEvent(const InboundSegment& segment, const TcpHeader& header, const OptionScan& options,
+                            uint32_t slot, uint32_t traits) {
+  uint32_t* row = eventRow(events_);
+  segment.path.write(row);
+  row[EventField::Flow] = slot;
+  row[EventField::Traits] = traits | (options.timestamps ? EventTrait::Timestamps : 0);
+  row[EventField::Segments] = 1;
+  row[EventField::Seq] = header.seq;
+  row[EventField::Ack] = header.ack;
+  row[EventField::Flags] = header.flags;
+  row[EventField::Window] = header.window;
+  row[EventField::TsVal] = options.tsVal;
+  row[EventField::TsEcr] = options.tsEcr;
+  row[EventField::HeaderAt] = static_cast<uint32_t>(segment.bytes.data() - area_);
+  row[EventField::DataOffset] = static_cast<uint32_t>(header.dataOffset);
+  row[EventField::PayloadLength] = 0;
+  row[EventField::FirstMark] = kNone;
+  return events_++;
+}
+
+void Ingress::addMark(uint32_t event, Bytes segment, size_t dataOffset, size_t headerLength) {
+  uint32_t* row = eventRow(event);
+  uint32_t* mark = &shared_.marks[marks_ * MarkField::Words];
+  mark[MarkField::RunOffset] = row[EventField::PayloadLength];
+  mark[MarkField::HeaderAt] = static_cast<uint32_t>(segment.data() - area_);
+  mark[MarkField::DataOffset] = static_cast<uint32_t>(dataOffset);
+  mark[MarkField::HeaderLength] = static_cast<uint32_t>(headerLength);
+  mark[MarkField::Next] = kNone;
+  if (row[EventField::FirstMark] == kNone) {
+    row[EventField::FirstMark] = marks_;
+  } else {
+    shared_.marks[pending_[event].lastMark * MarkField::Words + MarkField::Next] = marks_;
+  }
+  pending_[event].lastMark = marks_++;
+}
+
+void Ingress::addPayload(uint32_t event, Bytes bytes) {
+  if (bytes.empty()) return;
+  uint32_t& length = eventRow(event)[EventField::PayloadLength];
+  payloads_.push_back({event, length, bytes});
+  length += static_cast<uint32_t>(bytes.size());
+}
+
+uint32_t Ingress::finish(const Allocate& allocate) {
+  // The application may keep a chunk, and with it the whole buffer behind it. So only short ones share.
+  const auto isShort = [](uint32_t length) { return length < Capacity::SharedPayloadBytes; };
+  uint32_t sharedBytes = 0;
+  for (uint32_t event = 0; event < events_; event++) {
+    uint32_t* row = eventRow(event);
+    const uint32_t length = row[EventField::PayloadLength];
+    row[EventField::PayloadAt] = isShort(length) ? sharedBytes : 0;
+    if (isShort(length)) sharedBytes += length;
+  }
+
+  std::array<uint8_t*, Capacity::BatchPackets> buffers{};
+  uint32_t used = 0;
+  if (sharedBytes > 0) buffers[used++] = allocate(sharedBytes);
+  for (uint32_t event = 0; event < events_; event++) {
+    uint32_t* row = eventRow(event);
+    const uint32_t length = row[EventField::PayloadLength];
+    row[EventField::PayloadBuffer] = isShort(length) ? 0 : used;
+    if (!isShort(length)) buffers[used++] = allocate(length);
+  }
+
+  for (const Payload& payload : payloads_) {
+    const uint32_t* row = eventRow(payload.event);
+    uint8_t* buffer = buffers[row[EventField::PayloadBuffer]];
+    if (buffer == nullptr) return 0;
+    std::memcpy(buffer + row[EventField::PayloadAt] + payload.offset, payload.bytes.data(),
+                payload.bytes.size());
+  }
+  return events_;
+}
+
+}  // namespace widetcp

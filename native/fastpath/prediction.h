@@ -1,0 +1,55 @@
+// Header prediction (RFC 7323 5.6). It only ever says "as expected" or "ask TypeScript".
+#pragma once
+
+#include "wire/options.h"
+
+namespace widetcp {
+
+// A flow's record, moved on by the segments already predicted in this batch.
+class Prediction {
+ public:
+  Prediction() = default;
+
+  explicit Prediction(const uint32_t* record)
+      : mode_(record[FlowField::Mode]),
+        rcvNxt_(record[FlowField::RcvNxt]),
+        rcvWnd_(record[FlowField::RcvWnd]),
+        sndUna_(record[FlowField::SndUna]),
+        sndNxt_(record[FlowField::SndNxt]),
+        peerWindow_(record[FlowField::PeerWindow]),
+        tsRecent_(record[FlowField::TsRecent]),
+        framed_(record[FlowField::Framing] != FramingFormat::DataOffset) {}
+
+  // Moves past the segment if it is the one expected.
+  bool accept(const TcpHeader& header, const OptionScan& options, uint32_t length) {
+    if ((mode_ & FlowMode::Predict) == 0 || options.unusual || options.framed != framed_) return false;
+    if (options.timestamps != ((mode_ & FlowMode::Timestamps) != 0)) return false;
+    // H1: PAWS comes first.
+    if (options.timestamps && static_cast<int32_t>(options.tsVal - tsRecent_) < 0) return false;
+    // H2: next in sequence, inside both windows, and nothing special.
+    if ((header.flags & ~kPsh) != kAck || header.seq != rcvNxt_ || length > rcvWnd_) return false;
+    if (header.ack - sndUna_ > sndNxt_ - sndUna_) return false;
+    // Recovery counts duplicate ACKs one by one (RFC 5681 2).
+    if (length == 0 && header.ack == sndUna_ && sndUna_ != sndNxt_ && header.window == peerWindow_)
+      return false;
+
+    rcvNxt_ += length;
+    rcvWnd_ -= length;
+    sndUna_ = header.ack;
+    peerWindow_ = header.window;
+    tsRecent_ = options.tsVal;
+    return true;
+  }
+
+ private:
+  uint32_t mode_ = 0;
+  uint32_t rcvNxt_ = 0;
+  uint32_t rcvWnd_ = 0;
+  uint32_t sndUna_ = 0;
+  uint32_t sndNxt_ = 0;
+  uint32_t peerWindow_ = 0;
+  uint32_t tsRecent_ = 0;
+  bool framed_ = false;
+};
+
+}  // namespace widetcp

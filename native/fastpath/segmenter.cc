@@ -1,0 +1,119 @@
+#include "fastpath/segmenter.h"
+
+#include <algorithm>
+
+#include "wire/checksum.h"
+
+namespace widetcp {
+namespace {
+
+constexpr size_t kMaxSegmentBytes = 65535;
+constexpr size_t kMaxParts = 1024;
+
+bool within(size_t at, size_t length, size_t size) { return at <= size && length <= size - at; }
+
+}  // namespace
+
+Segmenter::Segmenter(const Shared& shared, ChecksumRule rule, Send send)
+    : shared_(shared), rule_(rule), send_(std::move(send)) {
+  headers_.reserve(kMaxSegmentBytes);
+  parts_.reserve(kMaxParts);
+}
+
+bool Segmenter::run(size_t words) {
+  if (words > shared_.commands.size()) return false;
+  std::span<const uint32_t> rest = shared_.commands.first(words);
+  while (rest.size() >= CommandField::Words) {
+    const uint32_t* command = rest.data();
+    const size_t pieceWords = size_t{command[CommandField::Pieces]} * PieceField::Words;
+    const size_t optionsAt = command[CommandField::OptionsAt];
+    const size_t optionsLength = command[CommandField::OptionsLength];
+    const size_t headerLength = kTcpHeaderBytes + optionsLength;
+    const size_t segmentSize = command[CommandField::SegmentSize];
+    const bool valid = within(CommandField::Words, pieceWords, rest.size()) &&
+                       within(optionsAt, optionsLength, shared_.commandOptions.size()) &&
+                       within(command[CommandField::LengthFieldAt], 2, headerLength) &&
+                       within(headerLength, segmentSize, kMaxSegmentBytes) &&
+                       collectPieces(rest.subspan(CommandField::Words, pieceWords)) &&
+                       (segmentSize > 0 || remaining_ == 0);
+    if (!valid) break;
+    cut(command, shared_.commandOptions.subspan(optionsAt, optionsLength));
+    rest = rest.subspan(CommandField::Words + pieceWords);
+  }
+  flush();
+  return rest.empty();
+}
+
+bool Segmenter::collectPieces(std::span<const uint32_t> rows) {
+  pieces_.clear();
+  nextPiece_ = 0;
+  remaining_ = 0;
+  for (size_t i = 0; i < rows.size(); i += PieceField::Words) {
+    const size_t block = rows[i + PieceField::Block];
+    const size_t at = rows[i + PieceField::At];
+    const size_t length = rows[i + PieceField::Length];
+    if (block >= shared_.blocks.size() || !within(at, length, shared_.blocks[block].size())) return false;
+    pieces_.push_back(shared_.blocks[block].subspan(at, length));
+    remaining_ += length;
+  }
+  return pieces_.size() < kMaxParts;
+}
+
+void Segmenter::cut(const uint32_t* command, Bytes options) {
+  const Path path = Path::read(command);
+  const Path summed = rule_ == ChecksumRule::kAddressless ? Path{} : path;
+  const size_t headerLength = kTcpHeaderBytes + options.size();
+  const size_t lengthFieldAt = command[CommandField::LengthFieldAt];
+  const uint32_t flags = command[CommandField::Flags];
+  TcpHeader header{command[CommandField::Seq], command[CommandField::Ack],
+                   size_t{command[CommandField::DataOffset]} * 4, 0,
+                   static_cast<uint16_t>(command[CommandField::Window])};
+  do {
+    if (segments_.size() == kBatchSegments || headers_.size() + headerLength > kMaxSegmentBytes ||
+        parts_.size() + 1 + pieces_.size() > kMaxParts) {
+      flush();
+    }
+    const size_t payloadLength = std::min<size_t>(remaining_, command[CommandField::SegmentSize]);
+    const size_t length = headerLength + payloadLength;
+    remaining_ -= payloadLength;
+    header.flags = static_cast<uint8_t>(remaining_ == 0 ? flags : flags & ~(kFin | kPsh));
+
+    headers_.resize(headers_.size() + headerLength);
+    uint8_t* bytes = &headers_[headers_.size() - headerLength];
+    header.write(bytes, path);
+    std::copy(options.begin(), options.end(), bytes + kTcpHeaderBytes);
+    if (lengthFieldAt != 0) store16(bytes + lengthFieldAt, length);
+
+    const size_t firstPart = parts_.size();
+    parts_.push_back({bytes, headerLength});
+    const uint64_t total = takePayload(payloadLength) + sum({bytes, headerLength});
+    store16(bytes + kChecksumAt, fold(total + pseudoHeaderSum(summed, length)) ^ 0xffff);
+    segments_.push_back({path, std::span(parts_).subspan(firstPart), length});
+    header.seq += static_cast<uint32_t>(payloadLength);
+  } while (remaining_ > 0);
+}
+
+// Adds the next `length` bytes to the segment's parts, and returns their sum.
+uint32_t Segmenter::takePayload(size_t length) {
+  uint32_t total = 0;
+  for (size_t taken = 0; taken < length;) {
+    Bytes& piece = pieces_[nextPiece_];
+    const Bytes part = piece.first(std::min(piece.size(), length - taken));
+    // RFC 1071 2(B): a part that starts at an odd offset sums with its bytes swapped.
+    total += taken % 2 == 0 ? sum(part) : __builtin_bswap16(sum(part));
+    parts_.push_back({const_cast<uint8_t*>(part.data()), part.size()});
+    taken += part.size();
+    piece = piece.subspan(part.size());
+    if (piece.empty()) nextPiece_++;
+  }
+  return total;
+}
+
+void Segmenter::flush() {
+  if (!segments_.empty()) send_(segments_);
+  segments_.clear();
+  parts_.clear();
+  headers_.clear();
+}
+
+}  // namespace widetcp

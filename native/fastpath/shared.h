@@ -1,0 +1,27 @@
+// Views of the typed arrays that TypeScript owns. lib/engine/layout.ts describes their rows.
+#pragma once
+
+#include <vector>
+
+#include "layout.h"
+#include "wire/bytes.h"
+
+namespace widetcp {
+
+struct Shared {
+  std::span<double> counters;
+  std::span<uint32_t> flows;
+  std::span<uint32_t> events;
+  std::span<uint32_t> marks;
+  std::span<uint32_t> commands;
+  std::span<uint32_t> reserved;
+  std::span<uint32_t> scratch;
+  std::span<uint8_t> commandOptions;
+  std::span<uint8_t> receiveArea;
+  std::vector<Bytes> blocks;
+};
+
+// Reads as -1 in TypeScript.
+constexpr uint32_t kNone = 0xffffffff;
+
+}  // namespace widetcp

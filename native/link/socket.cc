@@ -1,0 +1,65 @@
+#include "link/socket.h"
+
+#include <cerrno>
+
+namespace widetcp {
+namespace {
+
+constexpr int kQueueBytes = 8 << 20;
+constexpr uint16_t kDiscardPort = 9;
+
+int bindAddress(const Socket& socket, const Address& address, uint32_t scope) {
+  const auto local = SocketAddress::of(socket.family(), address, 0, scope);
+  return socket.isOpen() && bind(socket.fd(), &local.any, local.length()) == 0 ? 0 : errno;
+}
+
+}  // namespace
+
+void Socket::enlargeQueues() const {
+  // The FORCE forms pass net.core.[rw]mem_max, and need CAP_NET_ADMIN.
+  if (!set(SOL_SOCKET, SO_RCVBUFFORCE, kQueueBytes)) set(SOL_SOCKET, SO_RCVBUF, kQueueBytes);
+  if (!set(SOL_SOCKET, SO_SNDBUFFORCE, kQueueBytes)) set(SOL_SOCKET, SO_SNDBUF, kQueueBytes);
+}
+
+SocketAddress SocketAddress::of(int family, const Address& address, uint16_t port, uint32_t scope) {
+  SocketAddress result{.v6 = {}};
+  if (family == AF_INET) {
+    result.v4 = {AF_INET, htons(port), {htonl(address.words[3])}, {}};
+  } else {
+    result.v6 = {AF_INET6, htons(port), 0, {}, scope};
+    address.storeV6(result.v6.sin6_addr.s6_addr);
+  }
+  return result;
+}
+
+Address SocketAddress::address() const {
+  return any.sa_family == AF_INET ? Address::v4(ntohl(v4.sin_addr.s_addr))
+                                  : Address::v6(v6.sin6_addr.s6_addr);
+}
+
+int findRoute(Path& path, int& mtu) {
+  const Socket probe(familyOf(path.remote), SOCK_DGRAM, 0);
+  if (const int error = bindAddress(probe, path.local, path.scope)) return error;
+  auto address = SocketAddress::of(probe.family(), path.remote, kDiscardPort, path.scope);
+  socklen_t addressLength = address.length();
+  socklen_t mtuLength = sizeof mtu;
+  const bool v4 = probe.family() == AF_INET;
+  if (connect(probe.fd(), &address.any, addressLength) != 0 ||
+      getsockname(probe.fd(), &address.any, &addressLength) != 0 ||
+      getsockopt(probe.fd(), v4 ? IPPROTO_IP : IPPROTO_IPV6, v4 ? IP_MTU : IPV6_MTU, &mtu, &mtuLength) != 0) {
+    return errno;
+  }
+  path.local = address.address();
+  if (!v4) return 0;
+
+  // A subnet's broadcast address can be bound, but only a socket that asked for it may send there.
+  const Socket self(AF_INET, SOCK_DGRAM, 0);
+  const auto local = SocketAddress::of(AF_INET, path.local, kDiscardPort, 0);
+  return connect(self.fd(), &local.any, local.length()) != 0 && errno == EACCES ? EADDRNOTAVAIL : 0;
+}
+
+int checkLocalAddress(const Address& address, uint32_t scope) {
+  return bindAddress(Socket(familyOf(address), SOCK_DGRAM, 0), address, scope);
+}
+
+}  // namespace widetcp

@@ -1,0 +1,72 @@
+// Small helpers over the kernel's socket calls. Functions that can fail return an errno, or zero.
+#pragma once
+
+#include <netinet/in.h>
+#include <sys/socket.h>
+#include <unistd.h>
+
+#include <utility>
+
+#include "wire/path.h"
+
+namespace widetcp {
+
+class Socket {
+ public:
+  Socket() = default;
+  Socket(int family, int type, int protocol)
+      : fd_(socket(family, type | SOCK_NONBLOCK | SOCK_CLOEXEC, protocol)),
+        family_(family),
+        protocol_(protocol) {}
+  Socket(Socket&& other) noexcept { *this = std::move(other); }
+  Socket& operator=(Socket&& other) noexcept {
+    std::swap(fd_, other.fd_);
+    std::swap(family_, other.family_);
+    std::swap(protocol_, other.protocol_);
+    return *this;
+  }
+  ~Socket() {
+    if (isOpen()) close(fd_);
+  }
+
+  bool isOpen() const { return fd_ >= 0; }
+  int fd() const { return fd_; }
+  int family() const { return family_; }
+  int protocol() const { return protocol_; }
+
+  bool set(int level, int name, int value) const {
+    return setsockopt(fd_, level, name, &value, sizeof value) == 0;
+  }
+
+  // Every connection of a stack shares the socket, so ask for as much queue as the host allows.
+  void enlargeQueues() const;
+
+ private:
+  int fd_ = -1;
+  int family_ = AF_UNSPEC;
+  int protocol_ = 0;
+};
+
+union SocketAddress {
+  sockaddr any;
+  sockaddr_in v4;
+  sockaddr_in6 v6;
+
+  static SocketAddress of(int family, const Address& address, uint16_t port, uint32_t scope);
+
+  socklen_t length() const { return any.sa_family == AF_INET ? sizeof v4 : sizeof v6; }
+  Address address() const;
+  uint16_t port() const { return ntohs(any.sa_family == AF_INET ? v4.sin_port : v6.sin6_port); }
+  uint32_t scope() const { return any.sa_family == AF_INET ? 0 : v6.sin6_scope_id; }
+};
+
+inline int familyOf(const Address& address) { return address.isV4() ? AF_INET : AF_INET6; }
+
+// Asks the kernel's routing table for the MTU toward `path.remote`, and for `path.local` if it is
+// unspecified. Sends nothing.
+int findRoute(Path& path, int& mtu);
+
+// Whether the host has this address.
+int checkLocalAddress(const Address& address, uint32_t scope);
+
+}  // namespace widetcp

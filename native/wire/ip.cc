@@ -1,0 +1,79 @@
+#include "wire/ip.h"
+
+#include "wire/checksum.h"
+
+namespace widetcp {
+namespace {
+
+constexpr size_t kV4HeaderBytes = 20;
+constexpr size_t kV6HeaderBytes = 40;
+constexpr uint16_t kDontFragment = 0x4000;
+constexpr uint16_t kFragmentBits = 0x3fff;
+constexpr uint8_t kHopLimit = 64;
+
+enum NextHeader : uint8_t { kHopByHop = 0, kRouting = 43, kFragment = 44, kDestinationOptions = 60 };
+
+std::optional<int> parseV4(Bytes bytes, IpPacket& packet) {
+  const size_t headerLength = (bytes[0] & 0xf) * 4;
+  const size_t totalLength = load16(&bytes[2]);
+  if (headerLength < kV4HeaderBytes || totalLength < headerLength) return Counter::BadIpHeader;
+  if (totalLength > bytes.size()) return Counter::Truncated;
+  if (sum(bytes.first(headerLength)) != 0xffff) return Counter::BadIpHeader;
+  if ((load16(&bytes[6]) & kFragmentBits) != 0) return Counter::Fragment;
+  packet = {Address::v4(load32(&bytes[12])), Address::v4(load32(&bytes[16])), bytes[9],
+            bytes.first(headerLength), bytes.subspan(headerLength, totalLength - headerLength)};
+  return std::nullopt;
+}
+
+std::optional<int> parseV6(Bytes bytes, IpPacket& packet) {
+  const size_t totalLength = kV6HeaderBytes + load16(&bytes[4]);
+  if (totalLength > bytes.size()) return Counter::Truncated;
+  uint8_t next = bytes[6];
+  size_t at = kV6HeaderBytes;
+  while (next == kHopByHop || next == kRouting || next == kDestinationOptions) {
+    if (at + 8 > totalLength) return Counter::BadIpHeader;
+    next = bytes[at];
+    at += 8 + 8 * size_t{bytes[at + 1]};
+  }
+  if (at > totalLength) return Counter::BadIpHeader;
+  if (next == kFragment) return Counter::Fragment;
+  packet = {Address::v6(&bytes[8]), Address::v6(&bytes[24]), next, bytes.first(at),
+            bytes.subspan(at, totalLength - at)};
+  // A mapped address would let an IPv6 packet pass for one of an IPv4 flow.
+  if (packet.source.isV4() || packet.destination.isV4()) return Counter::BadAddress;
+  return std::nullopt;
+}
+
+}  // namespace
+
+std::optional<int> parseIp(Bytes bytes, IpPacket& packet) {
+  if (bytes.size() < kV4HeaderBytes) return Counter::Truncated;
+  if (bytes[0] >> 4 == 4) return parseV4(bytes, packet);
+  if (bytes[0] >> 4 == 6) return parseV6(bytes, packet);
+  return Counter::BadIpHeader;
+}
+
+size_t buildIpHeader(uint8_t* at, const Address& source, const Address& destination, uint8_t protocol,
+                     size_t length) {
+  if (!source.isV4()) {
+    store32(at, 6U << 28);
+    store16(at + 4, length);
+    at[6] = protocol;
+    at[7] = kHopLimit;
+    source.storeV6(at + 8);
+    destination.storeV6(at + 24);
+    return kV6HeaderBytes;
+  }
+  store16(at, 0x4500);
+  store16(at + 2, kV4HeaderBytes + length);
+  store32(at + 4, kDontFragment);
+  at[8] = kHopLimit;
+  at[9] = protocol;
+  store16(at + 10, 0);
+  store32(at + 12, source.words[3]);
+  store32(at + 16, destination.words[3]);
+  store16(at + 10, sum({at, kV4HeaderBytes}) ^ 0xffff);
+  return kV4HeaderBytes;
+}
+
+}  // namespace widetcp

@@ -1,0 +1,31 @@
+// IPv4 and IPv6 headers.
+#pragma once
+
+#include <optional>
+
+#include "wire/path.h"
+
+namespace widetcp {
+
+constexpr uint8_t kProtocolIcmp = 1;
+constexpr uint8_t kProtocolTcp = 6;
+constexpr uint8_t kProtocolIcmpV6 = 58;
+constexpr size_t kMaxIpHeaderBytes = 40;
+
+struct IpPacket {
+  Address source;
+  Address destination;
+  uint8_t protocol = 0;
+  Bytes header;
+  Bytes payload;
+};
+
+// Returns the Counter that names what is wrong, if anything is. Bytes past the packet's own length
+// are link padding and are left out.
+std::optional<int> parseIp(Bytes bytes, IpPacket& packet);
+
+// Writes the header for `length` bytes of `protocol`, and returns its length.
+size_t buildIpHeader(uint8_t* at, const Address& source, const Address& destination, uint8_t protocol,
+                     size_t length);
+
+}  // namespace widetcp

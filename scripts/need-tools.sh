@@ -1,0 +1,51 @@
+#!/usr/bin/env bash
+# Makes sure that the Debian tools for one task (test, lint or bench) are here.
+# As root it installs the missing ones; otherwise it names them.
+set -euo pipefail
+PATH=$PATH:/usr/sbin:/sbin
+
+missing=()
+need() { # package, then a command that succeeds if it is there
+  local package=$1
+  shift
+  "$@" >/dev/null 2>&1 || missing+=("$package")
+}
+
+has_sanitizers() {
+  echo 'extern "C" int LLVMFuzzerTestOneInput(const char*, unsigned long) { return 0; }' |
+    clang++ -x c++ -fsanitize=fuzzer,address -o /dev/null -
+}
+
+case $1 in
+  lint)
+    need clang-format command -v clang-format
+    need clang-tidy command -v clang-tidy
+    ;;
+  test | bench)
+    need iproute2 command -v ip
+    need util-linux command -v nsenter unshare
+    need ethtool command -v ethtool
+    need nftables command -v nft
+    ;;&
+  test)
+    need tshark command -v tshark
+    need python3-scapy /usr/bin/python3 -c 'import scapy'
+    need clang command -v clang++
+    need libclang-rt-dev has_sanitizers
+    # The NEON checksum is tested under emulation.
+    if [ "$(uname -m)" = x86_64 ]; then
+      need g++-aarch64-linux-gnu command -v aarch64-linux-gnu-g++
+      need qemu-user command -v qemu-aarch64
+    fi
+    ;;
+esac
+
+[ ${#missing[@]} -gt 0 ] || exit 0
+if [ "$(id -u)" != 0 ] || ! command -v apt-get >/dev/null; then
+  echo "npm run $1 needs these Debian packages. Install them with:" >&2
+  echo "  sudo apt-get install ${missing[*]}" >&2
+  exit 1
+fi
+echo "Installing Debian packages for npm run $1: ${missing[*]}"
+apt-get update -qq
+DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null
