@@ -1,0 +1,69 @@
+import { join } from 'node:path';
+import { codedError } from '../util/errors';
+
+/** The arrays that C++ reads and writes in place. layout.ts describes their rows. */
+export interface SharedMemory {
+  readonly counters: Float64Array;
+  readonly events: Int32Array;
+  readonly marks: Int32Array;
+  readonly commands: Int32Array;
+  readonly commandOptions: Buffer;
+  /** Codepoints of extensions, ended by a zero. A segment with one is never predicted. */
+  readonly reserved: Int32Array;
+  /** Carries the arguments of the calls that take a path or a list. */
+  readonly scratch: Int32Array;
+}
+
+/** The buffers that hold a batch's payload. Its events are in shared memory. */
+export type Payloads = Buffer[];
+
+/** C++ keeps pointers into every array given to it, so the caller keeps the arrays. Failures are -errno. */
+export interface NativeEngine {
+  openRaw(receiveArea: Buffer, onBatch: (payloads: Payloads) => void): number;
+  /** Returns the port that was bound. */
+  openUdp(receiveArea: Buffer, onBatch: (payloads: Payloads) => void, port: number): number;
+  keepAlive(keep: boolean): void;
+  close(): void;
+  /** Reads a batch from one of the link's sockets now. Undefined past the last socket. */
+  receive(socketIndex: number): Payloads | undefined;
+  /** Makes a batch of `count` IP packets that lie back to back, with their lengths in scratch. */
+  inject(packets: Buffer, count: number): Payloads;
+  transmit(commandWords: number): void;
+  /** Starts collecting the packets sent, and those received too if `inbound`. */
+  tap(inbound: boolean): void;
+  takeTapped(): Buffer | undefined;
+  setFlows(records: Int32Array): void;
+  setBlock(id: number, bytes: Buffer | undefined): void;
+  /** The keyed hash of the first words of scratch. */
+  digest(words: number): number;
+
+  // These take the path in scratch.
+  addFlow(slot: number): void;
+  removeFlow(): void;
+  findFlow(): number;
+  /** Returns the MTU, and fills in an unspecified local address. */
+  route(): number;
+  reservePort(pastTimeWait: boolean): number;
+  releasePort(): void;
+}
+
+export const KEY_BYTES = 32;
+
+interface Addon {
+  Engine: new (memory: SharedMemory, key: Uint8Array) => NativeEngine;
+}
+
+let addon: Addon | undefined;
+
+/** The addon loads with the first stack, so that importing the package always works. */
+export function createNativeEngine(memory: SharedMemory, key: Uint8Array): NativeEngine {
+  try {
+    addon ??= require('node-gyp-build')(join(__dirname, '..', '..')) as Addon;
+  } catch (cause) {
+    const message =
+      `widetcp has no native addon for ${process.platform}-${process.arch}. It needs Linux. ` +
+      'There, install g++, make and python3, and run "npm rebuild widetcp".';
+    throw Object.assign(codedError('ERR_ADDON_UNAVAILABLE', message), { cause });
+  }
+  return new addon.Engine(memory, key);
+}

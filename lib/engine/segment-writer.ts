@@ -1,0 +1,122 @@
+import type { Path } from '../wire/address';
+import { HEADER_BYTES } from '../wire/header';
+import { Kind, TIMESTAMPS_BYTES } from '../wire/options';
+import type { NativeEngine, SharedMemory } from './addon';
+import { Capacity, CommandField, PieceField } from './layout';
+import { writePath } from './path-row';
+
+/** The most payload in one command, which also bounds its pieces. */
+export const MAX_COMMAND_BYTES = 65535;
+const MAX_COMMAND_WORDS = CommandField.Words + 64 * PieceField.Words;
+
+/** Queues send commands in shared memory: `begin`, options, payload, `commit`. */
+export class SegmentWriter {
+  private readonly commands: Int32Array;
+  private readonly options: Buffer;
+  private row = 0;
+  private rowEnd = 0;
+  private optionsAt = 0;
+  private optionsEnd = 0;
+
+  constructor(
+    private readonly native: NativeEngine,
+    memory: SharedMemory,
+  ) {
+    this.commands = memory.commands;
+    this.options = memory.commandOptions;
+  }
+
+  /** The length of the header so far. */
+  get headerLength(): number {
+    return HEADER_BYTES + this.optionsEnd - this.optionsAt;
+  }
+
+  begin(path: Path, seq: number, ack: number, flags: number, window: number): void {
+    const full =
+      this.row + MAX_COMMAND_WORDS > Capacity.CommandWords ||
+      this.optionsAt + MAX_COMMAND_BYTES > Capacity.CommandOptionBytes;
+    if (full) this.transmit();
+    const { commands, row } = this;
+    writePath(commands, row, path);
+    commands[row + CommandField.Seq] = seq;
+    commands[row + CommandField.Ack] = ack;
+    commands[row + CommandField.Flags] = flags;
+    commands[row + CommandField.Window] = window;
+    commands[row + CommandField.DataOffset] = 0;
+    commands[row + CommandField.LengthFieldAt] = 0;
+    commands[row + CommandField.Pieces] = 0;
+    this.rowEnd = row + CommandField.Words;
+    this.optionsEnd = this.optionsAt;
+  }
+
+  uint8(value: number): void {
+    this.options[this.optionsEnd++] = value;
+  }
+
+  uint16(value: number): void {
+    this.uint8(value >> 8);
+    this.uint8(value);
+  }
+
+  uint32(value: number): void {
+    this.uint16(value >> 16);
+    this.uint16(value);
+  }
+
+  bytes(bytes: Uint8Array): void {
+    if (bytes.length === 0) return;
+    this.options.set(bytes, this.optionsEnd);
+    this.optionsEnd += bytes.length;
+  }
+
+  /** Adds the NOPs that make the header whole words once `following` more bytes are written. */
+  pad(following = 0): void {
+    for (let count = -(this.headerLength + following) & 3; count > 0; count--) this.uint8(Kind.Nop);
+  }
+
+  timestamps(tsVal: number, tsEcr: number): void {
+    this.uint8(Kind.Timestamps);
+    this.uint8(TIMESTAMPS_BYTES);
+    this.uint32(tsVal);
+    this.uint32(tsEcr);
+  }
+
+  /** Two bytes that C++ fills with each segment's own length. */
+  lengthField(): void {
+    this.commands[this.row + CommandField.LengthFieldAt] = this.headerLength;
+    this.uint16(0);
+  }
+
+  /** Makes Data Offset point here. Without this call it covers every option. */
+  endOrdinaryHeader(): void {
+    this.commands[this.row + CommandField.DataOffset] = this.headerLength >> 2;
+  }
+
+  /** The block must not change before the next `transmit`. */
+  payload(blockId: number, at: number, length: number): void {
+    const { commands, rowEnd } = this;
+    commands[rowEnd + PieceField.Block] = blockId;
+    commands[rowEnd + PieceField.At] = at;
+    commands[rowEnd + PieceField.Length] = length;
+    commands[this.row + CommandField.Pieces]++;
+    this.rowEnd += PieceField.Words;
+  }
+
+  commit(segmentSize = 0): void {
+    const { commands, row } = this;
+    if (commands[row + CommandField.DataOffset] === 0) this.endOrdinaryHeader();
+    commands[row + CommandField.OptionsAt] = this.optionsAt;
+    commands[row + CommandField.OptionsLength] = this.optionsEnd - this.optionsAt;
+    commands[row + CommandField.SegmentSize] = segmentSize;
+    this.row = this.rowEnd;
+    this.optionsAt = this.optionsEnd;
+  }
+
+  /** Sends what is queued. Never calls back into JavaScript. */
+  transmit(): void {
+    const words = this.row;
+    this.row = 0;
+    this.optionsAt = 0;
+    if (words > 0) this.native.transmit(words);
+  }
+}

@@ -1,0 +1,190 @@
+import { isV4, type Path } from '../wire/address';
+import { Flag, HEADER_BYTES, NO_BYTES } from '../wire/header';
+import { type IcmpError, icmpErrorCode } from '../wire/icmp';
+import { type Codepoint, isCoreCodepoint, Kind, OptionCursor, TIMESTAMPS_BYTES } from '../wire/options';
+import type { Payloads, SharedMemory } from './addon';
+import { EventField, EventTrait, MarkField } from './layout';
+import { readPath } from './path-row';
+
+/**
+ * The event being handled: one segment, or a run of predicted ones as if they were one.
+ * A stack has one of these and reloads it, so keep nothing of it but `payload()` and copies.
+ */
+export class Segment {
+  slot = -1;
+  seq = 0;
+  ack = 0;
+  flags = 0;
+  window = 0;
+  /** Payload bytes. */
+  length = 0;
+  /** How many segments were merged. */
+  count = 0;
+  predicted = false;
+  hasTimestamps = false;
+  tsVal = 0;
+  tsEcr = 0;
+  /** The edges of the SACK blocks, left and right in turn, after `readOptions`. */
+  readonly sack: number[] = [];
+  /** In bytes. `headerLength` is greater when there is an extension area. */
+  dataOffset = 0;
+  headerLength = 0;
+
+  private row = 0;
+  private traits = 0;
+  private area = NO_BYTES;
+  private payloads: Payloads = [];
+  private readonly events: Int32Array;
+  private readonly marks: Int32Array;
+  private readonly cursor = new OptionCursor(NO_BYTES);
+
+  constructor(
+    memory: SharedMemory,
+    private readonly reserved: ReadonlySet<Codepoint>,
+  ) {
+    this.events = memory.events;
+    this.marks = memory.marks;
+  }
+
+  /** `area` holds the batch's packets as they arrived. */
+  setBatch(area: Buffer, payloads: Payloads): void {
+    this.area = area;
+    this.payloads = payloads;
+  }
+
+  load(index: number): void {
+    const { events } = this;
+    const row = index * EventField.Words;
+    this.row = row;
+    this.slot = events[row + EventField.Flow];
+    this.traits = events[row + EventField.Traits];
+    this.seq = events[row + EventField.Seq];
+    this.ack = events[row + EventField.Ack];
+    this.flags = events[row + EventField.Flags];
+    this.window = events[row + EventField.Window];
+    this.length = events[row + EventField.PayloadLength];
+    this.count = events[row + EventField.Segments];
+    this.predicted = (this.traits & EventTrait.Predicted) !== 0;
+    this.hasTimestamps = (this.traits & EventTrait.Timestamps) !== 0;
+    this.tsVal = events[row + EventField.TsVal];
+    this.tsEcr = events[row + EventField.TsEcr];
+    this.dataOffset = events[row + EventField.DataOffset];
+    this.headerLength = this.dataOffset;
+    if (this.sack.length > 0) this.sack.length = 0;
+  }
+
+  has(flag: Flag): boolean {
+    return (this.flags & flag) !== 0;
+  }
+
+  /** SEG.LEN: the sequence space taken, SYN and FIN included. */
+  get sequenceLength(): number {
+    return this.length + (this.has(Flag.Syn) ? 1 : 0) + (this.has(Flag.Fin) ? 1 : 0);
+  }
+
+  path(): Path {
+    return readPath(this.events, this.row);
+  }
+
+  /** Defined if the event is not a segment but an error about one of ours. */
+  icmpError(): IcmpError | undefined {
+    if ((this.traits & EventTrait.Icmp) === 0) return undefined;
+    const code = icmpErrorCode(isV4(this.path().remote), this.flags >> 8, this.flags & 0xff);
+    return { code, seq: this.seq, mtu: this.window >>> 0 };
+  }
+
+  /** Payload bytes, as a view that may be kept. */
+  payload(from: number, to: number): Buffer {
+    const buffer = this.payloads[this.events[this.row + EventField.PayloadBuffer]];
+    const at = this.events[this.row + EventField.PayloadAt] + this.headerLength - this.dataOffset;
+    return to - from === buffer.length ? buffer : buffer.subarray(at + from, at + to);
+  }
+
+  /** Counts the front of the payload as options. `headerLength` must lie within the segment. */
+  extendHeader(headerLength: number): void {
+    this.length -= headerLength - this.headerLength;
+    this.headerLength = headerLength;
+  }
+
+  /** The one cursor, put before the first option. */
+  options(): OptionCursor {
+    return this.cursorOver(this.events[this.row + EventField.HeaderAt], this.dataOffset, this.headerLength);
+  }
+
+  copyOptions(): Buffer {
+    const at = this.events[this.row + EventField.HeaderAt];
+    const copy = Buffer.alloc(this.headerLength - HEADER_BYTES);
+    this.area.copy(copy, 0, at + HEADER_BYTES, at + this.headerLength);
+    return copy;
+  }
+
+  /** Reads timestamps and SACK blocks, once the header's end is known. False if an option is malformed. */
+  readOptions(): boolean {
+    if ((this.traits & EventTrait.MoreOptions) === 0) return true;
+    const cursor = this.options();
+    const { area } = this;
+    this.hasTimestamps = false;
+    while (cursor.next()) {
+      const { codepoint, at, length } = cursor;
+      if (codepoint === Kind.Timestamps && length === TIMESTAMPS_BYTES && !this.hasTimestamps) {
+        this.hasTimestamps = true;
+        this.tsVal = area.readInt32BE(at + 2);
+        this.tsEcr = area.readInt32BE(at + 6);
+      } else if (codepoint === Kind.Sack && length % 8 === 2) {
+        for (let edge = at + 2; edge < at + length; edge += 4) this.sack.push(area.readInt32BE(edge));
+      }
+    }
+    return !cursor.malformed;
+  }
+
+  /** A copy of the application's options in an unpredicted segment, back to back. */
+  applicationOptions(): Buffer | undefined {
+    return (this.traits & EventTrait.MoreOptions) === 0 ? undefined : this.collect(this.options());
+  }
+
+  /** The first segment of a run that has application options, or -1. */
+  get firstMark(): number {
+    return this.events[this.row + EventField.FirstMark];
+  }
+
+  nextMark(mark: number): number {
+    return this.marks[mark * MarkField.Words + MarkField.Next];
+  }
+
+  /** The payload bytes of the run that come before the marked segment. */
+  markOffset(mark: number): number {
+    return this.marks[mark * MarkField.Words + MarkField.RunOffset];
+  }
+
+  markOptions(mark: number): Buffer | undefined {
+    const { marks } = this;
+    const row = mark * MarkField.Words;
+    return this.collect(
+      this.cursorOver(
+        marks[row + MarkField.HeaderAt],
+        marks[row + MarkField.DataOffset],
+        marks[row + MarkField.HeaderLength],
+      ),
+    );
+  }
+
+  private cursorOver(headerAt: number, dataOffset: number, headerLength: number): OptionCursor {
+    return this.cursor.reset(
+      this.area,
+      headerAt + HEADER_BYTES,
+      headerAt + dataOffset,
+      headerAt + headerLength,
+    );
+  }
+
+  private collect(cursor: OptionCursor): Buffer | undefined {
+    let length = 0;
+    while (cursor.next()) {
+      if (isCoreCodepoint(cursor.codepoint) || this.reserved.has(cursor.codepoint)) continue;
+      length += this.area.copy(collected, length, cursor.at, cursor.at + cursor.length);
+    }
+    return length === 0 ? undefined : Buffer.from(collected.subarray(0, length));
+  }
+}
+
+const collected = Buffer.allocUnsafeSlow(65536);

@@ -1,0 +1,36 @@
+import type { Payloads } from '../engine/addon';
+import type { Address, Path, ScopedAddress } from '../wire/address';
+
+export interface Route {
+  readonly local: Address;
+  readonly mtu: number;
+}
+
+/** The stack, as its link sees it. */
+export interface LinkUser {
+  /** A batch of events is in shared memory, and its packets are in `area`. */
+  onBatch(area: Buffer, payloads: Payloads): void;
+}
+
+/** How segments reach the network. A string result is an error code such as `EADDRINUSE`. */
+export interface Link {
+  /** The UDP port that `connect` sends to, or zero. */
+  readonly peerUdpPort: number;
+  /** The bytes between the IP and TCP headers. */
+  readonly encapsulationBytes: number;
+
+  /** Fails unless `path.local` is unspecified or ours, and `path.remote` can be reached. */
+  route(path: Path, now: number): Route | string;
+  /** `pastTimeWait` asks for the port even if the kernel still has it in TIME-WAIT, which is slow to check. */
+  reserve(local: ScopedAddress, port: number, pastTimeWait: boolean): string | undefined;
+  release(local: ScopedAddress, port: number): void;
+
+  /** Runs `task` once the application has finished reacting to this turn's events. */
+  defer(task: () => void): void;
+  /** Takes in what has already arrived, without waiting. */
+  poll(): void;
+  /** Present on a link whose packets leave through JavaScript. */
+  send?(packet: Buffer): void;
+  keepAlive(keep: boolean): void;
+  close(): void;
+}

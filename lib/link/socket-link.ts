@@ -1,0 +1,80 @@
+import { getSystemErrorName } from 'node:util';
+import type { Payloads } from '../engine/addon';
+import type { Engine } from '../engine/engine';
+import { Capacity, PathField } from '../engine/layout';
+import { readAddress } from '../engine/path-row';
+import { ANY_V6, type Path, type ScopedAddress } from '../wire/address';
+import type { Link, LinkUser, Route } from './link';
+
+const ROUTE_LIFETIME = 1000;
+const MAX_ROUTES = 1024;
+const MAX_IP_PACKET = 65535;
+
+function portPath({ address, scope }: ScopedAddress, localPort: number): Path {
+  return { local: address, remote: ANY_V6, localPort, remotePort: 0, udpPort: 0, scope };
+}
+
+/** A link over kernel sockets, which C++ reads and writes in batches. */
+export abstract class SocketLink implements Link {
+  abstract readonly peerUdpPort: number;
+  abstract readonly encapsulationBytes: number;
+
+  // Never filled, so only the pages that packets touch become resident.
+  protected readonly receiveArea = Buffer.allocUnsafeSlow(Capacity.BatchPackets * Capacity.SlotBytes);
+  protected readonly onBatch = (payloads: Payloads): void => this.user.onBatch(this.receiveArea, payloads);
+  private readonly routes = new Map<string, Route>();
+  private routesExpireAt = -Infinity;
+
+  constructor(
+    private readonly engine: Engine,
+    private readonly user: LinkUser,
+  ) {}
+
+  route(path: Path, now: number): Route | string {
+    if (now >= this.routesExpireAt || this.routes.size >= MAX_ROUTES) {
+      this.routes.clear();
+      this.routesExpireAt = now + ROUTE_LIFETIME;
+    }
+    const key = `${path.local} ${path.remote} ${path.scope}`;
+    let route = this.routes.get(key);
+    if (!route) {
+      const mtu = this.engine.about(path).route();
+      if (mtu < 0) return getSystemErrorName(mtu);
+      route = {
+        local: readAddress(this.engine.memory.scratch, PathField.Local),
+        mtu: Math.min(mtu, MAX_IP_PACKET),
+      };
+      this.routes.set(key, route);
+    }
+    return route;
+  }
+
+  reserve(local: ScopedAddress, port: number, pastTimeWait = false): string | undefined {
+    const result = this.engine.about(portPath(local, port)).reservePort(pastTimeWait);
+    return result < 0 ? getSystemErrorName(result) : undefined;
+  }
+
+  release(local: ScopedAddress, port: number): void {
+    this.engine.about(portPath(local, port)).releasePort();
+  }
+
+  defer(task: () => void): void {
+    setImmediate(task);
+  }
+
+  poll(): void {
+    for (let index = 0; ; index++) {
+      const payloads = this.engine.native.receive(index);
+      if (!payloads) return;
+      this.onBatch(payloads);
+    }
+  }
+
+  keepAlive(keep: boolean): void {
+    this.engine.native.keepAlive(keep);
+  }
+
+  close(): void {
+    this.engine.native.close();
+  }
+}

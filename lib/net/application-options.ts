@@ -1,0 +1,73 @@
+import { isUint8Array } from 'node:util/types';
+import { invalidType, invalidValue, optionTooLarge } from '../util/errors';
+import { checkInteger, checkObject } from '../util/validate';
+import {
+  type Codepoint,
+  codepointAt,
+  encodeOption,
+  experimental,
+  isCoreCodepoint,
+  Kind,
+  MAX_OPTION_BYTES,
+  prefixBytes,
+} from '../wire/options';
+
+/** Kind 254 with a 16-bit ExID and up to 251 bytes, or a bare kind and up to 253. */
+export type ApplicationOption = { exid: number; data: Uint8Array } | { kind: number; data: Uint8Array };
+
+function codepointOf(name: string, option: { exid?: unknown; kind?: unknown }): Codepoint {
+  const { exid, kind } = option;
+  if (exid === undefined && kind !== undefined) return checkInteger(`${name}.kind`, kind, 0, 255);
+  // A received option has both, and may be sent on as it is.
+  if (exid === undefined || (kind !== undefined && kind !== Kind.Experiment1 && kind !== Kind.Experiment2)) {
+    throw invalidValue(name, 'either { exid, data } or { kind, data }', option);
+  }
+  return experimental(checkInteger(`${name}.exid`, exid, 0, 0xffff));
+}
+
+function checkNotReserved(name: string, codepoint: Codepoint, reserved: ReadonlySet<Codepoint>): void {
+  if (!isCoreCodepoint(codepoint) && !reserved.has(codepoint)) return;
+  const used =
+    prefixBytes(codepoint) === 2
+      ? `kind ${codepoint}`
+      : `ExID 0x${(codepoint & 0xffff).toString(16).padStart(4, '0')}`;
+  throw invalidValue(
+    name,
+    'an option that is not reserved for the stack itself. Choose another kind or ExID',
+    used,
+  );
+}
+
+/** Checks an option and returns a copy of it in wire format. */
+export function encodeApplicationOption(
+  name: string,
+  option: ApplicationOption,
+  reserved: ReadonlySet<Codepoint>,
+): Buffer {
+  checkObject(name, option);
+  const codepoint = codepointOf(name, option);
+  const { data } = option;
+  if (!isUint8Array(data)) throw invalidType(`${name}.data`, 'a Buffer or Uint8Array', data);
+  const limit = MAX_OPTION_BYTES - prefixBytes(codepoint);
+  if (data.length > limit) {
+    throw optionTooLarge(
+      `"${name}.data" has ${data.length} bytes, and one option holds at most ${limit}. Split it over several options.`,
+    );
+  }
+  const encoded = encodeOption(codepoint, data);
+  if ('kind' in option && option.kind === Kind.Experiment1) encoded[0] = Kind.Experiment1;
+  // A bare kind 253 or 254 has an ExID too: its first two bytes.
+  checkNotReserved(name, codepointAt(encoded, 0), reserved);
+  return encoded;
+}
+
+export function encodeApplicationOptions(
+  name: string,
+  options: readonly ApplicationOption[],
+  reserved: ReadonlySet<Codepoint>,
+): Buffer {
+  if (!Array.isArray(options)) throw invalidType(name, 'an array of options', options);
+  return Buffer.concat(
+    options.map((option, index) => encodeApplicationOption(`${name}[${index}]`, option, reserved)),
+  );
+}

@@ -1,0 +1,159 @@
+import { randomBytes } from 'node:crypto';
+import { KEY_BYTES } from '../engine/addon';
+import { Engine } from '../engine/engine';
+import { type CodepointOptions, type Codepoints, resolveCodepoints } from '../extensions/registry';
+import { Capture } from '../link/capture';
+import { CustomLink, type CustomLinkOptions } from '../link/custom-link';
+import type { Link, LinkUser } from '../link/link';
+import { RawLink } from '../link/raw-link';
+import { UdpLink, type UdpLinkOptions } from '../link/udp-link';
+import { Host } from '../tcp/host';
+import { DEFAULT_LIMITS, type Limits } from '../tcp/settings';
+import { type Clock, systemClock } from '../util/clock';
+import { codedError } from '../util/errors';
+import {
+  checkBoolean,
+  checkChoice,
+  checkFunction,
+  checkInteger,
+  checkKeys,
+  checkObject,
+  checkString,
+} from '../util/validate';
+import type { Codepoint } from '../wire/options';
+
+export type LinkOptions = { type: 'raw' } | UdpLinkOptions | CustomLinkOptions;
+
+export interface StackOptions {
+  /** Default: `{ type: 'raw' }`. */
+  link?: LinkOptions;
+  clock?: Clock;
+  /** False turns header prediction off. */
+  fastPath?: boolean;
+  codepoints?: CodepointOptions;
+  limits?: Partial<Limits>;
+  /** A pcapng file that gets every packet in and out. */
+  capture?: string;
+}
+
+/** The codepoints of a stack, and the same as a set that applications may not use. */
+export interface Vocabulary {
+  readonly codepoints: Codepoints;
+  readonly reserved: ReadonlySet<Codepoint>;
+}
+
+/** A socket or server that ends when its stack closes. */
+export interface Member {
+  onStackClose(): void;
+}
+
+const MIN_BUFFER_BYTES = 2048;
+const MAX_BUFFER_BYTES = 1 << 30;
+
+function resolveLimits(options: Partial<Limits> = {}): Limits {
+  const limits = { ...DEFAULT_LIMITS };
+  checkKeys('limits', options, Object.keys(limits));
+  for (const name of Object.keys(limits) as (keyof Limits)[]) {
+    const value = options[name] ?? limits[name];
+    limits[name] = name.endsWith('Bytes')
+      ? checkInteger(`limits.${name}`, value, MIN_BUFFER_BYTES, MAX_BUFFER_BYTES)
+      : checkInteger(`limits.${name}`, value, 0);
+  }
+  return limits;
+}
+
+function resolveClock(clock: Clock = systemClock): Clock {
+  checkObject('clock', clock);
+  for (const name of ['now', 'setTimeout', 'clearTimeout'] as const)
+    checkFunction(`clock.${name}`, clock[name]);
+  return clock;
+}
+
+/** The parts of a stack, put together. Sockets and servers reach theirs through this. */
+export class Context implements Vocabulary {
+  readonly codepoints: Codepoints;
+  readonly reserved: ReadonlySet<Codepoint>;
+  readonly clock: Clock;
+  readonly members = new Set<Member>();
+  closed = false;
+  private opened: Host | undefined;
+  private capture: Capture | undefined;
+  /** Added to the clock's time for the capture's timestamps. */
+  private readonly epoch: number;
+
+  /** `key` is behind every unpredictable number. Only a simulation gives one. */
+  constructor(
+    private readonly options: StackOptions,
+    private readonly key?: Uint8Array,
+  ) {
+    checkKeys('options', options, ['link', 'clock', 'fastPath', 'codepoints', 'limits', 'capture']);
+    this.codepoints = resolveCodepoints(options.codepoints);
+    this.reserved = new Set(Object.values(this.codepoints));
+    this.clock = resolveClock(options.clock);
+    this.epoch = options.clock ? 0 : performance.timeOrigin;
+  }
+
+  /** Opens the link on first use. */
+  host(): Host {
+    if (this.closed)
+      throw codedError('ERR_STACK_CLOSED', 'This stack has been closed. Make another with createStack().');
+    this.opened ??= this.open();
+    return this.opened;
+  }
+
+  /** Lets go of the link and the capture file. */
+  release(): void {
+    this.opened?.scheduler.stop();
+    this.opened?.link.close();
+    this.capture?.close();
+  }
+
+  private open(): Host {
+    const { options } = this;
+    const limits = resolveLimits(options.limits);
+    const fastPath = checkBoolean('fastPath', options.fastPath ?? true);
+    const capturePath = options.capture === undefined ? undefined : checkString('capture', options.capture);
+    const engine = new Engine(this.key ?? randomBytes(KEY_BYTES), this.reserved);
+    const host: Host = new Host({
+      engine,
+      clock: this.clock,
+      limits,
+      fastPath,
+      openLink: (user) => this.openLink(engine, user),
+      onTraffic: () => this.passOnPackets(host),
+    });
+    try {
+      if (capturePath !== undefined) this.capture = new Capture(capturePath);
+    } catch (error) {
+      host.link.close();
+      throw error;
+    }
+    if (this.capture || host.link.send) engine.native.tap(this.capture !== undefined);
+    return host;
+  }
+
+  private openLink(engine: Engine, user: LinkUser): Link {
+    const { link = { type: 'raw' }, clock } = this.options;
+    checkObject('link', link);
+    checkChoice('link.type', link.type, ['raw', 'udp', 'custom']);
+    if (link.type === 'udp') return new UdpLink(engine, user, link);
+    if (link.type === 'custom') return new CustomLink(engine, user, link, clock === undefined);
+    checkKeys('link', link, ['type']);
+    return new RawLink(engine, user);
+  }
+
+  private passOnPackets({ engine, link, now }: Host): void {
+    const { capture } = this;
+    if (!capture && !link.send) return;
+    const outgoing: Buffer[] = [];
+    engine.forEachTapped((packet, outbound) => {
+      capture?.add(packet, outbound, this.epoch + now);
+      if (outbound) outgoing.push(packet);
+    });
+    capture?.flush();
+    for (const packet of outgoing) link.send?.(packet);
+  }
+}
+
+/** Behind the top-level exports. */
+export const defaultContext = new Context({});

@@ -1,0 +1,83 @@
+import type { OptionSpace } from '../extensions/registry';
+import type { Endpoint } from '../tcp/endpoint';
+import type { State } from '../tcp/flow';
+
+/** Sizes are in bytes and times in milliseconds. Before the handshake ends, the numbers are zero. */
+export interface SocketInfo {
+  state: State;
+  /** The largest segment, options included and the fixed header not. */
+  mss: number;
+  /** Smoothed. */
+  rtt: number;
+  rttVariance: number;
+  rto: number;
+  sendWindow: number;
+  receiveWindow: number;
+  congestionWindow: number;
+  congestionControl: string | null;
+  retransmits: number;
+  timestamps: boolean;
+  sack: boolean;
+  /** The shift counts, or null without window scaling. */
+  windowScale: { send: number; receive: number } | null;
+  optionSpace: OptionSpace | null;
+  /** The bytes of application options that one segment can hold, their kinds and lengths included. */
+  optionRoom: number;
+  /** Whether the server accepted the connection from a SYN cookie, and so has no `peerSynOptions`. */
+  synCookie: boolean;
+  /** For each thing that was asked for and is off, the reason. */
+  declined: Record<string, string>;
+}
+
+const UNCONNECTED = {
+  mss: 0,
+  rtt: 0,
+  rttVariance: 0,
+  rto: 0,
+  sendWindow: 0,
+  receiveWindow: 0,
+  congestionWindow: 0,
+  congestionControl: null,
+  retransmits: 0,
+  timestamps: false,
+  sack: false,
+  windowScale: null,
+  optionSpace: null,
+  optionRoom: 0,
+  synCookie: false,
+};
+
+export function describe({ connection, dialer, optionRoom }: Endpoint): SocketInfo {
+  const state = dialer?.handshake?.state ?? connection?.state ?? 'CLOSED';
+  if (!connection) return { state, ...UNCONNECTED, declined: {} };
+  const { agreement, sender, receiver } = connection;
+  const { rtt, congestion } = sender.recovery;
+  const { sndShift, rcvShift } = agreement;
+  const agreed = {
+    timestamps: agreement.timestamps !== undefined,
+    sack: agreement.sack,
+    windowScale:
+      sndShift === undefined || rcvShift === undefined ? null : { send: sndShift, receive: rcvShift },
+  };
+  const declined = { ...agreement.declined };
+  for (const name of ['timestamps', 'sack', 'windowScale'] as const) {
+    if (agreement.settings[name] && !agreed[name]) declined[name] = "the peer's SYN did not have the option";
+  }
+  return {
+    state,
+    mss: sender.pathMss.mss,
+    rtt: rtt.srtt,
+    rttVariance: rtt.rttvar,
+    rto: rtt.rto,
+    sendWindow: sender.sndWnd,
+    receiveWindow: Math.max(0, receiver.window.edge - receiver.rcvNxt),
+    congestionWindow: Math.floor(congestion.cwnd) * sender.pathMss.mss,
+    congestionControl: congestion.name,
+    retransmits: sender.retransmits,
+    ...agreed,
+    optionSpace: (connection.scheme?.name as OptionSpace | undefined) ?? null,
+    optionRoom,
+    synCookie: agreement.peerSynOptions === undefined,
+    declined,
+  };
+}

@@ -1,0 +1,292 @@
+import { EventEmitter } from 'node:events';
+import type { AddressInfo } from 'node:net';
+import { isPromise } from 'node:util/types';
+import type { Segment } from '../engine/segment';
+import type { Endpoint } from '../tcp/endpoint';
+import type { Host } from '../tcp/host';
+import { Listener, type SynCookiePolicy } from '../tcp/listener';
+import type { Settings } from '../tcp/settings';
+import { codedError, invalidType, systemError } from '../util/errors';
+import {
+  checkChoice,
+  checkFunction,
+  checkInteger,
+  checkObject,
+  checkPort,
+  checkString,
+} from '../util/validate';
+import {
+  ANY_V4,
+  ANY_V6,
+  formatAddress,
+  isV4,
+  type Path,
+  type ScopedAddress,
+  sameAddress,
+} from '../wire/address';
+import { NO_BYTES } from '../wire/header';
+import { decodeOptions, type ReceivedOption } from '../wire/options';
+import type { ApplicationOption } from './application-options';
+import { type ListenOptions, parseListenArguments } from './arguments';
+import { type ConnectionOptions, encodeSynOptions, resolveSettings } from './connection-options';
+import { type Context, defaultContext } from './context';
+import { resolveHost } from './resolve';
+import { Socket } from './socket';
+
+/** A peer's SYN. */
+export interface Syn {
+  remoteAddress: string;
+  remotePort: number;
+  localAddress: string;
+  localPort: number;
+  /** In wire order, without padding. */
+  options: ReceivedOption[];
+}
+
+export interface ServerOptions extends ConnectionOptions {
+  /** Application options for the SYN/ACK. */
+  synOptions?: readonly ApplicationOption[] | ((syn: Syn) => readonly ApplicationOption[] | undefined);
+  /** Returning false drops the SYN in silence. */
+  filterSyn?(syn: Syn): boolean;
+  /** Default 'auto': when the backlog is full. */
+  synCookies?: SynCookiePolicy;
+  pauseOnConnect?: boolean;
+}
+
+export type ConnectionListener = (socket: Socket) => void;
+
+const LISTEN_ADVICE: Record<string, string | undefined> = {
+  EADDRINUSE:
+    'address already in use. Another server, of the kernel or of widetcp, has the port: stop it or choose another.',
+  EADDRNOTAVAIL: 'address not available. Listen on one of the addresses that the link has.',
+  EACCES: 'permission denied. A port below 1024 needs CAP_NET_BIND_SERVICE.',
+};
+
+/** A TCP server, with the interface of `net.Server` and access to the options of SYNs. */
+export class Server extends EventEmitter {
+  /** Connections past this many are closed at once, with a 'drop' event. */
+  maxConnections: number | undefined = undefined;
+
+  readonly #context: Context;
+  readonly #options: ServerOptions;
+  readonly #settings: Settings;
+  readonly #synOptions: Buffer;
+  #host: Host | undefined;
+  #listener: Listener | undefined;
+  #address: AddressInfo | null = null;
+  /** Set while `listen` waits for a name to resolve. */
+  #attempt: object | undefined;
+  #connections = 0;
+  #closing = false;
+  #referenced = true;
+  #holding = false;
+  #hasWarned = false;
+
+  constructor(listener?: ConnectionListener);
+  constructor(options?: ServerOptions, listener?: ConnectionListener);
+  /** @internal */
+  constructor(
+    options: ServerOptions | ConnectionListener | undefined,
+    listener: ConnectionListener | undefined,
+    context: Context,
+  );
+  constructor(
+    first?: ServerOptions | ConnectionListener,
+    second?: ConnectionListener,
+    context = defaultContext,
+  ) {
+    super();
+    const [options, listener] = typeof first === 'function' ? [{}, first] : [first ?? {}, second];
+    checkObject('options', options);
+    const { synOptions = [], filterSyn, synCookies = 'auto' }: ServerOptions = options;
+    if (filterSyn !== undefined) checkFunction('filterSyn', filterSyn);
+    checkChoice('synCookies', synCookies, ['auto', 'always', 'never']);
+    this.#context = context;
+    this.#options = { ...options };
+    this.#settings = resolveSettings(options, context);
+    this.#synOptions =
+      typeof synOptions === 'function' ? NO_BYTES : encodeSynOptions(synOptions, this.#settings, context);
+    if (listener) this.on('connection', listener);
+  }
+
+  get listening(): boolean {
+    return this.#listener !== undefined;
+  }
+
+  address(): AddressInfo | null {
+    return this.#address && { ...this.#address };
+  }
+
+  listen(options: ListenOptions, listener?: () => void): this;
+  listen(port?: number, host?: string, backlog?: number, listener?: () => void): this;
+  listen(port?: number, hostOrBacklog?: string | number, listener?: () => void): this;
+  listen(port?: number, listener?: () => void): this;
+  listen(listener: () => void): this;
+  listen(...args: unknown[]): this {
+    const [options, onListening] = parseListenArguments(args);
+    if (this.#listener || this.#attempt) {
+      throw codedError(
+        'ERR_SERVER_ALREADY_LISTEN',
+        'This server is already listening. Close it before listening again.',
+      );
+    }
+    const port = checkPort('port', options.port ?? 0);
+    const name = checkString('host', options.host ?? '') || '::';
+    if (options.backlog !== undefined) checkInteger('backlog', options.backlog, 0);
+    this.#host = this.#context.host();
+    this.#closing = false;
+    this.#context.members.add(this);
+    if (onListening) this.once('listening', onListening);
+
+    const attempt = {};
+    this.#attempt = attempt;
+    resolveHost(name, {}, (result) => {
+      if (this.#attempt !== attempt) return;
+      this.#attempt = undefined;
+      const error = Array.isArray(result) ? this.#bind(result[0], port, options) : result;
+      if (error) this.#context.members.delete(this);
+      process.nextTick(() => (error ? this.emit('error', error) : this.listening && this.emit('listening')));
+    });
+    if (options.signal?.aborted) this.close();
+    else options.signal?.addEventListener('abort', () => this.close(), { once: true });
+    return this;
+  }
+
+  /** Stops accepting. 'close' follows the end of the last connection. */
+  close(callback?: (error?: Error) => void): this {
+    const wasRunning = this.listening;
+    if (callback)
+      this.once('close', () =>
+        wasRunning ? callback() : callback(codedError('ERR_SERVER_NOT_RUNNING', 'Server is not running.')),
+      );
+    this.#listener?.close();
+    this.#listener = undefined;
+    this.#attempt = undefined;
+    this.#address = null;
+    this.#closing = true;
+    this.#context.members.delete(this);
+    this.#reference(this.#referenced);
+    this.#closeIfDrained();
+    return this;
+  }
+
+  getConnections(callback: (error: Error | null, count: number) => void): this {
+    process.nextTick(callback, null, this.#connections);
+    return this;
+  }
+
+  ref(): this {
+    return this.#reference(true);
+  }
+
+  unref(): this {
+    return this.#reference(false);
+  }
+
+  /** @internal */
+  onStackClose(): void {
+    this.close();
+  }
+
+  #reference(referenced: boolean): this {
+    this.#referenced = referenced;
+    const holding = referenced && this.listening;
+    if (holding !== this.#holding) this.#host?.hold(holding ? 1 : -1);
+    this.#holding = holding;
+    return this;
+  }
+
+  #bind(local: ScopedAddress, wantedPort: number, options: ListenOptions): Error | undefined {
+    const host = this.#host as Host;
+    const { ports } = host;
+    const dualStack = sameAddress(local.address, ANY_V6) && !options.ipv6Only;
+    const locals = dualStack ? [local, { address: ANY_V4, scope: 0 }] : [local];
+    const port =
+      wantedPort === 0
+        ? ports.bindAny(locals, (free) => !ports.isBound(free))
+        : (ports.bind(locals, wantedPort, true) ?? wantedPort);
+    // A host without IPv6.
+    if (port === 'EAFNOSUPPORT' && !options.host)
+      return this.#bind(locals[1] ?? local, wantedPort, { host: '0.0.0.0', backlog: options.backlog });
+    const address = formatAddress(local.address);
+    if (typeof port === 'string')
+      return systemError(port, 'listen', { address, port: wantedPort }, LISTEN_ADVICE[port]);
+
+    this.#listener = new Listener(host, locals, port, {
+      settings: this.#settings,
+      backlog: options.backlog || Infinity,
+      synCookies: this.#options.synCookies ?? 'auto',
+      screenSyn: (syn, path) => this.#screenSyn(syn, path),
+      onAccept: (endpoint) => this.#onAccept(endpoint, host, dualStack),
+    });
+    this.#address = { address, family: isV4(local.address) ? 'IPv4' : 'IPv6', port };
+    this.#reference(this.#referenced);
+    return undefined;
+  }
+
+  #screenSyn(segment: Segment, path: Path): Buffer | string {
+    const { filterSyn, synOptions } = this.#options;
+    if (!filterSyn && typeof synOptions !== 'function') return this.#synOptions;
+    const syn: Syn = {
+      remoteAddress: formatAddress(path.remote),
+      remotePort: path.remotePort,
+      localAddress: formatAddress(path.local),
+      localPort: path.localPort,
+      options: decodeOptions(segment.copyOptions()),
+    };
+    try {
+      const verdict: unknown = filterSyn ? filterSyn(syn) : true;
+      // A promise is truthy, and would admit every SYN.
+      if (isPromise(verdict))
+        throw invalidType('filterSyn', 'a function that answers at once, not an async one', filterSyn);
+      if (!verdict) return 'synFiltered';
+      return typeof synOptions === 'function'
+        ? encodeSynOptions(synOptions(syn) ?? [], this.#settings, this.#context)
+        : this.#synOptions;
+    } catch (error) {
+      this.#report(error);
+      return 'synCallbackFailed';
+    }
+  }
+
+  /** A SYN that the application did not foresee must not end the process. */
+  #report(error: unknown): void {
+    if (this.listenerCount('error') > 0) process.nextTick(() => this.emit('error', error));
+    else if (!this.#hasWarned)
+      process.emitWarning(`widetcp dropped a SYN because filterSyn or synOptions failed: ${error}`);
+    this.#hasWarned = true;
+  }
+
+  #onAccept(endpoint: Endpoint, host: Host, mapped: boolean): void {
+    if (!this.listening) {
+      endpoint.release(true);
+      return;
+    }
+    const onClose = (): void => {
+      this.#connections--;
+      this.#closeIfDrained();
+    };
+    const socket = new Socket({ ...this.#options, signal: undefined }, this.#context, {
+      endpoint,
+      host,
+      mapped,
+      onClose,
+    });
+    if (++this.#connections > (this.maxConnections ?? Infinity)) {
+      const { localAddress, localPort, localFamily, remoteAddress, remotePort, remoteFamily } = socket;
+      socket.destroy();
+      this.emit('drop', { localAddress, localPort, localFamily, remoteAddress, remotePort, remoteFamily });
+      return;
+    }
+    if (this.#options.pauseOnConnect) socket.pause();
+    // The rest of the batch may already be in its inbox.
+    endpoint.notify();
+    this.emit('connection', socket);
+  }
+
+  #closeIfDrained(): void {
+    if (!this.#closing || this.#connections > 0) return;
+    this.#closing = false;
+    process.nextTick(() => this.emit('close'));
+  }
+}

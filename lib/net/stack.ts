@@ -1,0 +1,139 @@
+import { isUint8Array } from 'node:util/types';
+import { Counter } from '../engine/layout';
+import { CustomLink } from '../link/custom-link';
+import { UdpLink } from '../link/udp-link';
+import { Connection } from '../tcp/connection';
+import type { Host } from '../tcp/host';
+import { systemClock } from '../util/clock';
+import { codedError, invalidType } from '../util/errors';
+import { type ConnectArguments, type ConnectOptions, parseConnectArguments } from './arguments';
+import type { Context } from './context';
+import { type ConnectionListener, Server, type ServerOptions } from './server';
+import { Socket } from './socket';
+
+export interface StackStats {
+  segmentsIn: number;
+  segmentsOut: number;
+  /** Of `segmentsIn`, those that header prediction handled. */
+  segmentsPredicted: number;
+  retransmits: number;
+  /** Every control block held, in any state. */
+  connections: number;
+  /** Of `connections`, the handshakes that peers have begun, and the TIME-WAIT entries. */
+  pendingHandshakes: number;
+  timeWait: number;
+  /** The memory that holds unacknowledged data. */
+  sendBufferBytes: number;
+  /** A count for each reason that has occurred. */
+  drops: Record<string, number>;
+}
+
+/** `close()` waits for written data as long as some is acknowledged within this many milliseconds. */
+const LINGER = 1000;
+const LINGER_POLL = 2;
+
+export function connectOn(context: Context, args: ConnectArguments): Socket {
+  const [options, listener] = parseConnectArguments(args);
+  return new Socket(options, context).connect(options, listener);
+}
+
+/** One TCP, on one link. */
+export class Stack {
+  readonly #context: Context;
+  readonly #host: Host;
+  #closing: Promise<void> | undefined;
+
+  /** @internal */
+  constructor(context: Context) {
+    this.#context = context;
+    this.#host = context.host();
+  }
+
+  /** The port that a UDP link has bound. */
+  get udpPort(): number | undefined {
+    return this.#host.link instanceof UdpLink ? this.#host.link.port : undefined;
+  }
+
+  connect(options: ConnectOptions, listener?: () => void): Socket;
+  connect(port: number, host?: string, listener?: () => void): Socket;
+  connect(port: number, listener?: () => void): Socket;
+  connect(...args: ConnectArguments): Socket {
+    return connectOn(this.#context, args);
+  }
+
+  createServer(listener?: ConnectionListener): Server;
+  createServer(options?: ServerOptions, listener?: ConnectionListener): Server;
+  createServer(options?: ServerOptions | ConnectionListener, listener?: ConnectionListener): Server {
+    return new Server(options, listener, this.#context);
+  }
+
+  /** Takes an IP packet, or a batch of them, on a custom link. The caller may reuse them afterwards. */
+  input(packet: Uint8Array | readonly Uint8Array[]): void {
+    const { link, inBatch, scheduler } = this.#host;
+    if (!(link instanceof CustomLink)) {
+      throw codedError('ERR_INVALID_STATE', "input() needs a stack made with link: { type: 'custom' }.");
+    }
+    const packets = Array.isArray(packet) ? packet : [packet];
+    if (!packets.every(isUint8Array))
+      throw invalidType('packet', 'a Buffer or Uint8Array, or an array of them', packet);
+    if (scheduler.stopped) return;
+    if (inBatch)
+      process.nextTick(
+        (copies: Buffer[]) => this.input(copies),
+        packets.map((each) => Buffer.from(each)),
+      );
+    else link.input(packets);
+  }
+
+  stats(): StackStats {
+    const { engine, drops, flows, retransmits, pendingHandshakes, timeWaits } = this.#host;
+    return {
+      segmentsIn: engine.count(Counter.SegmentsIn),
+      segmentsOut: engine.count(Counter.SegmentsOut),
+      segmentsPredicted: engine.count(Counter.SegmentsPredicted),
+      retransmits,
+      connections: flows.size,
+      pendingHandshakes,
+      timeWait: timeWaits,
+      sendBufferBytes: engine.blocks.bytesInUse,
+      drops: Object.fromEntries([...engine.drops(), ...drops].filter(([, count]) => count > 0)),
+    };
+  }
+
+  /** Closes every server, destroys every socket, waits briefly for written data, and closes the link. */
+  close(): Promise<void> {
+    this.#closing ??= this.#close();
+    return this.#closing;
+  }
+
+  async #close(): Promise<void> {
+    const context = this.#context;
+    const { scheduler, flows } = this.#host;
+    context.closed = true;
+    // The caller may be a listener, in the middle of a turn.
+    await undefined;
+    try {
+      for (const member of [...context.members]) member.onStackClose();
+      scheduler.flush();
+      // Nobody may be moving an injected clock any more.
+      if (context.clock === systemClock) await this.#linger();
+      while (flows.size > 0) for (const flow of flows.all()) if (flow.slot >= 0) flow.shutDown();
+      scheduler.flush();
+    } finally {
+      context.release();
+    }
+  }
+
+  async #linger(): Promise<void> {
+    let least = Infinity;
+    for (let deadline = Infinity; systemClock.now() < deadline; ) {
+      const owed = this.#host.flows
+        .all()
+        .reduce((sum, flow) => sum + (flow instanceof Connection ? flow.undelivered : 0), 0);
+      if (owed === 0) return;
+      if (owed < least) deadline = systemClock.now() + LINGER;
+      least = Math.min(least, owed);
+      await new Promise((resolve) => setTimeout(resolve, LINGER_POLL));
+    }
+  }
+}

@@ -1,0 +1,36 @@
+/** RFC 6928's ten segments, whatever their size, as in Linux. */
+export const INITIAL_WINDOW = 10;
+/** RFC 5681 3.1, equation 4. */
+export const MIN_SSTHRESH = 2;
+
+/** What one ACK delivered outside fast recovery. Times are in milliseconds. */
+export interface Delivered {
+  readonly segments: number;
+  /** Positions, for counting round trips. */
+  readonly ack: number;
+  readonly sndNxt: number;
+  /** This ACK's RTT, or Infinity. */
+  readonly sample: number;
+  readonly srtt: number;
+  /** Whether the congestion window held the sender back. If not, it must not grow. */
+  readonly limited: boolean;
+  readonly now: number;
+}
+
+/** Windows are in segments, so that a segment that is mostly options counts in full. */
+export interface CongestionControl {
+  readonly name: string;
+  /** Fast recovery sets this itself, on its way down to `ssthresh`. */
+  cwnd: number;
+  readonly ssthresh: number;
+
+  onDelivered(delivered: Delivered): void;
+  /** Lowers `ssthresh`, once per episode. */
+  onLoss(flightSize: number): void;
+  /** Follows `onLoss` when the retransmission timer found the loss. */
+  onTimeout(): void;
+  /** The last `onLoss` was a mistake. */
+  undo(): void;
+  /** The sender has been idle, and may start again with at most `window`. */
+  restart(window: number): void;
+}

@@ -1,0 +1,140 @@
+import { anyAddressLike, type Path, type ScopedAddress, sameAddress } from '../wire/address';
+import { optionRoom } from './emitter';
+import type { Endpoint } from './endpoint';
+import type { Extension } from './extension';
+import { Handshake, type HandshakeOwner, lacksRequiredSpace } from './handshake';
+import type { Host } from './host';
+import type { Failure, Settings } from './settings';
+import { TimeWait } from './time-wait';
+
+export interface Dialing {
+  readonly settings: Settings;
+  /** Tried in turn until one answers. */
+  readonly remotes: readonly ScopedAddress[];
+  readonly remotePort: number;
+  readonly local: ScopedAddress | undefined;
+  /** Zero for any. */
+  readonly localPort: number;
+  readonly synOptions: Buffer;
+}
+
+const AT_LIMIT: Failure = {
+  code: 'ENOBUFS',
+  detail: 'the stack has reached limits.connections. Close some connections, or raise the limit.',
+};
+
+/** An active open. It may take several handshakes, and the endpoint sees only the one that succeeds. */
+export class Dialer implements HandshakeOwner {
+  handshake: Handshake | undefined = undefined;
+  /** The address being tried. */
+  remote: ScopedAddress;
+  private readonly declined: Record<string, string> = {};
+
+  constructor(
+    private readonly host: Host,
+    private readonly endpoint: Endpoint,
+    private readonly dialing: Dialing,
+  ) {
+    this.remote = dialing.remotes[0];
+  }
+
+  dial(): void {
+    this.host.scheduler.readClock();
+    const failure = lacksRequiredSpace(this.dialing.settings, this.declined) ?? this.attempt();
+    if (failure) this.moveOn(failure);
+  }
+
+  /** Starts again on the same address, without an extension that the path cannot carry. */
+  dialWithout(extension: Extension, reason: string): void {
+    this.declined[extension.name] = reason;
+    this.dial();
+  }
+
+  cancel(): void {
+    const { handshake } = this;
+    this.handshake = undefined;
+    handshake?.shutDown();
+  }
+
+  onEstablished(): Endpoint {
+    this.handshake = undefined;
+    return this.endpoint;
+  }
+
+  onFailed(handshake: Handshake, failure: Failure): void {
+    if (handshake !== this.handshake) return;
+    this.handshake = undefined;
+    this.moveOn(failure);
+  }
+
+  private moveOn(failure: Failure): void {
+    const { remotes } = this.dialing;
+    const next = remotes.at(remotes.indexOf(this.remote) + 1);
+    // Once the application has been told of a peer, no other may take its place.
+    if (!next || this.endpoint.connection || failure.code === 'ECONNABORTED') {
+      this.endpoint.onClosed(failure);
+      return;
+    }
+    this.remote = next;
+    this.dial();
+  }
+
+  private attempt(): Failure | undefined {
+    const { host, dialing, remote } = this;
+    const { settings } = dialing;
+    if (host.isFull) return AT_LIMIT;
+    const unbound: Path = {
+      local: dialing.local?.address ?? anyAddressLike(remote.address),
+      remote: remote.address,
+      localPort: 0,
+      remotePort: dialing.remotePort,
+      udpPort: host.link.peerUdpPort,
+      scope: remote.scope,
+    };
+    const route = host.link.route(unbound, host.now);
+    if (typeof route === 'string') return { code: route };
+
+    const extensions = settings.extensions.filter(({ name }) => this.declined[name] === undefined);
+    const room = optionRoom(route.mtu - host.headerBytes(unbound), settings.timestamps, extensions);
+    const tooLarge = this.endpoint.limitOptions(room, this.declined);
+    if (tooLarge) return tooLarge;
+
+    const path = this.bind({ ...unbound, local: route.local });
+    if (typeof path === 'string') return { code: path };
+    const timeWait = host.flows.find(path) as TimeWait | undefined;
+    this.handshake = new Handshake(host, path, {
+      owner: this,
+      settings,
+      active: true,
+      route,
+      iss: timeWait?.nextIss ?? host.secrets.initialSequence(path, host.now),
+      negotiations: extensions.map((extension) => extension.offer()),
+      declined: this.declined,
+      synOptions: dialing.synOptions,
+    });
+    timeWait?.giveWay();
+    host.flows.add(this.handshake, timeWait);
+    // At the end of the turn, when the application has said all that it wants in the SYN.
+    host.scheduler.wantOutput(this.handshake);
+    return undefined;
+  }
+
+  /** Gives `path` a local port, or returns an error code. */
+  private bind(path: Path): Path | string {
+    const { ports, flows } = this.host;
+    const { localPort, settings } = this.dialing;
+    const locals = [{ address: path.local, scope: path.scope }];
+    const isFree = (port: number): boolean => {
+      const flow = flows.find({ ...path, localPort: port });
+      return !flow || (flow instanceof TimeWait && settings.timestamps && flow.mayBeReused);
+    };
+    if (localPort !== 0) {
+      return (
+        (isFree(localPort) ? ports.bind(locals, localPort, true) : 'EADDRINUSE') ?? { ...path, localPort }
+      );
+    }
+    const selfPort = sameAddress(path.local, path.remote) ? path.remotePort : 0;
+    const port = ports.bindAny(locals, (candidate) => candidate !== selfPort && isFree(candidate));
+    return typeof port === 'string' ? port : { ...path, localPort: port };
+  }
+}

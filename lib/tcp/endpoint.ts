@@ -1,0 +1,190 @@
+import { optionTooLarge } from '../util/errors';
+import type { Connection } from './connection';
+import { Dialer, type Dialing } from './dialer';
+import type { Extension } from './extension';
+import type { Host } from './host';
+import { Inbox } from './inbox';
+import { Outbox } from './outbox';
+import type { Wakeable } from './scheduler';
+import type { Failure } from './settings';
+
+const MIN_SEND_BUFFER = 256 << 10;
+const NONE_DECLINED = {};
+
+export interface EndpointUser {
+  /** Something has changed: look at the endpoint. Never called from inside the protocol. */
+  onActivity(): void;
+  /** False if options that arrive now would only be thrown away. */
+  wantsOptions(): boolean;
+}
+
+/**
+ * The user interface of RFC 9293 3.9.1, and all that a socket sees of TCP. The two streams live here, so
+ * handshakes and connections can come and go beneath it.
+ */
+export class Endpoint implements Wakeable {
+  readonly outbox = new Outbox();
+  readonly inbox = new Inbox();
+  user: EndpointUser | undefined = undefined;
+  dialer: Dialer | undefined = undefined;
+  /** The latest connection. It stays here after it has closed. */
+  connection: Connection | undefined = undefined;
+  failure: Failure | undefined = undefined;
+  /** Whether the application has closed its socket. */
+  released = false;
+  noDelay = false;
+  keepAliveDelay = Infinity;
+  /** The most option bytes that a segment can have, as far as is known. */
+  optionRoom = Infinity;
+  awake = false;
+  private host: Host | undefined = undefined;
+  private writerIsWaiting = false;
+  private declined: Readonly<Record<string, string>> = NONE_DECLINED;
+
+  get wantsOptions(): boolean {
+    return this.user?.wantsOptions() ?? false;
+  }
+
+  // Calls from the socket.
+
+  connect(host: Host, dialing: Dialing): void {
+    this.host = host;
+    this.dialer = new Dialer(host, this, dialing);
+    this.dialer.dial();
+  }
+
+  /** Copies as much of `chunk` after `from` as fits, and returns where it stopped. */
+  write(chunk: Buffer, from: number): number {
+    const { host, outbox } = this;
+    if (!host || this.failure) return from;
+    const to = Math.min(chunk.length, from + Math.max(0, this.sendBuffer(host) - outbox.length));
+    outbox.append(host.engine.blocks, chunk, from, to);
+    this.writerIsWaiting = to < chunk.length;
+    this.poke();
+    return to;
+  }
+
+  end(): void {
+    this.outbox.ended = true;
+    this.poke();
+  }
+
+  bindOption(position: number, option: Buffer): void {
+    const { outbox } = this;
+    this.checkRoom(outbox.segmentOptions.length + outbox.optionsAt(position).length + option.length);
+    outbox.bind(position, option);
+  }
+
+  setSegmentOptions(options: Buffer): void {
+    const { connection, outbox } = this;
+    this.checkRoom(outbox.optionBytesNeeded(this.optionRoom, options));
+    // What was written before this call goes with the options that were set then, if it can go now.
+    if (connection && connection.slot >= 0 && connection.sender.hasUnsent && !connection.host.inBatch) {
+      connection.host.scheduler.readClock();
+      connection.output();
+      connection.host.engine.writer.transmit();
+    }
+    outbox.segmentOptions = options;
+    this.poke();
+  }
+
+  /** Has the connection look again at its windows and timers. */
+  poke(): void {
+    this.connection?.wantOutput();
+  }
+
+  /** The CLOSE call: what was written is still delivered. With `reset`, the ABORT call. */
+  release(reset: boolean): void {
+    const unread = this.inbox.length > 0;
+    this.released = true;
+    this.user = undefined;
+    this.inbox.clear();
+    // RFC 9293 3.6.1: a reset tells the peer that its data was not read.
+    if (this.connection && !reset && !unread) {
+      this.end();
+      return;
+    }
+    this.dialer?.cancel();
+    this.connection?.abort();
+    this.discardOutbox();
+  }
+
+  // Calls from the protocol.
+
+  notify(): void {
+    this.host?.scheduler.wake(this);
+  }
+
+  onWake(): void {
+    this.user?.onActivity();
+  }
+
+  /** Returns a failure if the options already accepted need more than `optionRoom`. */
+  attach(connection: Connection, optionRoom: number): Failure | undefined {
+    this.host = connection.host;
+    const tooLarge = this.limitOptions(optionRoom, connection.agreement.declined);
+    if (!tooLarge) this.connection = connection;
+    this.notify();
+    return tooLarge;
+  }
+
+  limitOptions(room: number, declined: Readonly<Record<string, string>>): Failure | undefined {
+    this.optionRoom = room;
+    this.declined = declined;
+    const needed = this.outbox.optionBytesNeeded(room);
+    return needed > room ? { code: 'ERR_OPTION_TOO_LARGE', detail: this.explainRoom(needed) } : undefined;
+  }
+
+  onAcknowledged(position: number): void {
+    const host = this.host as Host;
+    this.outbox.release(host.engine.blocks, position);
+    // Waking the writer for every ACK would cost more than it gains.
+    if (this.writerIsWaiting && 4 * this.outbox.length <= 3 * this.sendBuffer(host)) this.notify();
+  }
+
+  /** `unused` says that the connection sent nothing, so that another can take its place unnoticed. */
+  retryWithout(extension: Extension, why: string, unused: boolean): void {
+    if (unused && this.dialer) {
+      this.dialer.dialWithout(extension, why);
+      return;
+    }
+    const detail = `${why}, and data had already been sent. Connect again without '${extension.name}'.`;
+    this.onClosed({ code: 'ERR_OPTION_SPACE_UNAVAILABLE', detail });
+  }
+
+  onClosed(failure: Failure | undefined): void {
+    this.failure ??= failure;
+    this.discardOutbox();
+    this.notify();
+  }
+
+  private discardOutbox(): void {
+    if (!this.host) return;
+    const { writer, blocks } = this.host.engine;
+    // Queued segments may point into the blocks.
+    if (this.outbox.length > 0) writer.transmit();
+    this.outbox.release(blocks, Infinity);
+  }
+
+  /** Twice what can be in flight, so that the window stays full while the application refills it. */
+  private sendBuffer(host: Host): number {
+    const sender = this.connection?.sender;
+    const window = sender
+      ? Math.min(sender.recovery.congestion.cwnd * sender.pathMss.mss, sender.maxSndWnd)
+      : 0;
+    return Math.min(host.limits.sendBufferBytes, Math.max(MIN_SEND_BUFFER, Math.ceil(2 * window)));
+  }
+
+  private checkRoom(needed: number): void {
+    if (needed > this.optionRoom) throw optionTooLarge(this.explainRoom(needed));
+  }
+
+  private explainRoom(needed: number): string {
+    const reasons = Object.entries(this.declined).map(([name, why]) => ` ${name} is off: ${why}.`);
+    const fix =
+      this.optionRoom > 40
+        ? 'Bind the options to different bytes, or make them shorter.'
+        : "Set optionSpace: 'edo' at both ends, or make the options shorter.";
+    return `one segment would need ${needed} bytes of options, and has room for ${this.optionRoom}.${reasons.join('')} ${fix}`;
+  }
+}

@@ -1,0 +1,39 @@
+import type { Segment } from '../engine/segment';
+import { Timer } from '../util/timer-heap';
+import type { Path } from '../wire/address';
+import type { IcmpError } from '../wire/icmp';
+import type { Host } from './host';
+
+export type State =
+  | 'CLOSED'
+  | 'SYN-SENT'
+  | 'SYN-RECEIVED'
+  | 'ESTABLISHED'
+  | 'FIN-WAIT-1'
+  | 'FIN-WAIT-2'
+  | 'CLOSE-WAIT'
+  | 'CLOSING'
+  | 'LAST-ACK'
+  | 'TIME-WAIT';
+
+/** A control block. A path passes from a Handshake to a Connection to a TimeWait, each as small as it can be. */
+export abstract class Flow extends Timer {
+  /** Its row in the flow table, or -1 once it has left. */
+  slot = -1;
+  wantsOutput = false;
+  abstract readonly state: State;
+
+  constructor(
+    readonly host: Host,
+    readonly path: Path,
+  ) {
+    super();
+  }
+
+  abstract onSegment(segment: Segment): void;
+  abstract onIcmp(error: IcmpError): void;
+  /** Sends what is due. Called once per turn, after `scheduler.wantOutput`. */
+  abstract output(): void;
+  /** Ends at once, because the stack is closing. */
+  abstract shutDown(): void;
+}

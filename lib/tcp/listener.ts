@@ -1,0 +1,169 @@
+import type { Segment } from '../engine/segment';
+import type { Route } from '../link/link';
+import { type Address, covers, type Path, type ScopedAddress } from '../wire/address';
+import { Flag, NO_BYTES } from '../wire/header';
+import { Endpoint } from './endpoint';
+import type { Extension, Negotiation } from './extension';
+import { Handshake, type HandshakeOwner, lacksRequiredSpace, type Opening } from './handshake';
+import type { Host } from './host';
+import type { Settings } from './settings';
+import { COOKIE_LIFETIME, makeCookie, openCookie } from './syn-cookie';
+import { peerTerms } from './syn-options';
+import type { TimeWait } from './time-wait';
+
+export type SynCookiePolicy = 'auto' | 'always' | 'never';
+
+export interface ListenerOptions {
+  readonly settings: Settings;
+  readonly backlog: number;
+  readonly synCookies: SynCookiePolicy;
+  /** Returns the application's options for the SYN/ACK, or the reason to drop the SYN. */
+  screenSyn(syn: Segment, path: Path): Buffer | string;
+  onAccept(endpoint: Endpoint): void;
+}
+
+type Answers = Pick<Opening, 'negotiations' | 'declined'>;
+
+/** The LISTEN state (RFC 9293 3.10.7.2). */
+export class Listener implements HandshakeOwner {
+  /** Each pending handshake, with the TIME-WAIT entry that it displaced. */
+  private readonly pending = new Map<Handshake, TimeWait | undefined>();
+  private cookiesValidUntil = -Infinity;
+  private closed = false;
+
+  constructor(
+    private readonly host: Host,
+    private readonly locals: readonly ScopedAddress[],
+    readonly port: number,
+    private readonly options: ListenerOptions,
+  ) {
+    host.ports.addListener(this);
+  }
+
+  get settings(): Settings {
+    return this.options.settings;
+  }
+
+  covers(address: Address): boolean {
+    return this.locals.some((local) => covers(local.address, address));
+  }
+
+  overlaps(address: Address): boolean {
+    return this.covers(address) || this.locals.some((local) => covers(address, local.address));
+  }
+
+  close(): void {
+    this.closed = true;
+    for (const handshake of [...this.pending.keys()]) handshake.shutDown();
+    this.host.ports.removeListener(this);
+  }
+
+  /** For a segment that is not a reset and belongs to no flow, or a SYN that may end `timeWait`. */
+  onSegment(segment: Segment, path: Path, route: Route, timeWait?: TimeWait): void {
+    let reason: string | undefined = 'noSyn';
+    if (segment.has(Flag.Ack)) reason = this.onAck(segment, path, route);
+    else if (segment.has(Flag.Syn)) reason = this.onSyn(segment, path, route, timeWait);
+    if (reason) this.host.drop(reason);
+  }
+
+  onEstablished(handshake: Handshake): Endpoint {
+    this.forget(handshake);
+    const endpoint = new Endpoint();
+    endpoint.user = { onActivity: () => this.options.onAccept(endpoint), wantsOptions: () => true };
+    return endpoint;
+  }
+
+  onFailed(handshake: Handshake): void {
+    // RFC 9293 3.6.1: a SYN that led nowhere may have been an old duplicate.
+    this.pending.get(handshake)?.resume(handshake);
+    this.forget(handshake);
+  }
+
+  private forget(handshake: Handshake): void {
+    if (this.pending.delete(handshake)) this.host.pendingHandshakes--;
+  }
+
+  // These two return the reason if they drop the segment.
+  private onSyn(syn: Segment, path: Path, route: Route, timeWait: TimeWait | undefined): string | undefined {
+    const { host, options } = this;
+    if (!syn.readOptions()) return 'malformedOption';
+    if (host.isFull) return 'connectionLimit';
+    const crowded =
+      this.pending.size >= options.backlog || host.pendingHandshakes >= host.limits.pendingHandshakes;
+    // The ACK of a cookie would meet the TIME-WAIT entry, so a reopening always keeps state.
+    const stateless =
+      !timeWait && (options.synCookies === 'always' || (options.synCookies === 'auto' && crowded));
+    if (crowded && !stateless) return 'backlogFull';
+
+    const synOptions = options.screenSyn(syn, path);
+    if (typeof synOptions === 'string') return synOptions;
+    // The application has just run, and may have closed the server.
+    if (this.closed || timeWait?.slot === -1) return 'noConnection';
+    const answers = this.consult((extension) => extension.answer(syn));
+    if (lacksRequiredSpace(this.settings, answers.declined)) {
+      host.reset(syn, path);
+      return 'optionSpaceRequired';
+    }
+
+    const iss = stateless
+      ? makeCookie(host.secrets, path, syn.seq, peerTerms(syn, path.remote), host.now)
+      : (timeWait?.nextIss ?? host.secrets.initialSequence(path, host.now));
+    const handshake = this.open(path, route, iss, answers, synOptions);
+    handshake.takeSyn(syn);
+    if (stateless) {
+      this.cookiesValidUntil = host.now + COOKIE_LIFETIME;
+      handshake.sendSyn();
+    } else {
+      timeWait?.giveWay();
+      host.flows.add(handshake, timeWait);
+      this.pending.set(handshake, timeWait);
+      host.pendingHandshakes++;
+      handshake.output();
+    }
+    return undefined;
+  }
+
+  private onAck(ack: Segment, path: Path, route: Route): string | undefined {
+    const { host } = this;
+    const expected = host.now < this.cookiesValidUntil && !ack.has(Flag.Syn);
+    const terms = expected ? openCookie(host.secrets, path, ack, host.now) : undefined;
+    if (terms === 'notFirst') return 'cookieNotFirst';
+    if (!terms) {
+      host.reset(ack, path);
+      return expected ? 'badCookie' : 'noConnection';
+    }
+    if (host.isFull) return 'connectionLimit';
+    const answers = this.consult((extension) => extension.resume(ack));
+    const handshake = this.open(path, route, (ack.ack - 1) | 0, answers, NO_BYTES);
+    host.flows.add(handshake);
+    handshake.completeFromCookie(ack, terms);
+    host.flows.remove(handshake);
+    return undefined;
+  }
+
+  private consult(ask: (extension: Extension) => Negotiation | string): Answers {
+    const negotiations: Negotiation[] = [];
+    const declined: Record<string, string> = {};
+    for (const extension of this.settings.extensions) {
+      const answer = ask(extension);
+      if (typeof answer === 'string') declined[extension.name] = answer;
+      else negotiations.push(answer);
+    }
+    return { negotiations, declined };
+  }
+
+  private open(path: Path, route: Route, iss: number, answers: Answers, synOptions: Buffer): Handshake {
+    const { negotiations, declined } = answers;
+    const opening = {
+      owner: this,
+      settings: this.settings,
+      active: false,
+      route,
+      iss,
+      negotiations,
+      declined,
+      synOptions,
+    };
+    return new Handshake(this.host, path, opening);
+  }
+}

@@ -1,0 +1,58 @@
+import { type Address, isV4 } from '../wire/address';
+
+/** RFC 1191 3 and RFC 8201 4. */
+const RAISE_AFTER = 600_000;
+/** RFC 1191 7.1, for routers that do not say how much fits. */
+const PLATEAUS = [32000, 17914, 8166, 4352, 2002, 1492, 1006];
+/** Sizes that most paths carry, for when nothing says why full segments vanish. */
+const BLACK_HOLE_MTUS = [1500, 1280];
+
+/** The largest segment that both the peer and the path take, options included and the fixed header not. */
+export class PathMss {
+  mss: number;
+  private raiseAt = Infinity;
+
+  constructor(
+    readonly agreed: number,
+    private readonly remote: Address,
+    private readonly headerBytes: number,
+  ) {
+    this.mss = agreed;
+  }
+
+  /** Returns whether the MSS fell. */
+  onTooBig(mtu: number, now: number): boolean {
+    // RFC 8201 4.
+    if (!isV4(this.remote) && mtu < this.minMtu) return false;
+    return this.lower(mtu === 0 ? this.nextBelow(PLATEAUS) : mtu, now);
+  }
+
+  /** RFC 4821 7.7. A guess never goes below `neededMss`. Returns whether the MSS fell. */
+  onBlackHole(neededMss: number, now: number): boolean {
+    return this.lower(Math.max(this.nextBelow(BLACK_HOLE_MTUS), neededMss + this.headerBytes), now);
+  }
+
+  /** Tries the agreed size again, once the path has had time to change. */
+  age(now: number): void {
+    if (now < this.raiseAt) return;
+    this.raiseAt = Infinity;
+    this.mss = this.agreed;
+  }
+
+  /** IPv4 allows less, but a forged message could then make every segment tiny (RFC 5927 7). */
+  private get minMtu(): number {
+    return isV4(this.remote) ? 552 : 1280;
+  }
+
+  private nextBelow(mtus: readonly number[]): number {
+    return mtus.find((mtu) => mtu < this.mss + this.headerBytes) ?? 0;
+  }
+
+  private lower(mtu: number, now: number): boolean {
+    const mss = Math.max(mtu, this.minMtu) - this.headerBytes;
+    if (mss >= this.mss) return false;
+    this.mss = mss;
+    this.raiseAt = now + RAISE_AFTER;
+    return true;
+  }
+}

@@ -1,0 +1,70 @@
+import { MAX_WINDOW_FIELD } from '../wire/header';
+import type { Inbox } from './inbox';
+
+const INITIAL_BUFFER = 256 << 10;
+/** Covers a sender that doubles its rate before our measurement of it is a round trip old. */
+const GROWTH_HEADROOM = 4;
+const MIN_TUNING_PERIOD = 1;
+
+/** How much the peer may send: the free part of a buffer that grows with the path. */
+export class ReceiveWindow {
+  /** RCV.BUFF. */
+  buffer: number;
+  private readonly largestBuffer: number;
+  private tunedAt = -Infinity;
+  private takenWhenTuned = 0;
+  private lastField = 1;
+
+  /** `edge` is the furthest position ever offered, which stays acceptable (RFC 7323 2.4). */
+  constructor(
+    private readonly inbox: Inbox,
+    public edge: number,
+    private readonly shift: number,
+    private readonly mss: number,
+    limit: number,
+  ) {
+    this.largestBuffer = Math.min(limit, MAX_WINDOW_FIELD << shift);
+    this.buffer = Math.min(INITIAL_BUFFER, this.largestBuffer);
+  }
+
+  /** Options are outside sequence space, so the window alone cannot bound what a stalled reader holds. */
+  get overloaded(): boolean {
+    return this.inbox.stalled && this.inbox.optionCost > 2 * this.buffer;
+  }
+
+  /** The window field for a segment that is being sent. */
+  advertise(rcvNxt: number): number {
+    if (this.gain(rcvNxt) > 0) this.edge = rcvNxt + this.free;
+    this.lastField = this.overloaded ? 0 : Math.max(0, this.edge - rcvNxt) >> this.shift;
+    return this.lastField;
+  }
+
+  /** Whether the reader has freed enough to tell the peer without being asked. */
+  deservesUpdate(rcvNxt: number): boolean {
+    if (this.overloaded) return false;
+    const offered = this.edge - rcvNxt;
+    const gain = this.gain(rcvNxt);
+    return (gain > 0 && gain >= offered) || (this.lastField === 0 && offered >> this.shift > 0);
+  }
+
+  /** Grows the buffer to what the application takes in a few round trips. */
+  tune(now: number, rtt: number): void {
+    const period = Math.max(rtt, MIN_TUNING_PERIOD);
+    const elapsed = now - this.tunedAt;
+    if (elapsed < period) return;
+    const perPeriod = ((this.inbox.taken - this.takenWhenTuned) * period) / elapsed;
+    this.buffer = Math.min(this.largestBuffer, Math.max(this.buffer, Math.ceil(GROWTH_HEADROOM * perPeriod)));
+    this.tunedAt = now;
+    this.takenWhenTuned = this.inbox.taken;
+  }
+
+  private get free(): number {
+    return Math.max(0, this.buffer - this.inbox.length - this.inbox.optionCost);
+  }
+
+  /** How far the edge can move. RFC 9293 3.8.6.2.2 allows no small steps. */
+  private gain(rcvNxt: number): number {
+    const gain = rcvNxt + this.free - this.edge;
+    return gain >= Math.min(this.buffer / 2, this.mss) ? gain : 0;
+  }
+}

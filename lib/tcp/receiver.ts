@@ -1,0 +1,185 @@
+import type { Segment } from '../engine/segment';
+import { Flag, NO_BYTES } from '../wire/header';
+import { Kind } from '../wire/options';
+import type { Emitter } from './emitter';
+import type { Endpoint } from './endpoint';
+import { costOf, Reassembly } from './reassembly';
+import type { ReceiveWindow } from './receive-window';
+
+const ACK_DELAY = 40;
+/** As many as one option can hold. */
+const MAX_SACK_BLOCKS = 31;
+/** Room for a small buffer's worth of short segments. */
+const REASSEMBLY_ALLOWANCE = 64 << 10;
+
+/** The receiving half of a connection: text and FIN (RFC 9293 3.10.7.4, steps 7 and 8), and when to ACK. */
+export class Receiver {
+  rcvNxt = 0;
+  lastAckSent = 0;
+  /** When an ACK must go out by. */
+  ackAt = Infinity;
+  private unacknowledgedSegments = 0;
+  private reassembly: Reassembly | undefined = undefined;
+  private finAt = Infinity;
+  private finOptions: Buffer | undefined = undefined;
+  /** For the next ACK's D-SACK block. */
+  private duplicate: [number, number] | undefined = undefined;
+
+  constructor(
+    private readonly emitter: Emitter,
+    private readonly endpoint: Endpoint,
+    readonly window: ReceiveWindow,
+    private readonly mss: number,
+  ) {}
+
+  get hasFin(): boolean {
+    return this.rcvNxt > this.finAt;
+  }
+
+  /** Whether the next segment in order needs nothing but delivery. */
+  get isContiguous(): boolean {
+    return !this.reassembly && this.rcvNxt >= (this.finAt === Infinity ? 0 : this.finAt + 1);
+  }
+
+  /**
+   * Step 1. It also passes a segment that starts on the right edge, for the sake of its ACK or its FIN.
+   */
+  isAcceptable(seq: number, sequenceLength: number): boolean {
+    return seq <= Math.max(this.window.edge, this.rcvNxt) && seq + Math.max(1, sequenceLength) > this.rcvNxt;
+  }
+
+  /** Takes an acceptable segment whose data begins at `seq`. Returns true if it must be ACKed by itself. */
+  receive(segment: Segment, seq: number): boolean {
+    const { host } = this.emitter;
+    const end = seq + segment.length;
+    if (this.hasFin) return segment.length > 0;
+    if (this.window.overloaded) {
+      if (segment.sequenceLength > 0) host.drop('receiveMemory');
+      return segment.sequenceLength > 0;
+    }
+    if (segment.length === 0 && !segment.has(Flag.Fin)) {
+      if (seq === this.rcvNxt) this.deliver(segment);
+      return false;
+    }
+
+    const inOrder = seq === this.rcvNxt && end <= this.window.edge && this.isContiguous;
+    if (inOrder) {
+      this.deliver(segment);
+      this.rcvNxt = end;
+      this.unacknowledgedSegments += segment.count;
+      // RFC 9293 3.8.6.3. A merged packet counts as one segment, so its length counts too.
+      const prompt = this.unacknowledgedSegments >= 2 || end - this.lastAckSent > this.mss;
+      this.ackAt = Math.min(this.ackAt, host.now + (prompt ? 0 : ACK_DELAY));
+    } else if (segment.length > 0) {
+      this.store(segment, seq);
+    }
+    if (segment.has(Flag.Fin) && this.finAt === Infinity && end >= this.rcvNxt && end <= this.window.edge) {
+      this.finAt = end;
+      if (segment.length === 0) this.finOptions = segment.applicationOptions();
+    }
+    this.advance();
+    return !inOrder;
+  }
+
+  /** Notes the part of an unacceptable segment that we already have (RFC 2883 4). */
+  noteDuplicate(start: number, end: number): void {
+    if (start < Math.min(end, this.rcvNxt) && start >= 0)
+      this.duplicate = [start, Math.min(end, this.rcvNxt)];
+  }
+
+  /** Call for each segment sent. Returns its window field. */
+  acknowledge(): number {
+    this.lastAckSent = this.rcvNxt;
+    this.unacknowledgedSegments = 0;
+    this.ackAt = Infinity;
+    return this.window.advertise(this.rcvNxt);
+  }
+
+  /** A SACK option of at most `room` bytes, latest block first (RFC 2018 4), or no bytes. */
+  takeSackOption(room: number): Buffer {
+    if (!this.duplicate && !this.reassembly) return NO_BYTES;
+    const edges: number[] = this.duplicate ?? [];
+    this.duplicate = undefined;
+    const maxEdges = 2 * Math.min(MAX_SACK_BLOCKS, (room - 2) >> 3);
+    for (
+      let island = this.reassembly?.recent.newest;
+      island && edges.length < maxEdges;
+      island = island.older
+    ) {
+      // Without the FIN, the peer would take it for lost.
+      edges.push(island.start, island.end === this.finAt ? island.end + 1 : island.end);
+    }
+    const option = Buffer.allocUnsafe(2 + 4 * edges.length);
+    option[0] = Kind.Sack;
+    option[1] = option.length;
+    for (const [index, edge] of edges.entries()) option.writeInt32BE(this.emitter.ackAt(edge), 2 + 4 * index);
+    return option;
+  }
+
+  /** Hands on a segment that begins at RCV.NXT, each option just before the byte that it came with. */
+  private deliver(segment: Segment): void {
+    const { inbox } = this.endpoint;
+    let delivered = 0;
+    if (!segment.predicted) {
+      // A bare FIN's options wait for the FIN to be accepted.
+      const options = segment.length > 0 || !segment.has(Flag.Fin) ? segment.applicationOptions() : undefined;
+      if (options && this.endpoint.wantsOptions) inbox.addOptions(options);
+    } else if (segment.firstMark >= 0 && this.endpoint.wantsOptions) {
+      for (let mark = segment.firstMark; mark >= 0; mark = segment.nextMark(mark)) {
+        const offset = segment.markOffset(mark);
+        if (offset > delivered) inbox.addData(segment.payload(delivered, offset));
+        delivered = offset;
+        inbox.addOptions(segment.markOptions(mark) as Buffer);
+      }
+    }
+    if (segment.length > delivered) inbox.addData(segment.payload(delivered, segment.length));
+    if (inbox.next) this.endpoint.notify();
+  }
+
+  /** Keeps the new part of a segment that is out of order, overlaps, or passes the window. */
+  private store(segment: Segment, seq: number): void {
+    const { host } = this.emitter;
+    const start = Math.max(seq, this.rcvNxt);
+    const end = Math.min(seq + segment.length, this.window.edge, this.finAt);
+    this.noteDuplicate(seq, seq + segment.length);
+    if (start >= end) {
+      host.drop('outOfWindow');
+      return;
+    }
+    const bytes = segment.payload(start - seq, end - seq);
+    // Options go with the segment's first byte, so they are new only if it is.
+    const options = start === seq ? segment.applicationOptions() : undefined;
+    const held = this.reassembly?.cost ?? 0;
+    // The segment that fills the first gap always gets in, so the stream can always move.
+    if (
+      start > this.rcvNxt &&
+      held + costOf(bytes, options) > 2 * this.window.buffer + REASSEMBLY_ALLOWANCE
+    ) {
+      host.drop('reassemblyFull');
+      return;
+    }
+    this.reassembly ??= new Reassembly();
+    const duplicate = this.reassembly.add(start, bytes, options);
+    this.duplicate ??= duplicate;
+  }
+
+  /** Hands on whatever no longer has a gap before it. */
+  private advance(): void {
+    const { inbox } = this.endpoint;
+    const before = this.rcvNxt;
+    for (let piece = this.reassembly?.takeAt(before); piece && this.rcvNxt < this.finAt; piece = piece.next) {
+      const length = Math.min(piece.bytes.length, this.finAt - this.rcvNxt);
+      if (piece.options) inbox.addOptions(piece.options);
+      inbox.addData(length < piece.bytes.length ? piece.bytes.subarray(0, length) : piece.bytes);
+      this.rcvNxt += length;
+    }
+    if (this.rcvNxt === this.finAt) {
+      if (this.finOptions) inbox.addOptions(this.finOptions);
+      inbox.ended = true;
+      this.rcvNxt++;
+      this.ackAt = this.emitter.host.now;
+    }
+    if (this.hasFin || this.reassembly?.isEmpty) this.reassembly = undefined;
+    if (this.rcvNxt > before) this.endpoint.notify();
+  }
+}

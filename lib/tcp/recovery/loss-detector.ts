@@ -1,0 +1,37 @@
+import type { Span } from './scoreboard';
+
+export const DUP_THRESH = 3;
+
+/** What one ACK told the sender. */
+export class AckReport {
+  /** SND.UNA and SND.NXT after it. */
+  sndUna = 0;
+  sndNxt = 0;
+  advanced = false;
+  /** By the definition of RFC 5681 2. */
+  duplicate = false;
+  hasSack = false;
+  /** The right edge of its D-SACK block and that block's length, or -1 and 0. */
+  dsackEnd = -1;
+  dsackBytes = 0;
+  /** Segments newly known to have arrived. */
+  delivered = 0;
+  /** When we sent the timestamp that it echoes, to the millisecond. Infinity without one. */
+  echoedAt = Infinity;
+}
+
+/** Decides which segments are lost: RACK with SACK, NewReno without. */
+export interface LossDetector {
+  /** Segments known to have left the network that the scoreboard still counts as in flight. */
+  readonly departed: number;
+  /** When to call `detect` again though no ACK has come. */
+  readonly recheckAt: number;
+
+  onDelivered(span: Span, report: AckReport, now: number): void;
+  /** Called after the ACK's `onDelivered` calls. It may correct `report.delivered`. */
+  onAck(report: AckReport): void;
+  /** Marks spans as lost. */
+  detect(recovering: boolean, now: number): void;
+  onTimeout(sndNxt: number, now: number): void;
+  onRecoveryEnd(): void;
+}

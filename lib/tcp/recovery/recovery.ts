@@ -1,0 +1,280 @@
+import type { Segment } from '../../engine/segment';
+import { type CongestionControl, INITIAL_WINDOW } from '../congestion/congestion-control';
+import type { Emitter } from '../emitter';
+import { Episode } from './episode';
+import { AckReport, type LossDetector } from './loss-detector';
+import { LossProbe } from './loss-probe';
+import { NewReno } from './new-reno';
+import { MIN_PACED_RTT, Pacer } from './pacer';
+import { Rack } from './rack';
+import { backOff, type RttEstimator } from './rtt';
+import { type DeliveryObserver, Scoreboard, type Span } from './scoreboard';
+
+/** The pacing rate as a multiple of cwnd / SRTT, with room for the window to grow. */
+const PACING_GAIN = { slowStart: 2, avoidance: 1.2 };
+
+// One ACK is handled at a time, so all connections share this.
+const report = new AckReport();
+
+/** Decides how much may be sent and what must be sent again, from ACKs and from time. */
+export class Recovery implements DeliveryObserver {
+  readonly scoreboard = new Scoreboard();
+  /** The retransmission timer (RFC 6298 5). */
+  rtoAt = Infinity;
+  /** Timeouts since the last progress. */
+  timeouts = 0;
+  private readonly detector: LossDetector;
+  private readonly probe: LossProbe | undefined;
+  private pacer: Pacer | undefined = undefined;
+  private episode: Episode | undefined = undefined;
+  /** The latest episode, while it might still prove needless. */
+  private undoable: Episode | undefined = undefined;
+  private hasSeenLoss = false;
+  private lastSentAt = Infinity;
+  private newestDeliveredAt = -Infinity;
+  /** The window grows only while it is what holds the sender back: until this position is ACKed. */
+  private cwndLimitedUntil = -1;
+
+  constructor(
+    private readonly emitter: Emitter,
+    readonly congestion: CongestionControl,
+    readonly rtt: RttEstimator,
+    private readonly sack: boolean,
+  ) {
+    this.detector = sack ? new Rack(this.scoreboard, rtt) : new NewReno(this.scoreboard);
+    this.probe = sack ? new LossProbe() : undefined;
+  }
+
+  get probeAt(): number {
+    return this.probe?.fireAt ?? Infinity;
+  }
+
+  get deadline(): number {
+    return Math.min(this.rtoAt, this.probeAt, this.detector.recheckAt);
+  }
+
+  /** The segments that may be sent now. */
+  allowance(now: number): number {
+    const { congestion, rtt } = this;
+    // RFC 5681 4.1.
+    if (this.scoreboard.outstanding === 0 && now - this.lastSentAt > rtt.rto) {
+      congestion.restart(INITIAL_WINDOW);
+      this.lastSentAt = Infinity;
+    }
+    if (!rtt.hasSample || rtt.minRtt < MIN_PACED_RTT) {
+      this.pacer = undefined;
+      return this.room;
+    }
+    this.pacer ??= new Pacer();
+    const gain = congestion.cwnd < congestion.ssthresh ? PACING_GAIN.slowStart : PACING_GAIN.avoidance;
+    return Math.min(
+      this.room,
+      this.pacer.allowance((gain * Math.max(congestion.cwnd, this.pipe)) / rtt.srtt, now),
+    );
+  }
+
+  /** The allowance ran out with more to send. Returns when to try again, if no ACK is needed first. */
+  onHeldBack(sndNxt: number): number {
+    this.cwndLimitedUntil = sndNxt;
+    return this.pacer && this.room > 0 ? this.pacer.readyAt : Infinity;
+  }
+
+  /** These two return how many segments were sent. */
+  onSent(start: number, end: number, segmentSize: number, extended: boolean, now: number): number {
+    const segments = this.spend(this.scoreboard.addSent(start, end, segmentSize, extended, now), now);
+    // Slow start goes on while at least half the window is in use.
+    if (this.congestion.cwnd < Math.min(this.congestion.ssthresh, 2 * this.pipe)) this.cwndLimitedUntil = end;
+    this.scheduleProbe(now);
+    return segments;
+  }
+
+  onResent(span: Span, end: number, segmentSize: number, extended: boolean, now: number): number {
+    this.undoable?.onResent(end - span.start, now);
+    return this.spend(this.scoreboard.addResent(span, end, segmentSize, extended, now), now);
+  }
+
+  /** `ack` is from `sndUna` to `sndNxt`. */
+  onAck(segment: Segment, sndUna: number, ack: number, sndNxt: number, duplicate: boolean): void {
+    const { scoreboard, detector } = this;
+    const { host, timestamps } = this.emitter;
+    const { now } = host;
+    const flightSize = scoreboard.inFlight;
+    const echoAge = timestamps ? timestamps.elapsed(segment, now) : -1;
+    report.sndUna = ack;
+    report.sndNxt = sndNxt;
+    report.advanced = ack > sndUna;
+    report.duplicate = duplicate;
+    report.delivered = 0;
+    report.echoedAt = echoAge >= 0 ? Math.floor(now) - echoAge : Infinity;
+    this.newestDeliveredAt = -Infinity;
+    if (report.advanced) scoreboard.acknowledge(ack, this);
+    this.readSack(segment);
+    detector.onAck(report);
+
+    // Karn's rule (RFC 6298 3): only a timestamp can time a retransmission.
+    let sample = now - this.newestDeliveredAt;
+    if (sample === Infinity && report.advanced && report.delivered > 0 && echoAge >= 0)
+      sample = Math.max(echoAge, this.rtt.minRtt === Infinity ? 0 : this.rtt.minRtt);
+    if (sample !== Infinity) {
+      this.rtt.add(sample, Math.max(1, Math.ceil(flightSize / Math.max(2, report.delivered))), now);
+      this.probe?.onRttSample();
+    }
+
+    const wasRateReduced = this.episode !== undefined && !this.episode.timedOut;
+    if (this.undoable?.provesNeedless(report)) this.undo();
+    else if (this.episode && ack >= this.episode.recoveryPoint) this.endEpisode();
+    if (this.probe?.repairedLoss(report)) this.reduceAtOnce(flightSize);
+
+    this.detectLoss(ack, sndNxt, report.delivered, now);
+    if (
+      !wasRateReduced &&
+      this.episode?.timedOut !== false &&
+      report.delivered > 0 &&
+      (this.sack || !duplicate)
+    ) {
+      const limited = sndUna < this.cwndLimitedUntil;
+      this.congestion.onDelivered({
+        segments: report.delivered,
+        ack,
+        sndNxt,
+        sample,
+        srtt: this.rtt.srtt,
+        limited,
+        now,
+      });
+    }
+    if (report.advanced) {
+      this.timeouts = 0;
+      this.rtoAt = ack === sndNxt ? Infinity : now + this.rtt.rto;
+    }
+    if (report.advanced || scoreboard.sacked > 0) this.scheduleProbe(now);
+  }
+
+  onDelivered(span: Span): void {
+    report.delivered += span.segments;
+    if (!span.retransmitted) this.newestDeliveredAt = Math.max(this.newestDeliveredAt, span.sentAt);
+    this.detector.onDelivered(span, report, this.emitter.host.now);
+  }
+
+  /** Runs the reordering timer if it is due. */
+  recheck(sndUna: number, sndNxt: number, now: number): void {
+    if (now >= this.detector.recheckAt) this.detectLoss(sndUna, sndNxt, 0, now);
+  }
+
+  /** RFC 6298 5.4 to 5.6. A peer that has only closed its window is no sign of congestion. */
+  onTimeout(sndUna: number, sndNxt: number, congested: boolean, now: number): void {
+    if (congested) {
+      // RFC 5681 3.1: one episode lowers ssthresh once.
+      const episode = this.episode ?? this.beginEpisode(sndUna, sndNxt);
+      episode.timedOut = true;
+      episode.recoveryPoint = sndNxt;
+      this.congestion.onTimeout();
+    }
+    this.probe?.reset();
+    this.detector.onTimeout(sndNxt, now);
+    this.timeouts++;
+    this.rtt.rto = backOff(this.rtt.rto);
+    this.rtoAt = now + this.rtt.rto;
+  }
+
+  /** RFC 8985 7.3. */
+  onProbeSent(sndNxt: number, isRetransmission: boolean, now: number): void {
+    this.probe?.onSent(sndNxt, isRetransmission);
+    this.rtoAt = now + this.rtt.rto;
+  }
+
+  /** Marks what the path has refused as lost, without taking it for congestion (RFC 1191 6.4). */
+  markRefused(isRefused: (span: Span) => boolean): void {
+    this.scoreboard.markLostWhere(isRefused);
+  }
+
+  private get pipe(): number {
+    return Math.max(0, this.scoreboard.inFlight - this.detector.departed);
+  }
+
+  private get room(): number {
+    return Math.floor(this.congestion.cwnd) - this.pipe;
+  }
+
+  private spend(segments: number, now: number): number {
+    this.lastSentAt = now;
+    this.pacer?.spend(segments);
+    this.episode?.onSent(segments);
+    if (this.rtoAt === Infinity) this.rtoAt = now + this.rtt.rto;
+    return segments;
+  }
+
+  private scheduleProbe(now: number): void {
+    const { probe, scoreboard } = this;
+    if (!probe) return;
+    if (this.episode || scoreboard.sacked > 0 || scoreboard.inFlight === 0) probe.fireAt = Infinity;
+    else probe.schedule(this.rtt, scoreboard.inFlight, this.hasSeenLoss, now);
+    probe.fireAt = probe.fireAt === Infinity ? Infinity : Math.min(probe.fireAt, this.rtoAt);
+  }
+
+  private readSack(segment: Segment): void {
+    const edges = segment.sack;
+    report.hasSack = this.sack && edges.length > 0;
+    report.dsackEnd = -1;
+    report.dsackBytes = 0;
+    if (!report.hasSack) return;
+    const position = (index: number): number => this.emitter.sentPosition(edges[index], report.sndUna);
+    for (let index = 0; index < edges.length; index += 2) {
+      const left = position(index);
+      const right = position(index + 1);
+      if (left >= right || left < 0 || right > report.sndNxt) continue;
+      // RFC 2883 5.
+      if (
+        index === 0 &&
+        (left < report.sndUna || (edges.length > 2 && position(2) <= left && right <= position(3)))
+      ) {
+        report.dsackEnd = right;
+        report.dsackBytes = right - left;
+      } else if (left > report.sndUna) {
+        this.scoreboard.sack(left, right, this);
+      }
+    }
+  }
+
+  private detectLoss(sndUna: number, sndNxt: number, delivered: number, now: number): void {
+    const lostBefore = this.scoreboard.lost;
+    this.detector.detect(this.episode !== undefined, now);
+    const newLoss = this.scoreboard.lost > lostBefore;
+    if (newLoss && !this.episode) this.beginEpisode(sndUna, sndNxt);
+    if (this.episode && !this.episode.timedOut && (delivered > 0 || newLoss)) {
+      this.congestion.cwnd =
+        this.pipe + this.episode.sndcnt(delivered, this.pipe, Math.floor(this.congestion.ssthresh));
+    }
+  }
+
+  private beginEpisode(sndUna: number, sndNxt: number): Episode {
+    const flightSize = this.scoreboard.outstanding;
+    this.hasSeenLoss = true;
+    this.congestion.onLoss(flightSize);
+    this.probe?.reset();
+    this.episode = new Episode(sndUna, sndNxt, flightSize, false);
+    this.undoable = this.episode;
+    return this.episode;
+  }
+
+  private endEpisode(): void {
+    if (this.episode?.timedOut === false) this.congestion.cwnd = this.congestion.ssthresh;
+    this.episode = undefined;
+    this.detector.onRecoveryEnd();
+  }
+
+  private undo(): void {
+    if (this.episode) this.scoreboard.unmarkLost();
+    this.endEpisode();
+    this.congestion.undo();
+    this.undoable = undefined;
+  }
+
+  /** For a loss that is already repaired. */
+  private reduceAtOnce(flightSize: number): void {
+    this.hasSeenLoss = true;
+    this.undoable = undefined;
+    this.congestion.onLoss(Math.max(flightSize, this.congestion.cwnd));
+    this.congestion.cwnd = this.congestion.ssthresh;
+  }
+}

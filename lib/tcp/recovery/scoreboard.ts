@@ -1,0 +1,211 @@
+import { Chain } from '../../util/chain';
+import { OrderedList } from '../../util/ordered-list';
+import type { SentBurst } from '../extension';
+
+export const enum Fate {
+  InFlight,
+  Lost,
+  Sacked,
+}
+
+/** Neighbouring segments that were sent together and share a fate. */
+export class Span implements SentBurst {
+  fate = Fate.InFlight;
+  retransmitted = false;
+  extended = false;
+  sentAt = 0;
+  /** Rises with each transmission, so that "sent after" needs no clock. */
+  sendOrder = 0;
+  segments = 0;
+  lower: Span | undefined = undefined;
+  higher: Span | undefined = undefined;
+  older: Span | undefined = undefined;
+  newer: Span | undefined = undefined;
+
+  constructor(
+    public start: number,
+    public end: number,
+    public segmentSize: number,
+  ) {}
+
+  get plainInFlight(): boolean {
+    return this.fate === Fate.InFlight && !this.extended;
+  }
+
+  /** The first segment boundary at or after `position`. */
+  boundaryFrom(position: number): number {
+    return Math.min(
+      this.end,
+      this.start + Math.ceil((position - this.start) / this.segmentSize) * this.segmentSize,
+    );
+  }
+
+  /** The last segment boundary at or before `position`. */
+  boundaryUpTo(position: number): number {
+    return position >= this.end ? this.end : position - ((position - this.start) % this.segmentSize);
+  }
+}
+
+export interface DeliveryObserver {
+  /** The peer has `span`, and had not said so before. */
+  onDelivered(span: Span): void;
+}
+
+/** What became of every segment between SND.UNA and SND.NXT. Counts are in segments. */
+export class Scoreboard {
+  inFlight = 0;
+  lost = 0;
+  sacked = 0;
+  readonly spans = new OrderedList<Span>();
+  /** In the order sent. */
+  readonly flying = new Chain<Span>();
+  /** In the order to send again. */
+  readonly awaiting = new Chain<Span>();
+  private transmissions = 0;
+
+  get outstanding(): number {
+    return this.inFlight + this.lost + this.sacked;
+  }
+
+  /** Records new data, and returns how many segments it was. */
+  addSent(start: number, end: number, segmentSize: number, extended: boolean, now: number): number {
+    const span = new Span(start, end, segmentSize);
+    this.spans.insert(span);
+    return this.launch(span, extended, now);
+  }
+
+  /** Records that lost `span` was sent again as far as `end`, and returns how many segments that was. */
+  addResent(span: Span, end: number, segmentSize: number, extended: boolean, now: number): number {
+    this.split(span, end);
+    this.leave(span);
+    span.segmentSize = segmentSize;
+    span.retransmitted = true;
+    return this.launch(span, extended, now);
+  }
+
+  acknowledge(ack: number, observer: DeliveryObserver): void {
+    for (let span = this.spans.lowest; span && span.start < ack; span = this.spans.lowest) {
+      if (span.fate !== Fate.Sacked) this.split(span, span.boundaryUpTo(ack));
+      if (span.end > ack) {
+        // Part of a segment earns the sender nothing, which defeats ACK division.
+        if (span.fate !== Fate.Sacked) this.split(span, span.boundaryFrom(ack));
+        span.start = ack;
+        return;
+      }
+      if (span.fate !== Fate.Sacked) observer.onDelivered(span);
+      this.leave(span);
+      this.spans.remove(span);
+    }
+  }
+
+  /** Marks the whole segments in a SACK block. SACKed neighbours merge, so a repeated block costs little. */
+  sack(left: number, right: number, observer: DeliveryObserver): void {
+    for (
+      let span = this.spans.floor(left) ?? this.spans.lowest;
+      span && span.start < right;
+      span = span.higher
+    ) {
+      if (span.fate === Fate.Sacked) continue;
+      const from = span.boundaryFrom(Math.max(left, span.start));
+      const to = span.boundaryUpTo(right);
+      if (from >= to) continue;
+      span = this.split(span, from) ?? span;
+      this.split(span, to);
+      observer.onDelivered(span);
+      this.leave(span);
+      span.fate = Fate.Sacked;
+      this.sacked += span.segments;
+      if (span.higher?.fate === Fate.Sacked) this.merge(span, span.higher);
+      if (span.lower?.fate === Fate.Sacked) span = this.merge(span.lower, span);
+    }
+  }
+
+  markLost(span: Span): void {
+    this.leave(span);
+    span.fate = Fate.Lost;
+    this.lost += this.recount(span);
+    // A retransmission that was lost in its turn holds up the stream, so it goes first.
+    const first = this.awaiting.oldest;
+    this.awaiting.insertAfter(first && span.start < first.start ? undefined : this.awaiting.newest, span);
+  }
+
+  /** Marks the segment that holds `position` as lost. */
+  markSegmentLost(position: number): Span {
+    const holder = this.spans.floor(position) as Span;
+    const span = this.split(holder, holder.boundaryUpTo(position)) ?? holder;
+    this.split(span, span.start + span.segmentSize);
+    this.markLost(span);
+    return span;
+  }
+
+  markLostWhere(isLost: (span: Span) => boolean): void {
+    for (let span = this.spans.lowest; span; span = span.higher) {
+      if (span.fate === Fate.Lost || isLost(span)) this.markLost(span);
+    }
+  }
+
+  /** Takes back every verdict of loss that has not been acted on. */
+  unmarkLost(): void {
+    for (let span = this.awaiting.newest; span; span = this.awaiting.newest) {
+      this.leave(span);
+      span.fate = Fate.InFlight;
+      this.inFlight += span.segments;
+      this.flying.insertAfter(undefined, span);
+    }
+  }
+
+  private launch(span: Span, extended: boolean, now: number): number {
+    span.fate = Fate.InFlight;
+    span.extended = extended;
+    span.sentAt = now;
+    span.sendOrder = ++this.transmissions;
+    this.flying.append(span);
+    this.inFlight += this.recount(span);
+    return span.segments;
+  }
+
+  private recount(span: Span): number {
+    span.segments = Math.ceil((span.end - span.start) / span.segmentSize);
+    return span.segments;
+  }
+
+  private leave(span: Span): void {
+    this.tally(span.fate, -span.segments);
+    this.chainOf(span)?.remove(span);
+  }
+
+  private tally(fate: Fate, segments: number): void {
+    if (fate === Fate.InFlight) this.inFlight += segments;
+    else if (fate === Fate.Lost) this.lost += segments;
+    else this.sacked += segments;
+  }
+
+  private chainOf(span: Span): Chain<Span> | undefined {
+    if (span.fate === Fate.Sacked) return undefined;
+    return span.fate === Fate.InFlight ? this.flying : this.awaiting;
+  }
+
+  /** Returns the part from `position` on, if that is inside the span. */
+  private split(span: Span, position: number): Span | undefined {
+    if (position <= span.start || position >= span.end) return undefined;
+    const rest = new Span(position, span.end, span.segmentSize);
+    rest.fate = span.fate;
+    rest.retransmitted = span.retransmitted;
+    rest.extended = span.extended;
+    rest.sentAt = span.sentAt;
+    rest.sendOrder = span.sendOrder;
+    span.end = position;
+    const before = span.segments;
+    this.tally(span.fate, this.recount(span) + this.recount(rest) - before);
+    this.spans.insert(rest);
+    this.chainOf(span)?.insertAfter(span, rest);
+    return rest;
+  }
+
+  private merge(lower: Span, higher: Span): Span {
+    this.spans.remove(higher);
+    lower.end = higher.end;
+    lower.segments += higher.segments;
+    return lower;
+  }
+}

@@ -1,0 +1,50 @@
+import type { Engine } from '../engine/engine';
+import { PathField } from '../engine/layout';
+import { writePath } from '../engine/path-row';
+import type { Path } from '../wire/address';
+
+const enum Purpose {
+  Random,
+  InitialSequence,
+  TimestampOffset,
+  Cookie,
+}
+
+/** Numbers that a peer must not guess, all from the stack's one key. */
+export class Secrets {
+  private draws = 0;
+
+  constructor(private readonly engine: Engine) {}
+
+  /** An unsigned word. */
+  random(): number {
+    const { scratch } = this.engine.memory;
+    scratch[0] = Purpose.Random;
+    scratch[1] = ++this.draws;
+    scratch[2] = this.draws / 2 ** 32;
+    return this.engine.native.digest(3) >>> 0;
+  }
+
+  /** RFC 6528 3: a 4-microsecond timer plus a keyed function of the path. */
+  initialSequence(path: Path, now: number): number {
+    return (now * 250 + this.digest(Purpose.InitialSequence, path)) | 0;
+  }
+
+  /** RFC 7323 7.1. It leaves out the ports, so timestamps keep rising between the same two hosts. */
+  timestampOffset(path: Path): number {
+    return this.digest(Purpose.TimestampOffset, { ...path, localPort: 0, remotePort: 0 });
+  }
+
+  cookie(path: Path, first: number, second: number): number {
+    return this.digest(Purpose.Cookie, path, first, second);
+  }
+
+  private digest(purpose: Purpose, path: Path, first = 0, second = 0): number {
+    const { scratch } = this.engine.memory;
+    writePath(scratch, 0, path);
+    scratch[PathField.Words] = purpose;
+    scratch[PathField.Words + 1] = first;
+    scratch[PathField.Words + 2] = second;
+    return this.engine.native.digest(PathField.Words + 3);
+  }
+}

@@ -1,0 +1,221 @@
+import type { Segment } from '../engine/segment';
+import { MAX_COMMAND_BYTES } from '../engine/segment-writer';
+import { alignToWord, Flag, NO_BYTES } from '../wire/header';
+import type { Emitter } from './emitter';
+import type { Endpoint } from './endpoint';
+import type { Outbox } from './outbox';
+import type { PathMss } from './path-mss';
+import type { Receiver } from './receiver';
+import type { Recovery } from './recovery/recovery';
+import type { Span } from './recovery/scoreboard';
+
+/** How the segments that start at some position must look. One is planned at a time, so this is shared. */
+const plan = {
+  /** Options bound to the first byte. */
+  bound: NO_BYTES,
+  extended: false,
+  segmentSize: 0,
+  /** The bytes before the next bound option, or the end of the data. */
+  stretch: 0,
+};
+
+/** The sending half of a connection: what goes into segments, and the peer's window. */
+export class Sender {
+  sndUna = 0;
+  sndNxt = 0;
+  sndWnd = 0;
+  maxSndWnd = 0;
+  /** The latest window field, unscaled. */
+  peerWindow = -1;
+  retransmits = 0;
+  /** When pacing allows more. */
+  paceAt = Infinity;
+  private sndWl1 = -Infinity;
+  private sndWl2 = 0;
+  /** The end of the last short segment. */
+  private shortEnd = 0;
+  private readonly outbox: Outbox;
+
+  constructor(
+    private readonly emitter: Emitter,
+    private readonly endpoint: Endpoint,
+    private readonly receiver: Receiver,
+    readonly recovery: Recovery,
+    readonly pathMss: PathMss,
+    private readonly shift: number,
+  ) {
+    this.outbox = endpoint.outbox;
+  }
+
+  get finSent(): boolean {
+    return this.sndNxt > this.outbox.end;
+  }
+
+  get finAcked(): boolean {
+    return this.sndUna > this.outbox.end;
+  }
+
+  /** Whether there is data or a FIN that has never been sent. */
+  get hasUnsent(): boolean {
+    return this.sndNxt < this.outbox.end + (this.outbox.ended ? 1 : 0);
+  }
+
+  /** RFC 9293 3.10.7.4, step 5, for an `ack` from SND.UNA to SND.NXT. */
+  onAck(segment: Segment, seq: number, ack: number): void {
+    const { sndUna, sndNxt } = this;
+    const duplicate =
+      !segment.predicted &&
+      ack === sndUna &&
+      segment.sequenceLength === 0 &&
+      segment.window === this.peerWindow;
+    if (this.sndWl1 < seq || (this.sndWl1 === seq && this.sndWl2 <= ack) || ack > sndUna) {
+      this.peerWindow = segment.window;
+      // RFC 7323 2.2: the window in a SYN is not scaled.
+      this.sndWnd = segment.has(Flag.Syn) ? segment.window : segment.window << this.shift;
+      this.maxSndWnd = Math.max(this.maxSndWnd, this.sndWnd);
+      this.sndWl1 = seq;
+      this.sndWl2 = ack;
+    }
+    if (sndUna === sndNxt && segment.sack.length === 0) return;
+    this.sndUna = ack;
+    this.recovery.onAck(segment, sndUna, ack, sndNxt, duplicate && this.sndWnd > 0);
+    if (ack > sndUna) this.endpoint.onAcknowledged(ack);
+  }
+
+  /** Sends what the windows allow: lost segments first, then new data. */
+  output(now: number): void {
+    const { recovery } = this;
+    const { awaiting } = recovery.scoreboard;
+    this.paceAt = Infinity;
+    if (!awaiting.oldest && !this.hasUnsent) return;
+    this.pathMss.age(now);
+    for (let allowance = recovery.allowance(now); awaiting.oldest || this.hasUnsent; ) {
+      if (allowance <= 0) {
+        this.paceAt = recovery.onHeldBack(this.sndNxt);
+        return;
+      }
+      const sent = awaiting.oldest ? this.resend(awaiting.oldest, allowance) : this.sendNew(allowance, false);
+      if (sent === 0) return;
+      allowance -= sent;
+    }
+  }
+
+  /** RFC 8985 7.3: new data if there is any, else the last segment again. */
+  sendLossProbe(now: number): void {
+    const isRetransmission = !this.hasUnsent || this.sendNew(1, true) === 0;
+    if (isRetransmission) {
+      // A FIN goes out with the last data, so the probe starts there.
+      const last = Math.max(this.sndUna, Math.min(this.sndNxt, this.outbox.end) - 1);
+      this.resend(this.recovery.scoreboard.markSegmentLost(last), 1);
+    }
+    this.recovery.onProbeSent(this.sndNxt, isRetransmission, now);
+  }
+
+  /** Returns how many segments it sent. `force` overrides Nagle's algorithm and SWS avoidance. */
+  sendNew(allowance: number, force: boolean): number {
+    const { outbox, recovery, sndNxt } = this;
+    const { now } = this.emitter.host;
+    const usable = this.sndUna + this.sndWnd - sndNxt;
+    if (usable <= 0 || !this.plan(sndNxt)) return 0;
+    let length = Math.min(this.burstLength(allowance), usable);
+    const tail = length % plan.segmentSize;
+    if (tail > 0 && !force && !this.maySendShort(length, tail)) length -= tail;
+    if (length === 0 && plan.stretch > 0) return 0;
+    length = this.safeLength(sndNxt, length);
+    if (length < 0) return 0;
+
+    const end = sndNxt + length;
+    const fin = outbox.ended && length < usable && this.finFollows(sndNxt, end);
+    this.transmit(sndNxt, end, fin);
+    if (length % plan.segmentSize !== 0) this.shortEnd = end;
+    this.sndNxt = fin ? end + 1 : end;
+    const segments = length > 0 ? recovery.onSent(sndNxt, end, plan.segmentSize, plan.extended, now) : 1;
+    if (fin) recovery.onSent(end, end + 1, 1, plan.extended, now);
+    return segments;
+  }
+
+  private resend(span: Span, allowance: number): number {
+    const { start } = span;
+    const { host } = this.emitter;
+    if (!this.plan(start)) return 0;
+    const length = this.safeLength(start, Math.min(this.burstLength(allowance), span.end - start));
+    if (length < 0) return 0;
+    this.transmit(start, start + length, this.finSent && this.finFollows(start, start + length));
+    const segments = this.recovery.onResent(
+      span,
+      start + Math.max(1, length),
+      plan.segmentSize,
+      plan.extended,
+      host.now,
+    );
+    this.retransmits += segments;
+    host.retransmits += segments;
+    return segments;
+  }
+
+  /** Fills in `plan`. False if the options need an extension area that may not be used yet. */
+  private plan(position: number): boolean {
+    const { outbox, emitter } = this;
+    const ready = emitter.framing?.ready ?? false;
+    plan.bound = outbox.optionsAt(position);
+    const variableBytes = plan.bound.length + outbox.segmentOptions.length;
+    // In an extension area, a bound option cannot be lost unnoticed to a device that merges segments.
+    plan.extended = variableBytes > emitter.ordinaryRoom || (ready && plan.bound.length > 0);
+    plan.segmentSize = this.pathMss.mss - emitter.optionBytes(variableBytes, plan.extended);
+    plan.stretch = Math.min(outbox.nextBinding(position), outbox.end) - position;
+    return (ready || !plan.extended) && plan.segmentSize > 0;
+  }
+
+  /** A command repeats one header, so a bound option gets a command of one segment. */
+  private burstLength(allowance: number): number {
+    const segments =
+      plan.bound.length > 0 ? 1 : Math.min(allowance, Math.floor(MAX_COMMAND_BYTES / plan.segmentSize));
+    return Math.min(plan.stretch, segments * plan.segmentSize);
+  }
+
+  /** RFC 9293 3.8.6.2.1, with the variant of Nagle's algorithm in A.3: one short segment in flight. */
+  private maySendShort(length: number, tail: number): boolean {
+    const nagleAllows = this.endpoint.noDelay || this.shortEnd <= this.sndUna;
+    if (length < plan.stretch) return nagleAllows && tail >= this.maxSndWnd / 2;
+    const mayGrow = this.sndNxt + length === this.outbox.end && !this.outbox.ended;
+    return nagleAllows || !mayGrow;
+  }
+
+  /** `length`, or less if the framing needs that, or -1 to wait. */
+  private safeLength(start: number, length: number): number {
+    const { framing } = this.emitter;
+    if (!framing || (!plan.extended && plan.bound.length === 0)) return length;
+    const previous = this.recovery.scoreboard.spans.floor(start - 1);
+    if (!previous?.plainInFlight) return length;
+    const extensionBytes = plan.extended
+      ? alignToWord(plan.bound.length + this.outbox.segmentOptions.length)
+      : 0;
+    const first = Math.min(length, plan.segmentSize);
+    const safe = framing.safeLength(first, extensionBytes, previous);
+    return safe === first ? length : safe;
+  }
+
+  /** Whether the FIN can ride on the bytes up to `end`. Options bound to it need a segment of their own. */
+  private finFollows(start: number, end: number): boolean {
+    return end === this.outbox.end && (start === end || this.outbox.nextBinding(start) > end);
+  }
+
+  private transmit(start: number, end: number, fin: boolean): void {
+    const { emitter, receiver, outbox } = this;
+    const { writer } = emitter.host.engine;
+    // PSH also ends a receiver's GRO batch, so a bound option is never merged with its twin.
+    const push = end > start && (end - start === plan.stretch || plan.bound.length > 0);
+    const flags = Flag.Ack | (push ? Flag.Psh : 0) | (fin ? Flag.Fin : 0);
+    emitter.begin(
+      start,
+      receiver.rcvNxt,
+      flags,
+      receiver.acknowledge(),
+      outbox.segmentOptions,
+      plan.bound,
+      plan.extended,
+    );
+    outbox.writePayload(writer, start, end);
+    writer.commit(plan.segmentSize);
+  }
+}

@@ -1,0 +1,43 @@
+import type { CongestionControl } from './congestion/congestion-control';
+import type { Extension } from './extension';
+
+/** What one `connect`, or one server, asked for. */
+export interface Settings {
+  readonly timestamps: boolean;
+  readonly sack: boolean;
+  readonly windowScale: boolean;
+  readonly congestionControl: new () => CongestionControl;
+  readonly extensions: readonly Extension[];
+  readonly requireOptionSpace: boolean;
+  /** R2 of RFC 9293 3.8.3 in milliseconds, if the application set it. */
+  readonly userTimeout: number | undefined;
+}
+
+export interface Limits {
+  /** Open connections and handshakes. */
+  connections: number;
+  /** Handshakes that peers have begun and not finished, over all servers. */
+  pendingHandshakes: number;
+  timeWait: number;
+  /** Per connection: written bytes that the peer has not acknowledged. */
+  sendBufferBytes: number;
+  /** Per connection: the largest receive window. */
+  receiveBufferBytes: number;
+  /** Per connection and second: ACKs sent in answer to unacceptable segments (RFC 5961 7). */
+  challengeAcks: number;
+}
+
+export const DEFAULT_LIMITS: Readonly<Limits> = {
+  connections: 1 << 20,
+  pendingHandshakes: 1 << 14,
+  timeWait: 1 << 18,
+  sendBufferBytes: 64 << 20,
+  receiveBufferBytes: 64 << 20,
+  challengeAcks: 20,
+};
+
+/** Why a connection ended badly. */
+export interface Failure {
+  readonly code: string;
+  readonly detail?: string;
+}

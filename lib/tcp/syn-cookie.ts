@@ -1,0 +1,55 @@
+// SYN cookies (RFC 4987 3.6). The 32 bits of our ISN hold, from the top:
+//   3: MSS   4: window shift   1: SACK   8: MAC of the path   16: MAC of the path and the peer's ISN
+import type { Segment } from '../engine/segment';
+import type { Path } from '../wire/address';
+import type { Secrets } from './secrets';
+import { MIN_MSS, type SynTerms } from './syn-options';
+
+const MSS_TABLE = [MIN_MSS, 536, 1220, 1360, 1440, 1460, 8940, 65460];
+const NO_SHIFT = 15;
+const EPOCH = 64_000;
+/** A cookie works in the epoch that made it and the next. */
+export const COOKIE_LIFETIME = 2 * EPOCH;
+
+/** Timestamps need no bit: the ACK shows whether they are in use. */
+export type CookieTerms = Omit<SynTerms, 'timestamps'>;
+
+function seal(secrets: Secrets, path: Path, irs: number, termBits: number, epoch: number): number {
+  const context = (epoch << 8) | termBits;
+  return (
+    (termBits << 24) |
+    (secrets.cookie(path, context, 0) & 0xff0000) |
+    (secrets.cookie(path, ~context, irs) & 0xffff)
+  );
+}
+
+export function makeCookie(secrets: Secrets, path: Path, irs: number, terms: SynTerms, now: number): number {
+  const mssIndex = MSS_TABLE.findLastIndex((mss) => mss <= terms.mss);
+  const termBits = (mssIndex << 5) | ((terms.shift ?? NO_SHIFT) << 1) | (terms.sack ? 1 : 0);
+  return seal(secrets, path, irs, termBits, Math.floor(now / EPOCH));
+}
+
+/**
+ * The peer's terms, if `ack` returns a cookie of ours. 'notFirst' is a segment from further on in such a
+ * connection: accepting it would skip bytes, and a reset would end a connection that is only late.
+ */
+export function openCookie(
+  secrets: Secrets,
+  path: Path,
+  ack: Segment,
+  now: number,
+): CookieTerms | 'notFirst' | undefined {
+  const cookie = (ack.ack - 1) | 0;
+  const termBits = cookie >>> 24;
+  const epoch = Math.floor(now / EPOCH);
+  const differences = [epoch, epoch - 1].map(
+    (made) => cookie ^ seal(secrets, path, (ack.seq - 1) | 0, termBits, made),
+  );
+  if (!differences.includes(0)) return differences.some((bits) => bits >>> 16 === 0) ? 'notFirst' : undefined;
+  const shift = (termBits >> 1) & 15;
+  return {
+    mss: MSS_TABLE[termBits >> 5],
+    shift: shift === NO_SHIFT ? undefined : shift,
+    sack: (termBits & 1) === 1,
+  };
+}

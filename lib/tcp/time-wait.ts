@@ -1,0 +1,111 @@
+import type { Segment } from '../engine/segment';
+import { Flag } from '../wire/header';
+import type { Emitter } from './emitter';
+import { inspect, type Session } from './extension';
+import { Flow } from './flow';
+
+/** Twice the Maximum Segment Lifetime, at Linux's value. */
+export const TWO_MSL = 60_000;
+/** The slowest timestamp clock ticks once in this time (RFC 7323 5.4). */
+const TIMESTAMP_TICK = 1000;
+
+/** TIME-WAIT, with only what it takes to acknowledge a repeated FIN. */
+export class TimeWait extends Flow {
+  readonly state = 'TIME-WAIT';
+  private since: number;
+
+  /** `sndNxt` and `rcvNxt` are positions, one past each FIN. */
+  constructor(
+    private readonly emitter: Emitter,
+    private readonly sessions: readonly Session[],
+    private readonly sndNxt: number,
+    private readonly rcvNxt: number,
+  ) {
+    super(emitter.host, emitter.path);
+    this.since = this.host.now;
+  }
+
+  /** RFC 9293 3.6.1: a new incarnation starts above every sequence number of this one. */
+  get nextIss(): number {
+    return (this.emitter.seqAt(this.sndNxt) + 0x10000) | 0;
+  }
+
+  /** Whether PAWS would now tell this connection's segments from those of a new one. */
+  get mayBeReused(): boolean {
+    return this.emitter.timestamps !== undefined && this.host.now - this.since >= TIMESTAMP_TICK;
+  }
+
+  /** Takes the place of `predecessor` for what is left of the wait. */
+  resume(predecessor: Flow): void {
+    const { host } = this;
+    host.flows.add(this, predecessor);
+    host.timeWaits++;
+    host.scheduler.timers.fireBy(this, this.since + TWO_MSL);
+  }
+
+  /** Call before another flow takes this one's slot. */
+  giveWay(): void {
+    this.host.timeWaits--;
+  }
+
+  onSegment(segment: Segment): void {
+    const reason = inspect(this.sessions, segment)?.reason ?? this.answer(segment);
+    if (reason) this.host.drop(reason);
+  }
+
+  onTimer(): void {
+    if (this.host.now >= this.since + TWO_MSL) this.shutDown();
+    else this.host.scheduler.timers.fireBy(this, this.since + TWO_MSL);
+  }
+
+  onIcmp(): void {
+    this.host.drop('icmpIgnored');
+  }
+
+  output(): void {}
+
+  shutDown(): void {
+    this.giveWay();
+    this.host.flows.remove(this);
+  }
+
+  /** Returns the reason if it drops the segment. */
+  private answer(segment: Segment): string | undefined {
+    const { emitter, host } = this;
+    // RFC 1337, fix F1.
+    if (segment.has(Flag.Rst)) return 'resetInTimeWait';
+    if (segment.has(Flag.Syn) && !segment.has(Flag.Ack)) return this.reopen(segment);
+    if (emitter.timestamps && !segment.hasTimestamps) return 'noTimestamps';
+    const old = emitter.timestamps?.isOld(segment, host.now) ?? false;
+    const end = emitter.receivedPosition(segment.seq, this.rcvNxt) + segment.sequenceLength;
+    if (!old && end === this.rcvNxt && segment.sequenceLength === 0) return undefined;
+    const repeatedFin = !old && end === this.rcvNxt && segment.has(Flag.Fin);
+    if (repeatedFin) {
+      this.since = host.now;
+      emitter.timestamps?.record(segment, host.now);
+    }
+    if (repeatedFin || emitter.mayChallenge()) emitter.sendEmpty(this.sndNxt, this.rcvNxt, Flag.Ack, 0);
+    if (repeatedFin) return undefined;
+    return old ? 'paws' : 'outOfWindow';
+  }
+
+  /** RFC 6191 2. */
+  private reopen(syn: Segment): string | undefined {
+    const { host, path, emitter } = this;
+    const listener = host.ports.listenerAt(path.local, path.localPort);
+    const route = host.link.route(path, host.now);
+    if (!listener || typeof route === 'string') {
+      // RFC 9293 3.10.7.4: a challenge, which a peer in SYN-SENT answers with a reset.
+      if (emitter.mayChallenge()) emitter.sendEmpty(this.sndNxt, this.rcvNxt, Flag.Ack, 0);
+      return 'synInTimeWait';
+    }
+    let isNew = emitter.receivedPosition(syn.seq, this.rcvNxt) >= this.rcvNxt;
+    if (syn.hasTimestamps && listener.settings.timestamps) {
+      const later = emitter.timestamps ? (syn.tsVal - emitter.timestamps.tsRecent) | 0 : 1;
+      isNew = later > 0 || (later === 0 && isNew);
+    }
+    if (!isNew) return 'synInTimeWait';
+    listener.onSegment(syn, path, route, this);
+    return undefined;
+  }
+}

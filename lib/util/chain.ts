@@ -1,0 +1,33 @@
+export interface Linked<Item> {
+  older: Item | undefined;
+  newer: Item | undefined;
+}
+
+/** A doubly linked list whose items hold their own links. An item is in one chain at a time. */
+export class Chain<Item extends Linked<Item>> {
+  oldest: Item | undefined = undefined;
+  newest: Item | undefined = undefined;
+
+  append(item: Item): void {
+    this.insertAfter(this.newest, item);
+  }
+
+  /** With no `older` item, `item` becomes the oldest. */
+  insertAfter(older: Item | undefined, item: Item): void {
+    this.join(item, older ? older.newer : this.oldest);
+    this.join(older, item);
+  }
+
+  remove(item: Item): void {
+    this.join(item.older, item.newer);
+    item.older = undefined;
+    item.newer = undefined;
+  }
+
+  private join(older: Item | undefined, newer: Item | undefined): void {
+    if (older) older.newer = newer;
+    else this.oldest = newer;
+    if (newer) newer.older = older;
+    else this.newest = older;
+  }
+}

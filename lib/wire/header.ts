@@ -1,0 +1,20 @@
+// The fixed TCP header (RFC 9293 3.1).
+
+export const enum Flag {
+  Fin = 1,
+  Syn = 2,
+  Rst = 4,
+  Psh = 8,
+  Ack = 16,
+}
+
+export const HEADER_BYTES = 20;
+/** The option bytes that Data Offset can cover. */
+export const ORDINARY_OPTION_BYTES = 40;
+export const MAX_WINDOW_FIELD = 0xffff;
+
+export const NO_BYTES: Buffer = Buffer.alloc(0);
+
+export function alignToWord(bytes: number): number {
+  return (bytes + 3) & ~3;
+}
