@@ -2,6 +2,8 @@ module.exports = {
   roots: ['<rootDir>/test'],
   testMatch: ['**/*.test.ts'],
   testTimeout: 120_000,
+  // Reading a global through jest's sandbox is slow enough to triple the time of a simulation.
+  sandboxInjectedGlobals: ['Math', 'Infinity', 'Buffer', 'Array', 'Map', 'Set', 'String'],
   transform: {
     '\\.ts$': [
       '@swc/jest',

@@ -43,7 +43,11 @@ async function start({ namespace }, job) {
   const exited = once(child, 'exit');
   const message = await Promise.race([once(child, 'message'), exited.then(() => undefined)]);
   if (!message) throw new Error(`The ${job.role} of "${job.workload}" failed`);
-  return { value: message[0], stop: () => (child.disconnect(), exited) };
+  const stop = () => {
+    child.disconnect();
+    return exited;
+  };
+  return { value: message[0], stop };
 }
 
 async function measure([left, right], row, links) {

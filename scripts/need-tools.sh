@@ -29,6 +29,7 @@ case $1 in
     ;;&
   test)
     need tshark command -v tshark
+    need openssl command -v openssl
     need python3-scapy /usr/bin/python3 -c 'import scapy'
     need clang command -v clang++
     need libclang-rt-dev has_sanitizers

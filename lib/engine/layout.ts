@@ -9,7 +9,7 @@ export const enum Capacity {
   CommandWords = 16384,
   CommandOptionBytes = 131072,
   ReservedCodepoints = 32,
-  ScratchWords = 64,
+  ScratchWords = BatchPackets,
   /** Shorter payloads share one buffer per batch; longer ones each get their own. */
   SharedPayloadBytes = 4096,
 }

@@ -137,9 +137,10 @@ export class Segment {
     return !cursor.malformed;
   }
 
-  /** A copy of the application's options in an unpredicted segment, back to back. */
+  /** A copy of the application's options in an unpredicted segment, back to back. A SYN's do not count. */
   applicationOptions(): Buffer | undefined {
-    return (this.traits & EventTrait.MoreOptions) === 0 ? undefined : this.collect(this.options());
+    if ((this.traits & EventTrait.MoreOptions) === 0 || this.has(Flag.Syn)) return undefined;
+    return this.collect(this.options());
   }
 
   /** The first segment of a run that has application options, or -1. */

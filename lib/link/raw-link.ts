@@ -12,7 +12,11 @@ const NO_PRIVILEGE =
   'NODE_OPTIONS and NODE_EXTRA_CA_CERTS). Between two widetcp stacks, the UDP link needs no privilege: ' +
   "createStack({ link: { type: 'udp' } }).";
 
-/** Whether the kernel's only use of `port` is by connections that have ended. */
+// As /proc/net/tcp shows them.
+const TIME_WAIT = '06';
+const LISTEN = '0A';
+
+/** Whether the kernel's connections on `port` have all ended. A listener needs no check: bind refuses it. */
 function kernelOnlyWaitsOn(port: number): boolean {
   const suffix = `:${port.toString(16).toUpperCase().padStart(4, '0')}`;
   const sockets = ['tcp', 'tcp6']
@@ -25,8 +29,8 @@ function kernelOnlyWaitsOn(port: number): boolean {
     })
     .map((line) => line.trim().split(/\s+/))
     .filter(([, local]) => local?.endsWith(suffix));
-  const TIME_WAIT = '06';
-  return sockets.length > 0 && sockets.every(([, , , state]) => state === TIME_WAIT);
+  const states = sockets.map(([, , , state]) => state);
+  return states.includes(TIME_WAIT) && states.every((state) => state === TIME_WAIT || state === LISTEN);
 }
 
 export class RawLink extends SocketLink {

@@ -15,7 +15,8 @@ export class Reader {
   ended = false;
   /** Whether an option is waiting for the data before it to be emitted. */
   awaitsDrain = false;
-  private started = false;
+  /** How often the stream has asked for data. */
+  private reads = 0;
   private hasRoom = true;
   private pumping = false;
   /** The rest of one segment's options, last first. */
@@ -28,7 +29,7 @@ export class Reader {
 
   /** Options are kept for a socket that nobody reads yet, as its data is. */
   get wantsOptions(): boolean {
-    return !this.started || this.stream.listenerCount('option') > 0;
+    return this.reads === 0 || this.stream.listenerCount('option') > 0;
   }
 
   get isDrained(): boolean {
@@ -36,7 +37,7 @@ export class Reader {
   }
 
   onRead(): void {
-    this.started = true;
+    this.reads++;
     this.hasRoom = true;
   }
 
@@ -78,16 +79,12 @@ export class Reader {
     } else if (!next.isOptions) {
       if (!this.hasRoom) return false;
       const bytes = inbox.take();
-      // A 'data' listener may read again, so this is cleared first.
-      this.hasRoom = false;
-      if (
-        stream.push(
-          stream.readableLength > 0 && bytes.length < Capacity.SharedPayloadBytes ? detach(bytes) : bytes,
-        )
-      )
-        this.hasRoom = true;
+      const { reads } = this;
+      const isKept = stream.readableLength > 0 && bytes.length < Capacity.SharedPayloadBytes;
+      // A 'data' listener may ask for more before `push` has answered.
+      this.hasRoom = stream.push(isKept ? detach(bytes) : bytes) || this.reads > reads;
     } else if (stream.listenerCount('option') === 0) {
-      if (!this.started && !(inbox.ended && inbox.length === 0)) return false;
+      if (this.reads === 0 && !(inbox.ended && inbox.length === 0)) return false;
       inbox.take();
     } else if (stream.readableLength > 0 && stream.listenerCount('data') > 0 && !starved) {
       this.awaitsDrain = true;

@@ -20,6 +20,7 @@ function objection(connection: Connection, segment: Segment): string | undefined
 
   const rejection = inspect(connection.agreement.sessions, segment);
   if (rejection) {
+    connection.rejection = rejection.reason;
     // Only a segment that an off-path sender could not have made may end the connection.
     const genuine =
       segment.has(Flag.Ack) && ackIsAcceptable && receiver.isAcceptable(seq, segment.sequenceLength);

@@ -62,6 +62,9 @@ export class Connection extends Flow {
   private readonly watchdog: Watchdog;
   /** The latest ICMP error, reported in place of a timeout (RFC 9293 3.9.2.2). */
   private softError: string | undefined = undefined;
+  /** Why the options of the latest segment got it dropped, if they did. It may explain a timeout. */
+  rejection: string | undefined = undefined;
+  private peerIsSynchronized = false;
   private holdsProcess = false;
 
   constructor(
@@ -150,7 +153,10 @@ export class Connection extends Flow {
     const { recovery } = sender;
     const { now } = this.host;
     if (now >= watchdog.giveUpAt) {
-      this.abort({ code: this.softError ?? 'ETIMEDOUT' });
+      const detail =
+        this.rejection &&
+        `segments were dropped as ${this.rejection}, so a device on the path may be altering them.`;
+      this.abort({ code: this.softError ?? 'ETIMEDOUT', detail });
       return;
     }
     recovery.recheck(sender.sndUna, sender.sndNxt, now);
@@ -262,6 +268,8 @@ export class Connection extends Flow {
       sender.recovery.markRefused((span) => span.fate === Fate.InFlight);
     }
     if (progress) this.softError = undefined;
+    this.rejection = undefined;
+    this.peerIsSynchronized ||= !segment.has(Flag.Syn);
     this.watchdog.onHeard(progress, now);
 
     // RFC 9293 3.6.1: nobody will read this.
@@ -333,9 +341,9 @@ export class Connection extends Flow {
     this.wantOutput();
   }
 
-  /** An old sequence number draws an ACK. The plain ACK before it repeats the end of the handshake. */
+  /** An old sequence number draws an ACK. A peer that lost the handshake's last ACK needs that first. */
   private sendProbe(): void {
-    if (this.sender.sndNxt === 0 && this.receiver.rcvNxt === 0) this.sendAck();
+    if (!this.peerIsSynchronized) this.sendAck();
     this.sendAck(this.sender.sndUna - 1);
   }
 

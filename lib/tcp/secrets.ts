@@ -27,7 +27,7 @@ export class Secrets {
 
   /** RFC 6528 3: a 4-microsecond timer plus a keyed function of the path. */
   initialSequence(path: Path, now: number): number {
-    return (now * 250 + this.digest(Purpose.InitialSequence, path)) | 0;
+    return (Math.floor(now * 250) + this.digest(Purpose.InitialSequence, path)) | 0;
   }
 
   /** RFC 7323 7.1. It leaves out the ports, so timestamps keep rising between the same two hosts. */

@@ -13,6 +13,7 @@ import type { Span } from './recovery/scoreboard';
 const plan = {
   /** Options bound to the first byte. */
   bound: NO_BYTES,
+  segmentOptions: NO_BYTES,
   extended: false,
   segmentSize: 0,
   /** The bytes before the next bound option, or the end of the data. */
@@ -158,7 +159,11 @@ export class Sender {
     const { outbox, emitter } = this;
     const ready = emitter.framing?.ready ?? false;
     plan.bound = outbox.optionsAt(position);
-    const variableBytes = plan.bound.length + outbox.segmentOptions.length;
+    // What was sent before cannot wait for the framing: it may be what the peer needs in order to answer.
+    const mustGo = !ready && position < this.sndNxt;
+    const fit = plan.bound.length + outbox.segmentOptions.length <= emitter.ordinaryRoom;
+    plan.segmentOptions = mustGo && !fit ? NO_BYTES : outbox.segmentOptions;
+    const variableBytes = plan.bound.length + plan.segmentOptions.length;
     // In an extension area, a bound option cannot be lost unnoticed to a device that merges segments.
     plan.extended = variableBytes > emitter.ordinaryRoom || (ready && plan.bound.length > 0);
     plan.segmentSize = this.pathMss.mss - emitter.optionBytes(variableBytes, plan.extended);
@@ -187,9 +192,7 @@ export class Sender {
     if (!framing || (!plan.extended && plan.bound.length === 0)) return length;
     const previous = this.recovery.scoreboard.spans.floor(start - 1);
     if (!previous?.plainInFlight) return length;
-    const extensionBytes = plan.extended
-      ? alignToWord(plan.bound.length + this.outbox.segmentOptions.length)
-      : 0;
+    const extensionBytes = plan.extended ? alignToWord(plan.bound.length + plan.segmentOptions.length) : 0;
     const first = Math.min(length, plan.segmentSize);
     const safe = framing.safeLength(first, extensionBytes, previous);
     return safe === first ? length : safe;
@@ -211,7 +214,7 @@ export class Sender {
       receiver.rcvNxt,
       flags,
       receiver.acknowledge(),
-      outbox.segmentOptions,
+      plan.segmentOptions,
       plan.bound,
       plan.extended,
     );

@@ -146,7 +146,7 @@ uint32_t Ingress::openEvent(const InboundSegment& segment, const TcpHeader& head
   row[EventField::Window] = header.window;
   row[EventField::TsVal] = options.tsVal;
   row[EventField::TsEcr] = options.tsEcr;
-  row[EventField::HeaderAt] = static_cast<uint32_t>(segment.bytes.data() - area_);
+  row[EventField::HeaderAt] = offsetOf(segment.bytes);
   row[EventField::DataOffset] = static_cast<uint32_t>(header.dataOffset);
   row[EventField::PayloadLength] = 0;
   row[EventField::FirstMark] = kNone;
@@ -157,7 +157,7 @@ void Ingress::addMark(uint32_t event, Bytes segment, size_t dataOffset, size_t h
   uint32_t* row = eventRow(event);
   uint32_t* mark = &shared_.marks[marks_ * MarkField::Words];
   mark[MarkField::RunOffset] = row[EventField::PayloadLength];
-  mark[MarkField::HeaderAt] = static_cast<uint32_t>(segment.data() - area_);
+  mark[MarkField::HeaderAt] = offsetOf(segment);
   mark[MarkField::DataOffset] = static_cast<uint32_t>(dataOffset);
   mark[MarkField::HeaderLength] = static_cast<uint32_t>(headerLength);
   mark[MarkField::Next] = kNone;

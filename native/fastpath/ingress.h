@@ -50,6 +50,7 @@ class Ingress {
 
   uint32_t* eventRow(uint32_t event) { return &shared_.events[event * EventField::Words]; }
   const uint32_t* record(const Flow& flow) { return &shared_.flows[flow.slot * FlowField::Words]; }
+  uint32_t offsetOf(Bytes bytes) const { return static_cast<uint32_t>(bytes.data() - area_); }
   void count(int counter) { shared_.counters[counter]++; }
 
   Shared& shared_;

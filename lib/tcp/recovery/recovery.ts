@@ -126,12 +126,7 @@ export class Recovery implements DeliveryObserver {
     if (this.probe?.repairedLoss(report)) this.reduceAtOnce(flightSize);
 
     this.detectLoss(ack, sndNxt, report.delivered, now);
-    if (
-      !wasRateReduced &&
-      this.episode?.timedOut !== false &&
-      report.delivered > 0 &&
-      (this.sack || !duplicate)
-    ) {
+    if (report.advanced && !wasRateReduced && this.episode?.timedOut !== false) {
       const limited = sndUna < this.cwndLimitedUntil;
       this.congestion.onDelivered({
         segments: report.delivered,

@@ -1,0 +1,174 @@
+// libFuzzer target for the parser, header prediction and the segmenter.
+//
+// An input is a flow record, then items of a kind byte, a 16-bit length and that many bytes. Checksums are
+// mended where a kind says so, since a fuzzer would never get past them.
+#include <algorithm>
+#include <cstdlib>
+#include <list>
+
+#include "fastpath/ingress.h"
+#include "fastpath/segmenter.h"
+#include "wire/checksum.h"
+
+namespace widetcp {
+namespace {
+
+using Buffer = std::vector<uint8_t>;
+using Words = std::vector<uint32_t>;
+
+enum Item : uint8_t {
+  kIpPacket,
+  kMendedIpPacket,
+  kMendedSegment,
+  kMendedIcmp,
+  kCommands,
+  kRoundTrip,
+  kItemKinds
+};
+
+const Path kPath{Address::v4(0xc0000201), Address::v4(0xc0000202), 80 << 16 | 9000};
+
+void require(bool holds) {
+  if (!holds) std::abort();
+}
+
+void mend(Buffer& bytes, size_t length, size_t checksumAt, uint32_t pseudoHeader) {
+  if (length > bytes.size() || checksumAt + 2 > length) return;
+  store16(&bytes[checksumAt], 0);
+  store16(&bytes[checksumAt], fold(pseudoHeader + sum({bytes.data(), length})) ^ 0xffff);
+}
+
+class Harness {
+ public:
+  explicit Harness(Bytes record) {
+    for (size_t i = 0; i < flows_.size(); i++) flows_[i] = load32(&record[4 * i]);
+    shared_ = {counters_, flows_, events_, marks_, {}, reserved_, {}, {}, {}, {}};
+    table_.add(kPath, 0);
+    tap_.inbound = tap_.outbound = true;
+    ingress_.begin(nullptr);
+  }
+
+  void add(uint8_t kind, Bytes item) {
+    // Each packet has memory of its own, so that the sanitizer sees any read past it.
+    Buffer& bytes = packets_.emplace_back(item.begin(), item.end());
+    switch (kind % kItemKinds) {
+      case kMendedIpPacket:
+        if (!bytes.empty() && bytes[0] >> 4 == 4) mend(bytes, (bytes[0] & 0xf) * 4, 10, 0);
+        [[fallthrough]];
+      case kIpPacket:
+        return ingress_.addPacket(bytes);
+      case kMendedSegment:
+        mend(bytes, bytes.size(), kChecksumAt, pseudoHeaderSum(kPath, bytes.size()));
+        return ingress_.addSegment({kPath, bytes, {}}, ChecksumRule::kStandard);
+      case kMendedIcmp:
+        mend(bytes, bytes.size(), 2, 0);
+        return ingress_.addIcmpPacket({kPath.remote, kPath.local, kProtocolIcmp, {}, bytes}, 0);
+      case kCommands:
+        return runCommands(bytes);
+      default:
+        return roundTrip(bytes);
+    }
+  }
+
+  void finish() {
+    std::vector<Buffer> buffers;
+    const uint32_t count =
+        ingress_.finish([&](size_t length) { return buffers.emplace_back(length).data(); });
+    require(count <= packets_.size());
+    uint32_t predicted = 0;
+    for (uint32_t event = 0; event < count; event++) {
+      const uint32_t* row = &events_[event * EventField::Words];
+      const uint32_t length = row[EventField::PayloadLength];
+      require(length == 0 ||
+              row[EventField::PayloadAt] + length <= buffers.at(row[EventField::PayloadBuffer]).size());
+      if ((row[EventField::Traits] & EventTrait::Predicted) == 0) continue;
+      require(predicted == 0);
+      predicted = row[EventField::Segments];
+      checkRun(row);
+    }
+    require(predicted == counters_[Counter::SegmentsPredicted]);
+  }
+
+ private:
+  // TypeScript takes a run on trust, so it must be all that the record allowed.
+  void checkRun(const uint32_t* row) const {
+    require((flows_[FlowField::Mode] & FlowMode::Predict) != 0 && (row[EventField::Flags] & ~kPsh) == kAck);
+    require(row[EventField::Seq] == flows_[FlowField::RcvNxt]);
+    require(row[EventField::PayloadLength] <= flows_[FlowField::RcvWnd]);
+    const uint32_t sndUna = flows_[FlowField::SndUna];
+    require(row[EventField::Ack] - sndUna <= flows_[FlowField::SndNxt] - sndUna);
+    uint32_t offset = 0;
+    for (uint32_t index = row[EventField::FirstMark]; index != kNone;) {
+      const uint32_t* mark = &marks_[index * MarkField::Words];
+      require(mark[MarkField::RunOffset] >= offset &&
+              mark[MarkField::RunOffset] <= row[EventField::PayloadLength]);
+      require(mark[MarkField::HeaderLength] >= mark[MarkField::DataOffset] && mark[MarkField::Next] > index);
+      offset = mark[MarkField::RunOffset];
+      index = mark[MarkField::Next];
+    }
+  }
+
+  // Whatever TypeScript might ask for, the segmenter stays inside its memory.
+  static void runCommands(Buffer& bytes) {
+    Words commands(bytes.begin(), bytes.end());
+    Shared shared{.commands = commands, .commandOptions = bytes, .blocks = {bytes}};
+    Segmenter(shared, ChecksumRule::kStandard, [](auto) {}).run(commands.size());
+  }
+
+  // Any payload, in any two pieces and at any segment size, comes out whole and with good checksums.
+  static void roundTrip(Buffer& bytes) {
+    if (bytes.size() < 2) return;
+    const auto length = static_cast<uint32_t>(bytes.size());
+    const uint32_t cut = bytes[0] % length;
+    Words commands(CommandField::Words);
+    kPath.write(commands.data());
+    commands[CommandField::DataOffset] = kTcpHeaderBytes / 4;
+    commands[CommandField::SegmentSize] = bytes[1] + 1U;
+    commands[CommandField::Pieces] = 2;
+    commands.insert(commands.end(), {0, 0, cut, 0, cut, length - cut});
+    Buffer joined;
+    const Shared shared{.commands = commands, .blocks = {bytes}};
+    const auto receive = [&](std::span<const OutboundSegment> segments) {
+      for (const OutboundSegment& segment : segments) {
+        Tap tap;
+        tap.outbound = true;
+        tap.addOutbound(segment, ChecksumRule::kStandard);
+        IpPacket packet;
+        require(!parseIp(tap.records().subspan(TapRecord::HeaderBytes), packet));
+        require(fold(sum(packet.payload) + pseudoHeaderSum(kPath, segment.length)) == 0xffff);
+        require(TcpHeader::read(packet.payload.data()).seq == joined.size());
+        joined.insert(joined.end(), packet.payload.begin() + kTcpHeaderBytes, packet.payload.end());
+      }
+    };
+    require(Segmenter(shared, ChecksumRule::kStandard, receive).run(commands.size()) && joined == bytes);
+  }
+
+  std::vector<double> counters_ = std::vector<double>(Counter::Count);
+  Words flows_ = Words(FlowField::Words);
+  Words events_ = Words(size_t{Capacity::BatchPackets} * EventField::Words);
+  Words marks_ = Words(size_t{Capacity::BatchPackets} * MarkField::Words);
+  Words reserved_{CodepointTag::Experimental | 0x0ed0, 0};
+  std::list<Buffer> packets_;
+  Shared shared_;
+  FlowTable table_{SipHash(Buffer(SipHash::kKeyBytes).data())};
+  Tap tap_;
+  Ingress ingress_{shared_, table_, tap_};
+};
+
+}  // namespace
+}  // namespace widetcp
+
+extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
+  using namespace widetcp;
+  constexpr size_t kRecordBytes = 4 * FlowField::Words;
+  if (size < kRecordBytes) return 0;
+  Harness harness({data, kRecordBytes});
+  Bytes rest(data + kRecordBytes, size - kRecordBytes);
+  for (int items = 0; items < Capacity::BatchPackets && rest.size() >= 3; items++) {
+    const size_t length = std::min<size_t>(load16(&rest[1]), rest.size() - 3);
+    harness.add(rest[0], rest.subspan(3, length));
+    rest = rest.subspan(3 + length);
+  }
+  harness.finish();
+  return 0;
+}
