@@ -2,7 +2,7 @@
 const { once } = require('node:events');
 const path = require('node:path');
 const { parseArgs } = require('node:util');
-const { setLoss, setOffloads, vethPair } = require('../test/support/namespaces');
+const { setCongestionControl, setLoss, setOffloads, vethPair } = require('../test/support/namespaces');
 
 const RAW = { type: 'raw' };
 const EDO = { optionSpace: 'edo', requireOptionSpace: true };
@@ -19,8 +19,13 @@ const ROWS = [
     settings: { optionEvery: 16384 },
   },
   { name: 'bulk, default offloads', workload: 'bulk' },
-  { name: 'bulk to Linux, 2% loss each way', workload: 'bulk', offloads: false, loss: 0.02, client: null },
-  { name: 'bulk from Linux, 2% loss each way', workload: 'bulk', offloads: false, loss: 0.02, server: null },
+  ...['cubic', 'bbr'].flatMap((kernelControl) => {
+    const lossy = { workload: 'bulk', offloads: false, loss: 0.02, kernelControl };
+    return [
+      { ...lossy, name: `bulk to Linux (${kernelControl}), 2% loss each way`, client: null },
+      { ...lossy, name: `bulk from Linux (${kernelControl}), 2% loss each way`, server: null },
+    ];
+  }),
   { name: 'request/reply, 1 connection', workload: 'requestReply', settings: { connections: 1 } },
   { name: 'request/reply, 256 connections', workload: 'requestReply', settings: { connections: 256 } },
 ];
@@ -73,6 +78,8 @@ function show(row, rate) {
 
 async function runRow(ends, row) {
   for (const end of ends) {
+    if (!setCongestionControl(end, row.kernelControl))
+      return printLine(row.name, '', '', 'not in this kernel');
     setOffloads(end, row.offloads ?? true);
     setLoss(end, row.loss ?? 0);
   }

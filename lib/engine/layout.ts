@@ -53,6 +53,8 @@ export const enum FlowField {
 export const enum FlowMode {
   Predict = 1,
   Timestamps = 2,
+  /** Merge neighbouring data segments that were not predicted. Only SACK can report such a run. */
+  Merge = 4,
 }
 
 /** How to find the end of the header. */
@@ -61,7 +63,7 @@ export const enum FramingFormat {
   Edo,
 }
 
-/** One segment, or one run of predicted segments merged as if it were a single long one. */
+/** One segment, or one run of segments merged as if it were a single long one. */
 export const enum EventField {
   /** The flow's slot, or -1. */
   Flow = PathField.Words,
@@ -93,6 +95,8 @@ export const enum EventTrait {
   MoreOptions = 4,
   /** An ICMP error. Seq is the quoted segment's, Flags is the type and code, and Window the MTU. */
   Icmp = 8,
+  /** A run: its options and framing have been read. Unless also predicted, it has passed no other check. */
+  Run = 16,
 }
 
 /** A segment inside a run that has application options. */

@@ -7,7 +7,7 @@ import { EventField, EventTrait, MarkField } from './layout';
 import { readPath } from './path-row';
 
 /**
- * The event being handled: one segment, or a run of predicted ones as if they were one.
+ * The event being handled: one segment, or a run of them as if they were one.
  * A stack has one of these and reloads it, so keep nothing of it but `payload()` and copies.
  */
 export class Segment {
@@ -20,6 +20,8 @@ export class Segment {
   length = 0;
   /** How many segments were merged. */
   count = 0;
+  /** Whether C++ has read its framing, and whether it has also passed the checks of prediction. */
+  isRun = false;
   predicted = false;
   hasTimestamps = false;
   tsVal = 0;
@@ -64,6 +66,7 @@ export class Segment {
     this.window = events[row + EventField.Window];
     this.length = events[row + EventField.PayloadLength];
     this.count = events[row + EventField.Segments];
+    this.isRun = (this.traits & EventTrait.Run) !== 0;
     this.predicted = (this.traits & EventTrait.Predicted) !== 0;
     this.hasTimestamps = (this.traits & EventTrait.Timestamps) !== 0;
     this.tsVal = events[row + EventField.TsVal];

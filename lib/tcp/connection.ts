@@ -25,8 +25,6 @@ import { Watchdog } from './watchdog';
 const BLACK_HOLE_TIMEOUTS = 2;
 /** A bare FIN keeps the process alive through this many timeouts. */
 const FIN_HOLD_TIMEOUTS = 4;
-/** For tuning the receive buffer when the handshake gave no sample. */
-const ASSUMED_RTT = 100;
 
 /** All that a handshake settles. A connection can be built from this alone. */
 export interface Agreement {
@@ -185,8 +183,7 @@ export class Connection extends Flow {
     if (sender.finSent && this.state === 'ESTABLISHED') this.state = 'FIN-WAIT-1';
     else if (sender.finSent && this.state === 'CLOSE-WAIT') this.state = 'LAST-ACK';
 
-    const { hasSample, minRtt } = sender.recovery.rtt;
-    receiver.window.tune(now, hasSample ? minRtt : ASSUMED_RTT);
+    receiver.window.tune(now, sender.recovery.rtt.minRtt);
     // An idle peer would never show that the framing works, so it is asked.
     if (watchdog.review(now) && this.emitter.framing?.ready === false) this.sendProbe();
     else if (now >= receiver.ackAt || (!receiver.hasFin && receiver.window.deservesUpdate(receiver.rcvNxt)))
@@ -277,6 +274,8 @@ export class Connection extends Flow {
       this.abort();
       return;
     }
+    if (segment.length > 0 && emitter.timestamps)
+      receiver.window.noteEcho(emitter.timestamps.elapsed(segment, now));
     if (receiver.receive(segment, textAt)) this.sendAck();
     this.advanceState();
     if (this.slot < 0) return;
@@ -358,9 +357,11 @@ export class Connection extends Flow {
     const { framing, timestamps } = emitter;
     const { records } = host.flows;
     const row = this.slot * FlowField.Words;
-    const predictable = host.fastPath && receiver.isContiguous && framing?.ready !== false;
+    const enabled = host.fastPath && framing?.ready !== false;
     records[row + FlowField.Mode] =
-      (predictable ? FlowMode.Predict : 0) | (timestamps ? FlowMode.Timestamps : 0);
+      (enabled && receiver.isContiguous ? FlowMode.Predict : 0) |
+      (enabled && this.agreement.sack ? FlowMode.Merge : 0) |
+      (timestamps ? FlowMode.Timestamps : 0);
     records[row + FlowField.RcvNxt] = emitter.ackAt(receiver.rcvNxt);
     records[row + FlowField.RcvWnd] = receiver.hasFin ? 0 : receiver.window.edge - receiver.rcvNxt;
     records[row + FlowField.SndUna] = emitter.seqAt(sender.sndUna);

@@ -41,7 +41,7 @@ export interface Outcome {
 export interface Session {
   readonly extension: Extension;
   readonly framing?: Framing;
-  /** Sees each unpredicted segment before the core does, and may call its `extendHeader`. */
+  /** Sees each segment that C++ has not merged, before the core does, and may call its `extendHeader`. */
   inspect(segment: Segment): Rejection | undefined;
   /** The unpredicted segment has passed every check, so it is the peer's. */
   onAccepted?(segment: Segment): void;
@@ -84,6 +84,7 @@ export interface Framing {
 }
 
 export function inspect(sessions: readonly Session[], segment: Segment): Rejection | undefined {
+  if (segment.isRun) return undefined;
   for (const session of sessions) {
     const rejection = session.inspect(segment);
     if (rejection) return rejection;

@@ -5,6 +5,8 @@ const INITIAL_BUFFER = 256 << 10;
 /** Covers a sender that doubles its rate before our measurement of it is a round trip old. */
 const GROWTH_HEADROOM = 4;
 const MIN_TUNING_PERIOD = 1;
+/** For when nothing has been timed. */
+const ASSUMED_RTT = 100;
 
 /** How much the peer may send: the free part of a buffer that grows with the path. */
 export class ReceiveWindow {
@@ -13,6 +15,7 @@ export class ReceiveWindow {
   private readonly largestBuffer: number;
   private tunedAt = -Infinity;
   private takenWhenTuned = 0;
+  private shortestEcho = Infinity;
   private lastField = 1;
 
   /** `edge` is the furthest position ever offered, which stays acceptable (RFC 7323 2.4). */
@@ -47,8 +50,15 @@ export class ReceiveWindow {
     return (gain > 0 && gain >= offered) || (this.lastField === 0 && offered >> this.shift > 0);
   }
 
-  /** Grows the buffer to what the application takes in a few round trips. */
-  tune(now: number, rtt: number): void {
+  /** An end that only receives has no other measure of the path after the handshake. */
+  noteEcho(milliseconds: number): void {
+    if (milliseconds >= 0) this.shortestEcho = Math.min(this.shortestEcho, milliseconds);
+  }
+
+  /** Grows the buffer to what the application takes in a few round trips, queues left out. */
+  tune(now: number, minRtt: number): void {
+    const measured = Math.min(minRtt, this.shortestEcho);
+    const rtt = measured === Infinity ? ASSUMED_RTT : measured;
     const period = Math.max(rtt, MIN_TUNING_PERIOD);
     const elapsed = now - this.tunedAt;
     if (elapsed < period) return;

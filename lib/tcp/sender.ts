@@ -7,7 +7,7 @@ import type { Outbox } from './outbox';
 import type { PathMss } from './path-mss';
 import type { Receiver } from './receiver';
 import type { Recovery } from './recovery/recovery';
-import type { Span } from './recovery/scoreboard';
+import { Fate, type Span } from './recovery/scoreboard';
 
 /** How the segments that start at some position must look. One is planned at a time, so this is shared. */
 const plan = {
@@ -101,13 +101,16 @@ export class Sender {
     }
   }
 
-  /** RFC 8985 7.3: new data if there is any, else the last segment again. */
+  /** RFC 8985 7.3: new data if there is any, else the latest segment again. */
   sendLossProbe(now: number): void {
     const isRetransmission = !this.hasUnsent || this.sendNew(1, true) === 0;
-    if (isRetransmission) {
+    const { scoreboard } = this.recovery;
+    const latest = scoreboard.flying.newest;
+    if (isRetransmission && latest) {
       // A FIN goes out with the last data, so the probe starts there.
-      const last = Math.max(this.sndUna, Math.min(this.sndNxt, this.outbox.end) - 1);
-      this.resend(this.recovery.scoreboard.markSegmentLost(last), 1);
+      const withData =
+        latest.start === this.outbox.end && latest.lower?.fate === Fate.InFlight ? latest.lower : latest;
+      this.resend(scoreboard.markSegmentLost(withData.end - 1), 1);
     }
     this.recovery.onProbeSent(this.sndNxt, isRetransmission, now);
   }

@@ -3,7 +3,6 @@
 
 #include <unordered_map>
 
-#include "fastpath/shared.h"
 #include "wire/path.h"
 #include "wire/siphash.h"
 
@@ -11,9 +10,9 @@ namespace widetcp {
 
 struct Flow {
   uint32_t slot;
-  // The batch that last saw this flow, and the run that it may still extend there.
+  // The batch that last saw this flow, and its latest event there.
   uint64_t batch = 0;
-  uint32_t run = kNone;
+  uint32_t event = 0;
 };
 
 class FlowTable {

@@ -54,8 +54,7 @@ void Ingress::addIcmpPacket(const IpPacket& packet, uint32_t scope) {
 bool Ingress::addIcmp(const IcmpError& error) {
   Flow* flow = flows_.find(error.path);
   if (flow == nullptr) return false;
-  flow->batch = batch_;
-  flow->run = kNone;
+  *flow = {flow->slot, batch_, events_};
   uint32_t* row = eventRow(events_++);
   std::fill_n(row, EventField::Words, 0);
   error.path.write(row);
@@ -93,33 +92,28 @@ void Ingress::addSegment(InboundSegment segment, ChecksumRule rule) {
   }
   const OptionScan options = scanOptions(bytes, header.dataOffset, rules);
   if (flow != nullptr && predict(*flow, segment, header, options)) return count(Counter::SegmentsPredicted);
+  if (flow != nullptr && merge(*flow, segment, header, options)) return;
 
   // An earlier event of this batch may change the flow's framing, so TypeScript gets everything after
   // Data Offset and decides where the header ends.
   const bool more = options.application || options.unusual || options.framed;
-  const uint32_t event = openEvent(segment, header, options, flow != nullptr ? flow->slot : kNone,
-                                   more ? EventTrait::MoreOptions : 0);
+  const uint32_t event = openEvent(segment, header, options, flow, more ? EventTrait::MoreOptions : 0);
   addPayload(event, bytes.subspan(header.dataOffset));
 }
 
-// A flow has at most one run in a batch: after a surprise, its record is out of date.
+// Only a flow's first event in a batch can be predicted: after a surprise, its record is out of date.
 bool Ingress::predict(Flow& flow, const InboundSegment& segment, const TcpHeader& header,
                       const OptionScan& options) {
   const bool first = flow.batch != batch_;
-  if (!first && flow.run == kNone) return false;
-  flow.batch = batch_;
-
+  if (!first && (eventRow(flow.event)[EventField::Traits] & EventTrait::Predicted) == 0) return false;
   const Bytes payload = segment.bytes.subspan(options.headerLength);
-  Prediction prediction = first ? Prediction(record(flow)) : pending_[flow.run].prediction;
-  if (!prediction.accept(header, options, static_cast<uint32_t>(payload.size()))) {
-    flow.run = kNone;
-    return false;
-  }
+  Prediction prediction = first ? Prediction(record(flow)) : pending_[flow.event].prediction;
+  if (!prediction.accept(header, options, static_cast<uint32_t>(payload.size()))) return false;
 
   if (first) {
-    flow.run = openEvent(segment, header, options, flow.slot, EventTrait::Predicted);
+    openEvent(segment, header, options, &flow, EventTrait::Run | EventTrait::Predicted);
   } else {
-    uint32_t* row = eventRow(flow.run);
+    uint32_t* row = eventRow(flow.event);
     row[EventField::Segments]++;
     // RFC 7323 4.3 echoes the earliest unacknowledged segment; 4.1 times only an ACK that advances.
     if (row[EventField::PayloadLength] == 0) row[EventField::TsVal] = options.tsVal;
@@ -127,17 +121,41 @@ bool Ingress::predict(Flow& flow, const InboundSegment& segment, const TcpHeader
     row[EventField::Ack] = header.ack;
     row[EventField::Window] = header.window;
   }
-  pending_[flow.run].prediction = prediction;
-  if (options.application) addMark(flow.run, segment.bytes, header.dataOffset, options.headerLength);
-  addPayload(flow.run, payload);
+  pending_[flow.event].prediction = prediction;
+  if (options.application) addMark(flow.event, segment.bytes, header.dataOffset, options.headerLength);
+  addPayload(flow.event, payload);
+  return true;
+}
+
+// While there is a gap nothing is predicted, but neighbours with equal headers can still share an event.
+bool Ingress::merge(Flow& flow, const InboundSegment& segment, const TcpHeader& header,
+                    const OptionScan& options) {
+  const Bytes payload = segment.bytes.subspan(options.headerLength);
+  if ((record(flow)[FlowField::Mode] & FlowMode::Merge) == 0 || payload.empty() || options.application ||
+      !Prediction(record(flow)).isOrdinary(header, options)) {
+    return false;
+  }
+  uint32_t* row = eventRow(flow.event);
+  const bool continues = flow.batch == batch_ &&
+                         (row[EventField::Traits] & ~EventTrait::Timestamps) == EventTrait::Run &&
+                         row[EventField::Seq] + row[EventField::PayloadLength] == header.seq &&
+                         row[EventField::Ack] == header.ack && row[EventField::Window] == header.window &&
+                         row[EventField::TsVal] == options.tsVal;
+  if (continues) {
+    row[EventField::Segments]++;
+  } else {
+    openEvent(segment, header, options, &flow, EventTrait::Run);
+  }
+  addPayload(flow.event, payload);
   return true;
 }
 
 uint32_t Ingress::openEvent(const InboundSegment& segment, const TcpHeader& header, const OptionScan& options,
-                            uint32_t slot, uint32_t traits) {
+                            Flow* flow, uint32_t traits) {
+  if (flow != nullptr) *flow = {flow->slot, batch_, events_};
   uint32_t* row = eventRow(events_);
   segment.path.write(row);
-  row[EventField::Flow] = slot;
+  row[EventField::Flow] = flow != nullptr ? flow->slot : kNone;
   row[EventField::Traits] = traits | (options.timestamps ? EventTrait::Timestamps : 0);
   row[EventField::Segments] = 1;
   row[EventField::Seq] = header.seq;

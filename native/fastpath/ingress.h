@@ -6,6 +6,7 @@
 
 #include "fastpath/flow_table.h"
 #include "fastpath/prediction.h"
+#include "fastpath/shared.h"
 #include "fastpath/tap.h"
 #include "wire/icmp.h"
 
@@ -43,8 +44,9 @@ class Ingress {
 
   std::optional<int> addOtherProtocol(const IpPacket& packet);
   bool predict(Flow& flow, const InboundSegment& segment, const TcpHeader& header, const OptionScan& options);
+  bool merge(Flow& flow, const InboundSegment& segment, const TcpHeader& header, const OptionScan& options);
   uint32_t openEvent(const InboundSegment& segment, const TcpHeader& header, const OptionScan& options,
-                     uint32_t slot, uint32_t traits);
+                     Flow* flow, uint32_t traits);
   void addMark(uint32_t event, Bytes segment, size_t dataOffset, size_t headerLength);
   void addPayload(uint32_t event, Bytes bytes);
 

@@ -20,14 +20,19 @@ class Prediction {
         tsRecent_(record[FlowField::TsRecent]),
         framed_(record[FlowField::Framing] != FramingFormat::DataOffset) {}
 
+  // Whether the segment has the flags and options that the flow's segments ordinarily have.
+  bool isOrdinary(const TcpHeader& header, const OptionScan& options) const {
+    return (header.flags & ~kPsh) == kAck && !options.unusual && options.framed == framed_ &&
+           options.timestamps == ((mode_ & FlowMode::Timestamps) != 0);
+  }
+
   // Moves past the segment if it is the one expected.
   bool accept(const TcpHeader& header, const OptionScan& options, uint32_t length) {
-    if ((mode_ & FlowMode::Predict) == 0 || options.unusual || options.framed != framed_) return false;
-    if (options.timestamps != ((mode_ & FlowMode::Timestamps) != 0)) return false;
+    if ((mode_ & FlowMode::Predict) == 0 || !isOrdinary(header, options)) return false;
     // H1: PAWS comes first.
     if (options.timestamps && static_cast<int32_t>(options.tsVal - tsRecent_) < 0) return false;
-    // H2: next in sequence, inside both windows, and nothing special.
-    if ((header.flags & ~kPsh) != kAck || header.seq != rcvNxt_ || length > rcvWnd_) return false;
+    // H2: next in sequence, and inside both windows.
+    if (header.seq != rcvNxt_ || length > rcvWnd_) return false;
     if (header.ack - sndUna_ > sndNxt_ - sndUna_) return false;
     // Recovery counts duplicate ACKs one by one (RFC 5681 2).
     if (length == 0 && header.ack == sndUna_ && sndUna_ != sndNxt_ && header.window == peerWindow_)

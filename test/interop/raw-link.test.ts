@@ -133,27 +133,34 @@ result = [(good[:4] + b'x' + good[5:]).hex(), good.hex()]`);
   expect(await task.result).toEqual({ badChecksum: 1, synFiltered: 1 });
 });
 
-test('a send that the kernel refuses is a loss: counted, repaired, and no error', async () => {
-  const own = await Namespace.create();
-  own.sh(`
-    ip link set lo mtu 1500
-    nft 'add table ip refuse; add chain ip refuse out { type filter hook output priority 0; }
-      add rule ip refuse out tcp dport 7300 ip length > 1000 numgen inc mod 50 == 20 drop'`);
-  try {
-    const result = await run(own, async ({ net, open, once, record, noise }) => {
-      const stack = open({});
-      const server = net.createServer().listen(7300, '127.0.0.1');
-      const near = record(stack.connect(7300, '127.0.0.1').end(noise(1e6)));
-      const far = await record((await once(server, 'connection'))[0]).closed;
-      await near.closed;
-      server.close();
-      return [far.data.equals(noise(1e6)), near.error ?? null];
-    });
-    expect(result).toEqual([true, null]);
-  } finally {
-    own.close();
-  }
-});
+test.each(['raw', 'udp'])(
+  'on the %s link, a full send queue is a loss: repaired, and no error',
+  async (type) => {
+    const own = await Namespace.create();
+    own.sh('ip link set lo mtu 1500; tc qdisc add dev lo root tbf rate 100mbit burst 3k limit 12k');
+    try {
+      const result = await run(
+        own,
+        async ({ open, once, record, noise }, type) => {
+          const stack = open({ link: { type } });
+          const server = stack.createServer().listen(7300);
+          const near = record(stack.connect(7300, '::1').end(noise(1e6)));
+          const far = await record((await once(server, 'connection'))[0]).closed;
+          await near.closed;
+          await stack.close();
+          return { intact: far.data.equals(noise(1e6)), events: near.events, ...stack.stats() };
+        },
+        type,
+      );
+      expect(result).toMatchObject({ intact: true, events: ['connect', 'end', 'close'] });
+      // The kernel reports ENOBUFS on the UDP link's socket, and drops in silence on the raw link's.
+      expect(type === 'udp' ? result.drops.sendQueueFull : result.retransmits).toBeGreaterThan(0);
+      expect(result.segmentsOut).toBeLessThan(5000);
+    } finally {
+      own.close();
+    }
+  },
+);
 
 test('hundreds of connections at once share ports, and closing the stack frees every descriptor', async () => {
   const result = await run(namespace, async ({ net, open, once, record }) => {

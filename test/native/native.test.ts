@@ -70,7 +70,7 @@ function writeSeeds(folder) {
   const item = (kind, bytes) => Buffer.concat([Buffer.from([kind, bytes.length >> 8, bytes.length]), bytes]);
   const segment = (...fields) => item(2, packet(...fields).subarray(20));
   const record = (framing) =>
-    hex([3, 1, 999, 0, 9, 9, 0, framing, 0x10ed0].map((word) => word.toString(16).padStart(8, '0')).join(''));
+    hex([7, 1, 999, 0, 9, 9, 0, framing, 0x10ed0].map((word) => word.toString(16).padStart(8, '0')).join(''));
   const stamps = '0101080a 00000001 00000001';
   const v6 = { source: '2001:db8::2', destination: '2001:db8::1' };
   const ours = packet(1, '', '', {

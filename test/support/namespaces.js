@@ -89,4 +89,10 @@ function setLoss({ namespace, device }, share) {
     add rule inet loss in ${rule}'`);
 }
 
-module.exports = { Namespace, vethPair, setOffloads, setLoss };
+/** Sets the kernel's algorithm for IPv4 on this link, or the host's default. False if the kernel lacks it. */
+function setCongestionControl({ namespace, device, v4 }, name) {
+  const route = `ip route replace ${v4.replace(/\d+$/, '0/24')} dev ${device}${name ? ` congctl ${name}` : ''}`;
+  return namespace.sh(`${route} 2>/dev/null || echo refused`) === '';
+}
+
+module.exports = { Namespace, vethPair, setCongestionControl, setOffloads, setLoss };

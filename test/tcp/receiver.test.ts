@@ -132,6 +132,13 @@ describe('SACK', () => {
     );
   });
 
+  test('neighbours beyond a gap in one batch get one ACK', async () => {
+    expect(await reports(1000, at(2000), at(2500), at(3000), at(4000))).toEqual([
+      '1000 2000-3500',
+      '1000 4000-4500 2000-3500',
+    ]);
+  });
+
   test('none goes to a peer that did not permit it', async () => {
     const peer = await established();
     expect((await peer.send(at(500)))[0].options).toEqual([]);

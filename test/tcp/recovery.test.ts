@@ -113,6 +113,12 @@ describe('tail loss probe', () => {
     expect(numbers([...(await peer.send({ sack: [block(3)] })), ...(await peer.wait(5))])).toEqual([0, 1]);
   });
 
+  test('also covers a lost retransmission with nothing behind it', async () => {
+    const peer = await sending(4);
+    expect(numbers(await peer.send({ sack: [block(1, 3)] }))).toEqual([0]);
+    expect(numbers(await peer.wait(10))).toEqual([0]);
+  });
+
   test('prefers new data, and is followed by the timeout, not by another probe', async () => {
     const peer = await sending(20, { rtt: 20 });
     expect(numbers(await peer.wait(300))).toEqual([10, 0]);

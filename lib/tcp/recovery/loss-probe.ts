@@ -1,9 +1,14 @@
 import type { AckReport } from './loss-detector';
 import type { RttEstimator } from './rtt';
 
-const MAX_ACK_DELAY = 200;
-/** Added to the timeout, since either end's event loop may pause. A path that has lost nothing gets more. */
-const SLACK = { afterLoss: 1, lossless: 25 };
+/**
+ * Added to the timeout for a pause of either end's event loop, or for a delayed ACK. A path that has lost
+ * nothing gets the benefit of the doubt.
+ */
+const SLACK = {
+  lossless: { pause: 25, delayedAck: 200 },
+  afterLoss: { pause: 1, delayedAck: 45 },
+};
 
 /** Tail Loss Probe (RFC 8985 7). */
 export class LossProbe {
@@ -13,11 +18,17 @@ export class LossProbe {
   private sampledSinceProbe = true;
 
   /** 7.2. */
-  schedule(estimator: RttEstimator, segmentsInFlight: number, hasSeenLoss: boolean, now: number): void {
+  schedule(
+    estimator: RttEstimator,
+    mayBeDelayed: boolean,
+    hasSeenLoss: boolean,
+    rtoAt: number,
+    now: number,
+  ): void {
     // 7.3: one probe at a time, and only with a fresh RTT sample.
-    const allowed = this.endSeq < 0 && this.sampledSinceProbe && estimator.hasSample;
-    const slack = segmentsInFlight === 1 ? MAX_ACK_DELAY : SLACK[hasSeenLoss ? 'afterLoss' : 'lossless'];
-    this.fireAt = allowed ? now + 2 * estimator.srtt + slack : Infinity;
+    if (this.endSeq >= 0 || !this.sampledSinceProbe || !estimator.hasSample) return;
+    const { pause, delayedAck } = hasSeenLoss ? SLACK.afterLoss : SLACK.lossless;
+    this.fireAt = Math.min(rtoAt, now + 2 * estimator.srtt + (mayBeDelayed ? delayedAck : pause));
   }
 
   onSent(sndNxt: number, isRetrans: boolean): void {

@@ -84,7 +84,6 @@ export class Recovery implements DeliveryObserver {
     const segments = this.spend(this.scoreboard.addSent(start, end, segmentSize, extended, now), now);
     // Slow start goes on while at least half the window is in use.
     if (this.congestion.cwnd < Math.min(this.congestion.ssthresh, 2 * this.pipe)) this.cwndLimitedUntil = end;
-    this.scheduleProbe(now);
     return segments;
   }
 
@@ -125,6 +124,7 @@ export class Recovery implements DeliveryObserver {
     else if (this.episode && ack >= this.episode.recoveryPoint) this.endEpisode();
     if (this.probe?.repairedLoss(report)) this.reduceAtOnce(flightSize);
 
+    if (this.episode && report.delivered > 0) this.probe?.reset();
     this.detectLoss(ack, sndNxt, report.delivered, now);
     if (report.advanced && !wasRateReduced && this.episode?.timedOut !== false) {
       const limited = sndUna < this.cwndLimitedUntil;
@@ -142,7 +142,7 @@ export class Recovery implements DeliveryObserver {
       this.timeouts = 0;
       this.rtoAt = ack === sndNxt ? Infinity : now + this.rtt.rto;
     }
-    if (report.advanced || scoreboard.sacked > 0) this.scheduleProbe(now);
+    if (report.advanced || report.delivered > 0) this.scheduleProbe(now);
   }
 
   onDelivered(span: Span): void {
@@ -174,7 +174,8 @@ export class Recovery implements DeliveryObserver {
 
   /** RFC 8985 7.3. */
   onProbeSent(sndNxt: number, isRetransmission: boolean, now: number): void {
-    this.probe?.onSent(sndNxt, isRetransmission);
+    // Inside an episode the window is already being reduced, so what the probe repairs is no news.
+    this.probe?.onSent(sndNxt, isRetransmission && !this.episode);
     this.rtoAt = now + this.rtt.rto;
   }
 
@@ -196,15 +197,22 @@ export class Recovery implements DeliveryObserver {
     this.pacer?.spend(segments);
     this.episode?.onSent(segments);
     if (this.rtoAt === Infinity) this.rtoAt = now + this.rtt.rto;
+    this.scheduleProbe(now);
     return segments;
   }
 
+  /**
+   * RFC 8985 7.2 stops probing once there is a gap. We go on through fast recovery, where a lost
+   * retransmission or a lost ACK would otherwise cost a timeout.
+   */
   private scheduleProbe(now: number): void {
     const { probe, scoreboard } = this;
     if (!probe) return;
-    if (this.episode || scoreboard.sacked > 0 || scoreboard.inFlight === 0) probe.fireAt = Infinity;
-    else probe.schedule(this.rtt, scoreboard.inFlight, this.hasSeenLoss, now);
-    probe.fireAt = probe.fireAt === Infinity ? Infinity : Math.min(probe.fireAt, this.rtoAt);
+    probe.fireAt = Infinity;
+    if (scoreboard.inFlight === 0 || this.episode?.timedOut) return;
+    // A receiver delays its ACK only for a lone segment in order.
+    const mayBeDelayed = scoreboard.outstanding === 1 && !this.episode;
+    probe.schedule(this.rtt, mayBeDelayed, this.hasSeenLoss, this.rtoAt, now);
   }
 
   private readSack(segment: Segment): void {
