@@ -26,7 +26,7 @@ async function transfer(seed, ackLoss, optionSpace) {
 async function extendedSack() {
   console.log(`SACK under ACK loss: median of ${SEEDS} seeds`);
   const rows = {};
-  for (const ackLoss of [0, 0.5, 0.75, 0.9]) {
+  for (const ackLoss of [0, 0.25, 0.5, 0.75]) {
     const row = {};
     for (const [name, optionSpace] of [
       ['3 blocks', null],

@@ -2,6 +2,9 @@ import { type Address, isV4 } from '../wire/address';
 
 /** RFC 1191 3 and RFC 8201 4. */
 const RAISE_AFTER = 600_000;
+/** An outage looks like a black hole, so a guess is soon tested. It stays only if the loss returns. */
+const TEST_GUESS_AFTER = 5000;
+const RELAPSE_WITHIN = 60_000;
 /** RFC 1191 7.1, for routers that do not say how much fits. */
 const PLATEAUS = [32000, 17914, 8166, 4352, 2002, 1492, 1006];
 /** Sizes that most paths carry, for when nothing says why full segments vanish. */
@@ -11,6 +14,7 @@ const BLACK_HOLE_MTUS = [1500, 1280];
 export class PathMss {
   mss: number;
   private raiseAt = Infinity;
+  private raisedAt = -Infinity;
 
   constructor(
     readonly agreed: number,
@@ -24,18 +28,23 @@ export class PathMss {
   onTooBig(mtu: number, now: number): boolean {
     // RFC 8201 4.
     if (!isV4(this.remote) && mtu < this.minMtu) return false;
-    return this.lower(mtu === 0 ? this.nextBelow(PLATEAUS) : mtu, now);
+    return this.lower(mtu === 0 ? this.nextBelow(PLATEAUS) : mtu, now + RAISE_AFTER);
   }
 
   /** RFC 4821 7.7. A guess never goes below `neededMss`. Returns whether the MSS fell. */
   onBlackHole(neededMss: number, now: number): boolean {
-    return this.lower(Math.max(this.nextBelow(BLACK_HOLE_MTUS), neededMss + this.headerBytes), now);
+    const lifetime = now - this.raisedAt < RELAPSE_WITHIN ? RAISE_AFTER : TEST_GUESS_AFTER;
+    return this.lower(
+      Math.max(this.nextBelow(BLACK_HOLE_MTUS), neededMss + this.headerBytes),
+      now + lifetime,
+    );
   }
 
   /** Tries the agreed size again, once the path has had time to change. */
   age(now: number): void {
     if (now < this.raiseAt) return;
     this.raiseAt = Infinity;
+    this.raisedAt = now;
     this.mss = this.agreed;
   }
 
@@ -48,11 +57,11 @@ export class PathMss {
     return mtus.find((mtu) => mtu < this.mss + this.headerBytes) ?? 0;
   }
 
-  private lower(mtu: number, now: number): boolean {
+  private lower(mtu: number, until: number): boolean {
     const mss = Math.max(mtu, this.minMtu) - this.headerBytes;
     if (mss >= this.mss) return false;
     this.mss = mss;
-    this.raiseAt = now + RAISE_AFTER;
+    this.raiseAt = until;
     return true;
   }
 }

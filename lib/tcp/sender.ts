@@ -89,7 +89,7 @@ export class Sender {
     const { awaiting } = recovery.scoreboard;
     this.paceAt = Infinity;
     if (!awaiting.oldest && !this.hasUnsent) return;
-    this.pathMss.age(now);
+    if (recovery.timeouts === 0) this.pathMss.age(now);
     for (let allowance = recovery.allowance(now); awaiting.oldest || this.hasUnsent; ) {
       if (allowance <= 0) {
         this.paceAt = recovery.onHeldBack(this.sndNxt);

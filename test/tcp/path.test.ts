@@ -66,6 +66,19 @@ describe('path MTU discovery', () => {
     expect(client.info().mss).toBeLessThanOrEqual(mtu - 40);
   });
 
+  test('an outage does not leave the segments small', async () => {
+    const { network, clock, client, server } = await connectedPair();
+    server.resume();
+    network.set({ loss: 1 });
+    client.write(noise(10_000));
+    await clock.advance(10_000);
+    network.set({ loss: 0 });
+    await clock.advance(10_000);
+    client.write(noise(10_000));
+    await clock.advance(100);
+    expect([server.bytesRead, client.info().mss]).toEqual([20_000, 1460]);
+  });
+
   test('options that no longer fit the path fail the socket by name', async () => {
     const { clock, client, server } = await connectedPair({ mtu: 600 }, { optionSpace: 'edo' });
     const [near, far] = [record(client), record(server)];

@@ -171,6 +171,14 @@ describe.each(['reno', 'cubic'])('undo with %s', (congestionControl) => {
   });
 });
 
+test('an ACK that a duplicate drew is not timed', async () => {
+  const peer = await sending(2, { rtt: 20, timestamps: true });
+  const { tsEcr } = peer;
+  await peer.wait(5000);
+  await peer.send({ ack: upTo(2), sack: [block(0)], tsEcr });
+  expect(peer.socket.info().rtt).toBe(20);
+});
+
 test('acknowledging a segment byte by byte earns no more window', async () => {
   const peer = await sending(100);
   for (let ack = 11; ack <= 1001; ack += 10) await peer.send({ ack });

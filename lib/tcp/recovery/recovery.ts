@@ -31,7 +31,6 @@ export class Recovery implements DeliveryObserver {
   private undoable: Episode | undefined = undefined;
   private hasSeenLoss = false;
   private lastSentAt = Infinity;
-  private newestDeliveredAt = -Infinity;
   /** The window grows only while it is what holds the sender back: until this position is ACKed. */
   private cwndLimitedUntil = -1;
 
@@ -105,15 +104,13 @@ export class Recovery implements DeliveryObserver {
     report.duplicate = duplicate;
     report.delivered = 0;
     report.echoedAt = echoAge >= 0 ? Math.floor(now) - echoAge : Infinity;
-    this.newestDeliveredAt = -Infinity;
+    report.newestSentAt = -Infinity;
+    report.coversRetransmission = false;
     if (report.advanced) scoreboard.acknowledge(ack, this);
     this.readSack(segment);
     detector.onAck(report);
 
-    // Karn's rule (RFC 6298 3): only a timestamp can time a retransmission.
-    let sample = now - this.newestDeliveredAt;
-    if (sample === Infinity && report.advanced && report.delivered > 0 && echoAge >= 0)
-      sample = Math.max(echoAge, this.rtt.minRtt === Infinity ? 0 : this.rtt.minRtt);
+    const sample = this.sampleRtt(echoAge, now);
     if (sample !== Infinity) {
       this.rtt.add(sample, Math.max(1, Math.ceil(flightSize / Math.max(2, report.delivered))), now);
       this.probe?.onRttSample();
@@ -147,7 +144,8 @@ export class Recovery implements DeliveryObserver {
 
   onDelivered(span: Span): void {
     report.delivered += span.segments;
-    if (!span.retransmitted) this.newestDeliveredAt = Math.max(this.newestDeliveredAt, span.sentAt);
+    report.newestSentAt = Math.max(report.newestSentAt, span.sentAt);
+    report.coversRetransmission ||= span.retransmitted;
     this.detector.onDelivered(span, report, this.emitter.host.now);
   }
 
@@ -190,6 +188,16 @@ export class Recovery implements DeliveryObserver {
 
   private get room(): number {
     return Math.floor(this.congestion.cwnd) - this.pipe;
+  }
+
+  /** Karn's rule (RFC 6298 3): only a timestamp can time an ACK that covers a retransmission. */
+  private sampleRtt(echoAge: number, now: number): number {
+    // A duplicate drew this ACK, so it reports segments that may have arrived long ago.
+    if (report.dsackBytes > 0 || report.delivered === 0) return Infinity;
+    if (!report.coversRetransmission) return now - report.newestSentAt;
+    if (!report.advanced || echoAge < 0) return Infinity;
+    // Whole milliseconds would understate a short path.
+    return this.rtt.hasSample ? Math.max(echoAge, this.rtt.minRtt) : echoAge;
   }
 
   private spend(segments: number, now: number): number {
