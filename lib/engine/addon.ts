@@ -17,11 +17,14 @@ export interface SharedMemory {
 /** The buffers that hold a batch's payload. Its events are in shared memory. */
 export type Payloads = Buffer[];
 
+type OnBatch = (payloads: Payloads) => void;
+
 /** C++ keeps pointers into every array given to it, so the caller keeps the arrays. Failures are -errno. */
 export interface NativeEngine {
-  openRaw(receiveArea: Buffer, onBatch: (payloads: Payloads) => void): number;
+  openRaw(receiveArea: Buffer, onBatch: OnBatch): number;
+  openPacket(receiveArea: Buffer, onBatch: OnBatch, interfaceName: string): number;
   /** Returns the port that was bound. */
-  openUdp(receiveArea: Buffer, onBatch: (payloads: Payloads) => void, port: number): number;
+  openUdp(receiveArea: Buffer, onBatch: OnBatch, port: number, reusePort: boolean, offload: boolean): number;
   keepAlive(keep: boolean): void;
   close(): void;
   /** Reads a batch from one of the link's sockets now. Undefined past the last socket. */
@@ -35,7 +38,7 @@ export interface NativeEngine {
   setFlows(records: Int32Array): void;
   setBlock(id: number, bytes: Buffer | undefined): void;
   /** The keyed hash of the first words of scratch. */
-  digest(words: number): number;
+  digest(words: number, withCookieKey: boolean): number;
 
   // These take the path in scratch.
   addFlow(slot: number): void;
@@ -43,11 +46,13 @@ export interface NativeEngine {
   findFlow(): number;
   /** Returns the MTU, and fills in an unspecified local address. */
   route(): number;
-  reservePort(pastTimeWait: boolean): number;
+  reservePort(flags: number): number;
   releasePort(): void;
 }
 
-export const KEY_BYTES = 32;
+/** Three keys of 16 bytes: for unpredictable numbers, for SYN cookies, and for the flow table. */
+export const KEY_BYTES = 48;
+export const COOKIE_KEY = { at: 16, bytes: 16 };
 
 interface Addon {
   Engine: new (memory: SharedMemory, key: Uint8Array) => NativeEngine;

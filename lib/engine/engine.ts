@@ -27,8 +27,8 @@ const NO_PAYLOADS: Payloads = [];
 export class Engine {
   readonly memory: SharedMemory = {
     counters: new Float64Array(Counter.Count),
-    events: new Int32Array(Capacity.BatchPackets * EventField.Words),
-    marks: new Int32Array(Capacity.BatchPackets * MarkField.Words),
+    events: new Int32Array(Capacity.BatchSegments * EventField.Words),
+    marks: new Int32Array(Capacity.BatchSegments * MarkField.Words),
     commands: new Int32Array(Capacity.CommandWords),
     commandOptions: Buffer.allocUnsafeSlow(Capacity.CommandOptionBytes),
     reserved: new Int32Array(Capacity.ReservedCodepoints),

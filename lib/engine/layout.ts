@@ -2,8 +2,10 @@
 // what both languages can read. Rows are made of 32-bit words; `Words` is a row's length.
 
 export const enum Capacity {
-  /** Packets in a batch, and so the most events and marks that one can give. */
+  /** Packets in a batch. */
   BatchPackets = 64,
+  /** A UDP packet may hold many segments, so this bounds a batch's events and marks. */
+  BatchSegments = 128 * BatchPackets,
   /** Room for one received packet. The odd size keeps the slots off each other's cache sets. */
   SlotBytes = 65536 + 1600,
   CommandWords = 16384,
@@ -31,6 +33,13 @@ export const enum PathField {
   /** The interface index of a link-local IPv6 peer, else zero. */
   Scope,
   Words,
+}
+
+export const enum ReserveFlag {
+  /** Take the port even if the kernel still has it in TIME-WAIT. */
+  PastTimeWait = 1,
+  /** Share the port with other stacks, among which the kernel spreads the flows. */
+  ReusePort = 2,
 }
 
 /** What TypeScript expects next on a flow. C++ only reads it. */

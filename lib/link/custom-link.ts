@@ -41,6 +41,8 @@ function parseOwnAddress(text: unknown): Address {
 export class CustomLink implements Link {
   readonly peerUdpPort = 0;
   readonly encapsulationBytes = 0;
+  /** Spreading the flows is up to whoever calls `input`. */
+  readonly portReuse = 'onRequest';
   private readonly addresses: Address[];
   private readonly mtu: number;
   private keeper: NodeJS.Timeout | undefined;

@@ -6,6 +6,9 @@ export interface Route {
   readonly mtu: number;
 }
 
+/** Whether a server can share its port with servers of other stacks. */
+export type PortReuse = 'never' | 'onRequest' | 'byDefault';
+
 /** The stack, as its link sees it. */
 export interface LinkUser {
   /** A batch of events is in shared memory, and its packets are in `area`. */
@@ -18,11 +21,12 @@ export interface Link {
   readonly peerUdpPort: number;
   /** The bytes between the IP and TCP headers. */
   readonly encapsulationBytes: number;
+  readonly portReuse: PortReuse;
 
   /** Fails unless `path.local` is unspecified or ours, and `path.remote` can be reached. */
   route(path: Path, now: number): Route | string;
-  /** `pastTimeWait` asks for the port even if the kernel still has it in TIME-WAIT, which is slow to check. */
-  reserve(local: ScopedAddress, port: number, pastTimeWait: boolean): string | undefined;
+  /** `flags` are `ReserveFlag` bits. PastTimeWait is slow to check. */
+  reserve(local: ScopedAddress, port: number, flags: number): string | undefined;
   release(local: ScopedAddress, port: number): void;
 
   /** Runs `task` once the application has finished reacting to this turn's events. */

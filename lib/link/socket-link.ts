@@ -4,7 +4,7 @@ import type { Engine } from '../engine/engine';
 import { Capacity, PathField } from '../engine/layout';
 import { readAddress } from '../engine/path-row';
 import { ANY_V6, type Path, type ScopedAddress } from '../wire/address';
-import type { Link, LinkUser, Route } from './link';
+import type { Link, LinkUser, PortReuse, Route } from './link';
 
 const ROUTE_LIFETIME = 1000;
 const MAX_ROUTES = 1024;
@@ -18,6 +18,7 @@ function portPath({ address, scope }: ScopedAddress, localPort: number): Path {
 export abstract class SocketLink implements Link {
   abstract readonly peerUdpPort: number;
   abstract readonly encapsulationBytes: number;
+  abstract readonly portReuse: PortReuse;
 
   // Never filled, so only the pages that packets touch become resident.
   protected readonly receiveArea = Buffer.allocUnsafeSlow(Capacity.BatchPackets * Capacity.SlotBytes);
@@ -49,8 +50,8 @@ export abstract class SocketLink implements Link {
     return route;
   }
 
-  reserve(local: ScopedAddress, port: number, pastTimeWait = false): string | undefined {
-    const result = this.engine.about(portPath(local, port)).reservePort(pastTimeWait);
+  reserve(local: ScopedAddress, port: number, flags: number): string | undefined {
+    const result = this.engine.about(portPath(local, port)).reservePort(flags);
     return result < 0 ? getSystemErrorName(result) : undefined;
   }
 

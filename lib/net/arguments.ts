@@ -26,6 +26,8 @@ export interface ListenOptions {
   /** The most handshakes that may be pending. */
   backlog?: number;
   ipv6Only?: boolean;
+  /** Shares the port with servers of other stacks, in this process or others. */
+  reusePort?: boolean;
   signal?: AbortSignal;
 }
 

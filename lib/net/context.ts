@@ -1,16 +1,18 @@
-import { randomBytes } from 'node:crypto';
-import { KEY_BYTES } from '../engine/addon';
+import { createHash, randomBytes } from 'node:crypto';
+import { isUint8Array } from 'node:util/types';
+import { COOKIE_KEY, KEY_BYTES } from '../engine/addon';
 import { Engine } from '../engine/engine';
 import { type CodepointOptions, type Codepoints, resolveCodepoints } from '../extensions/registry';
 import { Capture } from '../link/capture';
 import { CustomLink, type CustomLinkOptions } from '../link/custom-link';
 import type { Link, LinkUser } from '../link/link';
+import { PacketLink, type PacketLinkOptions } from '../link/packet-link';
 import { RawLink } from '../link/raw-link';
 import { UdpLink, type UdpLinkOptions } from '../link/udp-link';
 import { Host } from '../tcp/host';
 import { DEFAULT_LIMITS, type Limits } from '../tcp/settings';
 import { type Clock, systemClock } from '../util/clock';
-import { codedError } from '../util/errors';
+import { codedError, invalidType } from '../util/errors';
 import {
   checkBoolean,
   checkChoice,
@@ -22,7 +24,7 @@ import {
 } from '../util/validate';
 import type { Codepoint } from '../wire/options';
 
-export type LinkOptions = { type: 'raw' } | UdpLinkOptions | CustomLinkOptions;
+export type LinkOptions = { type: 'raw' } | PacketLinkOptions | UdpLinkOptions | CustomLinkOptions;
 
 export interface StackOptions {
   /** Default: `{ type: 'raw' }`. */
@@ -34,6 +36,8 @@ export interface StackOptions {
   limits?: Partial<Limits>;
   /** A pcapng file that gets every packet in and out. */
   capture?: string;
+  /** At least 16 random bytes. Stacks with the same secret accept each other's SYN cookies. */
+  cookieSecret?: Uint8Array;
 }
 
 /** The codepoints of a stack, and the same as a set that applications may not use. */
@@ -69,6 +73,16 @@ function resolveClock(clock: Clock = systemClock): Clock {
   return clock;
 }
 
+function withCookieSecret(key: Uint8Array, secret: Uint8Array | undefined): Uint8Array {
+  if (secret === undefined) return key;
+  if (!isUint8Array(secret) || secret.length < COOKIE_KEY.bytes) {
+    // Not the value itself, which would put a secret in a log.
+    throw invalidType('cookieSecret', 'a Buffer of at least 16 random bytes', `${typeof secret} of length ${secret?.length}`);
+  }
+  key.set(createHash('sha256').update(secret).digest().subarray(0, COOKIE_KEY.bytes), COOKIE_KEY.at);
+  return key;
+}
+
 /** The parts of a stack, put together. Sockets and servers reach theirs through this. */
 export class Context implements Vocabulary {
   readonly codepoints: Codepoints;
@@ -78,7 +92,7 @@ export class Context implements Vocabulary {
   closed = false;
   private opened: Host | undefined;
   private capture: Capture | undefined;
-  /** Added to the clock's time for the capture's timestamps. */
+  /** Added to the clock's time where other programs must agree on it. */
   private readonly epoch: number;
 
   /** `key` is behind every unpredictable number. Only a simulation gives one. */
@@ -86,7 +100,7 @@ export class Context implements Vocabulary {
     private readonly options: StackOptions,
     private readonly key?: Uint8Array,
   ) {
-    checkKeys('options', options, ['link', 'clock', 'fastPath', 'codepoints', 'limits', 'capture']);
+    checkKeys('options', options, ['link', 'clock', 'fastPath', 'codepoints', 'limits', 'capture', 'cookieSecret']);
     this.codepoints = resolveCodepoints(options.codepoints);
     this.reserved = new Set(Object.values(this.codepoints));
     this.clock = resolveClock(options.clock);
@@ -113,12 +127,13 @@ export class Context implements Vocabulary {
     const limits = resolveLimits(options.limits);
     const fastPath = checkBoolean('fastPath', options.fastPath ?? true);
     const capturePath = options.capture === undefined ? undefined : checkString('capture', options.capture);
-    const engine = new Engine(this.key ?? randomBytes(KEY_BYTES), this.reserved);
+    const engine = new Engine(withCookieSecret(this.key ?? randomBytes(KEY_BYTES), options.cookieSecret), this.reserved);
     const host: Host = new Host({
       engine,
       clock: this.clock,
       limits,
       fastPath,
+      sharedCookieEpoch: options.cookieSecret && this.epoch,
       openLink: (user) => this.openLink(engine, user),
       onTraffic: () => this.passOnPackets(host),
     });
@@ -135,7 +150,8 @@ export class Context implements Vocabulary {
   private openLink(engine: Engine, user: LinkUser): Link {
     const { link = { type: 'raw' }, clock } = this.options;
     checkObject('link', link);
-    checkChoice('link.type', link.type, ['raw', 'udp', 'custom']);
+    checkChoice('link.type', link.type, ['raw', 'packet', 'udp', 'custom']);
+    if (link.type === 'packet') return new PacketLink(engine, user, link);
     if (link.type === 'udp') return new UdpLink(engine, user, link);
     if (link.type === 'custom') return new CustomLink(engine, user, link, clock === undefined);
     checkKeys('link', link, ['type']);

@@ -1,14 +1,15 @@
 import { EventEmitter } from 'node:events';
 import type { AddressInfo } from 'node:net';
 import { isPromise } from 'node:util/types';
+import { ReserveFlag } from '../engine/layout';
 import type { Segment } from '../engine/segment';
 import type { Endpoint } from '../tcp/endpoint';
 import type { Host } from '../tcp/host';
 import { Listener, type SynCookiePolicy } from '../tcp/listener';
 import type { Settings } from '../tcp/settings';
-import { codedError, invalidType, systemError } from '../util/errors';
+import { codedError, invalidType, invalidValue, systemError } from '../util/errors';
 import {
-  checkChoice,
+  checkBoolean, checkChoice,
   checkFunction,
   checkInteger,
   checkObject,
@@ -134,6 +135,12 @@ export class Server extends EventEmitter {
     const name = checkString('host', options.host ?? '') || '::';
     if (options.backlog !== undefined) checkInteger('backlog', options.backlog, 0);
     this.#host = this.#context.host();
+    const { portReuse } = this.#host.link;
+    const reusePort = checkBoolean('reusePort', options.reusePort ?? portReuse === 'byDefault');
+    if (reusePort && portReuse === 'never') {
+      const fix = "left out on this link. It works on the packet link, and with link: { type: 'udp', reusePort: true }";
+      throw invalidValue('reusePort', fix, reusePort);
+    }
     this.#closing = false;
     this.#context.members.add(this);
     if (onListening) this.once('listening', onListening);
@@ -143,7 +150,7 @@ export class Server extends EventEmitter {
     resolveHost(name, {}, (result) => {
       if (this.#attempt !== attempt) return;
       this.#attempt = undefined;
-      const error = Array.isArray(result) ? this.#bind(result[0], port, options) : result;
+      const error = Array.isArray(result) ? this.#bind(result[0], port, { ...options, reusePort }) : result;
       if (error) this.#context.members.delete(this);
       process.nextTick(() => (error ? this.emit('error', error) : this.listening && this.emit('listening')));
     });
@@ -201,13 +208,14 @@ export class Server extends EventEmitter {
     const { ports } = host;
     const dualStack = sameAddress(local.address, ANY_V6) && !options.ipv6Only;
     const locals = dualStack ? [local, { address: ANY_V4, scope: 0 }] : [local];
+    const flags = options.reusePort ? ReserveFlag.ReusePort : 0;
     const port =
       wantedPort === 0
-        ? ports.bindAny(locals, (free) => !ports.isBound(free))
-        : (ports.bind(locals, wantedPort, true) ?? wantedPort);
+        ? ports.bindAny(locals, (free) => !ports.isBound(free), flags)
+        : (ports.bind(locals, wantedPort, flags | ReserveFlag.PastTimeWait) ?? wantedPort);
     // A host without IPv6.
     if (port === 'EAFNOSUPPORT' && !options.host)
-      return this.#bind(locals[1] ?? local, wantedPort, { host: '0.0.0.0', backlog: options.backlog });
+      return this.#bind(locals[1] ?? local, wantedPort, { ...options, host: '0.0.0.0' });
     const address = formatAddress(local.address);
     if (typeof port === 'string')
       return systemError(port, 'listen', { address, port: wantedPort }, LISTEN_ADVICE[port]);

@@ -1,3 +1,4 @@
+import { ReserveFlag } from '../engine/layout';
 import { anyAddressLike, type Path, type ScopedAddress, sameAddress } from '../wire/address';
 import { optionRoom } from './emitter';
 import type { Endpoint } from './endpoint';
@@ -130,7 +131,7 @@ export class Dialer implements HandshakeOwner {
     };
     if (localPort !== 0) {
       return (
-        (isFree(localPort) ? ports.bind(locals, localPort, true) : 'EADDRINUSE') ?? { ...path, localPort }
+        (isFree(localPort) ? ports.bind(locals, localPort, ReserveFlag.PastTimeWait) : 'EADDRINUSE') ?? { ...path, localPort }
       );
     }
     const selfPort = sameAddress(path.local, path.remote) ? path.remotePort : 0;

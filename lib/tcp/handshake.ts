@@ -10,7 +10,7 @@ import { Flow } from './flow';
 import type { Host } from './host';
 import { backOff, INITIAL_RTO } from './recovery/rtt';
 import type { Failure, Settings } from './settings';
-import type { CookieTerms } from './syn-cookie';
+import { COOKIE_LIFETIME, type CookieTerms } from './syn-cookie';
 import { commonTerms, ourTerms, peerTerms, type SynTerms, writeSynOptions } from './syn-options';
 import { Timestamps } from './timestamps';
 
@@ -71,11 +71,12 @@ export class Handshake extends Flow {
   private terms: SynTerms;
   private peer: PeerSyn | undefined = undefined;
   private extensionOptions: readonly Buffer[];
-  private readonly tsOffset: number;
+  private tsOffset: number;
   private readonly giveUpAt: number;
   private rto = INITIAL_RTO;
   private sentAt = 0;
   private sends = 0;
+  private timedByEcho = true;
   private softError: string | undefined = undefined;
 
   constructor(
@@ -149,6 +150,12 @@ export class Handshake extends Flow {
       options: undefined,
     };
     this.recall(peer);
+    // If another server sent the SYN/ACK, our timestamps must go on from that one's, or PAWS would drop them.
+    const age = (Math.floor(this.host.now) + this.tsOffset - ack.tsEcr) | 0;
+    if (age < 0 || age > COOKIE_LIFETIME) {
+      this.tsOffset -= age;
+      this.timedByEcho = false;
+    }
     this.establish(ack, peer, outcomes);
   }
 
@@ -277,7 +284,7 @@ export class Handshake extends Flow {
       declined,
       peerSynOptions: peer.options,
       // Karn's rule (RFC 6298 3): only a timestamp can time a repeated SYN.
-      rtt: this.sends === 1 ? host.now - this.sentAt : (timestamps?.elapsed(segment, host.now) ?? -1),
+      rtt: this.sends === 1 ? host.now - this.sentAt : timestamps && this.timedByEcho ? timestamps.elapsed(segment, host.now) : -1,
       synTimedOut: this.rto > INITIAL_RTO,
     };
     const connection = new Connection(host, this.path, agreement, opening.owner.onEstablished(this));

@@ -20,6 +20,8 @@ export interface HostOptions {
   readonly clock: Clock;
   readonly limits: Limits;
   readonly fastPath: boolean;
+  /** Set if other stacks have the same cookie key: what to add to the clock to get their time. */
+  readonly sharedCookieEpoch: number | undefined;
   openLink(user: LinkUser): Link;
   /** Called when packets may have gone in or out. */
   onTraffic(): void;
@@ -61,7 +63,7 @@ export class Host implements LinkUser {
       },
     });
     this.link = options.openLink(this);
-    this.secrets = new Secrets(engine);
+    this.secrets = new Secrets(engine, options.sharedCookieEpoch);
     this.ports = new PortTable(this.link, this.secrets);
     this.flows = new FlowTable(engine, this.ports, this.scheduler.timers);
   }

@@ -125,7 +125,8 @@ export class Listener implements HandshakeOwner {
 
   private onAck(ack: Segment, path: Path, route: Route): string | undefined {
     const { host } = this;
-    const expected = host.now < this.cookiesValidUntil && !ack.has(Flag.Syn);
+    const fromOthers = host.secrets.sharedCookieEpoch !== undefined && this.options.synCookies !== 'never';
+    const expected = (fromOthers || host.now < this.cookiesValidUntil) && !ack.has(Flag.Syn);
     const terms = expected ? openCookie(host.secrets, path, ack, host.now) : undefined;
     if (terms === 'notFirst') return 'cookieNotFirst';
     if (!terms) {

@@ -1,3 +1,4 @@
+import { ReserveFlag } from '../engine/layout';
 import type { Link } from '../link/link';
 import { type Address, covers, type ScopedAddress } from '../wire/address';
 import type { Listener } from './listener';
@@ -15,7 +16,7 @@ interface Port {
   /** Its place in `PortTable.list`. */
   index: number;
   users: number;
-  reserved: ScopedAddress[];
+  reserved: (ScopedAddress & { flags: number })[];
   listeners: Listener[];
 }
 
@@ -33,14 +34,14 @@ export class PortTable {
     return this.ports.get(number)?.listeners.find((listener) => listener.covers(address));
   }
 
-  /** Reserves the port on every one of `locals`, or returns an error code. Follow with `hold`. */
-  bind(locals: readonly ScopedAddress[], number: number, pastTimeWait: boolean): string | undefined {
+  /** Reserves the port on all of `locals` with these `ReserveFlag` bits, or returns an error code. Follow with `hold`. */
+  bind(locals: readonly ScopedAddress[], number: number, flags: number): string | undefined {
     const port = this.ports.get(number) ?? this.create(number);
     port.users++;
     for (const local of locals) {
       const error = port.listeners.some((listener) => listener.overlaps(local.address))
         ? 'EADDRINUSE'
-        : this.reserve(port, local, pastTimeWait);
+        : this.reserve(port, local, flags);
       if (error) {
         this.letGo(number);
         return error;
@@ -51,7 +52,7 @@ export class PortTable {
   }
 
   /** Binds an unpredictable port (RFC 6056 3.3) that is `usable`, or returns an error code. */
-  bindAny(locals: readonly ScopedAddress[], usable: (number: number) => boolean): number | string {
+  bindAny(locals: readonly ScopedAddress[], usable: (number: number) => boolean, flags = 0): number | string {
     const sharingTries = this.list.length >= PORTS_BEFORE_SHARING ? RANDOM_TRIES / 4 : 0;
     let offset = 0;
     for (let tries = 0; tries < RANDOM_TRIES + EPHEMERAL_PORTS; tries++) {
@@ -59,7 +60,7 @@ export class PortTable {
       const number =
         tries < sharingTries ? this.list[offset % this.list.length].number : FIRST_EPHEMERAL + offset;
       if (number < FIRST_EPHEMERAL || !usable(number)) continue;
-      const error = this.bind(locals, number, false);
+      const error = this.bind(locals, number, flags);
       if (error !== 'EADDRINUSE') return error ?? number;
     }
     return 'EADDRNOTAVAIL';
@@ -106,14 +107,16 @@ export class PortTable {
     return port;
   }
 
-  private reserve(port: Port, local: ScopedAddress, pastTimeWait: boolean): string | undefined {
-    if (port.reserved.some(({ address }) => covers(address, local.address))) return undefined;
+  private reserve(port: Port, local: ScopedAddress, flags: number): string | undefined {
+    const covering = port.reserved.find(({ address }) => covers(address, local.address));
+    // A connection on a reused port would have its answers spread to other stacks.
+    if (covering) return (covering.flags ^ flags) & ReserveFlag.ReusePort ? 'EADDRINUSE' : undefined;
     // The kernel would count our own narrower reservations as a conflict.
     const narrower = port.reserved.filter(({ address }) => covers(local.address, address));
     for (const old of narrower) this.link.release(old, port.number);
-    const error = this.link.reserve(local, port.number, pastTimeWait);
-    if (error) for (const old of narrower) this.link.reserve(old, port.number, true);
-    else port.reserved = [...port.reserved.filter((old) => !narrower.includes(old)), local];
+    const error = this.link.reserve(local, port.number, flags);
+    if (error) for (const old of narrower) this.link.reserve(old, port.number, old.flags);
+    else port.reserved = [...port.reserved.filter((old) => !narrower.includes(old)), { ...local, flags }];
     return error;
   }
 }

@@ -1,7 +1,7 @@
 import type { Engine } from '../engine/engine';
 import { PathField } from '../engine/layout';
 import { writePath } from '../engine/path-row';
-import type { Path } from '../wire/address';
+import { ANY_V6, type Path } from '../wire/address';
 
 const enum Purpose {
   Random,
@@ -10,11 +10,14 @@ const enum Purpose {
   Cookie,
 }
 
-/** Numbers that a peer must not guess, all from the stack's one key. */
+/** Numbers that a peer must not guess, all from the stack's keys. */
 export class Secrets {
   private draws = 0;
 
-  constructor(private readonly engine: Engine) {}
+  constructor(
+    private readonly engine: Engine,
+    readonly sharedCookieEpoch: number | undefined,
+  ) {}
 
   /** An unsigned word. */
   random(): number {
@@ -22,7 +25,7 @@ export class Secrets {
     scratch[0] = Purpose.Random;
     scratch[1] = ++this.draws;
     scratch[2] = this.draws / 2 ** 32;
-    return this.engine.native.digest(3) >>> 0;
+    return this.engine.native.digest(3, false) >>> 0;
   }
 
   /** RFC 6528 3: a 4-microsecond timer plus a keyed function of the path. */
@@ -36,7 +39,9 @@ export class Secrets {
   }
 
   cookie(path: Path, first: number, second: number): number {
-    return this.digest(Purpose.Cookie, path, first, second);
+    // Servers behind a balancer may each know the connection by another address or interface.
+    const seen = this.sharedCookieEpoch === undefined ? path : { ...path, local: ANY_V6, scope: 0 };
+    return this.digest(Purpose.Cookie, seen, first, second);
   }
 
   private digest(purpose: Purpose, path: Path, first = 0, second = 0): number {
@@ -45,6 +50,6 @@ export class Secrets {
     scratch[PathField.Words] = purpose;
     scratch[PathField.Words + 1] = first;
     scratch[PathField.Words + 2] = second;
-    return this.engine.native.digest(PathField.Words + 3);
+    return this.engine.native.digest(PathField.Words + 3, purpose === Purpose.Cookie);
   }
 }

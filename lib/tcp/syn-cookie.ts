@@ -14,8 +14,12 @@ export const COOKIE_LIFETIME = 2 * EPOCH;
 /** Timestamps need no bit: the ACK shows whether they are in use. */
 export type CookieTerms = Omit<SynTerms, 'timestamps'>;
 
+function epochAt(secrets: Secrets, now: number): number {
+  return Math.floor((now + (secrets.sharedCookieEpoch ?? 0)) / EPOCH);
+}
+
 function seal(secrets: Secrets, path: Path, irs: number, termBits: number, epoch: number): number {
-  const context = (epoch << 8) | termBits;
+  const context = ((epoch << 8) | termBits) & 0x7fffffff;
   return (
     (termBits << 24) |
     (secrets.cookie(path, context, 0) & 0xff0000) |
@@ -26,7 +30,7 @@ function seal(secrets: Secrets, path: Path, irs: number, termBits: number, epoch
 export function makeCookie(secrets: Secrets, path: Path, irs: number, terms: SynTerms, now: number): number {
   const mssIndex = MSS_TABLE.findLastIndex((mss) => mss <= terms.mss);
   const termBits = (mssIndex << 5) | ((terms.shift ?? NO_SHIFT) << 1) | (terms.sack ? 1 : 0);
-  return seal(secrets, path, irs, termBits, Math.floor(now / EPOCH));
+  return seal(secrets, path, irs, termBits, epochAt(secrets, now));
 }
 
 /**
@@ -41,8 +45,9 @@ export function openCookie(
 ): CookieTerms | 'notFirst' | undefined {
   const cookie = (ack.ack - 1) | 0;
   const termBits = cookie >>> 24;
-  const epoch = Math.floor(now / EPOCH);
-  const differences = [epoch, epoch - 1].map(
+  const epoch = epochAt(secrets, now);
+  // Another server's clock may be a little ahead.
+  const differences = (secrets.sharedCookieEpoch === undefined ? [epoch, epoch - 1] : [epoch, epoch - 1, epoch + 1]).map(
     (made) => cookie ^ seal(secrets, path, (ack.seq - 1) | 0, termBits, made),
   );
   if (!differences.includes(0)) return differences.some((bits) => bits >>> 16 === 0) ? 'notFirst' : undefined;

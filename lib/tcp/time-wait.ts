@@ -6,8 +6,8 @@ import { Flow } from './flow';
 
 /** Twice the Maximum Segment Lifetime, at Linux's value. */
 export const TWO_MSL = 60_000;
-/** The slowest timestamp clock ticks once in this time (RFC 7323 5.4). */
-const TIMESTAMP_TICK = 1000;
+/** Time for our timestamp clock to tick, and for the peer to have left LAST-ACK on a short path. */
+const REUSE_AFTER = 10;
 
 /** TIME-WAIT, with only what it takes to acknowledge a repeated FIN. */
 export class TimeWait extends Flow {
@@ -30,9 +30,12 @@ export class TimeWait extends Flow {
     return (this.emitter.seqAt(this.sndNxt) + 0x10000) | 0;
   }
 
-  /** Whether PAWS would now tell this connection's segments from those of a new one. */
+  /**
+   * Whether a new connection may take the path. The peer's PAWS would stop our old segments, and its own
+   * acknowledge less than `nextIss`, which a new connection refuses.
+   */
   get mayBeReused(): boolean {
-    return this.emitter.timestamps !== undefined && this.host.now - this.since >= TIMESTAMP_TICK;
+    return this.emitter.timestamps !== undefined && this.host.now - this.since >= REUSE_AFTER;
   }
 
   /** Takes the place of `predecessor` for what is left of the wait. */

@@ -69,7 +69,7 @@ export class Network {
   }
 
   #add(outward: Direction, inward: Direction, addresses: string[], options: SimulatedStackOptions): Stack {
-    checkKeys('options', options, ['mtu', 'fastPath', 'codepoints', 'limits', 'capture']);
+    checkKeys('options', options, ['mtu', 'fastPath', 'codepoints', 'limits', 'capture', 'cookieSecret']);
     const keys = addresses.map((address) => String(addressOf('addresses', address)));
     if (keys.some((key) => this.#stacks[inward].has(key) || this.#stacks[outward].has(key))) {
       throw invalidValue('addresses', 'addresses that no other stack has', addresses);

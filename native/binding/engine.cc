@@ -2,10 +2,12 @@
 #include <napi.h>
 
 #include <cerrno>
+#include <map>
 #include <memory>
 
 #include "binding/poller.h"
 #include "fastpath/segmenter.h"
+#include "link/packet_link.h"
 #include "link/raw_link.h"
 #include "link/udp_link.h"
 
@@ -28,13 +30,16 @@ std::span<uint32_t> wordsOf(Napi::Value value) {
 
 uint32_t uint32Of(Napi::Value value) { return value.As<Napi::Number>().Uint32Value(); }
 
-class Engine : public Napi::ObjectWrap<Engine> {
+SipHash keyOf(Napi::Value keys, size_t index) { return SipHash(&elementsOf<uint8_t>(keys)[index * SipHash::kKeyBytes]); }
+
+class Engine : public Napi::ObjectWrap<Engine>, private SocketWatcher, private SegmentSink {
  public:
   static Napi::Function define(Napi::Env env) {
     return DefineClass(env, "Engine",
                        {
                            InstanceMethod<&Engine::openRaw>("openRaw"),
-                           InstanceMethod<&Engine::openUdp>("openUdp"),
+                           InstanceMethod<&Engine::openPacket>("openPacket"),
+InstanceMethod<&Engine::openUdp>("openUdp"),
                            InstanceMethod<&Engine::keepAlive>("keepAlive"),
                            InstanceMethod<&Engine::close>("close"),
                            InstanceMethod<&Engine::receive>("receive"),
@@ -56,9 +61,9 @@ class Engine : public Napi::ObjectWrap<Engine> {
 
   explicit Engine(const CallbackInfo& info)
       : ObjectWrap(info),
-        secret_(elementsOf<uint8_t>(info[1]).data()),
-        flows_(SipHash(elementsOf<uint8_t>(info[1]).data() + SipHash::kKeyBytes)),
-        ingress_(shared_, flows_, tap_) {
+        secret_(keyOf(info[1], 0)),
+        cookieSecret_(keyOf(info[1], 1)),
+        flows_(keyOf(info[1], 2)) {
     const auto memory = info[0].As<Napi::Object>();
     shared_.counters = elementsOf<double>(memory.Get("counters"));
     shared_.events = wordsOf(memory.Get("events"));
@@ -67,66 +72,74 @@ class Engine : public Napi::ObjectWrap<Engine> {
     shared_.reserved = wordsOf(memory.Get("reserved"));
     shared_.scratch = wordsOf(memory.Get("scratch"));
     shared_.commandOptions = elementsOf<uint8_t>(memory.Get("commandOptions"));
-    prepareSegmenter();
   }
 
   ~Engine() override { closeLink(); }
 
  private:
   Napi::Value openRaw(const CallbackInfo& info) {
-    auto link = std::make_unique<RawLink>(shared_);
-    const int error = link->open();
-    if (error == 0) attach(std::move(link), info);
-    return number(-error);
+    auto& link = attach<RawLink>(info);
+    return opened(link.open(), 0);
+  }
+
+  Napi::Value openPacket(const CallbackInfo& info) {
+    auto& link = attach<PacketLink>(info);
+    return opened(link.open(info[2].As<Napi::String>()), 0);
   }
 
   Napi::Value openUdp(const CallbackInfo& info) {
-    auto link = std::make_unique<UdpLink>(shared_);
+    auto& link = attach<UdpLink>(info);
     auto port = static_cast<uint16_t>(uint32Of(info[2]));
-    const int error = link->open(port);
-    if (error == 0) attach(std::move(link), info);
-    return number(error == 0 ? port : -error);
+    const int error = link.open(port, info[3].ToBoolean(), info[4].ToBoolean());
+    return opened(error, port);
   }
 
-  void attach(std::unique_ptr<SocketLink> link, const CallbackInfo& info) {
-    link_ = std::move(link);
+  template <typename Link>
+  Link& attach(const CallbackInfo& info) {
+    link_ = std::make_unique<Link>(shared_, static_cast<SocketWatcher&>(*this));
     shared_.receiveArea = elementsOf<uint8_t>(info[0]);
     onBatch_ = Napi::Persistent(info[1].As<Napi::Function>());
     context_ = std::make_unique<Napi::AsyncContext>(Env(), "widetcp");
-    prepareSegmenter();
-    uv_loop_t* loop = nullptr;
-    napi_get_uv_event_loop(Env(), &loop);
-    for (const Socket& socket : link_->sockets()) {
-      pollers_.push_back(std::make_unique<Poller>(
-          loop, socket.fd(), [this, &socket](bool hasError) { onReadable(socket, hasError); }));
-    }
     // A worker may be terminated with the link open.
     napi_add_env_cleanup_hook(Env(), onTeardown, this);
+    return static_cast<Link&>(*link_);
   }
+
+  Napi::Value opened(int error, int result) {
+    if (error != 0) closeLink();
+    return number(error != 0 ? -error : result);
+  }
+
+  void watch(const Socket& socket) override {
+    uv_loop_t* loop = nullptr;
+    napi_get_uv_event_loop(Env(), &loop);
+    pollers_.try_emplace(&socket, loop, socket.fd(), [this, &socket](bool hasError) { onReadable(socket, hasError); });
+  }
+
+  void unwatch(const Socket& socket) override { pollers_.erase(&socket); }
 
   static void onTeardown(void* engine) { static_cast<Engine*>(engine)->closeLink(); }
 
   void closeLink() {
     if (!link_) return;
     napi_remove_env_cleanup_hook(Env(), onTeardown, this);
-    pollers_.clear();
     link_.reset();
     onBatch_.Reset();
   }
 
   void close(const CallbackInfo& /*info*/) { closeLink(); }
 
+  // A link's first socket lasts as long as the link.
   void keepAlive(const CallbackInfo& info) {
-    for (const auto& poller : pollers_) poller->keepAlive(info[0].ToBoolean());
+    if (link_) pollers_.at(&link_->sockets().front()).keepAlive(info[0].ToBoolean());
   }
 
-  void prepareSegmenter() {
-    const ChecksumRule rule = link_ ? link_->checksumRule() : ChecksumRule::kStandard;
-    segmenter_ = std::make_unique<Segmenter>(shared_, rule, [this, rule](auto segments) {
-      shared_.counters[Counter::SegmentsOut] += static_cast<double>(segments.size());
-      for (const OutboundSegment& segment : segments) tap_.addOutbound(segment, rule);
-      if (link_) link_->send(segments);
-    });
+  Egress egressFor(const Path& path) override { return link_ ? link_->egressFor(path) : Egress{}; }
+
+  void send(std::span<const OutboundSegment> segments) override {
+    shared_.counters[Counter::SegmentsOut] += static_cast<double>(segments.size());
+    for (const OutboundSegment& segment : segments) tap_.addOutbound(segment);
+    if (link_) link_->send(segments);
   }
 
   void onReadable(const Socket& socket, bool hasError) {
@@ -147,12 +160,12 @@ class Engine : public Napi::ObjectWrap<Engine> {
   Napi::Value receive(const CallbackInfo& info) {
     const size_t index = uint32Of(info[0]);
     if (!link_ || index >= link_->sockets().size()) return Env().Undefined();
-    return readBatch(link_->sockets()[index], false);
+    return readBatch(*std::next(link_->sockets().begin(), static_cast<ptrdiff_t>(index)), false);
   }
 
   Napi::Array readBatch(const Socket& socket, bool errors) {
     ingress_.begin(shared_.receiveArea.data());
-    errors ? link_->receiveErrors(socket, ingress_) : link_->receive(socket, ingress_);
+    errors ? SocketLink::receiveErrors(socket, ingress_) : link_->receive(socket, ingress_);
     return finishBatch();
   }
 
@@ -184,7 +197,7 @@ class Engine : public Napi::ObjectWrap<Engine> {
   }
 
   void transmit(const CallbackInfo& info) {
-    if (!segmenter_->run(uint32Of(info[0]))) {
+    if (!segmenter_.run(uint32Of(info[0]))) {
       Napi::Error::New(Env(), "widetcp built a malformed send command").ThrowAsJavaScriptException();
     }
   }
@@ -221,19 +234,20 @@ class Engine : public Napi::ObjectWrap<Engine> {
 
   Napi::Value digest(const CallbackInfo& info) {
     const size_t words = std::min<size_t>(uint32Of(info[0]), shared_.scratch.size());
-    return number(static_cast<int32_t>(secret_(shared_.scratch.data(), 4 * words)));
+    const SipHash& hash = info[1].ToBoolean() ? cookieSecret_ : secret_;
+    return number(static_cast<int32_t>(hash(shared_.scratch.data(), 4 * words)));
   }
 
   Napi::Value route(const CallbackInfo& /*info*/) {
     Path path = scratchPath();
     int mtu = 0;
-    const int error = findRoute(path, mtu);
+    const int error = link_ ? link_->route(path, mtu) : EBADF;
     path.write(shared_.scratch.data());
     return number(error == 0 ? mtu : -error);
   }
 
   Napi::Value reservePort(const CallbackInfo& info) {
-    return number(link_ ? -link_->reservePort(scratchPath(), info[0].ToBoolean()) : -EBADF);
+    return number(link_ ? -link_->reservePort(scratchPath(), uint32Of(info[0])) : -EBADF);
   }
 
   void releasePort(const CallbackInfo& /*info*/) {
@@ -245,12 +259,13 @@ class Engine : public Napi::ObjectWrap<Engine> {
 
   Shared shared_;
   SipHash secret_;
+  SipHash cookieSecret_;
   FlowTable flows_;
   Tap tap_;
-  Ingress ingress_;
-  std::unique_ptr<Segmenter> segmenter_;
+  Ingress ingress_{shared_, flows_, tap_};
+  Segmenter segmenter_{shared_, *this};
+  std::map<const Socket*, Poller> pollers_;
   std::unique_ptr<SocketLink> link_;
-  std::vector<std::unique_ptr<Poller>> pollers_;
   Napi::FunctionReference onBatch_;
   std::unique_ptr<Napi::AsyncContext> context_;
 };

@@ -6,6 +6,7 @@ namespace widetcp {
 namespace {
 
 bool checksumHolds(const InboundSegment& segment, ChecksumRule rule) {
+  if (rule == ChecksumRule::kKernel) return true;
   const size_t length = segment.bytes.size();
   const uint32_t pseudoHeader = pseudoHeaderSum(segment.path, length);
   if (rule == ChecksumRule::kOffloaded && load16(&segment.bytes[kChecksumAt]) == pseudoHeader) return true;
@@ -19,6 +20,7 @@ bool checksumHolds(const InboundSegment& segment, ChecksumRule rule) {
 void Ingress::begin(const uint8_t* area) {
   area_ = area;
   batch_++;
+  segments_ = 0;
   events_ = 0;
   marks_ = 0;
   payloads_.clear();
@@ -67,6 +69,7 @@ bool Ingress::addIcmp(const IcmpError& error) {
 }
 
 void Ingress::addSegment(InboundSegment segment, ChecksumRule rule) {
+  if (segments_++ >= Capacity::BatchSegments) return count(Counter::Truncated);
   count(Counter::SegmentsIn);
   const Bytes bytes = segment.bytes;
   const bool verified = bytes.size() >= kTcpHeaderBytes && checksumHolds(segment, rule);
@@ -153,6 +156,7 @@ bool Ingress::merge(Flow& flow, const InboundSegment& segment, const TcpHeader& 
 uint32_t Ingress::openEvent(const InboundSegment& segment, const TcpHeader& header, const OptionScan& options,
                             Flow* flow, uint32_t traits) {
   if (flow != nullptr) *flow = {flow->slot, batch_, events_};
+  if (pending_.size() <= events_) pending_.resize(events_ + 1);
   uint32_t* row = eventRow(events_);
   segment.path.write(row);
   row[EventField::Flow] = flow != nullptr ? flow->slot : kNone;
@@ -205,19 +209,18 @@ uint32_t Ingress::finish(const Allocate& allocate) {
     if (isShort(length)) sharedBytes += length;
   }
 
-  std::array<uint8_t*, Capacity::BatchPackets> buffers{};
-  uint32_t used = 0;
-  if (sharedBytes > 0) buffers[used++] = allocate(sharedBytes);
+  buffers_.clear();
+  if (sharedBytes > 0) buffers_.push_back(allocate(sharedBytes));
   for (uint32_t event = 0; event < events_; event++) {
     uint32_t* row = eventRow(event);
     const uint32_t length = row[EventField::PayloadLength];
-    row[EventField::PayloadBuffer] = isShort(length) ? 0 : used;
-    if (!isShort(length)) buffers[used++] = allocate(length);
+    row[EventField::PayloadBuffer] = isShort(length) ? 0 : static_cast<uint32_t>(buffers_.size());
+    if (!isShort(length)) buffers_.push_back(allocate(length));
   }
 
   for (const Payload& payload : payloads_) {
     const uint32_t* row = eventRow(payload.event);
-    uint8_t* buffer = buffers[row[EventField::PayloadBuffer]];
+    uint8_t* buffer = buffers_[row[EventField::PayloadBuffer]];
     if (buffer == nullptr) return 0;
     std::memcpy(buffer + row[EventField::PayloadAt] + payload.offset, payload.bytes.data(),
                 payload.bytes.size());

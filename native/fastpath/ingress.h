@@ -1,7 +1,6 @@
 // Turns one batch of packets into events: checksum, parse, find the flow, predict, merge.
 #pragma once
 
-#include <array>
 #include <functional>
 
 #include "fastpath/flow_table.h"
@@ -19,7 +18,7 @@ class Ingress {
 
   Ingress(Shared& shared, FlowTable& flows, Tap& tap) : shared_(shared), flows_(flows), tap_(tap) {}
 
-  // Every packet of the batch lies in `area`. There are at most Capacity::BatchPackets.
+  // Every packet of the batch lies in `area`.
   void begin(const uint8_t* area);
   void addPacket(Bytes bytes);
   void addSegment(InboundSegment segment, ChecksumRule rule);
@@ -60,9 +59,11 @@ class Ingress {
   Tap& tap_;
   const uint8_t* area_ = nullptr;
   uint64_t batch_ = 0;
+  uint32_t segments_ = 0;
   uint32_t events_ = 0;
   uint32_t marks_ = 0;
-  std::array<Pending, Capacity::BatchPackets> pending_{};
+  std::vector<Pending> pending_;
+  std::vector<uint8_t*> buffers_;
   std::vector<Payload> payloads_;
 };
 

@@ -8,15 +8,18 @@ namespace widetcp {
 namespace {
 
 constexpr size_t kMaxSegmentBytes = 65535;
+// Leaves room for an IP header.
+constexpr size_t kMaxGsoBytes = kMaxSegmentBytes - kMaxIpHeaderBytes;
+constexpr size_t kHeaderArenaBytes = 2 * kMaxSegmentBytes;
+constexpr size_t kBatchSegments = 256;
 constexpr size_t kMaxParts = 1024;
 
 bool within(size_t at, size_t length, size_t size) { return at <= size && length <= size - at; }
 
 }  // namespace
 
-Segmenter::Segmenter(const Shared& shared, ChecksumRule rule, Send send)
-    : shared_(shared), rule_(rule), send_(std::move(send)) {
-  headers_.reserve(kMaxSegmentBytes);
+Segmenter::Segmenter(const Shared& shared, SegmentSink& sink) : shared_(shared), sink_(sink) {
+  headers_.reserve(kHeaderArenaBytes);
   parts_.reserve(kMaxParts);
 }
 
@@ -61,46 +64,58 @@ bool Segmenter::collectPieces(std::span<const uint32_t> rows) {
 
 void Segmenter::cut(const uint32_t* command, Bytes options) {
   const Path path = Path::read(command);
-  const Path summed = rule_ == ChecksumRule::kAddressless ? Path{} : path;
+  const Egress egress = sink_.egressFor(path);
+  const bool offloaded = egress.checksum == ChecksumRule::kKernel;
+  const Path summed = egress.checksum == ChecksumRule::kAddressless ? Path{} : path;
   const size_t headerLength = kTcpHeaderBytes + options.size();
+  const size_t segmentSize = command[CommandField::SegmentSize];
   const size_t lengthFieldAt = command[CommandField::LengthFieldAt];
   const uint32_t flags = command[CommandField::Flags];
   TcpHeader header{command[CommandField::Seq], command[CommandField::Ack],
                    size_t{command[CommandField::DataOffset]} * 4, 0,
                    static_cast<uint16_t>(command[CommandField::Window])};
+  // GSO repeats the header only as far as Data Offset.
+  const bool gso = offloaded && header.dataOffset == headerLength && headerLength + segmentSize <= kMaxGsoBytes;
   do {
-    if (segments_.size() == kBatchSegments || headers_.size() + headerLength > kMaxSegmentBytes ||
+    if (segments_.size() == kBatchSegments || headers_.size() + kLinkHeaderRoom + headerLength > kHeaderArenaBytes ||
         parts_.size() + 1 + pieces_.size() > kMaxParts) {
       flush();
     }
-    const size_t payloadLength = std::min<size_t>(remaining_, command[CommandField::SegmentSize]);
+    const size_t firstLength = std::min(remaining_, segmentSize);
+    size_t payloadLength = firstLength;
+    if (gso && remaining_ > segmentSize) {
+      payloadLength = std::min(remaining_, kMaxGsoBytes - headerLength);
+      // A length field is repeated too, so it would be wrong for a short last segment.
+      if (lengthFieldAt != 0 || payloadLength < remaining_) payloadLength -= payloadLength % segmentSize;
+    }
     const size_t length = headerLength + payloadLength;
     remaining_ -= payloadLength;
     header.flags = static_cast<uint8_t>(remaining_ == 0 ? flags : flags & ~(kFin | kPsh));
 
-    headers_.resize(headers_.size() + headerLength);
+    headers_.resize(headers_.size() + kLinkHeaderRoom + headerLength);
     uint8_t* bytes = &headers_[headers_.size() - headerLength];
     header.write(bytes, path);
     std::copy(options.begin(), options.end(), bytes + kTcpHeaderBytes);
-    if (lengthFieldAt != 0) store16(bytes + lengthFieldAt, length);
+    if (lengthFieldAt != 0) store16(bytes + lengthFieldAt, headerLength + firstLength);
 
     const size_t firstPart = parts_.size();
     parts_.push_back({bytes, headerLength});
-    const uint64_t total = takePayload(payloadLength) + sum({bytes, headerLength});
-    store16(bytes + kChecksumAt, fold(total + pseudoHeaderSum(summed, length)) ^ 0xffff);
-    segments_.push_back({path, std::span(parts_).subspan(firstPart), length});
+    const uint64_t total = takePayload(payloadLength, !offloaded) + pseudoHeaderSum(summed, length);
+    store16(bytes + kChecksumAt, offloaded ? total : fold(total + sum({bytes, headerLength})) ^ 0xffff);
+    segments_.push_back({path, egress, std::span(parts_).subspan(firstPart), length,
+                         payloadLength > segmentSize ? segmentSize : 0});
     header.seq += static_cast<uint32_t>(payloadLength);
   } while (remaining_ > 0);
 }
 
-// Adds the next `length` bytes to the segment's parts, and returns their sum.
-uint32_t Segmenter::takePayload(size_t length) {
+// Adds the next `length` bytes to the segment's parts, and returns their sum if asked.
+uint32_t Segmenter::takePayload(size_t length, bool summed) {
   uint32_t total = 0;
   for (size_t taken = 0; taken < length;) {
     Bytes& piece = pieces_[nextPiece_];
     const Bytes part = piece.first(std::min(piece.size(), length - taken));
     // RFC 1071 2(B): a part that starts at an odd offset sums with its bytes swapped.
-    total += taken % 2 == 0 ? sum(part) : __builtin_bswap16(sum(part));
+    if (summed) total += taken % 2 == 0 ? sum(part) : __builtin_bswap16(sum(part));
     parts_.push_back({const_cast<uint8_t*>(part.data()), part.size()});
     taken += part.size();
     piece = piece.subspan(part.size());
@@ -110,7 +125,7 @@ uint32_t Segmenter::takePayload(size_t length) {
 }
 
 void Segmenter::flush() {
-  if (!segments_.empty()) send_(segments_);
+  if (!segments_.empty()) sink_.send(segments_);
   segments_.clear();
   parts_.clear();
   headers_.clear();

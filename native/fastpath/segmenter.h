@@ -1,19 +1,23 @@
 // Cuts commands into checksummed segments. Payload stays in its send blocks: segments point at it.
 #pragma once
 
-#include <functional>
-
 #include "fastpath/shared.h"
 #include "wire/tcp.h"
 
 namespace widetcp {
 
+class SegmentSink {
+ public:
+  virtual Egress egressFor(const Path& path) = 0;
+  virtual void send(std::span<const OutboundSegment> segments) = 0;
+
+ protected:
+  ~SegmentSink() = default;
+};
+
 class Segmenter {
  public:
-  static constexpr size_t kBatchSegments = 64;
-  using Send = std::function<void(std::span<const OutboundSegment>)>;
-
-  Segmenter(const Shared& shared, ChecksumRule rule, Send send);
+  Segmenter(const Shared& shared, SegmentSink& sink);
 
   // Sends the first `words` words of commands. Returns false at one that points outside its memory.
   bool run(size_t words);
@@ -21,12 +25,11 @@ class Segmenter {
  private:
   bool collectPieces(std::span<const uint32_t> rows);
   void cut(const uint32_t* command, Bytes options);
-  uint32_t takePayload(size_t length);
+  uint32_t takePayload(size_t length, bool summed);
   void flush();
 
   const Shared& shared_;
-  ChecksumRule rule_;
-  Send send_;
+  SegmentSink& sink_;
 
   // What is left of the current command's payload.
   std::vector<Bytes> pieces_;

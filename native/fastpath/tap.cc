@@ -32,7 +32,7 @@ void Tap::addReceived(const IpPacket& packet) {
   append(packet.payload);
 }
 
-void Tap::addOutbound(const OutboundSegment& segment, ChecksumRule rule) {
+void Tap::addOutbound(const OutboundSegment& segment) {
   if (!outbound) return;
   uint8_t ipHeader[kMaxIpHeaderBytes];
   const size_t ipLength =
@@ -40,7 +40,7 @@ void Tap::addOutbound(const OutboundSegment& segment, ChecksumRule rule) {
   beginRecord(ipLength + segment.length, TapRecord::Outbound);
   append({ipHeader, ipLength});
   for (const iovec& part : segment.parts) append({static_cast<const uint8_t*>(part.iov_base), part.iov_len});
-  if (rule == ChecksumRule::kAddressless) repairChecksum(segment.path, segment.length);
+  if (segment.egress.checksum != ChecksumRule::kStandard) repairChecksum(segment.path, segment.length);
 }
 
 void Tap::beginRecord(size_t length, uint32_t direction) {

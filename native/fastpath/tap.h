@@ -18,7 +18,7 @@ class Tap {
   void addIcmp(const IpPacket& packet);
   // A `verified` segment gets the checksum that it would have on a wire, whatever the link's rule.
   void addInbound(const InboundSegment& segment, bool verified);
-  void addOutbound(const OutboundSegment& segment, ChecksumRule rule);
+  void addOutbound(const OutboundSegment& segment);
 
   Bytes records() const { return records_; }
   void clear() { records_.clear(); }

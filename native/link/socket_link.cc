@@ -2,151 +2,99 @@
 
 #include <linux/errqueue.h>
 
+#include <algorithm>
 #include <cerrno>
 
 namespace widetcp {
 namespace {
 
-template <typename Value>
-Value controlValue(const cmsghdr* control) {
-  Value value;
-  std::memcpy(&value, CMSG_DATA(control), sizeof value);
-  return value;
-}
-
-template <typename Value>
-void setControl(msghdr& message, int level, int type, const Value& value) {
-  message.msg_controllen = CMSG_SPACE(sizeof value);
-  auto* control = static_cast<cmsghdr*>(message.msg_control);
-  control->cmsg_len = CMSG_LEN(sizeof value);
-  control->cmsg_level = level;
-  control->cmsg_type = type;
-  std::memcpy(CMSG_DATA(control), &value, sizeof value);
-}
-
-Address destinationOf(msghdr& message) {
-  for (cmsghdr* control = CMSG_FIRSTHDR(&message); control != nullptr;
-       control = CMSG_NXTHDR(&message, control)) {
-    if (control->cmsg_level == IPPROTO_IPV6 && control->cmsg_type == IPV6_PKTINFO) {
-      return Address::v6(controlValue<in6_pktinfo>(control).ipi6_addr.s6_addr);
-    }
-    if (control->cmsg_level == IPPROTO_IP && control->cmsg_type == IP_PKTINFO) {
-      return Address::v4(ntohl(controlValue<in_pktinfo>(control).ipi_addr.s_addr));
-    }
-  }
-  return {};
-}
-
-std::optional<sock_extended_err> icmpErrorOf(msghdr& message) {
-  for (cmsghdr* control = CMSG_FIRSTHDR(&message); control != nullptr;
-       control = CMSG_NXTHDR(&message, control)) {
-    if ((control->cmsg_level == IPPROTO_IPV6 && control->cmsg_type == IPV6_RECVERR) ||
-        (control->cmsg_level == IPPROTO_IP && control->cmsg_type == IP_RECVERR)) {
-      const auto error = controlValue<sock_extended_err>(control);
-      if (error.ee_origin == SO_EE_ORIGIN_ICMP || error.ee_origin == SO_EE_ORIGIN_ICMP6) return error;
-    }
-  }
-  return std::nullopt;
-}
+// About what a batch should hold: it then stays in the processor's cache, and holds the event loop briefly.
+constexpr size_t kBatchBytes = 512 << 10;
 
 }  // namespace
 
-void SocketLink::prepareSlot(size_t index) {
-  Envelope& envelope = inboundEnvelopes_[index];
-  envelope.slot = {&shared_.receiveArea[index * Capacity::SlotBytes], Capacity::SlotBytes};
-  msghdr& message = inbound_[index].msg_hdr;
-  message.msg_name = &envelope.peer;
-  message.msg_namelen = sizeof envelope.peer;
-  message.msg_iov = &envelope.slot;
-  message.msg_iovlen = 1;
-  message.msg_control = envelope.control;
-  message.msg_controllen = sizeof envelope.control;
+SocketLink::~SocketLink() {
+  for (const Socket& socket : sockets_) watcher_.unwatch(socket);
+}
+
+const Socket& SocketLink::addSocket(Socket socket) {
+  watcher_.watch(sockets_.emplace_back(std::move(socket)));
+  return sockets_.back();
+}
+
+void SocketLink::removeSocket(const Socket& socket) {
+  watcher_.unwatch(socket);
+  sockets_.remove_if([&](const Socket& listed) { return &listed == &socket; });
 }
 
 void SocketLink::receive(const Socket& socket, Ingress& ingress) {
-  for (size_t i = 0; i < usedSlots_; i++) prepareSlot(i);
-  const int count = recvmmsg(socket.fd(), inbound_.data(), Capacity::BatchPackets, 0, nullptr);
+  const auto slot = [&](size_t i) { return shared_.receiveArea.subspan(i * Capacity::SlotBytes, Capacity::SlotBytes); };
+  for (size_t i = 0; i < usedSlots_; i++) inbound_.messages[i].expect(slot(i));
+  const int count = recvmmsg(socket.fd(), inbound_.headers.data(), static_cast<unsigned>(offeredSlots_), 0, nullptr);
   usedSlots_ = count > 0 ? static_cast<size_t>(count) : 0;
+  size_t bytes = 0;
   for (size_t i = 0; i < usedSlots_; i++) {
-    msghdr& message = inbound_[i].msg_hdr;
-    if ((message.msg_flags & MSG_TRUNC) != 0) {
+    const mmsghdr& header = inbound_.headers[i];
+    bytes += header.msg_len;
+    if ((header.msg_hdr.msg_flags & MSG_TRUNC) != 0) {
       shared_.counters[Counter::Truncated]++;
-      continue;
+    } else {
+      deliver(socket, inbound_.messages[i], slot(i).first(header.msg_len), ingress);
     }
-    const SocketAddress& peer = inboundEnvelopes_[i].peer;
-    const Path path{destinationOf(message), peer.address(), 0, peer.port(), peer.scope()};
-    deliver(socket, path, shared_.receiveArea.subspan(i * Capacity::SlotBytes, inbound_[i].msg_len), ingress);
   }
+  if (bytes > 0) offeredSlots_ = std::clamp<size_t>(kBatchBytes * usedSlots_ / bytes, 1, Capacity::BatchPackets);
 }
 
 void SocketLink::receiveErrors(const Socket& socket, Ingress& ingress) {
   for (size_t i = 0; i < Capacity::BatchPackets; i++) {
-    SocketAddress peer{};
     uint8_t quoted[kQuotedTcpBytes];
-    alignas(cmsghdr) uint8_t control[256];
-    iovec slot{quoted, sizeof quoted};
-    msghdr message{};
-    message.msg_name = &peer;
-    message.msg_namelen = sizeof peer;
-    message.msg_iov = &slot;
-    message.msg_iovlen = 1;
-    message.msg_control = control;
-    message.msg_controllen = sizeof control;
-    const ssize_t length = recvmsg(socket.fd(), &message, MSG_ERRQUEUE);
-    if (length < 0) return;
-    const auto error = icmpErrorOf(message);
-    if (!error || length != sizeof quoted || !isIcmpError(error->ee_type, peer.address().isV4())) continue;
-    const Path path{destinationOf(message), peer.address(), load32(quoted), peer.port(), peer.scope()};
+    msghdr header{};
+    Message message(&header);
+    message.expect(quoted);
+    const ssize_t length = recvmsg(socket.fd(), &header, MSG_ERRQUEUE);
+    if (length < 0) break;
+    auto error = message.control<sock_extended_err>(IPPROTO_IPV6, IPV6_RECVERR);
+    if (!error) error = message.control<sock_extended_err>(IPPROTO_IP, IP_RECVERR);
+    Path path = message.path();
+    if (!error || (error->ee_origin != SO_EE_ORIGIN_ICMP && error->ee_origin != SO_EE_ORIGIN_ICMP6) ||
+        length != sizeof quoted || !isIcmpError(error->ee_type, path.remote.isV4())) {
+      continue;
+    }
+    path.ports = load32(quoted);
     ingress.addIcmp({path, load32(quoted + 4), error->ee_type, error->ee_code, error->ee_info});
   }
+  int pending = 0;
+  socklen_t length = sizeof pending;
+  getsockopt(socket.fd(), SOL_SOCKET, SO_ERROR, &pending, &length);
 }
 
 void SocketLink::send(std::span<const OutboundSegment> segments) {
   while (!segments.empty()) {
-    const Socket& socket = socketFor(segments[0].path);
-    size_t count = 0;
-    while (count < segments.size() && count < outbound_.size() &&
-           &socketFor(segments[count].path) == &socket) {
-      address(count, socket.family(), segments[count]);
-      count++;
+    const Socket* socket = nullptr;
+    size_t first = 0;
+    size_t end = 0;
+    for (; !segments.empty() && end < outbound_.messages.size(); end++) {
+      const Framed framed = frame(outbound_.messages[end], segments);
+      segments = segments.subspan(framed.segments);
+      if (socket != nullptr && socket != framed.socket) sendFramed(*socket, std::exchange(first, end), end);
+      socket = framed.socket;
     }
-    sendPrepared(socket, count);
-    segments = segments.subspan(count);
+    if (socket != nullptr) sendFramed(*socket, first, end);
   }
 }
 
-void SocketLink::address(size_t index, int family, const OutboundSegment& segment) {
-  const Path& path = segment.path;
-  Envelope& envelope = outboundEnvelopes_[index];
-  envelope.peer = SocketAddress::of(family, path.remote, static_cast<uint16_t>(path.udpPort), path.scope);
-  msghdr& message = outbound_[index].msg_hdr;
-  message.msg_name = &envelope.peer;
-  message.msg_namelen = envelope.peer.length();
-  message.msg_iov = segment.parts.data();
-  message.msg_iovlen = segment.parts.size();
-  message.msg_control = envelope.control;
-  // The source address is part of the flow, so the kernel must not choose another.
-  if (family == AF_INET) {
-    setControl(message, IPPROTO_IP, IP_PKTINFO, in_pktinfo{0, {htonl(path.local.words[3])}, {}});
-  } else {
-    in6_pktinfo source{{}, path.scope};
-    path.local.storeV6(source.ipi6_addr.s6_addr);
-    setControl(message, IPPROTO_IPV6, IPV6_PKTINFO, source);
-  }
-}
-
-void SocketLink::sendPrepared(const Socket& socket, size_t count) {
+void SocketLink::sendFramed(const Socket& socket, size_t first, size_t end) {
   // A call can fail with an error that ICMP reported about an earlier datagram, so each gets a second try.
-  size_t retried = count;
-  for (size_t done = 0; done < count;) {
-    const int sent = sendmmsg(socket.fd(), &outbound_[done], static_cast<unsigned>(count - done), 0);
+  size_t retried = end;
+  for (size_t next = first; next < end;) {
+    const int sent = sendmmsg(socket.fd(), &outbound_.headers[next], static_cast<unsigned>(end - next), 0);
     if (sent > 0) {
-      done += static_cast<size_t>(sent);
-    } else if (retried != done) {
-      retried = done;
+      next += static_cast<size_t>(sent);
+    } else if (retried != next) {
+      retried = next;
     } else {
       shared_.counters[errno == EAGAIN || errno == ENOBUFS ? Counter::SendQueueFull : Counter::SendFailed]++;
-      done++;
+      onRefused(outbound_.messages[next++], errno);
     }
   }
 }

@@ -2,58 +2,72 @@
 #pragma once
 
 #include <array>
-#include <vector>
+#include <list>
 
 #include "fastpath/ingress.h"
-#include "link/socket.h"
+#include "link/message.h"
 
 namespace widetcp {
 
+// The event loop, as a link sees it.
+class SocketWatcher {
+ public:
+  virtual void watch(const Socket& socket) = 0;
+  virtual void unwatch(const Socket& socket) = 0;
+
+ protected:
+  ~SocketWatcher() = default;
+};
+
+// Functions that can fail return an errno, or zero.
 class SocketLink {
  public:
-  explicit SocketLink(Shared& shared) : shared_(shared) {}
+  SocketLink(Shared& shared, SocketWatcher& watcher) : shared_(shared), watcher_(watcher) {}
   SocketLink(const SocketLink&) = delete;
-  virtual ~SocketLink() = default;
+  virtual ~SocketLink();
 
-  const std::vector<Socket>& sockets() const { return sockets_; }
+  // The sockets that receive.
+  const std::list<Socket>& sockets() const { return sockets_; }
 
   // Reads one batch from one of `sockets()` into the receive area.
   void receive(const Socket& socket, Ingress& ingress);
-  // Reads one batch of the ICMP errors that the kernel queued on a socket with IP_RECVERR.
-  void receiveErrors(const Socket& socket, Ingress& ingress);
+  // Clears the socket's error, and reads a batch of the ICMP errors that IP_RECVERR has queued.
+  static void receiveErrors(const Socket& socket, Ingress& ingress);
   // A segment that the kernel refuses is counted and lost, as it might be on a wire.
   void send(std::span<const OutboundSegment> segments);
 
-  virtual ChecksumRule checksumRule() const = 0;
-  // Keeps the kernel's own TCP off `path.local` and its port. Returns an errno, or zero.
-  virtual int reservePort(const Path& path, bool pastTimeWait) = 0;
+  virtual Egress egressFor(const Path& path) = 0;
+  virtual int route(Path& path, int& mtu) { return findRoute(path, mtu); }
+  // Keeps the kernel's own TCP off `path.local` and its port. `flags` are ReserveFlag bits.
+  virtual int reservePort(const Path& path, uint32_t flags) = 0;
   virtual void releasePort(const Path& path) = 0;
 
  protected:
-  // `path.local` is filled in only where the socket reports packet information.
-  virtual void deliver(const Socket& socket, const Path& path, Bytes datagram, Ingress& ingress) = 0;
-  virtual const Socket& socketFor(const Path& path) const = 0;
-
-  Shared& shared_;
-  std::vector<Socket> sockets_;
-
- private:
-  struct Envelope {
-    SocketAddress peer;
-    iovec slot;
-    alignas(cmsghdr) uint8_t control[CMSG_SPACE(sizeof(in6_pktinfo))];
+  struct Framed {
+    const Socket* socket;
+    size_t segments;
   };
 
-  void prepareSlot(size_t index);
-  void address(size_t index, int family, const OutboundSegment& segment);
-  void sendPrepared(const Socket& socket, size_t count);
+  const Socket& addSocket(Socket socket);
+  void removeSocket(const Socket& socket);
 
-  // Slots that the last recvmmsg changed.
+  virtual void deliver(const Socket& socket, const Message& message, Bytes datagram, Ingress& ingress) = 0;
+  // Makes one message of the first segment, or of the first few.
+  virtual Framed frame(Message& message, std::span<const OutboundSegment> segments) = 0;
+  virtual void onRefused(const Message& /*message*/, int /*error*/) {}
+
+  Shared& shared_;
+
+ private:
+  void sendFramed(const Socket& socket, size_t first, size_t end);
+
+  SocketWatcher& watcher_;
+  std::list<Socket> sockets_;
+  // Slots that the last recvmmsg changed, and how many the next may fill.
   size_t usedSlots_ = Capacity::BatchPackets;
-  std::array<mmsghdr, Capacity::BatchPackets> inbound_{};
-  std::array<Envelope, Capacity::BatchPackets> inboundEnvelopes_{};
-  std::array<mmsghdr, Capacity::BatchPackets> outbound_{};
-  std::array<Envelope, Capacity::BatchPackets> outboundEnvelopes_{};
+  size_t offeredSlots_ = Capacity::BatchPackets;
+  MessageBatch inbound_;
+  MessageBatch outbound_;
 };
 
 }  // namespace widetcp

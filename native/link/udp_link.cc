@@ -1,17 +1,27 @@
 #include "link/udp_link.h"
 
+#include <netinet/udp.h>
+
+#include <algorithm>
 #include <cerrno>
 
 namespace widetcp {
+namespace {
 
-int UdpLink::open(uint16_t& port) {
+// The kernel's limits on one UDP_SEGMENT message.
+constexpr size_t kMaxGsoDatagrams = 64;
+constexpr size_t kMaxGsoBytes = 65535 - kMaxIpHeaderBytes - 8;
+
+}  // namespace
+
+int UdpLink::open(uint16_t& port, bool reusePort, bool offload) {
   Socket socket(AF_INET6, SOCK_DGRAM, 0);
   if (!socket.isOpen()) socket = Socket(AF_INET, SOCK_DGRAM, 0);
   auto address = SocketAddress::of(socket.family(), {}, port, 0);
   socklen_t length = address.length();
   const bool ready =
       socket.isOpen() && socket.set(IPPROTO_IP, IP_MTU_DISCOVER, IP_PMTUDISC_PROBE) &&
-      socket.set(IPPROTO_IP, IP_RECVERR, 1) &&
+      socket.set(IPPROTO_IP, IP_RECVERR, 1) && (!reusePort || socket.set(SOL_SOCKET, SO_REUSEPORT, 1)) &&
       (socket.family() == AF_INET
            ? socket.set(IPPROTO_IP, IP_PKTINFO, 1)
            : socket.set(IPPROTO_IPV6, IPV6_V6ONLY, 0) && socket.set(IPPROTO_IPV6, IPV6_RECVERR, 1) &&
@@ -19,10 +29,49 @@ int UdpLink::open(uint16_t& port) {
                  socket.set(IPPROTO_IPV6, IPV6_RECVPKTINFO, 1)) &&
       bind(socket.fd(), &address.any, length) == 0 && getsockname(socket.fd(), &address.any, &length) == 0;
   if (!ready) return errno;
+  // A kernel that lacks either option refuses it, and datagrams then go one by one.
+  gso_ = offload && socket.set(IPPROTO_UDP, UDP_SEGMENT, 0);
+  if (offload) socket.set(IPPROTO_UDP, UDP_GRO, 1);
   socket.enlargeQueues();
   port = address.port();
-  sockets_.push_back(std::move(socket));
+  addSocket(std::move(socket));
   return 0;
+}
+
+void UdpLink::deliver(const Socket& /*socket*/, const Message& message, Bytes datagram, Ingress& ingress) {
+  const Path path = message.path();
+  const int groSize = message.control<int>(IPPROTO_UDP, UDP_GRO).value_or(0);
+  const size_t size = groSize > 0 ? static_cast<size_t>(groSize) : datagram.size();
+  do {
+    const Bytes segment = datagram.first(std::min(size, datagram.size()));
+    ingress.addSegment({path, segment, {}}, ChecksumRule::kAddressless);
+    datagram = datagram.subspan(segment.size());
+  } while (!datagram.empty());
+}
+
+// The kernel cuts a message into datagrams of one size, of which the last may be shorter. They may belong
+// to different connections, as long as they go the same way.
+SocketLink::Framed UdpLink::frame(Message& message, std::span<const OutboundSegment> segments) {
+  const OutboundSegment& first = segments[0];
+  const size_t most = gso_ ? std::min({segments.size(), kMaxGsoDatagrams, kMaxGsoBytes / first.length}) : 1;
+  size_t count = 1;
+  size_t parts = first.parts.size();
+  for (; count < most && segments[count - 1].length == first.length; count++) {
+    Path path = segments[count].path;
+    path.ports = first.path.ports;
+    if (path != first.path || segments[count].length > first.length) break;
+    parts += segments[count].parts.size();
+  }
+  const Socket& socket = sockets().front();
+  message.carry({first.parts.data(), parts});
+  message.addressAlong(socket.family(), first.path);
+  if (count > 1) message.addControl(IPPROTO_UDP, UDP_SEGMENT, static_cast<uint16_t>(first.length));
+  return {&socket, count};
+}
+
+// Older kernels find out only on sending that a device has no checksum offload, which UDP_SEGMENT needs.
+void UdpLink::onRefused(const Message& message, int error) {
+  if (error == EIO && message.control<uint16_t>(IPPROTO_UDP, UDP_SEGMENT)) gso_ = false;
 }
 
 }  // namespace widetcp

@@ -9,22 +9,23 @@ class UdpLink final : public SocketLink {
  public:
   using SocketLink::SocketLink;
 
-  // Returns an errno, or zero. `port` becomes the port that was bound.
-  int open(uint16_t& port);
+  // `port` becomes the port that was bound. With `offload`, datagrams cross the kernel many at a time.
+  int open(uint16_t& port, bool reusePort, bool offload);
 
-  ChecksumRule checksumRule() const override { return ChecksumRule::kAddressless; }
+  Egress egressFor(const Path& /*path*/) override { return {ChecksumRule::kAddressless}; }
 
   // TCP ports inside the datagrams are unknown to the kernel.
-  int reservePort(const Path& path, bool /*pastTimeWait*/) override {
+  int reservePort(const Path& path, uint32_t /*flags*/) override {
     return path.local.isUnspecified() ? 0 : checkLocalAddress(path.local, path.scope);
   }
   void releasePort(const Path& /*path*/) override {}
 
  private:
-  void deliver(const Socket& /*socket*/, const Path& path, Bytes datagram, Ingress& ingress) override {
-    ingress.addSegment({path, datagram, {}}, checksumRule());
-  }
-  const Socket& socketFor(const Path& /*path*/) const override { return sockets_.front(); }
+  void deliver(const Socket& socket, const Message& message, Bytes datagram, Ingress& ingress) override;
+  Framed frame(Message& message, std::span<const OutboundSegment> segments) override;
+  void onRefused(const Message& message, int error) override;
+
+  bool gso_ = false;
 };
 
 }  // namespace widetcp

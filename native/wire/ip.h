@@ -12,6 +12,8 @@ constexpr uint8_t kProtocolTcp = 6;
 constexpr uint8_t kProtocolIcmpV6 = 58;
 constexpr size_t kMaxIpHeaderBytes = 40;
 
+inline size_t ipHeaderLength(const Address& address) { return address.isV4() ? 20 : kMaxIpHeaderBytes; }
+
 struct IpPacket {
   Address source;
   Address destination;

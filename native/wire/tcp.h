@@ -3,6 +3,8 @@
 
 #include <sys/uio.h>
 
+#include <array>
+
 #include "wire/path.h"
 
 namespace widetcp {
@@ -42,6 +44,8 @@ enum class ChecksumRule {
   kOffloaded,
   // A pseudo-header with zero addresses, which survives a NAT that sees only the UDP header. We send this.
   kAddressless,
+  // Anything, since the kernel has verified the segment or will finish it. We send the pseudo-header sum.
+  kKernel,
 };
 
 struct InboundSegment {
@@ -50,10 +54,25 @@ struct InboundSegment {
   Bytes ipHeader;  // Empty if the kernel kept it.
 };
 
+// How a link wants one command's segments.
+struct Egress {
+  // With kKernel, the link also takes many segments as one, and the kernel cuts them (GSO).
+  ChecksumRule checksum = ChecksumRule::kStandard;
+  // The destination and source of an Ethernet header, where the link needs one.
+  std::array<uint8_t, 12> linkAddresses{};
+};
+
+// The bytes before each outbound header that a link may fill with its own.
+constexpr size_t kLinkHeaderRoom = 64;
+
 struct OutboundSegment {
   Path path;
+  Egress egress;
+  // The header, and then the payload. Those of neighbouring segments are adjacent.
   std::span<iovec> parts;
   size_t length;
+  // The payload of each segment, if the kernel is to cut this one. Else zero.
+  size_t gsoSize;
 };
 
 }  // namespace widetcp

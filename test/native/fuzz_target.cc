@@ -38,6 +38,32 @@ void mend(Buffer& bytes, size_t length, size_t checksumAt, uint32_t pseudoHeader
   store16(&bytes[checksumAt], fold(pseudoHeader + sum({bytes.data(), length})) ^ 0xffff);
 }
 
+// Checks each segment, and joins their payloads.
+class Collector : public SegmentSink {
+ public:
+  explicit Collector(ChecksumRule rule) : rule_(rule) {}
+
+  Egress egressFor(const Path& /*path*/) override { return {rule_}; }
+
+  void send(std::span<const OutboundSegment> segments) override {
+    for (const OutboundSegment& segment : segments) {
+      Tap tap;
+      tap.outbound = true;
+      tap.addOutbound(segment);
+      const Bytes tcp = tap.records().last(segment.length);
+      require(fold(sum(tcp) + pseudoHeaderSum(segment.path, segment.length)) == 0xffff);
+      inSequence = inSequence && TcpHeader::read(tcp.data()).seq == joined.size();
+      joined.insert(joined.end(), tcp.data() + segment.parts[0].iov_len, tcp.data() + tcp.size());
+    }
+  }
+
+  Buffer joined;
+  bool inSequence = true;
+
+ private:
+  ChecksumRule rule_;
+};
+
 class Harness {
  public:
   explicit Harness(Bytes record) {
@@ -112,7 +138,8 @@ class Harness {
   static void runCommands(Buffer& bytes) {
     Words commands(bytes.begin(), bytes.end());
     Shared shared{.commands = commands, .commandOptions = bytes, .blocks = {bytes}};
-    Segmenter(shared, ChecksumRule::kStandard, [](auto) {}).run(commands.size());
+    Collector collector(ChecksumRule::kKernel);
+    Segmenter(shared, collector).run(commands.size());
   }
 
   // Any payload, in any two pieces and at any segment size, comes out whole and with good checksums.
@@ -126,21 +153,11 @@ class Harness {
     commands[CommandField::SegmentSize] = bytes[1] + 1U;
     commands[CommandField::Pieces] = 2;
     commands.insert(commands.end(), {0, 0, cut, 0, cut, length - cut});
-    Buffer joined;
     const Shared shared{.commands = commands, .blocks = {bytes}};
-    const auto receive = [&](std::span<const OutboundSegment> segments) {
-      for (const OutboundSegment& segment : segments) {
-        Tap tap;
-        tap.outbound = true;
-        tap.addOutbound(segment, ChecksumRule::kStandard);
-        IpPacket packet;
-        require(!parseIp(tap.records().subspan(TapRecord::HeaderBytes), packet));
-        require(fold(sum(packet.payload) + pseudoHeaderSum(kPath, segment.length)) == 0xffff);
-        require(TcpHeader::read(packet.payload.data()).seq == joined.size());
-        joined.insert(joined.end(), packet.payload.begin() + kTcpHeaderBytes, packet.payload.end());
-      }
-    };
-    require(Segmenter(shared, ChecksumRule::kStandard, receive).run(commands.size()) && joined == bytes);
+    for (const ChecksumRule rule : {ChecksumRule::kStandard, ChecksumRule::kKernel}) {
+      Collector collector(rule);
+      require(Segmenter(shared, collector).run(commands.size()) && collector.inSequence && collector.joined == bytes);
+    }
   }
 
   std::vector<double> counters_ = std::vector<double>(Counter::Count);

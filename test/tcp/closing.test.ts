@@ -182,8 +182,8 @@ describe('TIME-WAIT', () => {
   });
 
   test.each([
-    [1, 999, false],
-    [1, 1000, true],
+    [1, 9, false],
+    [1, 10, true],
     [undefined, 30_000, false],
   ])('our own port, with TSval %p, is free again after %i ms: %p', async (tsVal, wait, free) => {
     const peer = new Peer();

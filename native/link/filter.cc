@@ -1,0 +1,131 @@
+#include "link/filter.h"
+
+#include <linux/filter.h>
+#include <linux/if_ether.h>
+#include <linux/if_packet.h>
+
+#include <algorithm>
+#include <numeric>
+
+#include "wire/icmp.h"
+
+namespace widetcp {
+namespace {
+
+// The filter runs on every TCP packet that the host receives, so it stays short.
+constexpr size_t kMaxRanges = 64;
+constexpr uint32_t kDestinationPortAt = 2;
+constexpr uint32_t kWholePacket = 0xffffffff;
+
+// A program in which register X holds the offset of the transport header.
+class Program {
+ public:
+  void add(int code, uint32_t value, uint8_t ifTrue = 0, uint8_t ifFalse = 0) {
+    code_.push_back({static_cast<uint16_t>(code), ifTrue, ifFalse, value});
+  }
+
+  void loadMetadata(int field) { add(BPF_LD | BPF_W | BPF_ABS, static_cast<uint32_t>(SKF_AD_OFF + field)); }
+
+  // Runs what `body` adds only if register A is `value`. The body must end the program.
+  template <typename Body>
+  void when(uint32_t value, Body body) {
+    add(BPF_JMP | BPF_JEQ | BPF_K, value, 1, 0);
+    add(BPF_JMP | BPF_JA, 0);
+    const size_t start = code_.size();
+    body();
+    code_[start - 1].k = static_cast<uint32_t>(code_.size() - start);
+  }
+
+  void acceptPorts(const PortRanges& ranges, uint32_t base) {
+    add(BPF_LD | BPF_H | BPF_IND, base + kDestinationPortAt);
+    for (const PortRange& range : ranges) {
+      add(BPF_JMP | BPF_JGE | BPF_K, range.first, 0, 2);
+      add(BPF_JMP | BPF_JGT | BPF_K, range.last, 1, 0);
+      add(BPF_RET | BPF_K, kWholePacket);
+    }
+    drop();
+  }
+
+  void acceptIcmpErrors(bool v4, uint32_t base) {
+    add(BPF_LD | BPF_B | BPF_IND, base);
+    for (uint32_t type = 0; type <= UINT8_MAX; type++) {
+      if (isIcmpError(static_cast<uint8_t>(type), v4)) when(type, [&] { add(BPF_RET | BPF_K, kWholePacket); });
+    }
+    drop();
+  }
+
+  void drop() { add(BPF_RET | BPF_K, 0); }
+
+  bool attach(const Socket& socket) {
+    const sock_fprog program{static_cast<uint16_t>(code_.size()), code_.data()};
+    return setsockopt(socket.fd(), SOL_SOCKET, SO_ATTACH_FILTER, &program, sizeof program) == 0;
+  }
+
+ private:
+  std::vector<sock_filter> code_;
+};
+
+}  // namespace
+
+PortRanges coverPorts(const std::vector<uint16_t>& sortedPorts) {
+  if (sortedPorts.empty()) return {};
+  // A cut at i ends a range at sortedPorts[i].
+  std::vector<size_t> cuts(sortedPorts.size() - 1);
+  std::iota(cuts.begin(), cuts.end(), 0);
+  if (cuts.size() >= kMaxRanges) {
+    const auto gap = [&](size_t i) { return sortedPorts[i + 1] - sortedPorts[i]; };
+    std::nth_element(cuts.begin(), cuts.begin() + kMaxRanges - 1, cuts.end(),
+                     [&](size_t a, size_t b) { return gap(a) > gap(b); });
+    cuts.resize(kMaxRanges - 1);
+    std::sort(cuts.begin(), cuts.end());
+  }
+  cuts.push_back(sortedPorts.size() - 1);
+
+  PortRanges ranges;
+  size_t first = 0;
+  for (size_t cut : cuts) {
+    ranges.push_back({sortedPorts[first], sortedPorts[cut]});
+    first = cut + 1;
+  }
+  return ranges;
+}
+
+bool attachDropFilter(const Socket& socket) {
+  Program program;
+  program.drop();
+  return program.attach(socket);
+}
+
+bool attachRawFilter(const Socket& socket, const PortRanges& ranges) {
+  Program program;
+  // A raw IPv4 socket sees the IP header; a raw IPv6 socket starts after it.
+  const bool v4 = socket.family() == AF_INET;
+  program.add(v4 ? BPF_LDX | BPF_B | BPF_MSH : BPF_LDX | BPF_IMM, 0);
+  socket.protocol() == IPPROTO_TCP ? program.acceptPorts(ranges, 0) : program.acceptIcmpErrors(v4, 0);
+  return program.attach(socket);
+}
+
+bool attachFrameFilter(const Socket& socket, const PortRanges& ranges, bool icmp) {
+  Program program;
+  const auto acceptFamily = [&](bool v4) {
+    program.add(v4 ? BPF_LDX | BPF_B | BPF_MSH : BPF_LDX | BPF_IMM, v4 ? ETH_HLEN : 40);
+    program.add(BPF_LD | BPF_B | BPF_ABS, ETH_HLEN + (v4 ? 9 : 6));
+    program.when(kProtocolTcp, [&] { program.acceptPorts(ranges, ETH_HLEN); });
+    if (icmp) program.when(v4 ? kProtocolIcmp : kProtocolIcmpV6, [&] { program.acceptIcmpErrors(v4, ETH_HLEN); });
+    program.drop();
+  };
+  // Not our own outgoing frames, nor another host's, nor those of a VLAN on top of the interface.
+  program.loadMetadata(SKF_AD_VLAN_TAG_PRESENT);
+  program.when(1, [&] { program.drop(); });
+  program.loadMetadata(SKF_AD_PKTTYPE);
+  program.when(PACKET_HOST, [&] {
+    program.loadMetadata(SKF_AD_PROTOCOL);
+    program.when(ETH_P_IP, [&] { acceptFamily(true); });
+    program.when(ETH_P_IPV6, [&] { acceptFamily(false); });
+    program.drop();
+  });
+  program.drop();
+  return program.attach(socket);
+}
+
+}  // namespace widetcp

@@ -1,0 +1,98 @@
+// The messages of recvmmsg and sendmmsg, with room for their addresses and control data.
+#pragma once
+
+#include <array>
+#include <optional>
+
+#include "link/socket.h"
+
+namespace widetcp {
+
+class Message {
+ public:
+  explicit Message(msghdr* header = nullptr) : header_(header) {}
+
+  void expect(std::span<uint8_t> slot) {
+    slot_ = {slot.data(), slot.size()};
+    carry({&slot_, 1});
+    header_->msg_name = &peer_;
+    header_->msg_namelen = sizeof peer_;
+    header_->msg_controllen = sizeof control_;
+  }
+
+  // Starts a message to send, with no address and no control data.
+  void carry(std::span<iovec> parts) {
+    *header_ = {};
+    header_->msg_iov = parts.data();
+    header_->msg_iovlen = parts.size();
+    header_->msg_control = control_;
+  }
+
+  void addressTo(const SocketAddress& peer) {
+    peer_ = peer;
+    header_->msg_name = &peer_;
+    header_->msg_namelen = peer_.length();
+  }
+
+  // The source address is part of the flow, so the kernel must not choose another.
+  void addressAlong(int family, const Path& path) {
+    addressTo(SocketAddress::of(family, path.remote, static_cast<uint16_t>(path.udpPort), path.scope));
+    if (family == AF_INET) {
+      addControl(IPPROTO_IP, IP_PKTINFO, in_pktinfo{0, {htonl(path.local.words[3])}, {}});
+    } else {
+      in6_pktinfo source{{}, path.scope};
+      path.local.storeV6(source.ipi6_addr.s6_addr);
+      addControl(IPPROTO_IPV6, IPV6_PKTINFO, source);
+    }
+  }
+
+  // Of a received message, without ports. `local` is known only where the socket reports it.
+  Path path() const {
+    Address local;
+    if (const auto v6 = control<in6_pktinfo>(IPPROTO_IPV6, IPV6_PKTINFO)) {
+      local = Address::v6(v6->ipi6_addr.s6_addr);
+    } else if (const auto v4 = control<in_pktinfo>(IPPROTO_IP, IP_PKTINFO)) {
+      local = Address::v4(ntohl(v4->ipi_addr.s_addr));
+    }
+    return {local, peer_.address(), 0, peer_.port(), peer_.scope()};
+  }
+
+  template <typename Value>
+  void addControl(int level, int type, const Value& value) {
+    auto* entry = reinterpret_cast<cmsghdr*>(control_ + header_->msg_controllen);
+    header_->msg_controllen += CMSG_SPACE(sizeof value);
+    entry->cmsg_len = CMSG_LEN(sizeof value);
+    entry->cmsg_level = level;
+    entry->cmsg_type = type;
+    std::memcpy(CMSG_DATA(entry), &value, sizeof value);
+  }
+
+  template <typename Value>
+  std::optional<Value> control(int level, int type) const {
+    for (cmsghdr* entry = CMSG_FIRSTHDR(header_); entry != nullptr; entry = CMSG_NXTHDR(header_, entry)) {
+      if (entry->cmsg_level != level || entry->cmsg_type != type || entry->cmsg_len < CMSG_LEN(sizeof(Value))) continue;
+      Value value;
+      std::memcpy(&value, CMSG_DATA(entry), sizeof value);
+      return value;
+    }
+    return std::nullopt;
+  }
+
+ private:
+  msghdr* header_;
+  SocketAddress peer_{};
+  iovec slot_{};
+  alignas(cmsghdr) uint8_t control_[128]{};
+};
+
+struct MessageBatch {
+  std::array<mmsghdr, Capacity::BatchPackets> headers{};
+  std::array<Message, Capacity::BatchPackets> messages;
+
+  MessageBatch() {
+    for (size_t i = 0; i < messages.size(); i++) messages[i] = Message(&headers[i].msg_hdr);
+  }
+  MessageBatch(const MessageBatch&) = delete;
+};
+
+}  // namespace widetcp

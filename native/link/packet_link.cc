@@ -1,0 +1,144 @@
+#include "link/packet_link.h"
+
+#include <linux/if_ether.h>
+#include <linux/if_packet.h>
+
+#include <cerrno>
+
+namespace widetcp {
+namespace {
+
+// struct virtio_net_hdr, whose own header does not compile as C++. Fields are in host order.
+struct OffloadHeader {
+  enum Flag : uint8_t { kNeedsChecksum = 1, kDataValid = 2 };
+  enum GsoType : uint8_t { kNoGso = 0, kTcpV4 = 1, kTcpV6 = 4 };
+
+  uint8_t flags;
+  uint8_t gsoType;
+  uint16_t headerLength;
+  uint16_t gsoSize;
+  uint16_t checksumStart;
+  uint16_t checksumOffset;
+};
+
+constexpr size_t kFrameHeaderBytes = sizeof(OffloadHeader) + ETH_HLEN;
+static_assert(kFrameHeaderBytes + kMaxIpHeaderBytes <= kLinkHeaderRoom);
+
+uint8_t* prepend(iovec& part, size_t length) {
+  part = {static_cast<uint8_t*>(part.iov_base) - length, part.iov_len + length};
+  return static_cast<uint8_t*>(part.iov_base);
+}
+
+}  // namespace
+
+int PacketLink::open(const std::string& interface) {
+  if (const int error = nextHops_.open(interface)) return error;
+  for (size_t i = 0; i < frameSockets_.size(); i++) {
+    Socket socket = openFrameSocket(i == 0 ? ETH_P_IP : ETH_P_IPV6, {}, true);
+    if (!socket.isOpen()) return errno;
+    frameSockets_[i] = &addSocket(std::move(socket));
+    ipSockets_[i] = Socket(i == 0 ? AF_INET : AF_INET6, SOCK_RAW, IPPROTO_RAW);
+    ipSockets_[i].enlargeQueues();
+  }
+  return 0;
+}
+
+// The socket hears nothing until it is bound, which is after it has its filter.
+Socket PacketLink::openFrameSocket(uint16_t etherType, const PortRanges& ranges, bool icmp) const {
+  Socket socket(AF_PACKET, SOCK_RAW, 0);
+  sockaddr_ll address{};
+  address.sll_family = AF_PACKET;
+  address.sll_protocol = htons(etherType);
+  address.sll_ifindex = static_cast<int>(nextHops_.interfaceIndex());
+  const bool ready = socket.isOpen() && socket.set(SOL_PACKET, PACKET_VNET_HDR, 1) &&
+                     attachFrameFilter(socket, ranges, icmp) &&
+                     bind(socket.fd(), reinterpret_cast<sockaddr*>(&address), sizeof address) == 0;
+  if (!ready) return {};
+  socket.enlargeQueues();
+  return socket;
+}
+
+bool PacketLink::filterPorts(const PortRanges& ranges) {
+  return attachFrameFilter(*frameSockets_[0], ranges, true) && attachFrameFilter(*frameSockets_[1], ranges, true);
+}
+
+int PacketLink::reservePort(const Path& path, uint32_t flags) {
+  int error = HostLink::reservePort(path, flags);
+  if (error == 0 && (flags & ReserveFlag::ReusePort) != 0 && !fanouts_.contains(path.localPort())) {
+    error = joinFanout(path.localPort());
+    if (error != 0) HostLink::releasePort(path);
+  }
+  return error;
+}
+
+// The port is the group's number, so stacks find each other without talking.
+int PacketLink::joinFanout(uint16_t port) {
+  Socket socket = openFrameSocket(ETH_P_ALL, {}, false);
+  if (!socket.isOpen()) return errno;
+  // The kernel says EINVAL if the group is on another interface.
+  if (!socket.set(SOL_PACKET, PACKET_FANOUT, port | PACKET_FANOUT_HASH << 16)) return errno == EINVAL ? EADDRINUSE : errno;
+  // Only now: before joining, it would have had a copy of every other member's flows.
+  if (!attachFrameFilter(socket, {{port, port}}, false)) return errno;
+  fanouts_[port] = &addSocket(std::move(socket));
+  return 0;
+}
+
+void PacketLink::releasePort(const Path& path) {
+  HostLink::releasePort(path);
+  const auto fanout = fanouts_.find(path.localPort());
+  if (fanout == fanouts_.end() || isReused(path.localPort())) return;
+  removeSocket(*fanout->second);
+  fanouts_.erase(fanout);
+}
+
+// Answers that came in by another interface would never be seen.
+int PacketLink::route(Path& path, int& mtu) {
+  if (const int error = findRoute(path, mtu)) return error;
+  return nextHops_.gatewayOf(path) ? 0 : ENETUNREACH;
+}
+
+Egress PacketLink::egressFor(const Path& path) {
+  const auto addresses = nextHops_.find(path);
+  return addresses ? Egress{ChecksumRule::kKernel, *addresses} : Egress{};
+}
+
+void PacketLink::deliver(const Socket& socket, const Message& /*message*/, Bytes datagram, Ingress& ingress) {
+  IpPacket packet;
+  const auto fault = datagram.size() < kFrameHeaderBytes ? Counter::Truncated : parseIp(datagram.subspan(kFrameHeaderBytes), packet);
+  if (fault) {
+    shared_.counters[*fault]++;
+    return;
+  }
+  const bool verified = (datagram[0] & (OffloadHeader::kNeedsChecksum | OffloadHeader::kDataValid)) != 0;
+  const bool reusedPort = &socket != frameSockets_[0] && &socket != frameSockets_[1];
+  deliverPacket(packet, nextHops_.interfaceIndex(), verified ? ChecksumRule::kKernel : ChecksumRule::kStandard, reusedPort, ingress);
+}
+
+SocketLink::Framed PacketLink::frame(Message& message, std::span<const OutboundSegment> segments) {
+  const OutboundSegment& segment = segments[0];
+  const Path& path = segment.path;
+  const bool v4 = path.remote.isV4();
+  iovec& head = segment.parts[0];
+  const size_t ipLength = ipHeaderLength(path.remote);
+  buildIpHeader(prepend(head, ipLength), path.local, path.remote, kProtocolTcp, segment.length);
+  message.carry(segment.parts);
+  if (segment.egress.checksum != ChecksumRule::kKernel) {
+    message.addressTo(SocketAddress::of(familyOf(path.remote), path.remote, 0, path.scope));
+    return {&ipSockets_[v4 ? 0 : 1], 1};
+  }
+
+  uint8_t* ethernet = prepend(head, ETH_HLEN);
+  std::memcpy(ethernet, segment.egress.linkAddresses.data(), segment.egress.linkAddresses.size());
+  store16(ethernet + segment.egress.linkAddresses.size(), v4 ? ETH_P_IP : ETH_P_IPV6);
+  const uint8_t gsoType = v4 ? OffloadHeader::kTcpV4 : OffloadHeader::kTcpV6;
+  const OffloadHeader offload{OffloadHeader::kNeedsChecksum,
+                              segment.gsoSize > 0 ? gsoType : uint8_t{OffloadHeader::kNoGso},
+                              static_cast<uint16_t>(head.iov_len),
+                              static_cast<uint16_t>(segment.gsoSize),
+                              static_cast<uint16_t>(ETH_HLEN + ipLength),
+                              kChecksumAt};
+  std::memcpy(prepend(head, sizeof offload), &offload, sizeof offload);
+  return {frameSockets_[v4 ? 0 : 1], 1};
+}
+
+}  // namespace widetcp
