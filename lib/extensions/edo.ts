@@ -25,6 +25,8 @@ const BAD_HEADER_LENGTH: Rejection = { reason: 'edoHeaderLength' };
 const BAD_SEGMENT_LENGTH: Rejection = { reason: 'edoSegmentLength' };
 const UNAGREED_EXTENSION: Rejection = { reason: 'edoNotAgreed' };
 
+const NOT_OFFERED = "the peer's SYN did not offer EDO";
+
 const MAX_MERGED_BYTES = 65535;
 const MAX_BURSTS_CHECKED = 64;
 const MAX_BYTES_GIVEN_UP = 8;
@@ -56,13 +58,22 @@ export class Edo implements Extension, Negotiation {
     this.framingBytes = alignToWord(option.length);
   }
 
-  // The segment that completes a handshake says all that matters, so a negotiation needs no state.
   offer(): Negotiation {
-    return this;
+    // In a simultaneous open, the peer's SYN must offer it too.
+    let refusal: string | undefined;
+    return {
+      extension: this,
+      synOptions: (peerSyn) => {
+        if (peerSyn && !this.isOffered(peerSyn)) refusal = NOT_OFFERED;
+        return refusal ? NO_BYTES : this.supported;
+      },
+      conclude: (segment) => (refusal ? { declined: refusal } : this.conclude(segment)),
+    };
   }
 
+  // The final ACK says all else that matters, so a server's negotiation needs no state.
   answer(syn: Segment): Negotiation | string {
-    return this.isOffered(syn) ? this : "the peer's SYN did not offer EDO";
+    return this.isOffered(syn) ? this : NOT_OFFERED;
   }
 
   resume(): Negotiation {
@@ -70,8 +81,8 @@ export class Edo implements Extension, Negotiation {
   }
 
   /** 5.1. */
-  synOptions(peerSyn?: Segment): Buffer {
-    return !peerSyn || this.isOffered(peerSyn) ? this.supported : NO_BYTES;
+  synOptions(): Buffer {
+    return this.supported;
   }
 
   /** 5.2: a client is enabled by the SYN/ACK, and a server by the final ACK. */

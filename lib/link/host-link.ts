@@ -40,7 +40,8 @@ export abstract class HostLink extends SocketLink {
   // SO_REUSEADDR alone would also pass the kernel's live connections, whose segments we would then reset.
   override reserve(local: ScopedAddress, port: number, flags: number): string | undefined {
     const error = super.reserve(local, port, flags & ~ReserveFlag.PastTimeWait);
-    const mayPass = error === 'EADDRINUSE' && (flags & ReserveFlag.PastTimeWait) !== 0 && kernelOnlyWaitsOn(port);
+    const mayPass =
+      error === 'EADDRINUSE' && (flags & ReserveFlag.PastTimeWait) !== 0 && kernelOnlyWaitsOn(port);
     return mayPass ? super.reserve(local, port, flags) : error;
   }
 }

@@ -77,7 +77,11 @@ function withCookieSecret(key: Uint8Array, secret: Uint8Array | undefined): Uint
   if (secret === undefined) return key;
   if (!isUint8Array(secret) || secret.length < COOKIE_KEY.bytes) {
     // Not the value itself, which would put a secret in a log.
-    throw invalidType('cookieSecret', 'a Buffer of at least 16 random bytes', `${typeof secret} of length ${secret?.length}`);
+    throw invalidType(
+      'cookieSecret',
+      'a Buffer of at least 16 random bytes',
+      `${typeof secret} of length ${secret?.length}`,
+    );
   }
   key.set(createHash('sha256').update(secret).digest().subarray(0, COOKIE_KEY.bytes), COOKIE_KEY.at);
   return key;
@@ -100,7 +104,15 @@ export class Context implements Vocabulary {
     private readonly options: StackOptions,
     private readonly key?: Uint8Array,
   ) {
-    checkKeys('options', options, ['link', 'clock', 'fastPath', 'codepoints', 'limits', 'capture', 'cookieSecret']);
+    checkKeys('options', options, [
+      'link',
+      'clock',
+      'fastPath',
+      'codepoints',
+      'limits',
+      'capture',
+      'cookieSecret',
+    ]);
     this.codepoints = resolveCodepoints(options.codepoints);
     this.reserved = new Set(Object.values(this.codepoints));
     this.clock = resolveClock(options.clock);
@@ -127,7 +139,10 @@ export class Context implements Vocabulary {
     const limits = resolveLimits(options.limits);
     const fastPath = checkBoolean('fastPath', options.fastPath ?? true);
     const capturePath = options.capture === undefined ? undefined : checkString('capture', options.capture);
-    const engine = new Engine(withCookieSecret(this.key ?? randomBytes(KEY_BYTES), options.cookieSecret), this.reserved);
+    const engine = new Engine(
+      withCookieSecret(this.key ?? randomBytes(KEY_BYTES), options.cookieSecret),
+      this.reserved,
+    );
     const host: Host = new Host({
       engine,
       clock: this.clock,

@@ -9,7 +9,8 @@ import { Listener, type SynCookiePolicy } from '../tcp/listener';
 import type { Settings } from '../tcp/settings';
 import { codedError, invalidType, invalidValue, systemError } from '../util/errors';
 import {
-  checkBoolean, checkChoice,
+  checkBoolean,
+  checkChoice,
   checkFunction,
   checkInteger,
   checkObject,
@@ -138,7 +139,8 @@ export class Server extends EventEmitter {
     const { portReuse } = this.#host.link;
     const reusePort = checkBoolean('reusePort', options.reusePort ?? portReuse === 'byDefault');
     if (reusePort && portReuse === 'never') {
-      const fix = "left out on this link. It works on the packet link, and with link: { type: 'udp', reusePort: true }";
+      const fix =
+        "left out on this link. It works on the packet link, and with link: { type: 'udp', reusePort: true }";
       throw invalidValue('reusePort', fix, reusePort);
     }
     this.#closing = false;

@@ -1,7 +1,7 @@
 import { FlowField, FlowMode, FramingFormat } from '../engine/layout';
 import type { Segment } from '../engine/segment';
 import type { Path } from '../wire/address';
-import { Flag, NO_BYTES } from '../wire/header';
+import { alignToWord, Flag, NO_BYTES } from '../wire/header';
 import type { IcmpError } from '../wire/icmp';
 import { admit } from './admission';
 import { Emitter, optionRoom, RESERVED_PAYLOAD } from './emitter';
@@ -11,10 +11,9 @@ import { Flow, type State } from './flow';
 import type { Host } from './host';
 import { PathMss } from './path-mss';
 import { ReceiveWindow } from './receive-window';
-import { Receiver } from './receiver';
+import { Receiver, shortenSackOption } from './receiver';
 import { Recovery } from './recovery/recovery';
 import { RttEstimator } from './recovery/rtt';
-import { Fate } from './recovery/scoreboard';
 import { Sender } from './sender';
 import type { Failure, Settings } from './settings';
 import { TimeWait } from './time-wait';
@@ -121,7 +120,7 @@ export class Connection extends Flow {
   /** Takes over from the handshake, with the segment that completed it. */
   start(segment: Segment): void {
     if (segment.has(Flag.Syn)) this.receiver.ackAt = this.host.now;
-    const tooLarge = this.endpoint.attach(this, this.optionRoom);
+    const tooLarge = this.endpoint.attach(this, this.optionRoomAt(this.agreement.mss));
     if (tooLarge) this.abort(tooLarge);
     else this.process(segment);
   }
@@ -137,7 +136,8 @@ export class Connection extends Flow {
     if (position < sender.sndUna || position >= sender.sndNxt) {
       host.drop('icmpIgnored');
     } else if (code === 'EMSGSIZE') {
-      if (sender.pathMss.onTooBig(mtu, host.now)) this.onPathShrunk();
+      if (sender.pathMss.onTooBig(mtu, host.now)) sender.recovery.resendInFlight();
+      this.wantOutput();
     } else if (code === 'ECONNREFUSED' && this.path.udpPort !== 0) {
       // No stack is there any more to send a reset.
       this.onReset();
@@ -179,6 +179,7 @@ export class Connection extends Flow {
   output(): void {
     const { sender, receiver, watchdog, host } = this;
     const { now } = host;
+    if (sender.pathMss.hasChanged && !this.fitOptionsToPath(now)) return;
     sender.output(now);
     if (sender.finSent && this.state === 'ESTABLISHED') this.state = 'FIN-WAIT-1';
     else if (sender.finSent && this.state === 'CLOSE-WAIT') this.state = 'LAST-ACK';
@@ -202,10 +203,17 @@ export class Connection extends Flow {
   sendAck(seq = this.sender.sndNxt): void {
     const { emitter, receiver } = this;
     const { segmentOptions } = this.endpoint.outbox;
-    const room = emitter.framing?.ready
-      ? Math.max(this.optionRoom, emitter.ordinaryRoom)
-      : emitter.ordinaryRoom;
-    const sack = this.agreement.sack ? receiver.takeSackOption(room) : NO_BYTES;
+    const { ordinaryRoom } = emitter;
+    let room = emitter.framing?.ready
+      ? Math.max(this.optionRoomAt(this.sender.pathMss.mss), ordinaryRoom)
+      : ordinaryRoom;
+    let sack = this.agreement.sack ? receiver.takeSackOption(room) : NO_BYTES;
+    const wanted = sack.length + (sack.length + segmentOptions.length <= room ? segmentOptions.length : 0);
+    // To a device that merges segments, an extension area is data that follows what we last sent.
+    if (wanted > ordinaryRoom && this.sender.safeLength(seq, 0, alignToWord(wanted)) < 0) {
+      room = ordinaryRoom;
+      sack = shortenSackOption(sack, room);
+    }
     const options = sack.length + segmentOptions.length <= room ? segmentOptions : NO_BYTES;
     emitter.sendEmpty(seq, receiver.rcvNxt, Flag.Ack, receiver.acknowledge(), sack, options);
   }
@@ -230,7 +238,7 @@ export class Connection extends Flow {
   abandon(extension: Extension, why: string): void {
     this.sendReset();
     this.leave();
-    this.endpoint.retryWithout(extension, why, this.sender.sndNxt === 0);
+    this.endpoint.retryWithout(extension, why, this.sender.sndNxt === 0 && this.receiver.rcvNxt === 0);
   }
 
   shutDown(): void {
@@ -239,12 +247,8 @@ export class Connection extends Flow {
     else this.abort();
   }
 
-  private get optionRoom(): number {
-    return optionRoom(
-      this.sender.pathMss.mss,
-      this.emitter.timestamps !== undefined,
-      this.scheme ? [this.scheme] : [],
-    );
+  private optionRoomAt(mss: number): number {
+    return optionRoom(mss, this.emitter.timestamps !== undefined, this.scheme ? [this.scheme] : []);
   }
 
   /** Steps 5 to 8 of RFC 9293 3.10.7.4, for a segment that was predicted or admitted. */
@@ -261,8 +265,9 @@ export class Connection extends Flow {
     const progress = ack > sender.sndUna;
     const windowWasClosed = sender.sndWnd === 0;
     if (ack >= sender.sndUna) sender.onAck(segment, seq, ack);
-    if (windowWasClosed && sender.sndWnd > 0 && sender.recovery.timeouts > 0) {
-      sender.recovery.markRefused((span) => span.fate === Fate.InFlight);
+    if (windowWasClosed && sender.sndWnd > 0) {
+      this.watchdog.persistAt = Infinity;
+      if (sender.recovery.timeouts > 0) sender.recovery.resendInFlight();
     }
     if (progress) this.softError = undefined;
     this.rejection = undefined;
@@ -320,24 +325,25 @@ export class Connection extends Flow {
       head &&
       2 * (head.end - head.start) > head.segmentSize
     ) {
-      pathMss.onBlackHole(this.neededMss + RESERVED_PAYLOAD, now);
+      pathMss.onBlackHole(now);
     }
     recovery.onTimeout(sender.sndUna, sender.sndNxt, congested, now);
   }
 
-  /** The option bytes in the fullest header still to be sent. */
-  private get neededMss(): number {
-    return this.emitter.optionBytes(this.endpoint.outbox.optionBytesNeeded(0), true);
-  }
-
-  private onPathShrunk(): void {
-    const { sender } = this;
-    if (this.neededMss >= sender.pathMss.mss) {
-      this.abort(this.endpoint.limitOptions(this.optionRoom, this.agreement.declined));
-      return;
-    }
-    sender.recovery.markRefused((span) => span.fate === Fate.InFlight);
-    this.wantOutput();
+  /** Returns false if options that were accepted can no longer be sent, and the connection has ended. */
+  private fitOptionsToPath(now: number): boolean {
+    const { endpoint, sender } = this;
+    const { pathMss } = sender;
+    if (sender.recovery.timeouts === 0) pathMss.age(now);
+    const tooLarge = endpoint.limitOptions(this.optionRoomAt(pathMss.known), this.agreement.declined);
+    const needed = this.emitter.optionBytes(
+      endpoint.outbox.optionBytesNeeded(this.optionRoomAt(pathMss.mss)),
+      true,
+    );
+    pathMss.guessAtLeast(needed + RESERVED_PAYLOAD);
+    if (!tooLarge || needed < pathMss.mss) return true;
+    this.abort(tooLarge);
+    return false;
   }
 
   /** An old sequence number draws an ACK. A peer that lost the handshake's last ACK needs that first. */

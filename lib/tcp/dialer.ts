@@ -131,7 +131,10 @@ export class Dialer implements HandshakeOwner {
     };
     if (localPort !== 0) {
       return (
-        (isFree(localPort) ? ports.bind(locals, localPort, ReserveFlag.PastTimeWait) : 'EADDRINUSE') ?? { ...path, localPort }
+        (isFree(localPort) ? ports.bind(locals, localPort, ReserveFlag.PastTimeWait) : 'EADDRINUSE') ?? {
+          ...path,
+          localPort,
+        }
       );
     }
     const selfPort = sameAddress(path.local, path.remote) ? path.remotePort : 0;

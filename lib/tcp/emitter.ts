@@ -1,6 +1,7 @@
 import type { Path } from '../wire/address';
 import { alignToWord, Flag, NO_BYTES, ORDINARY_OPTION_BYTES } from '../wire/header';
 import { TIMESTAMPS_BYTES } from '../wire/options';
+import { ChallengeBudget } from './challenge-budget';
 import type { Framing } from './extension';
 import type { Host } from './host';
 import type { Timestamps } from './timestamps';
@@ -17,7 +18,9 @@ export function optionRoom(
   const fixed = timestamps ? TIMESTAMPS_BYTES : 0;
   return schemes.reduce((room, { framingBytes }) => {
     if (framingBytes === undefined) return room;
-    return Math.max(room, (mss - RESERVED_PAYLOAD - alignToWord(fixed) - framingBytes) & ~3);
+    const beyondFraming = mss - alignToWord(fixed) - framingBytes;
+    // However small the MSS, a word of data must fit.
+    return Math.min(Math.max(room, (beyondFraming - RESERVED_PAYLOAD) & ~3), (beyondFraming - 4) & ~3);
   }, ORDINARY_OPTION_BYTES - fixed);
 }
 
@@ -28,8 +31,7 @@ export function optionRoom(
  * at -1, and the FIN just after the last byte. They become sequence numbers only here.
  */
 export class Emitter {
-  private challenges = 0;
-  private challengesResetAt = -Infinity;
+  private challenges: ChallengeBudget | undefined = undefined;
 
   constructor(
     readonly host: Host,
@@ -106,14 +108,9 @@ export class Emitter {
     this.host.engine.writer.commit();
   }
 
-  /** RFC 5961 7, counted per connection so that one peer learns nothing about another. */
   mayChallenge(): boolean {
-    const { now, limits } = this.host;
-    if (now >= this.challengesResetAt) {
-      this.challengesResetAt = now + 1000;
-      this.challenges = 0;
-    }
-    return this.challenges++ < limits.challengeAcks;
+    this.challenges ??= new ChallengeBudget();
+    return this.challenges.take(this.host);
   }
 
   private get fixedBytes(): number {

@@ -142,13 +142,13 @@ export class Endpoint implements Wakeable {
     if (this.writerIsWaiting && 4 * this.outbox.length <= 3 * this.sendBuffer(host)) this.notify();
   }
 
-  /** `unused` says that the connection sent nothing, so that another can take its place unnoticed. */
+  /** `unused` says that the connection carried nothing, so that another can take its place unnoticed. */
   retryWithout(extension: Extension, why: string, unused: boolean): void {
     if (unused && this.dialer) {
       this.dialer.dialWithout(extension, why);
       return;
     }
-    const detail = `${why}, and data had already been sent. Connect again without '${extension.name}'.`;
+    const detail = `${why}, and data had already been exchanged. Connect again without '${extension.name}'.`;
     this.onClosed({ code: 'ERR_OPTION_SPACE_UNAVAILABLE', detail });
   }
 

@@ -3,6 +3,7 @@ import type { Route } from '../link/link';
 import type { Path } from '../wire/address';
 import { Flag, MAX_WINDOW_FIELD } from '../wire/header';
 import type { IcmpError } from '../wire/icmp';
+import { ChallengeBudget } from './challenge-budget';
 import { type Agreement, Connection } from './connection';
 import type { Endpoint } from './endpoint';
 import { inspect, type Negotiation, type Outcome, type Session } from './extension';
@@ -18,6 +19,9 @@ import { Timestamps } from './timestamps';
 const ACTIVE_TIMEOUT = 185_000;
 /** A peer that has gone silent gets five more SYN/ACKs. */
 const PASSIVE_TIMEOUT = 63_000;
+
+/** An older echo has waited at the peer, or is false. */
+const LONGEST_CREDIBLE_ECHO = 3000;
 
 /** A dialer or a listener. It hears how each of its handshakes ends, exactly once. */
 export interface HandshakeOwner {
@@ -76,6 +80,7 @@ export class Handshake extends Flow {
   private rto = INITIAL_RTO;
   private sentAt = 0;
   private sends = 0;
+  private challenges: ChallengeBudget | undefined = undefined;
   private timedByEcho = true;
   private softError: string | undefined = undefined;
 
@@ -231,7 +236,7 @@ export class Handshake extends Flow {
     const inWindow = ahead >= 0 && ahead < this.synWindow;
     if (segment.has(Flag.Rst)) {
       if (ahead === 0) this.fail({ code: 'ECONNREFUSED' });
-      else if (inWindow) this.sendSyn();
+      else if (inWindow) this.challenge();
       return ahead === 0 ? undefined : 'badReset';
     }
     if (this.terms.timestamps && !segment.hasTimestamps) return 'noTimestamps';
@@ -242,14 +247,27 @@ export class Handshake extends Flow {
     // A simultaneous open ends with a SYN/ACK whose SYN we already have (RFC 9293 A.2).
     const acceptable = segment.has(Flag.Syn) ? ahead === -1 && segment.has(Flag.Ack) : inWindow;
     if (!acceptable || (this.terms.timestamps && ((segment.tsVal - peer.tsVal) | 0) < 0)) {
-      // The SYN/ACK is the one acknowledgement that means the same whatever the extensions decide.
-      this.sendSyn();
+      this.challenge();
       return segment.has(Flag.Syn) ? 'duplicateSyn' : 'outOfWindow';
     }
     if (!segment.has(Flag.Ack)) return 'noAck';
     if (!this.acknowledgesSyn(segment)) return this.refuseAck(segment);
     this.establish(segment, peer, outcomes);
     return undefined;
+  }
+
+  /** The SYN/ACK is the one acknowledgement that means the same whatever the extensions decide. */
+  private challenge(): void {
+    this.challenges ??= new ChallengeBudget();
+    if (this.challenges.take(this.host)) this.sendSyn();
+  }
+
+  /** Karn's rule (RFC 6298 3): only a timestamp can time a repeated SYN. Negative if nothing can. */
+  private measureRtt(segment: Segment, timestamps: Timestamps | undefined): number {
+    const { now } = this.host;
+    if (this.sends === 1) return now - this.sentAt;
+    const age = timestamps && this.timedByEcho ? timestamps.elapsed(segment, now) : -1;
+    return age <= LONGEST_CREDIBLE_ECHO ? age : -1;
   }
 
   private refuseAck(segment: Segment): string {
@@ -283,8 +301,7 @@ export class Handshake extends Flow {
       sessions: sessionsOf(outcomes),
       declined,
       peerSynOptions: peer.options,
-      // Karn's rule (RFC 6298 3): only a timestamp can time a repeated SYN.
-      rtt: this.sends === 1 ? host.now - this.sentAt : timestamps && this.timedByEcho ? timestamps.elapsed(segment, host.now) : -1,
+      rtt: this.measureRtt(segment, timestamps),
       synTimedOut: this.rto > INITIAL_RTO,
     };
     const connection = new Connection(host, this.path, agreement, opening.owner.onEstablished(this));

@@ -1,6 +1,6 @@
 import type { Segment } from '../engine/segment';
 import type { Route } from '../link/link';
-import { type Address, covers, type Path, type ScopedAddress } from '../wire/address';
+import { type Address, covers, type Path, type ScopedAddress, sameAddress } from '../wire/address';
 import { Flag, NO_BYTES } from '../wire/header';
 import { Endpoint } from './endpoint';
 import type { Extension, Negotiation } from './extension';
@@ -86,6 +86,8 @@ export class Listener implements HandshakeOwner {
   // These two return the reason if they drop the segment.
   private onSyn(syn: Segment, path: Path, route: Route, timeWait: TimeWait | undefined): string | undefined {
     const { host, options } = this;
+    if (path.localPort === path.remotePort && sameAddress(path.local, path.remote) && path.udpPort === 0)
+      return 'badAddress';
     if (!syn.readOptions()) return 'malformedOption';
     if (host.isFull) return 'connectionLimit';
     const crowded =
@@ -106,7 +108,13 @@ export class Listener implements HandshakeOwner {
     }
 
     const iss = stateless
-      ? makeCookie(host.secrets, path, syn.seq, peerTerms(syn, path.remote), host.now)
+      ? makeCookie(
+          host.secrets,
+          path,
+          syn.seq,
+          { ...peerTerms(syn, path.remote), extended: answers.negotiations.length > 0 },
+          host.now,
+        )
       : (timeWait?.nextIss ?? host.secrets.initialSequence(path, host.now));
     const handshake = this.open(path, route, iss, answers, synOptions);
     handshake.takeSyn(syn);
@@ -134,7 +142,9 @@ export class Listener implements HandshakeOwner {
       return expected ? 'badCookie' : 'noConnection';
     }
     if (host.isFull) return 'connectionLimit';
-    const answers = this.consult((extension) => extension.resume(ack));
+    const answers = this.consult((extension) =>
+      terms.extended ? extension.resume(ack) : "the peer's SYN did not offer it",
+    );
     const handshake = this.open(path, route, (ack.ack - 1) | 0, answers, NO_BYTES);
     host.flows.add(handshake);
     handshake.completeFromCookie(ack, terms);

@@ -13,6 +13,10 @@ const BLACK_HOLE_MTUS = [1500, 1280];
 /** The largest segment that both the peer and the path take, options included and the fixed header not. */
 export class PathMss {
   mss: number;
+  /** What the peer and ICMP allow. `mss` is less while a black hole is suspected. */
+  known: number;
+  /** Whether either has ever been less than agreed. */
+  hasChanged = false;
   private raiseAt = Infinity;
   private raisedAt = -Infinity;
 
@@ -22,22 +26,27 @@ export class PathMss {
     private readonly headerBytes: number,
   ) {
     this.mss = agreed;
+    this.known = agreed;
   }
 
   /** Returns whether the MSS fell. */
   onTooBig(mtu: number, now: number): boolean {
     // RFC 8201 4.
     if (!isV4(this.remote) && mtu < this.minMtu) return false;
-    return this.lower(mtu === 0 ? this.nextBelow(PLATEAUS) : mtu, now + RAISE_AFTER);
+    const fell = this.lower(mtu === 0 ? this.nextBelow(PLATEAUS) : mtu, now + RAISE_AFTER);
+    if (fell) this.known = this.mss;
+    return fell;
   }
 
-  /** RFC 4821 7.7. A guess never goes below `neededMss`. Returns whether the MSS fell. */
-  onBlackHole(neededMss: number, now: number): boolean {
+  /** RFC 4821 7.7. */
+  onBlackHole(now: number): void {
     const lifetime = now - this.raisedAt < RELAPSE_WITHIN ? RAISE_AFTER : TEST_GUESS_AFTER;
-    return this.lower(
-      Math.max(this.nextBelow(BLACK_HOLE_MTUS), neededMss + this.headerBytes),
-      now + lifetime,
-    );
+    this.lower(this.nextBelow(BLACK_HOLE_MTUS), now + lifetime);
+  }
+
+  /** A guess must not keep options from being sent. */
+  guessAtLeast(mss: number): void {
+    this.mss = Math.min(this.known, Math.max(this.mss, mss));
   }
 
   /** Tries the agreed size again, once the path has had time to change. */
@@ -46,6 +55,7 @@ export class PathMss {
     this.raiseAt = Infinity;
     this.raisedAt = now;
     this.mss = this.agreed;
+    this.known = this.agreed;
   }
 
   /** IPv4 allows less, but a forged message could then make every segment tiny (RFC 5927 7). */
@@ -61,6 +71,7 @@ export class PathMss {
     const mss = Math.max(mtu, this.minMtu) - this.headerBytes;
     if (mss >= this.mss) return false;
     this.mss = mss;
+    this.hasChanged = true;
     this.raiseAt = until;
     return true;
   }

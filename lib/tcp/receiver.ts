@@ -12,6 +12,13 @@ const MAX_SACK_BLOCKS = 31;
 /** Room for a small buffer's worth of short segments. */
 const REASSEMBLY_ALLOWANCE = 64 << 10;
 
+/** Keeps as many of the first blocks as fit in `room`. */
+export function shortenSackOption(option: Buffer, room: number): Buffer {
+  if (option.length <= room) return option;
+  option[1] = room - ((room - 2) % 8);
+  return option.subarray(0, option[1]);
+}
+
 /** The receiving half of a connection: text and FIN (RFC 9293 3.10.7.4, steps 7 and 8), and when to ACK. */
 export class Receiver {
   rcvNxt = 0;

@@ -89,7 +89,6 @@ export class Sender {
     const { awaiting } = recovery.scoreboard;
     this.paceAt = Infinity;
     if (!awaiting.oldest && !this.hasUnsent) return;
-    if (recovery.timeouts === 0) this.pathMss.age(now);
     for (let allowance = recovery.allowance(now); awaiting.oldest || this.hasUnsent; ) {
       if (allowance <= 0) {
         this.paceAt = recovery.onHeldBack(this.sndNxt);
@@ -125,7 +124,7 @@ export class Sender {
     const tail = length % plan.segmentSize;
     if (tail > 0 && !force && !this.maySendShort(length, tail)) length -= tail;
     if (length === 0 && plan.stretch > 0) return 0;
-    length = this.safeLength(sndNxt, length);
+    length = this.safeBurst(sndNxt, length);
     if (length < 0) return 0;
 
     const end = sndNxt + length;
@@ -142,7 +141,7 @@ export class Sender {
     const { start } = span;
     const { host } = this.emitter;
     if (!this.plan(start)) return 0;
-    const length = this.safeLength(start, Math.min(this.burstLength(allowance), span.end - start));
+    const length = this.safeBurst(start, Math.min(this.burstLength(allowance), span.end - start));
     if (length < 0) return 0;
     this.transmit(start, start + length, this.finSent && this.finFollows(start, start + length));
     const segments = this.recovery.onResent(
@@ -189,15 +188,18 @@ export class Sender {
     return nagleAllows || !mayGrow;
   }
 
-  /** `length`, or less if the framing needs that, or -1 to wait. */
-  private safeLength(start: number, length: number): number {
+  /** For a segment with options of its own: `length`, or less if the framing needs that, or -1 to wait. */
+  safeLength(start: number, length: number, extensionBytes: number): number {
     const { framing } = this.emitter;
-    if (!framing || (!plan.extended && plan.bound.length === 0)) return length;
     const previous = this.recovery.scoreboard.spans.floor(start - 1);
-    if (!previous?.plainInFlight) return length;
+    return framing && previous?.plainInFlight ? framing.safeLength(length, extensionBytes, previous) : length;
+  }
+
+  private safeBurst(start: number, length: number): number {
+    if (!plan.extended && plan.bound.length === 0) return length;
     const extensionBytes = plan.extended ? alignToWord(plan.bound.length + plan.segmentOptions.length) : 0;
     const first = Math.min(length, plan.segmentSize);
-    const safe = framing.safeLength(first, extensionBytes, previous);
+    const safe = this.safeLength(start, first, extensionBytes);
     return safe === first ? length : safe;
   }
 

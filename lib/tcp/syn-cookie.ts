@@ -1,35 +1,43 @@
 // SYN cookies (RFC 4987 3.6). The 32 bits of our ISN hold, from the top:
-//   3: MSS   4: window shift   1: SACK   8: MAC of the path   16: MAC of the path and the peer's ISN
+//   1: extensions   3: MSS   4: window shift   1: SACK   7: MAC   16: MAC plus the peer's ISN
+// The ISN is added, not hashed, so that no other segment of the first window can pass for the first.
 import type { Segment } from '../engine/segment';
 import type { Path } from '../wire/address';
 import type { Secrets } from './secrets';
 import { MIN_MSS, type SynTerms } from './syn-options';
 
 const MSS_TABLE = [MIN_MSS, 536, 1220, 1360, 1440, 1460, 8940, 65460];
+const MAC_BITS = 23;
 const NO_SHIFT = 15;
 const EPOCH = 64_000;
 /** A cookie works in the epoch that made it and the next. */
 export const COOKIE_LIFETIME = 2 * EPOCH;
 
 /** Timestamps need no bit: the ACK shows whether they are in use. */
-export type CookieTerms = Omit<SynTerms, 'timestamps'>;
+export interface CookieTerms extends Omit<SynTerms, 'timestamps'> {
+  /** Whether any extension answered the SYN. */
+  readonly extended: boolean;
+}
 
 function epochAt(secrets: Secrets, now: number): number {
   return Math.floor((now + (secrets.sharedCookieEpoch ?? 0)) / EPOCH);
 }
 
 function seal(secrets: Secrets, path: Path, irs: number, termBits: number, epoch: number): number {
-  const context = ((epoch << 8) | termBits) & 0x7fffffff;
-  return (
-    (termBits << 24) |
-    (secrets.cookie(path, context, 0) & 0xff0000) |
-    (secrets.cookie(path, ~context, irs) & 0xffff)
-  );
+  const mac = secrets.cookie(path, epoch, termBits);
+  return (termBits << MAC_BITS) | (mac & 0x7f0000) | ((mac + irs) & 0xffff);
 }
 
-export function makeCookie(secrets: Secrets, path: Path, irs: number, terms: SynTerms, now: number): number {
+export function makeCookie(
+  secrets: Secrets,
+  path: Path,
+  irs: number,
+  terms: CookieTerms,
+  now: number,
+): number {
   const mssIndex = MSS_TABLE.findLastIndex((mss) => mss <= terms.mss);
-  const termBits = (mssIndex << 5) | ((terms.shift ?? NO_SHIFT) << 1) | (terms.sack ? 1 : 0);
+  const termBits =
+    (terms.extended ? 0x100 : 0) | (mssIndex << 5) | ((terms.shift ?? NO_SHIFT) << 1) | (terms.sack ? 1 : 0);
   return seal(secrets, path, irs, termBits, epochAt(secrets, now));
 }
 
@@ -44,16 +52,17 @@ export function openCookie(
   now: number,
 ): CookieTerms | 'notFirst' | undefined {
   const cookie = (ack.ack - 1) | 0;
-  const termBits = cookie >>> 24;
+  const termBits = cookie >>> MAC_BITS;
   const epoch = epochAt(secrets, now);
   // Another server's clock may be a little ahead.
-  const differences = (secrets.sharedCookieEpoch === undefined ? [epoch, epoch - 1] : [epoch, epoch - 1, epoch + 1]).map(
-    (made) => cookie ^ seal(secrets, path, (ack.seq - 1) | 0, termBits, made),
-  );
+  const differences = (
+    secrets.sharedCookieEpoch === undefined ? [epoch, epoch - 1] : [epoch, epoch - 1, epoch + 1]
+  ).map((made) => cookie ^ seal(secrets, path, (ack.seq - 1) | 0, termBits, made));
   if (!differences.includes(0)) return differences.some((bits) => bits >>> 16 === 0) ? 'notFirst' : undefined;
   const shift = (termBits >> 1) & 15;
   return {
-    mss: MSS_TABLE[termBits >> 5],
+    mss: MSS_TABLE[(termBits >> 5) & 7],
+    extended: termBits >= 0x100,
     shift: shift === NO_SHIFT ? undefined : shift,
     sack: (termBits & 1) === 1,
   };

@@ -79,6 +79,15 @@ describe('5.1: negotiation', () => {
     });
   });
 
+  test('nor does a SYN cookie, or a simultaneous open, let a bare Extension turn EDO on', async () => {
+    const stateless = await established({ ...EDO, synCookies: 'always', ackOptions: edo().options });
+    const crossed = await client();
+    await crossed.send({ flags: 'S', seq: 0 }, edo());
+    expect([stateless, crossed].map(({ state, socket }) => [state, socket.optionSpace])).toEqual(
+      Array(2).fill(['ESTABLISHED', null]),
+    );
+  });
+
   test('5.2: an EDO Extension in a SYN is ignored and not acknowledged', async () => {
     expect(edoOptions(await new Peer().accept({ ...EDO, options: edo().options }))).toEqual([]);
   });
@@ -206,6 +215,24 @@ describe('sending', () => {
     expect(() => socket.sendOption(longOption)).toThrow(
       expect.objectContaining({ code: 'ERR_OPTION_TOO_LARGE' }),
     );
+  });
+
+  test.each([
+    [4, false],
+    [12, false],
+    [7, true],
+  ])('after %i plain bytes, a bare ACK may have an extension area of 204: %p', async (plain, extended) => {
+    const peer = await server();
+    peer.socket.write(Buffer.alloc(plain));
+    peer.socket.setSegmentOptions([longOption]);
+    await peer.wait();
+    expect((await peer.send(edo({ flags: 'FA' }))).map(({ length }) => length)).toEqual([extended ? 204 : 0]);
+  });
+
+  test('a tiny MSS leaves room for data', async () => {
+    const peer = await server({}, { options: [mss(1), SUPPORTED] });
+    peer.socket.sendOption({ kind: 77, data: Buffer.alloc(peer.socket.info().optionRoom - 2) }).write('data');
+    expect((await peer.wait())[0].data).toMatch(/data$/);
   });
 
   test('SACK has a block for every hole, up to 31', async () => {
@@ -344,6 +371,15 @@ describe('a path that passes SYN options and strips later ones', () => {
 
   test('a server answers the prompt', async () => {
     expect((await (await server()).send(edo({ seq: 0 }))).map(edoOptions)).toEqual([['fe080ed00007001c']]);
+  });
+
+  test('a client that has received data does not connect again, which would repeat it', async () => {
+    const peer = await client();
+    await peer.send({ ...SYN_ACK, data: 'hello' }, { seq: 6, data: ' world' });
+    expect([peer.got.data.toString(), peer.got.error.code]).toEqual([
+      'hello',
+      'ERR_OPTION_SPACE_UNAVAILABLE',
+    ]);
   });
 
   test('a forged segment neither ends nor confirms it', async () => {

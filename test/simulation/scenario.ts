@@ -13,7 +13,7 @@ const chance = (percent) =>
   );
 
 const step = fc.oneof(
-  { weight: 3, arbitrary: fc.record({ write: fc.constantFrom(0, 1, 2, 7, 100, 536, 1440, 1448, 2880) }) },
+  { weight: 3, arbitrary: fc.record({ write: fc.constantFrom(0, 1, 2, 4, 7, 100, 536, 1440, 1448, 2880) }) },
   { weight: 3, arbitrary: fc.record({ write: fc.integer({ min: 1, max: 70_000 }) }) },
   { weight: 3, arbitrary: fc.record({ option: fc.integer({ min: 0, max: 251 }) }) },
   { weight: 1, arbitrary: fc.record({ segmentOption: fc.integer({ min: -20, max: 100 }) }) },
@@ -51,6 +51,10 @@ const BOXES = {
   reflect: () => testing.reflectOptions(),
   split: () => testing.splitSegments(500),
   merge: () => testing.mergeSegments(),
+  mergeAnswers: () => {
+    const merge = testing.mergeSegments();
+    return (packet, hop) => (hop.direction === 'toClient' ? merge(packet, hop) : hop.forward(packet));
+  },
   dropSynData: () => testing.dropSynData(),
 };
 const HARMLESS_BOXES = ['nat', 'shift', 'dropSynData'];

@@ -101,6 +101,13 @@ describe('passive open', () => {
     expect(peer.stack.stats().connections).toBe(1);
   });
 
+  test('answers to unacceptable segments are throttled, so two listeners cannot be set on each other', async () => {
+    const peer = new Peer({ limits: { challengeAcks: 3 } });
+    peer.listen();
+    await peer.send({ flags: 'S', seq: 0 });
+    expect(await peer.send(...Array(10).fill({ flags: 'SA', seq: 1e6 }))).toHaveLength(3);
+  });
+
   test('a wrong ACK is reset, and the right one still works', async () => {
     const peer = new Peer();
     peer.listen();

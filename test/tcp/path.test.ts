@@ -79,6 +79,13 @@ describe('path MTU discovery', () => {
     expect([server.bytesRead, client.info().mss]).toEqual([20_000, 1460]);
   });
 
+  test('the room for options follows the path', async () => {
+    const { clock, client } = await connectedPair({ mtu: 1000 }, { optionSpace: 'edo' });
+    client.write(noise(3000));
+    await clock.advance(100);
+    expect(client.info().optionRoom).toBe(960 - 128 - 20);
+  });
+
   test('options that no longer fit the path fail the socket by name', async () => {
     const { clock, client, server } = await connectedPair({ mtu: 600 }, { optionSpace: 'edo' });
     const [near, far] = [record(client), record(server)];

@@ -86,9 +86,29 @@ describe('SYN cookies', () => {
 
   test('a later segment cannot open the connection and so skip the first', async () => {
     const peer = await offered();
-    expect(await peer.send({ seq: 4, data: 'def' })).toEqual([]);
+    for (let seq = 2; seq <= 65_536; seq++) peer.stack.input(peer.build({ seq, data: 'x' }));
+    expect([await peer.wait(), peer.sockets]).toEqual([[], []]);
     await peer.send({ data: 'abc' }, { seq: 4, data: 'def' });
-    expect([peer.got.data.toString(), peer.drops]).toEqual(['abcdef', { cookieNotFirst: 1 }]);
+    expect([peer.got.data.toString(), peer.drops]).toEqual(['abcdef', { cookieNotFirst: 65_535 }]);
+  });
+
+  test.each([
+    [1, true],
+    [2, false],
+  ])('a server with secret %i accepts a cookie made with secret 1: %p', async (fill, accepted) => {
+    const first = new Peer({ cookieSecret: Buffer.alloc(16, 1) });
+    first.tsVal = 1;
+    first.listen({ synCookies: 'always' });
+    const [synAck] = await first.send(syn(first.port, [mss(1460)]));
+
+    const second = Object.assign(new Peer({ cookieSecret: Buffer.alloc(16, fill) }), {
+      ourIss: first.ourIss,
+      tsVal: 2,
+      tsEcr: synAck.tsVal,
+    });
+    second.listen();
+    const [answer] = await second.send({ flags: 'FA' });
+    expect([answer.flags, answer.tsVal]).toEqual(accepted ? ['A', synAck.tsVal] : ['R', 0]);
   });
 
   test('while 100,000 SYNs go unfinished, real clients connect and the state stays flat', async () => {

@@ -179,6 +179,23 @@ test('an ACK that a duplicate drew is not timed', async () => {
   expect(peer.socket.info().rtt).toBe(20);
 });
 
+test('an echo from before the data was sent is not timed', async () => {
+  const peer = await sending(1, { rtt: 20, timestamps: true });
+  await peer.wait(300);
+  await peer.send({ ack: upTo(1), tsEcr: peer.tsEcr - 1e9 });
+  expect(peer.socket.info().rtt).toBe(20);
+});
+
+test('a timeout resends the first segment though a fresh one fills the window', async () => {
+  const peer = await sending(1, { rtt: 100 });
+  await peer.send({ ack: upTo(1) });
+  peer.socket.setNoDelay().write('b');
+  const { rto } = peer.socket.info();
+  await peer.wait(2 * rto - 20);
+  peer.socket.write('c');
+  expect((await peer.wait(30)).map(({ data }) => data)).toEqual(['c', 'b']);
+});
+
 test('acknowledging a segment byte by byte earns no more window', async () => {
   const peer = await sending(100);
   for (let ack = 11; ack <= 1001; ack += 10) await peer.send({ ack });

@@ -113,6 +113,13 @@ describe('a closed window', () => {
     expect(brief(await peer.send({ window: 1000 }))).toEqual(['A 1:8 1']);
   });
 
+  test('that opens a little is used without the probes’ backoff', async () => {
+    const peer = await blocked();
+    await peer.wait(60_000);
+    await peer.send({ window: 3 });
+    expect(brief(await peer.wait(200))).toEqual(['A 1:4 1']);
+  });
+
   test('times out if the probes go unanswered', async () => {
     const peer = await blocked();
     await peer.wait(101_000);

@@ -16,7 +16,8 @@ export class AckReport {
   dsackBytes = 0;
   /** Segments newly known to have arrived. */
   delivered = 0;
-  /** When the last of them was sent, and whether any was sent more than once. */
+  /** The first and last times that any of them was sent, and whether any was sent more than once. */
+  oldestSentAt = Infinity;
   newestSentAt = -Infinity;
   coversRetransmission = false;
   /** When we sent the timestamp that it echoes, to the millisecond. Infinity without one. */

@@ -2,6 +2,8 @@ import { INITIAL_WINDOW } from '../congestion/congestion-control';
 
 /** Timers are no finer than a millisecond, so on a shorter path they would only add delay. */
 export const MIN_PACED_RTT = 2;
+/** One wild sample must not slow the sender to a halt. */
+export const MAX_PACED_RTT = 2000;
 const BURST_MILLISECONDS = 2;
 
 /** A token bucket, in segments, that spreads a window over its round trip. */

@@ -5,10 +5,10 @@ import { Episode } from './episode';
 import { AckReport, type LossDetector } from './loss-detector';
 import { LossProbe } from './loss-probe';
 import { NewReno } from './new-reno';
-import { MIN_PACED_RTT, Pacer } from './pacer';
+import { MAX_PACED_RTT, MIN_PACED_RTT, Pacer } from './pacer';
 import { Rack } from './rack';
 import { backOff, type RttEstimator } from './rtt';
-import { type DeliveryObserver, Scoreboard, type Span } from './scoreboard';
+import { type DeliveryObserver, Fate, Scoreboard, type Span } from './scoreboard';
 
 /** The pacing rate as a multiple of cwnd / SRTT, with room for the window to grow. */
 const PACING_GAIN = { slowStart: 2, avoidance: 1.2 };
@@ -30,6 +30,7 @@ export class Recovery implements DeliveryObserver {
   /** The latest episode, while it might still prove needless. */
   private undoable: Episode | undefined = undefined;
   private hasSeenLoss = false;
+  private timerOwesSegment = false;
   private lastSentAt = Infinity;
   /** The window grows only while it is what holds the sender back: until this position is ACKed. */
   private cwndLimitedUntil = -1;
@@ -55,6 +56,8 @@ export class Recovery implements DeliveryObserver {
   /** The segments that may be sent now. */
   allowance(now: number): number {
     const { congestion, rtt } = this;
+    // RFC 6298 5.4, though RACK may leave enough in flight to fill the window.
+    if (this.timerOwesSegment && this.scoreboard.lost > 0) return 1;
     // RFC 5681 4.1.
     if (this.scoreboard.outstanding === 0 && now - this.lastSentAt > rtt.rto) {
       congestion.restart(INITIAL_WINDOW);
@@ -68,7 +71,10 @@ export class Recovery implements DeliveryObserver {
     const gain = congestion.cwnd < congestion.ssthresh ? PACING_GAIN.slowStart : PACING_GAIN.avoidance;
     return Math.min(
       this.room,
-      this.pacer.allowance((gain * Math.max(congestion.cwnd, this.pipe)) / rtt.srtt, now),
+      this.pacer.allowance(
+        (gain * Math.max(congestion.cwnd, this.pipe)) / Math.min(rtt.srtt, MAX_PACED_RTT),
+        now,
+      ),
     );
   }
 
@@ -105,6 +111,7 @@ export class Recovery implements DeliveryObserver {
     report.delivered = 0;
     report.echoedAt = echoAge >= 0 ? Math.floor(now) - echoAge : Infinity;
     report.newestSentAt = -Infinity;
+    report.oldestSentAt = Infinity;
     report.coversRetransmission = false;
     if (report.advanced) scoreboard.acknowledge(ack, this);
     this.readSack(segment);
@@ -145,6 +152,7 @@ export class Recovery implements DeliveryObserver {
   onDelivered(span: Span): void {
     report.delivered += span.segments;
     report.newestSentAt = Math.max(report.newestSentAt, span.sentAt);
+    report.oldestSentAt = Math.min(report.oldestSentAt, span.firstSentAt);
     report.coversRetransmission ||= span.retransmitted;
     this.detector.onDelivered(span, report, this.emitter.host.now);
   }
@@ -165,6 +173,7 @@ export class Recovery implements DeliveryObserver {
     }
     this.probe?.reset();
     this.detector.onTimeout(sndNxt, now);
+    this.timerOwesSegment = true;
     this.timeouts++;
     this.rtt.rto = backOff(this.rtt.rto);
     this.rtoAt = now + this.rtt.rto;
@@ -177,9 +186,10 @@ export class Recovery implements DeliveryObserver {
     this.rtoAt = now + this.rtt.rto;
   }
 
-  /** Marks what the path has refused as lost, without taking it for congestion (RFC 1191 6.4). */
-  markRefused(isRefused: (span: Span) => boolean): void {
-    this.scoreboard.markLostWhere(isRefused);
+  /** For when the path or the peer has refused what was sent. That is not congestion (RFC 1191 6.4). */
+  resendInFlight(): void {
+    this.scoreboard.markLostWhere((span) => span.fate === Fate.InFlight);
+    this.timeouts = 0;
   }
 
   private get pipe(): number {
@@ -195,12 +205,14 @@ export class Recovery implements DeliveryObserver {
     // A duplicate drew this ACK, so it reports segments that may have arrived long ago.
     if (report.dsackBytes > 0 || report.delivered === 0) return Infinity;
     if (!report.coversRetransmission) return now - report.newestSentAt;
-    if (!report.advanced || echoAge < 0) return Infinity;
+    // An echo from before the first transmission is false.
+    if (!report.advanced || echoAge < 0 || report.echoedAt < Math.floor(report.oldestSentAt)) return Infinity;
     // Whole milliseconds would understate a short path.
     return this.rtt.hasSample ? Math.max(echoAge, this.rtt.minRtt) : echoAge;
   }
 
   private spend(segments: number, now: number): number {
+    this.timerOwesSegment = false;
     this.lastSentAt = now;
     this.pacer?.spend(segments);
     this.episode?.onSent(segments);

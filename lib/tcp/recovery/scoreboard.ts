@@ -26,6 +26,7 @@ export class Span implements SentBurst {
     public start: number,
     public end: number,
     public segmentSize: number,
+    readonly firstSentAt: number,
   ) {}
 
   get plainInFlight(): boolean {
@@ -69,7 +70,7 @@ export class Scoreboard {
 
   /** Records new data, and returns how many segments it was. */
   addSent(start: number, end: number, segmentSize: number, extended: boolean, now: number): number {
-    const span = new Span(start, end, segmentSize);
+    const span = new Span(start, end, segmentSize, now);
     this.spans.insert(span);
     return this.launch(span, extended, now);
   }
@@ -188,7 +189,7 @@ export class Scoreboard {
   /** Returns the part from `position` on, if that is inside the span. */
   private split(span: Span, position: number): Span | undefined {
     if (position <= span.start || position >= span.end) return undefined;
-    const rest = new Span(position, span.end, span.segmentSize);
+    const rest = new Span(position, span.end, span.segmentSize, span.firstSentAt);
     rest.fate = span.fate;
     rest.retransmitted = span.retransmitted;
     rest.extended = span.extended;
