@@ -13,6 +13,7 @@ if (role === 'server') {
   });
   server.listen({ port, host, backlog: 4096 }, () => process.send('listening'));
 } else {
-  const connect = () => tcp.connect({ host, port, noDelay: true, ...options });
-  workloads[workload].measure(connect, settings).then((rate) => process.send(rate));
+  const target = { host, port, noDelay: true, ...options };
+  const connect = () => tcp.connect(target);
+  workloads[workload].measure(connect, settings, () => process.send('started')).then((result) => process.send(result));
 }

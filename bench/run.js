@@ -1,68 +1,24 @@
-// Runs each workload on widetcp and on node:net over one veth pair, in turns, and prints the ratios.
-const { once } = require('node:events');
-const path = require('node:path');
+// Runs each row on widetcp and on node:net over one veth pair, in turns, and prints the ratios.
+const fs = require('node:fs');
+const os = require('node:os');
 const { parseArgs } = require('node:util');
 const { setCongestionControl, setLoss, setOffloads, vethPair } = require('../test/support/namespaces');
+const { chart } = require('./chart');
+const { measure } = require('./measure');
+const ROWS = require('./rows');
 
-const RAW = { type: 'raw' };
-const EDO = { optionSpace: 'edo', requireOptionSpace: true };
+const USAGE = `Usage: npm run bench -- [--only <regular expression>] [--rounds 5] [--seconds 2] [--warm-up 1.5]
+                        [--json <file>] [--chart <file>] [--node-flags=<flags for both ends>]`;
 
-// `server` and `client` are widetcp's link at that end; null leaves the end to the kernel.
-const ROWS = [
-  { name: 'bulk, offloads off', workload: 'bulk', offloads: false },
-  { name: 'bulk, offloads off, EDO agreed', workload: 'bulk', offloads: false, options: EDO },
-  {
-    name: 'bulk, offloads off, 200-byte option per 16 KiB',
-    workload: 'bulk',
-    offloads: false,
-    options: EDO,
-    settings: { optionEvery: 16384 },
-  },
-  { name: 'bulk, default offloads', workload: 'bulk' },
-  ...['cubic', 'bbr'].flatMap((kernelControl) => {
-    const lossy = { workload: 'bulk', offloads: false, loss: 0.02, kernelControl };
-    return [
-      { ...lossy, name: `bulk to Linux (${kernelControl}), 2% loss each way`, client: null },
-      { ...lossy, name: `bulk from Linux (${kernelControl}), 2% loss each way`, server: null },
-    ];
-  }),
-  { name: 'request/reply, 1 connection', workload: 'requestReply', settings: { connections: 1 } },
-  { name: 'request/reply, 256 connections', workload: 'requestReply', settings: { connections: 256 } },
-];
-
-const { values: flags } = parseArgs({
-  options: {
-    rounds: { type: 'string', default: '5' },
-    seconds: { type: 'string', default: '2' },
-    only: { type: 'string', default: '' },
-    'node-flags': { type: 'string', default: '' },
-  },
-});
-
-let nextPort = 7000;
-
-async function start({ namespace }, job) {
-  const nodeFlags = flags['node-flags'].split(' ').filter(Boolean);
-  const command = [process.execPath, ...nodeFlags, path.join(__dirname, 'end.js'), JSON.stringify(job)];
-  const child = namespace.spawn(command, { stdio: ['ignore', 'inherit', 'inherit', 'ipc'] });
-  const exited = once(child, 'exit');
-  const message = await Promise.race([once(child, 'message'), exited.then(() => undefined)]);
-  if (!message) throw new Error(`The ${job.role} of "${job.workload}" failed`);
-  const stop = () => {
-    child.disconnect();
-    return exited;
-  };
-  return { value: message[0], stop };
-}
-
-async function measure([left, right], row, links) {
-  const settings = { warmUp: 1, seconds: Number(flags.seconds), ...row.settings };
-  const job = { workload: row.workload, settings, options: row.options, host: left.v4, port: nextPort++ };
-  const server = await start(left, { ...job, role: 'server', link: links.server });
-  const client = await start(right, { ...job, role: 'client', link: links.client });
-  await client.stop();
-  await server.stop();
-  return client.value;
+function readFlags() {
+  const defaults = { only: '', rounds: '5', seconds: '2', 'warm-up': '1.5', json: '', chart: '', 'node-flags': '' };
+  const options = Object.fromEntries(Object.entries(defaults).map(([name, value]) => [name, { type: 'string', default: value }]));
+  const { values } = parseArgs({ options });
+  const [rounds, seconds, warmUp] = [values.rounds, values.seconds, values['warm-up']].map(Number);
+  const rows = ROWS.filter(({ name, link }) => new RegExp(values.only, 'i').test(`${name} ${link ?? ''}`));
+  if (rows.length === 0) throw new Error(`No row matches "${values.only}".`);
+  if (!(rounds >= 1 && seconds > 0 && warmUp > 0)) throw new Error('--rounds, --seconds and --warm-up take positive numbers.');
+  return { ...values, rows, rounds, seconds, warmUp, nodeFlags: values['node-flags'].split(' ').filter(Boolean) };
 }
 
 function median(values) {
@@ -70,59 +26,81 @@ function median(values) {
   return (sorted[(sorted.length - 1) >> 1] + sorted[sorted.length >> 1]) / 2;
 }
 
-function show(row, rate) {
-  return row.workload === 'bulk'
-    ? `${(rate / 1e9).toFixed(2)} Gbit/s`
-    : `${Math.round(rate).toLocaleString('en')}/s`;
+function summarize(runs) {
+  const middle = (field) => (runs[0][field] === undefined ? undefined : median(runs.map((run) => run[field])));
+  const cpu = runs[0].cpu.map((_, end) => median(runs.map((run) => run.cpu[end])));
+  return { rate: middle('rate'), p50: middle('p50'), p99: middle('p99'), cpu };
 }
 
-async function runRow(ends, row) {
+function showProgress(message) {
+  if (process.stderr.isTTY) process.stderr.write(`\r\x1b[K${message}`);
+  else if (message) process.stderr.write(`${message}\n`);
+}
+
+/** Undefined if the kernel lacks the row's congestion control. */
+async function runRow(ends, row, flags) {
   for (const end of ends) {
-    if (!setCongestionControl(end, row.kernelControl))
-      return printLine(row.name, '', '', 'not in this kernel');
+    if (!setCongestionControl(end, row.kernelControl)) return undefined;
     setOffloads(end, row.offloads ?? true);
     setLoss(end, row.loss ?? 0);
   }
-  const { server = RAW, client = RAW } = row;
-  const ours = [];
-  const kernel = [];
-  for (let round = 0; round < Number(flags.rounds); round++) {
-    if (process.stderr.isTTY) process.stderr.write(`${row.name}: round ${round + 1}\r`);
-    const turns = [
-      async () => ours.push(await measure(ends, row, { server, client })),
-      async () => kernel.push(await measure(ends, row, {})),
-    ];
-    for (const turn of round % 2 === 0 ? turns : turns.reverse()) await turn();
+  const runs = { ours: [], baseline: [] };
+  for (let round = 0; round < flags.rounds; round++) {
+    showProgress(`row ${flags.rows.indexOf(row) + 1} of ${flags.rows.length}, round ${round + 1} of ${flags.rounds}`);
+    for (const side of round % 2 === 0 ? ['ours', 'baseline'] : ['baseline', 'ours']) {
+      runs[side].push(await measure(ends, row, { ...flags, baseline: side === 'baseline' }));
+    }
   }
-  const ratios = ours.map((rate, round) => rate / kernel[round]);
-  const spread = `${Math.min(...ratios).toFixed(2)} to ${Math.max(...ratios).toFixed(2)}`;
-  printLine(
-    row.name,
-    show(row, median(ours)),
-    show(row, median(kernel)),
-    `${median(ratios).toFixed(2)} (${spread})`,
-  );
+  showProgress('');
+  const ratios = runs.ours.map(({ rate }, round) => rate / runs.baseline[round].rate);
+  const ratio = { median: median(ratios), min: Math.min(...ratios), max: Math.max(...ratios) };
+  const { name, link, target, loss } = row;
+  const unit = row.workload === 'bulk' ? 'bit/s' : '/s';
+  return { name, link, target, loss, unit, ratio, ours: summarize(runs.ours), baseline: summarize(runs.baseline) };
 }
 
-function printLine(name, ours, kernel, ratio) {
-  console.log(`${name.padEnd(48)}${ours.padStart(14)}${kernel.padStart(14)}   ${ratio}`);
+function printLine(name, link, ratio, target, ours, baseline) {
+  console.log(`${name.padEnd(35)}${link.padEnd(8)}${ratio.padEnd(21)}${target.padEnd(8)}${ours.padEnd(27)}${baseline}`);
 }
 
-async function main() {
-  const rows = ROWS.filter(({ name }) => name.includes(flags.only));
-  if (rows.length === 0 || !(Number(flags.rounds) >= 1) || !(Number(flags.seconds) > 0)) {
-    throw new Error('Usage: npm run bench -- [--only <part of a row name>] [--rounds 5] [--seconds 2]');
-  }
+function print({ name, link = '', target = '', unit, ratio, ours, baseline }) {
+  const show = ({ rate, cpu }) => {
+    const figure = unit === 'bit/s' ? `${(rate / 1e9).toFixed(2)} Gbit/s` : `${Math.round(rate).toLocaleString('en')}/s`;
+    return `${figure} (${cpu.map((cores) => Math.round(100 * cores)).join('+')}%)`;
+  };
+  const ratios = `${ratio.median.toFixed(2)} (${ratio.min.toFixed(2)} to ${ratio.max.toFixed(2)})`;
+  printLine(name, link, ratios, String(target), show(ours), show(baseline));
+  const latency = ({ p50, p99 }) => `${p50.toFixed(0)} and ${p99.toFixed(0)} µs`;
+  if (ours.p50) printLine('  p50 and p99', '', '', '', latency(ours), latency(baseline));
+}
+
+async function main(flags) {
   const ends = await vethPair();
+  const results = [];
   try {
-    printLine('Raw link, one veth pair, MTU 1500', 'widetcp', 'node:net', 'median ratio (range)');
-    for (const row of rows) await runRow(ends, row);
+    printLine('One veth pair, MTU 1500', 'link', 'ratio (range)', 'target', 'rate (CPU: server+client)', 'node:net');
+    for (const row of flags.rows) {
+      const result = await runRow(ends, row, flags);
+      if (result) print(result);
+      else console.log(`${row.name}: this kernel has no ${row.kernelControl}`);
+      if (result) results.push(result);
+    }
   } finally {
     for (const { namespace } of ends) namespace.close();
   }
+  const machine = { cpu: os.cpus()[0].model, cores: os.availableParallelism(), kernel: os.release(), node: process.version };
+  if (flags.json) fs.writeFileSync(flags.json, `${JSON.stringify({ machine, results }, null, 2)}\n`);
+  if (flags.chart) fs.writeFileSync(flags.chart, chart(results.filter(({ link, loss }) => link && !loss)));
 }
 
-main().catch((error) => {
+let flags;
+try {
+  flags = readFlags();
+} catch (error) {
+  console.error(`${error.message}\n${USAGE}`);
+  process.exit(2);
+}
+main(flags).catch((error) => {
   console.error(error.message);
   process.exitCode = 1;
 });

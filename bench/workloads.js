@@ -1,6 +1,9 @@
 // The application code under test. `tcp` is node:net or a widetcp stack; nothing here knows which.
 const { randomBytes } = require('node:crypto');
 const { once } = require('node:events');
+const http = require('node:http');
+
+const { setTimeout: sleep } = require('node:timers/promises');
 
 const WRITE_BYTES = 65536;
 const MESSAGE_BYTES = 64;
@@ -17,26 +20,28 @@ function pattern(seed) {
   return Buffer.concat([period, period]);
 }
 
-/** Counts `add` calls after the warm-up, and resolves with the rate per second. */
-function meter({ warmUp, seconds }) {
+/** Counts what is added after the warm-up, and resolves with the rate per second. */
+function meter({ warmUp, seconds }, onStart) {
   let total = 0;
-  const result = new Promise((resolve) => {
-    setTimeout(() => {
-      const before = total;
-      const start = performance.now();
-      setTimeout(() => resolve(((total - before) * 1000) / (performance.now() - start)), seconds * 1000);
-    }, warmUp * 1000);
-  });
+  const result = (async () => {
+    await sleep(warmUp * 1000);
+    onStart();
+    const [before, start] = [total, performance.now()];
+    await sleep(seconds * 1000);
+    return { rate: ((total - before) * 1000) / (performance.now() - start) };
+  })();
   return { result, add: (amount) => (total += amount) };
 }
 
 /** The server sends and the client checks every byte. With `optionEvery`, a 200-byte option rides along. */
 const bulk = {
-  serve(socket, { optionEvery }) {
+  serve(socket, { optionEvery, segmentOption }) {
     const bytes = pattern(1);
     const option = { exid: 0xa001, data: Buffer.alloc(200) };
     const size = optionEvery ?? WRITE_BYTES;
     let sent = 0;
+    // With its kind, length and ExID, this one is 200 bytes.
+    if (segmentOption) socket.setSegmentOptions?.([{ exid: 0xa002, data: Buffer.alloc(196) }]);
     const pump = () => {
       let more = true;
       while (more) {
@@ -49,15 +54,16 @@ const bulk = {
     pump();
   },
 
-  async measure(connect, settings) {
+  async measure(connect, settings, onStart) {
     const bytes = pattern(1);
     const socket = connect();
-    const { result, add } = meter(settings);
+    const { result, add } = meter(settings, onStart);
     let received = 0;
     let options = 0;
-    socket.on('option', ({ offset }) => {
+    const onOption = ({ offset }) => {
       if (offset !== options++ * settings.optionEvery) throw new Error(`Wrong option at byte ${offset}`);
-    });
+    };
+    if (settings.optionEvery) socket.on('option', onOption);
     socket.on('data', (chunk) => {
       for (let at = 0; at < chunk.length; at += PERIOD) {
         const part = chunk.subarray(at, at + PERIOD);
@@ -75,30 +81,69 @@ const bulk = {
   },
 };
 
-const requestReply = {
-  serve(socket) {
-    socket.on('data', (chunk) => socket.write(chunk));
-  },
+const echo = (socket) => socket.on('data', (chunk) => socket.write(chunk));
 
-  async measure(connect, settings) {
+/** Calls `onReply` for each whole, correct echo of the request that it returns. */
+function expectEchoes(socket, onReply, request = randomBytes(MESSAGE_BYTES)) {
+  let received = 0;
+  socket.on('data', (chunk) => {
+    if (request.compare(chunk, 0, chunk.length, received, received + chunk.length) !== 0) throw new Error('Wrong reply');
+    received = (received + chunk.length) % MESSAGE_BYTES;
+    if (received === 0) onReply();
+  });
+  return request;
+}
+
+const requestReply = {
+  serve: echo,
+
+  async measure(connect, settings, onStart) {
     const sockets = Array.from({ length: settings.connections }, connect);
     await Promise.all(sockets.map((socket) => once(socket, 'connect')));
-    const { result, add } = meter(settings);
+    const timed = settings.connections === 1;
+    let times = [];
+    const { result, add } = meter(settings, () => {
+      times = [];
+      onStart();
+    });
     for (const socket of sockets) {
-      const request = randomBytes(MESSAGE_BYTES);
-      let received = 0;
-      socket.on('data', (chunk) => {
-        if (request.compare(chunk, 0, chunk.length, received, received + chunk.length) !== 0)
-          throw new Error('Wrong reply');
-        received = (received + chunk.length) % MESSAGE_BYTES;
-        if (received > 0) return;
+      const request = expectEchoes(socket, () => {
         add(1);
+        if (timed) times.push(performance.now());
         socket.write(request);
       });
       socket.write(request);
     }
+    const { rate } = await result;
+    const micros = Float64Array.from(times.slice(1), (time, index) => 1000 * (time - times[index])).sort();
+    return timed ? { rate, p50: micros[micros.length >> 1], p99: micros[Math.floor(0.99 * micros.length)] } : { rate };
+  },
+};
+
+/** The client closes when it has the reply, and a transaction counts when both ends have closed. */
+const transactions = {
+  serve: echo,
+
+  measure(connect, settings, onStart) {
+    const { result, add } = meter(settings, onStart);
+    const request = randomBytes(MESSAGE_BYTES);
+    const next = () => {
+      const socket = connect();
+      socket.write(expectEchoes(socket, () => socket.end(), request));
+      socket.on('close', () => {
+        if (socket.bytesRead !== MESSAGE_BYTES) throw new Error('No reply');
+        add(1);
+        next();
+      });
+    };
+    for (let count = 0; count < settings.connections; count++) next();
     return result;
   },
 };
 
-module.exports = { bulk, requestReply };
+const site = http.createServer((_request, response) => response.end('Hello, world\n'));
+
+/** Its client is wrk. */
+const web = { serve: (socket) => site.emit('connection', socket) };
+
+module.exports = { bulk, requestReply, transactions, web, echo, expectEchoes };

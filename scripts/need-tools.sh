@@ -27,6 +27,10 @@ case $1 in
     need ethtool command -v ethtool
     need nftables command -v nft
     ;;&
+  bench)
+    need wrk command -v wrk
+    need iperf3 command -v iperf3
+    ;;
   test)
     need tshark command -v tshark
     need openssl command -v openssl

@@ -29,6 +29,8 @@ export interface CustomLinkOptions {
 /** An IPv6 header and the most that it can declare. What follows is padding. */
 const MAX_PACKET_BYTES = 40 + 65535;
 
+const TURNS_PER_YIELD = 64;
+
 function parseOwnAddress(text: unknown): Address {
   const address = typeof text === 'string' ? parseAddress(text)?.address : undefined;
   if (!address || isUnspecified(address) || isMulticast(address)) {
@@ -45,6 +47,7 @@ export class CustomLink implements Link {
   readonly portReuse = 'onRequest';
   private readonly addresses: Address[];
   private readonly mtu: number;
+  private turns = 0;
   private keeper: NodeJS.Timeout | undefined;
 
   constructor(
@@ -95,7 +98,9 @@ export class CustomLink implements Link {
 
   // After both the tick queue and the promises, and before any timer, real or virtual.
   defer(task: () => void): void {
-    process.nextTick(queueMicrotask, task);
+    // Stacks that feed each other would otherwise never let a real timer or real I/O in.
+    if (this.inRealTime && ++this.turns % TURNS_PER_YIELD === 0) setImmediate(task);
+    else process.nextTick(queueMicrotask, task);
   }
 
   poll(): void {}

@@ -23,6 +23,7 @@ import {
   checkString,
 } from '../util/validate';
 import type { Codepoint } from '../wire/options';
+import { atExit } from './exit-hook';
 
 export type LinkOptions = { type: 'raw' } | PacketLinkOptions | UdpLinkOptions | CustomLinkOptions;
 
@@ -48,7 +49,8 @@ export interface Vocabulary {
 
 /** A socket or server that ends when its stack closes. */
 export interface Member {
-  onStackClose(): void;
+  /** If `patient`, it may finish what it was writing, and will be called again if that takes too long. */
+  onStackClose(patient: boolean): void;
 }
 
 const MIN_BUFFER_BYTES = 2048;
@@ -61,7 +63,7 @@ function resolveLimits(options: Partial<Limits> = {}): Limits {
     const value = options[name] ?? limits[name];
     limits[name] = name.endsWith('Bytes')
       ? checkInteger(`limits.${name}`, value, MIN_BUFFER_BYTES, MAX_BUFFER_BYTES)
-      : checkInteger(`limits.${name}`, value, 0);
+      : checkInteger(`limits.${name}`, value === Infinity ? Number.MAX_SAFE_INTEGER : value, 0);
   }
   return limits;
 }
@@ -70,6 +72,8 @@ function resolveClock(clock: Clock = systemClock): Clock {
   checkObject('clock', clock);
   for (const name of ['now', 'setTimeout', 'clearTimeout'] as const)
     checkFunction(`clock.${name}`, clock[name]);
+  if (!Number.isFinite(clock.now()))
+    throw invalidType('clock.now()', 'a number of milliseconds', clock.now());
   return clock;
 }
 
@@ -96,6 +100,7 @@ export class Context implements Vocabulary {
   closed = false;
   private opened: Host | undefined;
   private capture: Capture | undefined;
+  private cancelFarewell: (() => void) | undefined;
   /** Added to the clock's time where other programs must agree on it. */
   private readonly epoch: number;
 
@@ -129,6 +134,7 @@ export class Context implements Vocabulary {
 
   /** Lets go of the link and the capture file. */
   release(): void {
+    this.cancelFarewell?.();
     this.opened?.scheduler.stop();
     this.opened?.link.close();
     this.capture?.close();
@@ -159,6 +165,7 @@ export class Context implements Vocabulary {
       throw error;
     }
     if (this.capture || host.link.send) engine.native.tap(this.capture !== undefined);
+    if (!host.link.send) this.cancelFarewell = atExit(() => host.sayFarewell());
     return host;
   }
 

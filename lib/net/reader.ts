@@ -17,6 +17,8 @@ export class Reader {
   awaitsDrain = false;
   /** How often the stream has asked for data. */
   private reads = 0;
+  /** Whether the application has read. The stream also asks for data by itself, to fill its buffer. */
+  private consumed = false;
   private hasRoom = true;
   private pumping = false;
   /** The rest of one segment's options, last first. */
@@ -29,11 +31,23 @@ export class Reader {
 
   /** Options are kept for a socket that nobody reads yet, as its data is. */
   get wantsOptions(): boolean {
-    return this.reads === 0 || this.stream.listenerCount('option') > 0;
+    return !this.started || this.stream.listenerCount('option') > 0;
   }
 
   get isDrained(): boolean {
     return !this.options && !this.endpoint.inbox.next;
+  }
+
+  /** Whether node:net would be waiting on the kernel: it would then hear of an error, and hold the process. */
+  get isListening(): boolean {
+    return this.hasRoom && this.isDrained;
+  }
+
+  /** Returns true the first time. */
+  onConsume(): boolean {
+    const first = !this.consumed;
+    this.consumed = true;
+    return first;
   }
 
   onRead(): void {
@@ -63,6 +77,10 @@ export class Reader {
     }
   }
 
+  private get started(): boolean {
+    return this.consumed || this.stream.listenerCount('readable') > 0;
+  }
+
   /** Hands on one thing. Returns false when there is nothing to hand on, or it must wait. */
   private step(starved: boolean): boolean {
     const { stream } = this;
@@ -84,7 +102,7 @@ export class Reader {
       // A 'data' listener may ask for more before `push` has answered.
       this.hasRoom = stream.push(isKept ? detach(bytes) : bytes) || this.reads > reads;
     } else if (stream.listenerCount('option') === 0) {
-      if (this.reads === 0 && !(inbox.ended && inbox.length === 0)) return false;
+      if (!this.started && !(inbox.ended && inbox.length === 0)) return false;
       inbox.take();
     } else if (stream.readableLength > 0 && stream.listenerCount('data') > 0 && !starved) {
       this.awaitsDrain = true;

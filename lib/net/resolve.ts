@@ -24,16 +24,20 @@ export function resolveHost(
     done([{ ...literal, text: host }]);
     return;
   }
-  const { family = 0, hints = 0, lookup = dnsLookup as LookupFunction } = options;
-  lookup(host, { family, hints, all: true }, (error, found: string | LookupAddress[]) => {
-    const texts = Array.isArray(found) ? found.map(({ address }) => address) : [found];
-    const addresses = texts.flatMap((text) => {
-      const parsed = error ? undefined : parseAddress(text);
-      return parsed ? { ...parsed, text } : [];
-    });
-    const none = (): Error =>
-      codedError('ERR_INVALID_IP_ADDRESS', `The lookup of ${host} gave no IP address.`, TypeError);
-    // A custom lookup may answer before the caller has added its listeners.
-    process.nextTick(done, error ?? (addresses.length > 0 ? addresses : none()));
-  });
+  const lookup = options.lookup ?? (dnsLookup as LookupFunction);
+  lookup(
+    host,
+    { family: options.family ?? 0, hints: options.hints ?? 0, all: true },
+    (error, found: string | LookupAddress[]) => {
+      const texts = Array.isArray(found) ? found.map(({ address }) => address) : [found];
+      const addresses = texts.flatMap((text) => {
+        const parsed = error ? undefined : parseAddress(text);
+        return parsed ? { ...parsed, text } : [];
+      });
+      const none = (): Error =>
+        codedError('ERR_INVALID_IP_ADDRESS', `The lookup of ${host} gave no IP address.`, TypeError);
+      // A custom lookup may answer before the caller has added its listeners.
+      process.nextTick(done, error ?? (addresses.length > 0 ? addresses : none()));
+    },
+  );
 }

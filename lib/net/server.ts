@@ -1,3 +1,4 @@
+import { AsyncResource } from 'node:async_hooks';
 import { EventEmitter } from 'node:events';
 import type { AddressInfo } from 'node:net';
 import { isPromise } from 'node:util/types';
@@ -222,12 +223,13 @@ export class Server extends EventEmitter {
     if (typeof port === 'string')
       return systemError(port, 'listen', { address, port: wantedPort }, LISTEN_ADVICE[port]);
 
+    const resource = new AsyncResource('widetcp.Server');
     this.#listener = new Listener(host, locals, port, {
       settings: this.#settings,
       backlog: options.backlog || Infinity,
       synCookies: this.#options.synCookies ?? 'auto',
       screenSyn: (syn, path) => this.#screenSyn(syn, path),
-      onAccept: (endpoint) => this.#onAccept(endpoint, host, dualStack),
+      onAccept: (endpoint) => resource.runInAsyncScope(this.#onAccept, this, endpoint, host, dualStack),
     });
     this.#address = { address, family: isV4(local.address) ? 'IPv4' : 'IPv6', port };
     this.#reference(this.#referenced);

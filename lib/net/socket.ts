@@ -1,9 +1,10 @@
+import { AsyncResource } from 'node:async_hooks';
 import type { AddressInfo } from 'node:net';
 import { addAbortSignal, Duplex } from 'node:stream';
 import type { OptionSpace } from '../extensions/registry';
 import type { Dialing } from '../tcp/dialer';
 import { optionRoom } from '../tcp/emitter';
-import { Endpoint } from '../tcp/endpoint';
+import { Endpoint, type EndpointUser } from '../tcp/endpoint';
 import type { Host } from '../tcp/host';
 import type { Failure } from '../tcp/settings';
 import { codedError, invalidValue, optionTooLarge, systemError } from '../util/errors';
@@ -50,6 +51,25 @@ interface PendingWrite {
   readonly callback: Callback;
 }
 
+/** Runs a socket's events in the async context that made the socket, not in the stack's. */
+class Waker extends AsyncResource implements EndpointUser {
+  constructor(
+    private readonly socket: Socket,
+    private readonly react: () => void,
+    private readonly reader: Reader,
+  ) {
+    super('widetcp.Socket');
+  }
+
+  onActivity(): void {
+    this.runInAsyncScope(this.react, this.socket);
+  }
+
+  wantsOptions(): boolean {
+    return this.reader.wantsOptions;
+  }
+}
+
 /** RFC 9293 3.8.4. */
 const DEFAULT_KEEP_ALIVE_DELAY = 2 * 3600 * 1000;
 const LOOPBACK = { v4: parseAddress('127.0.0.1'), v6: parseAddress('::1') };
@@ -88,10 +108,7 @@ export class Socket extends Duplex {
     this.#accepted = accepted;
     this.#endpoint = accepted?.endpoint ?? new Endpoint();
     this.#reader = new Reader(this, this.#endpoint);
-    this.#endpoint.user = {
-      onActivity: () => this.#onActivity(),
-      wantsOptions: () => this.#reader.wantsOptions,
-    };
+    this.#endpoint.user = new Waker(this, this.#onActivity, this.#reader);
     this.#tune(options);
     if (accepted) this.#join(accepted.host);
     if (signal) addAbortSignal(signal, this);
@@ -105,8 +122,8 @@ export class Socket extends Duplex {
     if (this.#host)
       throw codedError('ERR_INVALID_STATE', 'This socket has already been connected. Make a new one.');
     const name = checkString('host', options.host ?? '') || 'localhost';
-    if (options.lookup !== undefined) checkFunction('lookup', options.lookup);
-    if (options.timeout !== undefined) checkDuration('timeout', options.timeout);
+    if (options.lookup) checkFunction('lookup', options.lookup);
+    if (options.timeout) checkDuration('timeout', options.timeout);
     const dialing = this.#prepare(options);
     const host = this.#context.host();
     if (this.destroyed) return this;
@@ -263,19 +280,21 @@ export class Socket extends Duplex {
   override on(event: string | symbol, listener: Parameters<Duplex['addListener']>[1]): this {
     super.on(event, listener);
     // Options may have been waiting for a listener.
-    if (event === 'option' && this.#endpoint.inbox.next) this.#endpoint.notify();
+    if ((event === 'option' || event === 'readable') && this.#endpoint.inbox.next) this.#endpoint.notify();
     return this;
   }
 
   override read(size?: number): ReturnType<Duplex['read']> {
+    if (size !== 0 && this.#reader.onConsume() && !this.#reader.isDrained) this.#endpoint.notify();
     const chunk = super.read(size);
     if (this.#reader.awaitsDrain) this.#deliver(chunk === null && size !== undefined && size > 0);
     return chunk;
   }
 
   override _read(): void {
+    const wasListening = this.#reader.isListening;
     this.#reader.onRead();
-    if (!this.#reader.isDrained) this.#endpoint.notify();
+    if (!wasListening) this.#endpoint.notify();
   }
 
   override _write(chunk: Buffer, _encoding: BufferEncoding, callback: Callback): void {
@@ -324,8 +343,11 @@ export class Socket extends Duplex {
   }
 
   /** @internal */
-  onStackClose(): void {
-    this.destroy();
+  onStackClose(patient: boolean): void {
+    if (this.writableLength === 0) this.destroy();
+    else if (patient) this.destroySoon();
+    // A FIN would pass the stream off as whole.
+    else this.resetAndDestroy();
   }
 
   get #path(): Path | undefined {
@@ -354,7 +376,9 @@ export class Socket extends Duplex {
 
   #reference(referenced: boolean): this {
     this.#referenced = referenced;
-    const holding = referenced && this.#host !== undefined && !this.destroyed;
+    // As in node:net, a socket that waits for nothing from the network lets the process end.
+    const waits = this.#host !== undefined && !this.#reader.ended && this.#reader.isListening;
+    const holding = referenced && waits && !this.destroyed;
     if (holding !== this.#holding) this.#host?.hold(holding ? 1 : -1);
     this.#holding = holding;
     return this;
@@ -421,8 +445,9 @@ export class Socket extends Duplex {
     const { inbox, failure } = this.#endpoint;
     if (inbox.next) this.#idleTimer?.touch();
     reader.pump(starved);
+    this.#reference(this.#referenced);
     // What arrived before the failure is read first. After the peer's FIN, only a writer hears of a reset.
-    if (failure && failure.code !== 'EPIPE' && (reader.isDrained || this.connecting))
+    if (failure && failure.code !== 'EPIPE' && (reader.isListening || this.connecting))
       this.destroy(this.#errorFor(failure, 'read'));
   }
 
@@ -447,7 +472,9 @@ export class Socket extends Duplex {
     write.callback();
   }
 
-  #errorFor({ code, detail }: Failure, syscall: string): Error {
+  #errorFor({ code, detail, local }: Failure, syscall: string): Error {
+    if (local)
+      return systemError(code, 'bind', { address: formatAddress(local.address), port: local.port }, detail);
     const { connection, dialer } = this.#endpoint;
     const remote = connection?.path.remote ?? dialer?.remote.address;
     const where = { address: this.#show(remote), port: connection?.path.remotePort ?? this.#remotePort };

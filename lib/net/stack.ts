@@ -113,10 +113,13 @@ export class Stack {
     // The caller may be a listener, in the middle of a turn.
     await undefined;
     try {
-      for (const member of [...context.members]) member.onStackClose();
-      scheduler.flush();
       // Nobody may be moving an injected clock any more.
-      if (context.clock === systemClock) await this.#linger();
+      if (context.clock === systemClock) {
+        for (const member of [...context.members]) member.onStackClose(true);
+        await this.#linger();
+      }
+      for (const member of [...context.members]) member.onStackClose(false);
+      scheduler.flush();
       while (flows.size > 0) for (const flow of flows.all()) if (flow.slot >= 0) flow.shutDown();
       scheduler.flush();
     } finally {
@@ -125,14 +128,13 @@ export class Stack {
   }
 
   async #linger(): Promise<void> {
-    let least = Infinity;
+    let acknowledged = -1;
     for (let deadline = Infinity; systemClock.now() < deadline; ) {
-      const owed = this.#host.flows
-        .all()
-        .reduce((sum, flow) => sum + (flow instanceof Connection ? flow.undelivered : 0), 0);
-      if (owed === 0) return;
-      if (owed < least) deadline = systemClock.now() + LINGER;
-      least = Math.min(least, owed);
+      const connections = this.#host.flows.all().filter((flow) => flow instanceof Connection);
+      if (this.#context.members.size === 0 && connections.every(({ sender }) => sender.finAcked)) return;
+      const total = connections.reduce((sum, { sender }) => sum + sender.sndUna, 0);
+      if (total !== acknowledged) deadline = systemClock.now() + LINGER;
+      acknowledged = total;
       await new Promise((resolve) => setTimeout(resolve, LINGER_POLL));
     }
   }

@@ -111,12 +111,6 @@ export class Connection extends Flow {
     this.watchdog = new Watchdog(endpoint, this.sender, settings.userTimeout, host.now);
   }
 
-  /** The bytes, and the FIN, that the peer has yet to acknowledge. */
-  get undelivered(): number {
-    const { outbox } = this.endpoint;
-    return outbox.end + (outbox.ended ? 1 : 0) - this.sender.sndUna;
-  }
-
   /** Takes over from the handshake, with the segment that completed it. */
   start(segment: Segment): void {
     if (segment.has(Flag.Syn)) this.receiver.ackAt = this.host.now;
@@ -241,9 +235,12 @@ export class Connection extends Flow {
     this.endpoint.retryWithout(extension, why, this.sender.sndNxt === 0 && this.receiver.rcvNxt === 0);
   }
 
-  shutDown(): void {
+  shutDown(orderly = false): void {
+    const { outbox, inbox } = this.endpoint;
+    if (orderly && inbox.length === 0) outbox.ended = true;
+    this.sender.output(this.host.now);
     // A peer that has all our data and our FIN may still be reading them.
-    if (this.sender.finSent && this.endpoint.outbox.length === 0) this.finish();
+    if (this.sender.finSent && outbox.length === 0) this.finish();
     else this.abort();
   }
 

@@ -93,7 +93,10 @@ export class Dialer implements HandshakeOwner {
       scope: remote.scope,
     };
     const route = host.link.route(unbound, host.now);
-    if (typeof route === 'string') return { code: route };
+    const local = { address: unbound.local, port: dialing.localPort };
+    if (typeof route === 'string')
+      return { code: route, local: route === 'EADDRNOTAVAIL' ? local : undefined };
+    if (dialing.remotePort === 0) return { code: 'ECONNREFUSED' };
 
     const extensions = settings.extensions.filter(({ name }) => this.declined[name] === undefined);
     const room = optionRoom(route.mtu - host.headerBytes(unbound), settings.timestamps, extensions);
@@ -101,7 +104,7 @@ export class Dialer implements HandshakeOwner {
     if (tooLarge) return tooLarge;
 
     const path = this.bind({ ...unbound, local: route.local });
-    if (typeof path === 'string') return { code: path };
+    if (typeof path === 'string') return { code: path, local: local.port === 0 ? undefined : local };
     const timeWait = host.flows.find(path) as TimeWait | undefined;
     this.handshake = new Handshake(host, path, {
       owner: this,

@@ -76,14 +76,10 @@ export class Endpoint implements Wakeable {
   }
 
   setSegmentOptions(options: Buffer): void {
-    const { connection, outbox } = this;
+    const { outbox } = this;
     this.checkRoom(outbox.optionBytesNeeded(this.optionRoom, options));
     // What was written before this call goes with the options that were set then, if it can go now.
-    if (connection && connection.slot >= 0 && connection.sender.hasUnsent && !connection.host.inBatch) {
-      connection.host.scheduler.readClock();
-      connection.output();
-      connection.host.engine.writer.transmit();
-    }
+    this.sendNow();
     outbox.segmentOptions = options;
     this.poke();
   }
@@ -105,6 +101,8 @@ export class Endpoint implements Wakeable {
       return;
     }
     this.dialer?.cancel();
+    // A write that has called back would have left the kernel by now.
+    this.sendNow();
     this.connection?.abort();
     this.discardOutbox();
   }
@@ -158,6 +156,14 @@ export class Endpoint implements Wakeable {
     this.notify();
   }
 
+  private sendNow(): void {
+    const { connection } = this;
+    if (!connection || connection.slot < 0 || !connection.sender.hasUnsent || connection.host.inBatch) return;
+    connection.host.scheduler.readClock();
+    connection.output();
+    connection.host.engine.writer.transmit();
+  }
+
   private discardOutbox(): void {
     if (!this.host) return;
     const { writer, blocks } = this.host.engine;
@@ -184,7 +190,7 @@ export class Endpoint implements Wakeable {
     const fix =
       this.optionRoom > 40
         ? 'Bind the options to different bytes, or make them shorter.'
-        : "Set optionSpace: 'edo' at both ends, or make the options shorter.";
+        : "Make the options shorter, or use optionSpace: 'edo', which both ends must set.";
     return `one segment would need ${needed} bytes of options, and has room for ${this.optionRoom}.${reasons.join('')} ${fix}`;
   }
 }

@@ -34,6 +34,6 @@ export abstract class Flow extends Timer {
   abstract onIcmp(error: IcmpError): void;
   /** Sends what is due. Called once per turn, after `scheduler.wantOutput`. */
   abstract output(): void;
-  /** Ends at once, because the stack is closing. */
-  abstract shutDown(): void;
+  /** Ends at once, because the stack is closing. If `orderly`, one FIN may take the place of a reset. */
+  abstract shutDown(orderly?: boolean): void;
 }

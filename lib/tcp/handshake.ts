@@ -167,7 +167,12 @@ export class Handshake extends Flow {
   /** Like Linux, an unfinished handshake takes any unreachable as final (RFC 5927 4.1 validates it). */
   onIcmp({ code, seq }: IcmpError): void {
     if (seq !== this.opening.iss || code === 'EMSGSIZE') this.host.drop('icmpIgnored');
-    else if (this.opening.active || code === 'ECONNREFUSED') this.fail({ code });
+    else if (code === 'ECONNREFUSED' && this.path.udpPort !== 0) {
+      this.fail({
+        code,
+        detail: `nothing has UDP port ${this.path.udpPort} there. Start the peer, or set link.peerPort.`,
+      });
+    } else if (this.opening.active || code === 'ECONNREFUSED') this.fail({ code });
     else this.softError = code;
   }
 

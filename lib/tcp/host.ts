@@ -94,6 +94,15 @@ export class Host implements LinkUser {
     debug('dropped a segment: %s (%d so far)', reason, this.drops.get(reason));
   }
 
+  /** The process is ending. If it is because nothing was left to do, connections end cleanly. */
+  sayFarewell(): void {
+    this.scheduler.readClock();
+    const orderly = this.holds === 0;
+    for (const flow of this.flows.all()) if (flow.slot >= 0) flow.shutDown(orderly);
+    this.engine.writer.transmit();
+    this.onTraffic();
+  }
+
   onBatch(area: Buffer, payloads: Payloads): void {
     this.scheduler.readClock();
     this.batchVersion = this.flows.version;

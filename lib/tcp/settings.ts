@@ -1,3 +1,4 @@
+import type { Address } from '../wire/address';
 import type { CongestionControl } from './congestion/congestion-control';
 import type { Extension } from './extension';
 
@@ -40,4 +41,6 @@ export const DEFAULT_LIMITS: Readonly<Limits> = {
 export interface Failure {
   readonly code: string;
   readonly detail?: string;
+  /** Set if the fault lies with our own address or port. */
+  readonly local?: { readonly address: Address; readonly port: number };
 }

@@ -5,9 +5,13 @@ import { invalidType, invalidValue } from '../util/errors';
 import { checkInteger, checkKeys } from '../util/validate';
 import { CONDITION_NAMES, type Conditions, Lane } from './lane';
 import type { Direction, Middlebox } from './middleboxes';
+import * as factories from './middleboxes';
 import { addressOf, decodePacket, destinationOf, encodePacket, encodeTooBig, type TcpPacket } from './packet';
 import { seededRandom } from './random';
 import { VirtualClock } from './virtual-clock';
+
+/** These make middleboxes, and are easily passed in place of one. */
+const FACTORIES: unknown[] = Object.values(factories);
 
 /** The conditions apply to both directions. */
 export interface NetworkOptions extends Partial<Conditions> {
@@ -37,7 +41,10 @@ export class Network {
   constructor(options: NetworkOptions = {}) {
     checkKeys('options', options, ['seed', 'start', 'middleboxes', ...CONDITION_NAMES]);
     const { seed = 1, start, middleboxes = [], ...conditions } = options;
-    if (!Array.isArray(middleboxes) || middleboxes.some((box) => typeof box !== 'function')) {
+    if (
+      !Array.isArray(middleboxes) ||
+      middleboxes.some((box) => typeof box !== 'function' || FACTORIES.includes(box))
+    ) {
       throw invalidType('middleboxes', 'an array of functions, such as [stripOptions()]', middleboxes);
     }
     this.clock = new VirtualClock(start);

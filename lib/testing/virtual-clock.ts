@@ -1,6 +1,6 @@
 import { setImmediate } from 'node:timers/promises';
 import type { Clock } from '../util/clock';
-import { codedError } from '../util/errors';
+import { codedError, invalidType } from '../util/errors';
 import { Timer, TimerHeap } from '../util/timer-heap';
 import { checkDuration } from '../util/validate';
 
@@ -71,6 +71,7 @@ export class VirtualClock implements Clock {
   /** Moves time until `promise` settles. Throws ERR_SIMULATION_STALLED if it has not in `patience`. */
   async until<Result>(promise: PromiseLike<Result>, patience = DEFAULT_PATIENCE): Promise<Result> {
     const end = this.#time + checkDuration('patience', patience);
+    if (typeof promise?.then !== 'function') throw invalidType('promise', 'a promise', promise);
     let settled = false;
     const settle = (): void => {
       settled = true;

@@ -142,7 +142,7 @@ test.each(['raw', 'udp'])(
       const result = await run(
         own,
         async ({ open, once, record, noise }, type) => {
-          const stack = open({ link: { type } });
+          const stack = open({ link: type === 'udp' ? { type, offload: false } : { type } });
           const server = stack.createServer().listen(7300);
           const near = record(stack.connect(7300, '::1').end(noise(1e6)));
           const far = await record((await once(server, 'connection'))[0]).closed;
@@ -220,6 +220,29 @@ test('the process stays until data written before destroy() has arrived', async 
     socket.write(noise(8e6), () => socket.destroy());
   });
   expect([await reader.result, await writer.exit]).toEqual([true, 0]);
+});
+
+test.each([
+  ['process.exit() resets', true, ['error', 'close']],
+  ['a half-open socket lets the process end, and then ends', false, ['end', 'close']],
+])('%s the connection', async (_name, exits, events) => {
+  const peer = start(
+    namespace,
+    async ({ net, acceptOne, record }, exits) => {
+      const socket = await acceptOne(net, {}, { port: 0, host: '127.0.0.1' });
+      return (await record(exits ? socket : socket.end()).closed).events;
+    },
+    exits,
+  );
+  const leaver = start(
+    namespace,
+    ({ widetcp }, { port, exits }) => {
+      const socket = widetcp.connect({ port, host: '127.0.0.1', allowHalfOpen: true });
+      if (exits) socket.on('connect', () => setImmediate(() => process.exit()));
+    },
+    { port: (await peer.ready).port, exits },
+  );
+  expect([await peer.result, await leaver.exit]).toEqual([events, 0]);
 });
 
 test('a worker can be terminated mid-transfer while the main thread’s stack carries on', async () => {

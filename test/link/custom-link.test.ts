@@ -96,6 +96,20 @@ test('flows that are interleaved in one batch each become one chunk', async () =
   expect(connections.map(({ chunks }) => chunks)).toEqual([['abcdef'], ['ABCDEF']]);
 });
 
+test('an endless exchange in real time lets a timer in', async () => {
+  const stack = createStack({
+    link: { type: 'custom', addresses: ['192.0.2.1'], send: (packet) => stack.input(packet) },
+  });
+  stack.createServer((socket) => socket.on('error', () => {}).pipe(socket)).listen(80);
+  const socket = stack
+    .connect(80, '192.0.2.1')
+    .on('data', (data) => socket.bytesRead < 50_000 && socket.write(data));
+  socket.write('x');
+  await new Promise((resolve) => setTimeout(resolve, 1));
+  expect(socket.bytesRead).toBeLessThan(50_000);
+  await stack.close();
+});
+
 test('send may feed the same stack at once, and the capture has every packet with its direction', async () => {
   const capture = scratch('loop.pcapng');
   const stack = createStack({

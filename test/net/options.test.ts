@@ -87,7 +87,10 @@ describe('sendOption', () => {
 
   test('options wait with the data for a reader that starts late, and keep step with a slow one', async () => {
     const { clock, client, server } = await connectedPair({}, EDO);
-    for (let index = 0; index < 50; index++) client.sendOption(tag('o', 200)).write(noise(3000));
+    for (let index = 0; index < 50; index++) {
+      client.write(noise(3000));
+      client.sendOption(tag('o', 200));
+    }
     client.end();
     await clock.advance(1000);
     const got = record(server);
@@ -97,7 +100,7 @@ describe('sendOption', () => {
     });
     await clock.until(once(server, 'end'));
     expect(got.options.map(({ offset, seen }) => [offset, seen])).toEqual(
-      Array.from({ length: 50 }, (_, n) => [3000 * n, 3000 * n]),
+      Array.from({ length: 50 }, (_, n) => [3000 * (n + 1), 3000 * (n + 1)]),
     );
   });
 
@@ -109,6 +112,14 @@ describe('sendOption', () => {
     await clock.advance(100);
     expect(String(server.read(4) ?? server.read(4))).toBe('abcd');
     expect(got.options.map(short)).toEqual(['o@2']);
+  });
+
+  test('a late iterator gets past an option that nobody wants', async () => {
+    const { clock, client, server } = await connectedPair();
+    client.write('a');
+    client.sendOption(tag('o')).end('b');
+    await clock.advance(100);
+    expect((await clock.until(server.toArray())).join('')).toBe('ab');
   });
 
   test('an option listener works without a reader, and a reader without a listener', async () => {

@@ -1,3 +1,4 @@
+import { AsyncLocalStorage } from 'node:async_hooks';
 import { once } from 'node:events';
 import http from 'node:http';
 import net from 'node:net';
@@ -197,14 +198,57 @@ test('stack.close() delivers what was written, and leaves nothing', async () => 
   const far = createStack({ link: { type: 'udp' } });
   const near = createStack({ link: { type: 'udp', peerPort: far.udpPort } });
   const listener = far.createServer().listen(80);
-  const socket = near.connect(80, '127.0.0.1');
+  const socket = near.connect(80, '127.0.0.1').end(noise(3e6));
+  const closing = near.close();
   const got = record((await once(listener, 'connection'))[0]);
-  await new Promise((resolve) => socket.write(noise(3e6), resolve));
-  await near.close();
+  await closing;
   await got.closed;
   await far.close();
   expect([got.data.equals(noise(3e6)), socket.destroyed, listener.listening]).toEqual([true, true, false]);
   expect([near, far].map((stack) => stack.stats().connections)).toEqual([0, 0]);
+});
+
+test('stack.close() resets a stream that it cannot finish', async () => {
+  const { clock, client, server, clientStack } = await connectedPair();
+  const got = record(server);
+  client.end(noise(3e6));
+  await clientStack.close();
+  await clock.until(got.closed);
+  expect([got.events, got.error.code]).toEqual([['error', 'close'], 'ECONNRESET']);
+});
+
+test('what filled the stream before a reset can be read later', async () => {
+  const { clock, client, server } = await connectedPair({ batchInterval: 1 }, { highWaterMark: 1000 });
+  client.write(noise(5000), () => client.resetAndDestroy());
+  await clock.advance(100);
+  const got = await clock.until(record(server).closed);
+  expect([got.length, got.error.code]).toEqual([5000, 'ECONNRESET']);
+});
+
+test('events run in the async context that made their socket or server', async () => {
+  const { clock, clientStack, serverStack } = twoStacks();
+  const storage = new AsyncLocalStorage();
+  const seen = [];
+  const note = (socket) => socket.on('data', () => seen.push(storage.getStore())).end('x');
+  storage.run('server', () => serverStack.createServer(note).listen(80));
+  for (const name of ['a', 'b']) storage.run(name, () => note(clientStack.connect(80, SERVER)));
+  await clock.advance(100);
+  storage.disable();
+  expect(seen.sort()).toEqual(['a', 'b', 'server', 'server']);
+});
+
+test.each([
+  [{ port: 0 }, { code: 'ECONNREFUSED', syscall: 'connect' }],
+  [{ localAddress: '192.0.2.99' }, { code: 'EADDRNOTAVAIL', syscall: 'bind', address: '192.0.2.99' }],
+  [
+    { lookup: null, timeout: null, signal: null, localPort: null },
+    { code: 'ECONNREFUSED', port: 80 },
+  ],
+])('connect(%j) fails as node:net does', async (options, error) => {
+  const { clock, clientStack } = twoStacks();
+  expect(
+    (await clock.until(once(clientStack.connect({ host: SERVER, port: 80, ...options }), 'error'), 10))[0],
+  ).toMatchObject(error);
 });
 
 test('node:http runs on top, and a handler reaches the options', async () => {

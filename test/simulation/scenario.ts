@@ -59,10 +59,16 @@ const BOXES = {
 };
 const HARMLESS_BOXES = ['nat', 'shift', 'dropSynData'];
 
+/** Merging and then cutting anew can restore any length, so no length field catches it. See docs/edo.md. */
+const isDetectable = (boxes) => !(boxes.includes('split') && boxes.some((name) => name.startsWith('merge')));
+
 export const scenario = fc.record({
   v6: fc.boolean(),
   synCookies: often('auto', fc.constant('always')),
-  boxes: often([], fc.shuffledSubarray(Object.keys(BOXES), { minLength: 1, maxLength: 2 })),
+  boxes: often(
+    [],
+    fc.shuffledSubarray(Object.keys(BOXES), { minLength: 1, maxLength: 2 }).filter(isDetectable),
+  ),
   path: fc.record({
     seed: fc.nat(),
     delay: fc.constantFrom(0.05, 1, 20, 150),

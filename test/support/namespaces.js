@@ -81,12 +81,12 @@ function setOffloads({ namespace, device }, on) {
 
 /** Drops this share of the TCP packets that arrive, before any socket sees them. */
 function setLoss({ namespace, device }, share) {
-  const rule = `iifname ${device} meta l4proto tcp numgen random mod 1000 < ${Math.round(share * 1000)} drop`;
-  namespace.sh(`nft 'add table inet loss; delete table inet loss'`);
+  const rule = `meta l4proto tcp numgen random mod 1000 < ${Math.round(share * 1000)} drop`;
+  namespace.sh(`nft 'add table netdev loss; delete table netdev loss'`);
   if (share === 0) return;
-  namespace.sh(`nft 'add table inet loss
-    add chain inet loss in { type filter hook prerouting priority -300; }
-    add rule inet loss in ${rule}'`);
+  namespace.sh(`nft 'add table netdev loss
+    add chain netdev loss in { type filter hook ingress device ${device} priority 0; }
+    add rule netdev loss in ${rule}'`);
 }
 
 /** Sets the kernel's algorithm for IPv4 on this link, or the host's default. False if the kernel lacks it. */

@@ -55,11 +55,11 @@ describe('closing', () => {
 });
 
 describe('resets', () => {
-  test('resetAndDestroy() sends one, and drops what was queued', async () => {
+  test('resetAndDestroy() sends one, after what can be sent at once', async () => {
     const peer = await established();
-    peer.socket.write('never');
+    peer.socket.write('bye');
     peer.socket.resetAndDestroy();
-    expect(brief(await peer.wait(1000))).toEqual(['RA 1 1']);
+    expect(brief(await peer.wait(1000))).toEqual(['A 1:4 1', 'RA 4 1']);
     expect(peer.stack.stats()).toMatchObject({ connections: 0, sendBufferBytes: 0 });
   });
 
