@@ -2,7 +2,9 @@
 const workloads = require('./workloads');
 
 const { role, link, workload, settings, options, host, port } = JSON.parse(process.argv[2]);
-const tcp = link ? require('..').createStack({ link }) : require('node:net');
+const tcp = link
+  ? require('..').createStack({ link, limits: JSON.parse(process.env.L ?? '{}') })
+  : require('node:net');
 
 process.on('disconnect', () => process.exit());
 
@@ -15,5 +17,7 @@ if (role === 'server') {
 } else {
   const target = { host, port, noDelay: true, ...options };
   const connect = () => tcp.connect(target);
-  workloads[workload].measure(connect, settings, () => process.send('started')).then((result) => process.send(result));
+  workloads[workload]
+    .measure(connect, settings, () => process.send('started'))
+    .then((result) => process.send(result));
 }

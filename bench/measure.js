@@ -41,13 +41,19 @@ function cpuMeter(...processes) {
     return Number(fields[11]) + Number(fields[12]);
   };
   const [before, start] = [processes.map(ticks), performance.now()];
-  return () => processes.map((each, index) => (ticks(each) - before[index]) / TICKS_PER_SECOND / ((performance.now() - start) / 1000));
+  return () =>
+    processes.map(
+      (each, index) =>
+        (ticks(each) - before[index]) / TICKS_PER_SECOND / ((performance.now() - start) / 1000),
+    );
 }
 
-const outputOf = ({ namespace }, command) => text(namespace.spawn(command, { stdio: ['ignore', 'pipe', 'inherit'] }).stdout);
+const outputOf = ({ namespace }, command) =>
+  text(namespace.spawn(command, { stdio: ['ignore', 'pipe', 'inherit'] }).stdout);
 
 async function runWrk(right, server, { host, port, settings }) {
-  const wrk = (seconds) => outputOf(right, ['wrk', '-t1', '-c256', `-d${Math.ceil(seconds)}s`, `http://${host}:${port}/`]);
+  const wrk = (seconds) =>
+    outputOf(right, ['wrk', '-t1', '-c256', `-d${Math.ceil(seconds)}s`, `http://${host}:${port}/`]);
   await wrk(settings.warmUp);
   const cpu = cpuMeter(server);
   const report = await wrk(settings.seconds);
@@ -59,7 +65,19 @@ async function runIperf([left, right], seconds) {
   const port = String(nextPort++);
   const served = outputOf(left, ['iperf3', '-s', '-1', '-p', port]);
   while (!left.namespace.sh(`ss -Hltn sport = ${port}`)) await sleep(20);
-  const { end } = JSON.parse(await outputOf(right, ['iperf3', '-c', left.v4, '-p', port, '-R', '-J', '-t', String(Math.ceil(seconds))]));
+  const { end } = JSON.parse(
+    await outputOf(right, [
+      'iperf3',
+      '-c',
+      left.v4,
+      '-p',
+      port,
+      '-R',
+      '-J',
+      '-t',
+      String(Math.ceil(seconds)),
+    ]),
+  );
   await served;
   const { remote_total: server, host_total: client } = end.cpu_utilization_percent;
   return { rate: end.sum_received.bits_per_second, cpu: [server / 100, client / 100] };

@@ -87,7 +87,8 @@ const echo = (socket) => socket.on('data', (chunk) => socket.write(chunk));
 function expectEchoes(socket, onReply, request = randomBytes(MESSAGE_BYTES)) {
   let received = 0;
   socket.on('data', (chunk) => {
-    if (request.compare(chunk, 0, chunk.length, received, received + chunk.length) !== 0) throw new Error('Wrong reply');
+    if (request.compare(chunk, 0, chunk.length, received, received + chunk.length) !== 0)
+      throw new Error('Wrong reply');
     received = (received + chunk.length) % MESSAGE_BYTES;
     if (received === 0) onReply();
   });
@@ -116,7 +117,9 @@ const requestReply = {
     }
     const { rate } = await result;
     const micros = Float64Array.from(times.slice(1), (time, index) => 1000 * (time - times[index])).sort();
-    return timed ? { rate, p50: micros[micros.length >> 1], p99: micros[Math.floor(0.99 * micros.length)] } : { rate };
+    return timed
+      ? { rate, p50: micros[micros.length >> 1], p99: micros[Math.floor(0.99 * micros.length)] }
+      : { rate };
   },
 };
 

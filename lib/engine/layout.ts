@@ -12,6 +12,8 @@ export const enum Capacity {
   CommandOptionBytes = 131072,
   ReservedCodepoints = 32,
   ScratchWords = BatchPackets,
+  /** A run grows no longer: malloc gives larger buffers back to the kernel, and they fault in again. */
+  RunBytes = 65536,
   /** Shorter payloads share one buffer per batch; longer ones each get their own. */
   SharedPayloadBytes = 4096,
 }

@@ -3,12 +3,16 @@ import type { Payloads } from '../engine/addon';
 import type { Engine } from '../engine/engine';
 import { Capacity, PathField } from '../engine/layout';
 import { readAddress } from '../engine/path-row';
-import { ANY_V6, type Path, type ScopedAddress } from '../wire/address';
+import { type Address, ANY_V6, isV4, type Path, type ScopedAddress } from '../wire/address';
 import type { Link, LinkUser, PortReuse, Route } from './link';
 
 const ROUTE_LIFETIME = 1000;
 const MAX_ROUTES = 1024;
 const MAX_IP_PACKET = 65535;
+
+function keyOf(address: Address): string | number {
+  return isV4(address) ? address[3] : address.join();
+}
 
 function portPath({ address, scope }: ScopedAddress, localPort: number): Path {
   return { local: address, remote: ANY_V6, localPort, remotePort: 0, udpPort: 0, scope };
@@ -36,7 +40,7 @@ export abstract class SocketLink implements Link {
       this.routes.clear();
       this.routesExpireAt = now + ROUTE_LIFETIME;
     }
-    const key = `${path.local} ${path.remote} ${path.scope}`;
+    const key = `${keyOf(path.local)} ${keyOf(path.remote)} ${path.scope}`;
     let route = this.routes.get(key);
     if (!route) {
       const mtu = this.engine.about(path).route();

@@ -11,6 +11,7 @@ import { RawLink } from '../link/raw-link';
 import { UdpLink, type UdpLinkOptions } from '../link/udp-link';
 import { Host } from '../tcp/host';
 import { DEFAULT_LIMITS, type Limits } from '../tcp/settings';
+import { Chain, type Linked } from '../util/chain';
 import { type Clock, systemClock } from '../util/clock';
 import { codedError, invalidType } from '../util/errors';
 import {
@@ -48,7 +49,7 @@ export interface Vocabulary {
 }
 
 /** A socket or server that ends when its stack closes. */
-export interface Member {
+export interface Member extends Linked<Member> {
   /** If `patient`, it may finish what it was writing, and will be called again if that takes too long. */
   onStackClose(patient: boolean): void;
 }
@@ -96,7 +97,7 @@ export class Context implements Vocabulary {
   readonly codepoints: Codepoints;
   readonly reserved: ReadonlySet<Codepoint>;
   readonly clock: Clock;
-  readonly members = new Set<Member>();
+  readonly members = new Chain<Member>();
   closed = false;
   private opened: Host | undefined;
   private capture: Capture | undefined;

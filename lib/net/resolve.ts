@@ -13,15 +13,23 @@ export interface Resolved extends ScopedAddress {
   readonly text: string;
 }
 
+function parse(text: string): Resolved | undefined {
+  const parsed = parseAddress(text);
+  return parsed && { address: parsed.address, scope: parsed.scope, text };
+}
+
+/** A client mostly dials one address again and again, and its connections can then share it. */
+let lastLiteral: Resolved | undefined;
+
 /** Calls back at once for an IP address, and later for a name. */
 export function resolveHost(
   host: string,
   options: ResolveOptions,
   done: (result: Resolved[] | Error) => void,
 ): void {
-  const literal = parseAddress(host);
-  if (literal) {
-    done([{ ...literal, text: host }]);
+  if (lastLiteral?.text !== host) lastLiteral = parse(host);
+  if (lastLiteral) {
+    done([lastLiteral]);
     return;
   }
   const lookup = options.lookup ?? (dnsLookup as LookupFunction);
@@ -30,10 +38,7 @@ export function resolveHost(
     { family: options.family ?? 0, hints: options.hints ?? 0, all: true },
     (error, found: string | LookupAddress[]) => {
       const texts = Array.isArray(found) ? found.map(({ address }) => address) : [found];
-      const addresses = texts.flatMap((text) => {
-        const parsed = error ? undefined : parseAddress(text);
-        return parsed ? { ...parsed, text } : [];
-      });
+      const addresses = error ? [] : texts.flatMap((text) => parse(text) ?? []);
       const none = (): Error =>
         codedError('ERR_INVALID_IP_ADDRESS', `The lookup of ${host} gave no IP address.`, TypeError);
       // A custom lookup may answer before the caller has added its listeners.

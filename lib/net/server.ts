@@ -32,9 +32,9 @@ import { decodeOptions, type ReceivedOption } from '../wire/options';
 import type { ApplicationOption } from './application-options';
 import { type ListenOptions, parseListenArguments } from './arguments';
 import { type ConnectionOptions, encodeSynOptions, resolveSettings } from './connection-options';
-import { type Context, defaultContext } from './context';
+import { type Context, defaultContext, type Member } from './context';
 import { resolveHost } from './resolve';
-import { Socket } from './socket';
+import { type Acceptor, Socket } from './socket';
 
 /** A peer's SYN. */
 export interface Syn {
@@ -75,6 +75,7 @@ export class Server extends EventEmitter {
   readonly #settings: Settings;
   readonly #synOptions: Buffer;
   #host: Host | undefined;
+  #member: Member | undefined;
   #listener: Listener | undefined;
   #address: AddressInfo | null = null;
   /** Set while `listen` waits for a name to resolve. */
@@ -105,7 +106,8 @@ export class Server extends EventEmitter {
     if (filterSyn !== undefined) checkFunction('filterSyn', filterSyn);
     checkChoice('synCookies', synCookies, ['auto', 'always', 'never']);
     this.#context = context;
-    this.#options = { ...options };
+    // Each socket is made with these too, and a signal is the server's alone.
+    this.#options = Object.assign({}, options, { signal: undefined });
     this.#settings = resolveSettings(options, context);
     this.#synOptions =
       typeof synOptions === 'function' ? NO_BYTES : encodeSynOptions(synOptions, this.#settings, context);
@@ -145,7 +147,8 @@ export class Server extends EventEmitter {
       throw invalidValue('reusePort', fix, reusePort);
     }
     this.#closing = false;
-    this.#context.members.add(this);
+    this.#member = { older: undefined, newer: undefined, onStackClose: () => this.close() };
+    this.#context.members.append(this.#member);
     if (onListening) this.once('listening', onListening);
 
     const attempt = {};
@@ -154,7 +157,7 @@ export class Server extends EventEmitter {
       if (this.#attempt !== attempt) return;
       this.#attempt = undefined;
       const error = Array.isArray(result) ? this.#bind(result[0], port, { ...options, reusePort }) : result;
-      if (error) this.#context.members.delete(this);
+      if (error) this.#leaveStack();
       process.nextTick(() => (error ? this.emit('error', error) : this.listening && this.emit('listening')));
     });
     if (options.signal?.aborted) this.close();
@@ -174,7 +177,7 @@ export class Server extends EventEmitter {
     this.#attempt = undefined;
     this.#address = null;
     this.#closing = true;
-    this.#context.members.delete(this);
+    this.#leaveStack();
     this.#reference(this.#referenced);
     this.#closeIfDrained();
     return this;
@@ -193,9 +196,9 @@ export class Server extends EventEmitter {
     return this.#reference(false);
   }
 
-  /** @internal */
-  onStackClose(): void {
-    this.close();
+  #leaveStack(): void {
+    if (this.#member) this.#context.members.remove(this.#member);
+    this.#member = undefined;
   }
 
   #reference(referenced: boolean): this {
@@ -223,13 +226,18 @@ export class Server extends EventEmitter {
     if (typeof port === 'string')
       return systemError(port, 'listen', { address, port: wantedPort }, LISTEN_ADVICE[port]);
 
+    const onClose = (): void => {
+      this.#connections--;
+      this.#closeIfDrained();
+    };
+    const acceptor = { host, mapped: dualStack, onClose };
     const resource = new AsyncResource('widetcp.Server');
     this.#listener = new Listener(host, locals, port, {
       settings: this.#settings,
       backlog: options.backlog || Infinity,
       synCookies: this.#options.synCookies ?? 'auto',
       screenSyn: (syn, path) => this.#screenSyn(syn, path),
-      onAccept: (endpoint) => resource.runInAsyncScope(this.#onAccept, this, endpoint, host, dualStack),
+      onAccept: (endpoint) => resource.runInAsyncScope(this.#onAccept, this, endpoint, acceptor),
     });
     this.#address = { address, family: isV4(local.address) ? 'IPv4' : 'IPv6', port };
     this.#reference(this.#referenced);
@@ -269,21 +277,12 @@ export class Server extends EventEmitter {
     this.#hasWarned = true;
   }
 
-  #onAccept(endpoint: Endpoint, host: Host, mapped: boolean): void {
+  #onAccept(endpoint: Endpoint, acceptor: Acceptor): void {
     if (!this.listening) {
       endpoint.release(true);
       return;
     }
-    const onClose = (): void => {
-      this.#connections--;
-      this.#closeIfDrained();
-    };
-    const socket = new Socket({ ...this.#options, signal: undefined }, this.#context, {
-      endpoint,
-      host,
-      mapped,
-      onClose,
-    });
+    const socket = new Socket(this.#options, this.#context, endpoint, acceptor);
     if (++this.#connections > (this.maxConnections ?? Infinity)) {
       const { localAddress, localPort, localFamily, remoteAddress, remotePort, remoteFamily } = socket;
       socket.destroy();

@@ -1,10 +1,9 @@
-import { AsyncResource } from 'node:async_hooks';
 import type { AddressInfo } from 'node:net';
 import { addAbortSignal, Duplex } from 'node:stream';
 import type { OptionSpace } from '../extensions/registry';
 import type { Dialing } from '../tcp/dialer';
 import { optionRoom } from '../tcp/emitter';
-import { Endpoint, type EndpointUser } from '../tcp/endpoint';
+import { Endpoint } from '../tcp/endpoint';
 import type { Host } from '../tcp/host';
 import type { Failure } from '../tcp/settings';
 import { codedError, invalidValue, optionTooLarge, systemError } from '../util/errors';
@@ -24,6 +23,7 @@ import { IdleTimer } from './idle-timer';
 import { describe, type SocketInfo } from './info';
 import { type OptionEvent, Reader } from './reader';
 import { type Resolved, resolveHost } from './resolve';
+import { SocketDelegate } from './socket-delegate';
 
 export interface SocketOptions
   extends Pick<
@@ -33,9 +33,8 @@ export interface SocketOptions
   signal?: AbortSignal;
 }
 
-/** How a server hands a connection to a new socket. */
-export interface Accepted {
-  readonly endpoint: Endpoint;
+/** What an accepted socket has of its server. */
+export interface Acceptor {
   readonly host: Host;
   /** Whether the peer's IPv4 address is shown mapped, as on a dual-stack server of node:net. */
   readonly mapped: boolean;
@@ -51,25 +50,6 @@ interface PendingWrite {
   readonly callback: Callback;
 }
 
-/** Runs a socket's events in the async context that made the socket, not in the stack's. */
-class Waker extends AsyncResource implements EndpointUser {
-  constructor(
-    private readonly socket: Socket,
-    private readonly react: () => void,
-    private readonly reader: Reader,
-  ) {
-    super('widetcp.Socket');
-  }
-
-  onActivity(): void {
-    this.runInAsyncScope(this.react, this.socket);
-  }
-
-  wantsOptions(): boolean {
-    return this.reader.wantsOptions;
-  }
-}
-
 /** RFC 9293 3.8.4. */
 const DEFAULT_KEEP_ALIVE_DELAY = 2 * 3600 * 1000;
 const LOOPBACK = { v4: parseAddress('127.0.0.1'), v6: parseAddress('::1') };
@@ -83,7 +63,8 @@ export class Socket extends Duplex {
   readonly #context: Context;
   readonly #endpoint: Endpoint;
   readonly #reader: Reader;
-  readonly #accepted: Accepted | undefined;
+  readonly #delegate: SocketDelegate;
+  readonly #acceptor: Acceptor | undefined;
   #host: Host | undefined;
   #write: PendingWrite | undefined;
   /** The bytes of the writes that have called back. */
@@ -99,18 +80,24 @@ export class Socket extends Duplex {
 
   constructor(options?: SocketOptions);
   /** @internal */
-  constructor(options: SocketOptions, context: Context, accepted?: Accepted);
-  constructor(options: SocketOptions = {}, context = defaultContext, accepted?: Accepted) {
+  constructor(options: SocketOptions, context: Context, endpoint?: Endpoint, acceptor?: Acceptor);
+  constructor(
+    options: SocketOptions = {},
+    context = defaultContext,
+    endpoint = new Endpoint(),
+    acceptor?: Acceptor,
+  ) {
     checkObject('options', options);
     const { allowHalfOpen = false, highWaterMark, signal } = options;
     super({ allowHalfOpen, highWaterMark, emitClose: false });
     this.#context = context;
-    this.#accepted = accepted;
-    this.#endpoint = accepted?.endpoint ?? new Endpoint();
+    this.#acceptor = acceptor;
+    this.#endpoint = endpoint;
     this.#reader = new Reader(this, this.#endpoint);
-    this.#endpoint.user = new Waker(this, this.#onActivity, this.#reader);
+    this.#delegate = new SocketDelegate(this, this.#onActivity, this.#reader);
+    endpoint.user = this.#delegate;
     this.#tune(options);
-    if (accepted) this.#join(accepted.host);
+    if (acceptor) this.#join(acceptor.host);
     if (signal) addAbortSignal(signal, this);
   }
 
@@ -326,7 +313,7 @@ export class Socket extends Duplex {
     this.#idleTimer?.stop();
     this.#endpoint.release(this.#resetOnDestroy);
     this.#reference(false);
-    this.#context.members.delete(this);
+    if (this.#host) this.#context.members.remove(this.#delegate);
     callback(error);
     const cancelled = (): Error =>
       connecting
@@ -337,17 +324,9 @@ export class Socket extends Duplex {
         : systemError('ECANCELED', 'write');
     process.nextTick(() => {
       unfinished?.(error ?? cancelled());
-      this.#accepted?.onClose();
+      this.#acceptor?.onClose();
       this.emit('close', error !== null);
     });
-  }
-
-  /** @internal */
-  onStackClose(patient: boolean): void {
-    if (this.writableLength === 0) this.destroy();
-    else if (patient) this.destroySoon();
-    // A FIN would pass the stream off as whole.
-    else this.resetAndDestroy();
   }
 
   get #path(): Path | undefined {
@@ -356,11 +335,11 @@ export class Socket extends Duplex {
 
   #show(address: Address | undefined): string | undefined {
     if (!address) return undefined;
-    return (this.#accepted?.mapped && isV4(address) ? '::ffff:' : '') + formatAddress(address);
+    return (this.#acceptor?.mapped && isV4(address) ? '::ffff:' : '') + formatAddress(address);
   }
 
   #family(path: Path | undefined): string | undefined {
-    return path && (isV4(path.local) && !this.#accepted?.mapped ? 'IPv4' : 'IPv6');
+    return path && (isV4(path.local) && !this.#acceptor?.mapped ? 'IPv4' : 'IPv6');
   }
 
   #tune({ noDelay, keepAlive, keepAliveInitialDelay }: SocketOptions): void {
@@ -370,7 +349,7 @@ export class Socket extends Duplex {
 
   #join(host: Host): void {
     this.#host = host;
-    this.#context.members.add(this);
+    this.#context.members.append(this.#delegate);
     this.#reference(this.#referenced);
   }
 
@@ -385,7 +364,7 @@ export class Socket extends Duplex {
   }
 
   /** Checks all that can be checked before anything happens. */
-  #prepare(options: ConnectOptions): Omit<Dialing, 'remotes'> {
+  #prepare(options: ConnectOptions): Dialing {
     const settings = resolveSettings(options, this.#context);
     const local = options.localAddress
       ? parseAddress(checkString('localAddress', options.localAddress))
@@ -397,7 +376,9 @@ export class Socket extends Duplex {
       remotePort: checkPort('port', options.port),
       local: local && !isUnspecified(local.address) ? local : undefined,
       localPort: checkPort('localPort', options.localPort ?? 0),
-      synOptions: encodeSynOptions(options.synOptions ?? [], settings, this.#context),
+      synOptions: options.synOptions
+        ? encodeSynOptions(options.synOptions, settings, this.#context)
+        : NO_BYTES,
     };
     const tooLarge = this.#endpoint.limitOptions(
       optionRoom(MAX_WINDOW_FIELD, settings.timestamps, settings.extensions),
@@ -407,7 +388,7 @@ export class Socket extends Duplex {
     return dialing;
   }
 
-  #onResolved(name: string, result: Resolved[] | Error, dialing: Omit<Dialing, 'remotes'>): void {
+  #onResolved(name: string, result: Resolved[] | Error, dialing: Dialing): void {
     if (!Array.isArray(result)) {
       this.emit('lookup', result, undefined, undefined, name);
       this.destroy(result);
@@ -420,7 +401,7 @@ export class Socket extends Duplex {
     const remotes = result.map(
       (remote) => (isUnspecified(remote.address) && LOOPBACK[isV4(remote.address) ? 'v4' : 'v6']) || remote,
     );
-    this.#endpoint.connect(this.#host as Host, { ...dialing, remotes });
+    this.#endpoint.connect(this.#host as Host, dialing, remotes);
     this.#continueWrite();
   }
 

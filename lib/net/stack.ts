@@ -115,10 +115,10 @@ export class Stack {
     try {
       // Nobody may be moving an injected clock any more.
       if (context.clock === systemClock) {
-        for (const member of [...context.members]) member.onStackClose(true);
+        for (const member of context.members.toArray()) member.onStackClose(true);
         await this.#linger();
       }
-      for (const member of [...context.members]) member.onStackClose(false);
+      for (const member of context.members.toArray()) member.onStackClose(false);
       scheduler.flush();
       while (flows.size > 0) for (const flow of flows.all()) if (flow.slot >= 0) flow.shutDown();
       scheduler.flush();
@@ -131,7 +131,7 @@ export class Stack {
     let acknowledged = -1;
     for (let deadline = Infinity; systemClock.now() < deadline; ) {
       const connections = this.#host.flows.all().filter((flow) => flow instanceof Connection);
-      if (this.#context.members.size === 0 && connections.every(({ sender }) => sender.finAcked)) return;
+      if (!this.#context.members.oldest && connections.every(({ sender }) => sender.finAcked)) return;
       const total = connections.reduce((sum, { sender }) => sum + sender.sndUna, 0);
       if (total !== acknowledged) deadline = systemClock.now() + LINGER;
       acknowledged = total;

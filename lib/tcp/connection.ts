@@ -6,7 +6,7 @@ import type { IcmpError } from '../wire/icmp';
 import { admit } from './admission';
 import { Emitter, optionRoom, RESERVED_PAYLOAD } from './emitter';
 import type { Endpoint } from './endpoint';
-import type { Extension, Session } from './extension';
+import type { Declined, Extension, Session } from './extension';
 import { Flow, type State } from './flow';
 import type { Host } from './host';
 import { PathMss } from './path-mss';
@@ -39,8 +39,7 @@ export interface Agreement {
   readonly sack: boolean;
   readonly timestamps: Timestamps | undefined;
   readonly sessions: readonly Session[];
-  /** The extensions that were asked for and are off, and why. */
-  readonly declined: Readonly<Record<string, string>>;
+  readonly declined: Declined;
   /** Undefined behind a SYN cookie. */
   readonly peerSynOptions: Buffer | undefined;
   /** Negative if the handshake could not be timed. */

@@ -1,8 +1,8 @@
 import { ReserveFlag } from '../engine/layout';
-import { anyAddressLike, type Path, type ScopedAddress, sameAddress } from '../wire/address';
+import { anyAddressLike, type Path, type ScopedAddress, sameAddress, withLocal } from '../wire/address';
 import { optionRoom } from './emitter';
 import type { Endpoint } from './endpoint';
-import type { Extension } from './extension';
+import { type Extension, NONE_DECLINED } from './extension';
 import { Handshake, type HandshakeOwner, lacksRequiredSpace } from './handshake';
 import type { Host } from './host';
 import type { Failure, Settings } from './settings';
@@ -10,8 +10,6 @@ import { TimeWait } from './time-wait';
 
 export interface Dialing {
   readonly settings: Settings;
-  /** Tried in turn until one answers. */
-  readonly remotes: readonly ScopedAddress[];
   readonly remotePort: number;
   readonly local: ScopedAddress | undefined;
   /** Zero for any. */
@@ -29,14 +27,16 @@ export class Dialer implements HandshakeOwner {
   handshake: Handshake | undefined = undefined;
   /** The address being tried. */
   remote: ScopedAddress;
-  private readonly declined: Record<string, string> = {};
+  private declined = NONE_DECLINED;
 
   constructor(
     private readonly host: Host,
     private readonly endpoint: Endpoint,
     private readonly dialing: Dialing,
+    /** Tried in turn until one answers. */
+    private readonly remotes: readonly ScopedAddress[],
   ) {
-    this.remote = dialing.remotes[0];
+    this.remote = remotes[0];
   }
 
   dial(): void {
@@ -47,7 +47,7 @@ export class Dialer implements HandshakeOwner {
 
   /** Starts again on the same address, without an extension that the path cannot carry. */
   dialWithout(extension: Extension, reason: string): void {
-    this.declined[extension.name] = reason;
+    this.declined = { ...this.declined, [extension.name]: reason };
     this.dial();
   }
 
@@ -69,7 +69,7 @@ export class Dialer implements HandshakeOwner {
   }
 
   private moveOn(failure: Failure): void {
-    const { remotes } = this.dialing;
+    const { remotes } = this;
     const next = remotes.at(remotes.indexOf(this.remote) + 1);
     // Once the application has been told of a peer, no other may take its place.
     if (!next || this.endpoint.connection || failure.code === 'ECONNABORTED') {
@@ -103,7 +103,7 @@ export class Dialer implements HandshakeOwner {
     const tooLarge = this.endpoint.limitOptions(room, this.declined);
     if (tooLarge) return tooLarge;
 
-    const path = this.bind({ ...unbound, local: route.local });
+    const path = this.bind(withLocal(unbound, route.local, 0));
     if (typeof path === 'string') return { code: path, local: local.port === 0 ? undefined : local };
     const timeWait = host.flows.find(path) as TimeWait | undefined;
     this.handshake = new Handshake(host, path, {
@@ -129,19 +129,17 @@ export class Dialer implements HandshakeOwner {
     const { localPort, settings } = this.dialing;
     const locals = [{ address: path.local, scope: path.scope }];
     const isFree = (port: number): boolean => {
-      const flow = flows.find({ ...path, localPort: port });
+      const flow = flows.find(withLocal(path, path.local, port));
       return !flow || (flow instanceof TimeWait && settings.timestamps && flow.mayBeReused);
     };
     if (localPort !== 0) {
       return (
-        (isFree(localPort) ? ports.bind(locals, localPort, ReserveFlag.PastTimeWait) : 'EADDRINUSE') ?? {
-          ...path,
-          localPort,
-        }
+        (isFree(localPort) ? ports.bind(locals, localPort, ReserveFlag.PastTimeWait) : 'EADDRINUSE') ??
+        withLocal(path, path.local, localPort)
       );
     }
     const selfPort = sameAddress(path.local, path.remote) ? path.remotePort : 0;
     const port = ports.bindAny(locals, (candidate) => candidate !== selfPort && isFree(candidate));
-    return typeof port === 'string' ? port : { ...path, localPort: port };
+    return typeof port === 'string' ? port : withLocal(path, path.local, port);
   }
 }

@@ -1,15 +1,16 @@
 import { optionTooLarge } from '../util/errors';
+import type { ScopedAddress } from '../wire/address';
 import type { Connection } from './connection';
 import { Dialer, type Dialing } from './dialer';
-import type { Extension } from './extension';
+import { type Declined, type Extension, NONE_DECLINED } from './extension';
 import type { Host } from './host';
 import { Inbox } from './inbox';
 import { Outbox } from './outbox';
 import type { Wakeable } from './scheduler';
 import type { Failure } from './settings';
 
-const MIN_SEND_BUFFER = 256 << 10;
-const NONE_DECLINED = {};
+/** The least that may wait beyond the window, for an application that is slow to write more. */
+const MIN_UNSENT = 128 << 10;
 
 export interface EndpointUser {
   /** Something has changed: look at the endpoint. Never called from inside the protocol. */
@@ -39,7 +40,7 @@ export class Endpoint implements Wakeable {
   awake = false;
   private host: Host | undefined = undefined;
   private writerIsWaiting = false;
-  private declined: Readonly<Record<string, string>> = NONE_DECLINED;
+  private declined: Declined = NONE_DECLINED;
 
   get wantsOptions(): boolean {
     return this.user?.wantsOptions() ?? false;
@@ -47,9 +48,9 @@ export class Endpoint implements Wakeable {
 
   // Calls from the socket.
 
-  connect(host: Host, dialing: Dialing): void {
+  connect(host: Host, dialing: Dialing, remotes: readonly ScopedAddress[]): void {
     this.host = host;
-    this.dialer = new Dialer(host, this, dialing);
+    this.dialer = new Dialer(host, this, dialing, remotes);
     this.dialer.dial();
   }
 
@@ -126,7 +127,7 @@ export class Endpoint implements Wakeable {
     return tooLarge;
   }
 
-  limitOptions(room: number, declined: Readonly<Record<string, string>>): Failure | undefined {
+  limitOptions(room: number, declined: Declined): Failure | undefined {
     this.optionRoom = room;
     this.declined = declined;
     const needed = this.outbox.optionBytesNeeded(room);
@@ -137,7 +138,8 @@ export class Endpoint implements Wakeable {
     const host = this.host as Host;
     this.outbox.release(host.engine.blocks, position);
     // Waking the writer for every ACK would cost more than it gains.
-    if (this.writerIsWaiting && 4 * this.outbox.length <= 3 * this.sendBuffer(host)) this.notify();
+    const worthWaking = Math.min(MIN_UNSENT, host.limits.sendBufferBytes) / 4;
+    if (this.writerIsWaiting && this.sendBuffer(host) - this.outbox.length >= worthWaking) this.notify();
   }
 
   /** `unused` says that the connection carried nothing, so that another can take its place unnoticed. */
@@ -172,13 +174,13 @@ export class Endpoint implements Wakeable {
     this.outbox.release(blocks, Infinity);
   }
 
-  /** Twice what can be in flight, so that the window stays full while the application refills it. */
+  /** A little more than can be in flight. Data that waits longer has left the processor's cache when sent. */
   private sendBuffer(host: Host): number {
     const sender = this.connection?.sender;
     const window = sender
       ? Math.min(sender.recovery.congestion.cwnd * sender.pathMss.mss, sender.maxSndWnd)
       : 0;
-    return Math.min(host.limits.sendBufferBytes, Math.max(MIN_SEND_BUFFER, Math.ceil(2 * window)));
+    return Math.min(host.limits.sendBufferBytes, Math.ceil(window + Math.max(MIN_UNSENT, window / 8)));
   }
 
   private checkRoom(needed: number): void {

@@ -47,6 +47,10 @@ export interface Session {
   onAccepted?(segment: Segment): void;
 }
 
+/** For each extension that was asked for and is off, the reason. */
+export type Declined = Readonly<Record<string, string>>;
+export const NONE_DECLINED: Declined = {};
+
 export interface Rejection {
   /** Its name in `stats().drops`. */
   readonly reason: string;

@@ -6,13 +6,14 @@ import type { IcmpError } from '../wire/icmp';
 import { ChallengeBudget } from './challenge-budget';
 import { type Agreement, Connection } from './connection';
 import type { Endpoint } from './endpoint';
-import { inspect, type Negotiation, type Outcome, type Session } from './extension';
+import { type Declined, inspect, type Negotiation, type Outcome, type Session } from './extension';
 import { Flow } from './flow';
 import type { Host } from './host';
 import { backOff, INITIAL_RTO } from './recovery/rtt';
 import type { Failure, Settings } from './settings';
 import { COOKIE_LIFETIME, type CookieTerms } from './syn-cookie';
 import { commonTerms, ourTerms, peerTerms, type SynTerms, writeSynOptions } from './syn-options';
+import type { TimeWait } from './time-wait';
 import { Timestamps } from './timestamps';
 
 /** RFC 9293 3.8.3 asks for at least three minutes of SYNs. */
@@ -38,7 +39,7 @@ export interface Opening {
   readonly iss: number;
   readonly negotiations: readonly Negotiation[];
   /** Extensions that are already off, and why. */
-  readonly declined: Readonly<Record<string, string>>;
+  readonly declined: Declined;
   /** The application's, for our SYN or SYN/ACK. */
   readonly synOptions: Buffer;
 }
@@ -52,17 +53,19 @@ interface PeerSyn {
   readonly options: Buffer | undefined;
 }
 
-function sessionsOf(outcomes: readonly Outcome[]): Session[] {
-  return outcomes.flatMap(({ session }) => session ?? []);
+const NO_SESSIONS: readonly Session[] = [];
+
+function sessionsOf(outcomes: readonly Outcome[]): readonly Session[] {
+  return outcomes.reduce(
+    (sessions, { session }) => (session ? sessions.concat(session) : sessions),
+    NO_SESSIONS,
+  );
 }
 
-export function lacksRequiredSpace(
-  settings: Settings,
-  declined: Readonly<Record<string, string>>,
-): Failure | undefined {
+export function lacksRequiredSpace(settings: Settings, declined: Declined): Failure | undefined {
+  if (!settings.requireOptionSpace) return undefined;
   const schemes = settings.extensions.filter(({ framingBytes }) => framingBytes !== undefined);
-  if (!settings.requireOptionSpace || schemes.some(({ name }) => declined[name] === undefined))
-    return undefined;
+  if (schemes.some(({ name }) => declined[name] === undefined)) return undefined;
   const reasons = schemes.map(({ name }) => `${name}: ${declined[name]}`).join('; ');
   return {
     code: 'ERR_OPTION_SPACE_UNAVAILABLE',
@@ -72,6 +75,10 @@ export function lacksRequiredSpace(
 
 /** SYN-SENT and SYN-RECEIVED (RFC 9293 3.10.7.3 and 3.10.7.4). It holds no buffers. */
 export class Handshake extends Flow {
+  /** For the owner: its list of handshakes, and the TIME-WAIT entry that this one displaced. */
+  older: Handshake | undefined = undefined;
+  newer: Handshake | undefined = undefined;
+  displaced: TimeWait | undefined = undefined;
   private terms: SynTerms;
   private peer: PeerSyn | undefined = undefined;
   private extensionOptions: readonly Buffer[];
@@ -282,9 +289,10 @@ export class Handshake extends Flow {
 
   private establish(segment: Segment, peer: PeerSyn, outcomes: Outcome[]): void {
     const { host, opening, terms } = this;
-    const declined = { ...opening.declined };
+    let { declined } = opening;
     outcomes.forEach((outcome, index) => {
-      if (outcome.declined) declined[opening.negotiations[index].extension.name] = outcome.declined;
+      if (outcome.declined)
+        declined = { ...declined, [opening.negotiations[index].extension.name]: outcome.declined };
     });
     const failure = lacksRequiredSpace(opening.settings, declined);
     if (failure) {

@@ -104,7 +104,7 @@ export class Host implements LinkUser {
   }
 
   onBatch(area: Buffer, payloads: Payloads): void {
-    this.scheduler.readClock();
+    this.scheduler.beginBatch();
     this.batchVersion = this.flows.version;
     this.inBatch = true;
     try {
@@ -112,8 +112,8 @@ export class Host implements LinkUser {
     } finally {
       this.inBatch = false;
     }
-    this.scheduler.wantFlush();
-    this.scheduler.runWakes();
+    // A link that sends through JavaScript could lead straight back here.
+    this.scheduler.endBatch(this.link.send === undefined);
   }
 
   onEvent(segment: Segment): void {

@@ -1,9 +1,10 @@
 import type { Segment } from '../engine/segment';
 import type { Route } from '../link/link';
+import { Chain } from '../util/chain';
 import { type Address, covers, type Path, type ScopedAddress, sameAddress } from '../wire/address';
 import { Flag, NO_BYTES } from '../wire/header';
 import { Endpoint } from './endpoint';
-import type { Extension, Negotiation } from './extension';
+import { type Extension, type Negotiation, NONE_DECLINED } from './extension';
 import { Handshake, type HandshakeOwner, lacksRequiredSpace, type Opening } from './handshake';
 import type { Host } from './host';
 import type { Settings } from './settings';
@@ -26,8 +27,8 @@ type Answers = Pick<Opening, 'negotiations' | 'declined'>;
 
 /** The LISTEN state (RFC 9293 3.10.7.2). */
 export class Listener implements HandshakeOwner {
-  /** Each pending handshake, with the TIME-WAIT entry that it displaced. */
-  private readonly pending = new Map<Handshake, TimeWait | undefined>();
+  private readonly pending = new Chain<Handshake>();
+  private pendingCount = 0;
   private cookiesValidUntil = -Infinity;
   private closed = false;
 
@@ -54,7 +55,7 @@ export class Listener implements HandshakeOwner {
 
   close(): void {
     this.closed = true;
-    for (const handshake of [...this.pending.keys()]) handshake.shutDown();
+    for (const handshake of this.pending.toArray()) handshake.shutDown();
     this.host.ports.removeListener(this);
   }
 
@@ -75,12 +76,16 @@ export class Listener implements HandshakeOwner {
 
   onFailed(handshake: Handshake): void {
     // RFC 9293 3.6.1: a SYN that led nowhere may have been an old duplicate.
-    this.pending.get(handshake)?.resume(handshake);
+    handshake.displaced?.resume(handshake);
     this.forget(handshake);
   }
 
   private forget(handshake: Handshake): void {
-    if (this.pending.delete(handshake)) this.host.pendingHandshakes--;
+    // One that came from a cookie was never pending.
+    if (!handshake.older && this.pending.oldest !== handshake) return;
+    this.pending.remove(handshake);
+    this.pendingCount--;
+    this.host.pendingHandshakes--;
   }
 
   // These two return the reason if they drop the segment.
@@ -91,7 +96,7 @@ export class Listener implements HandshakeOwner {
     if (!syn.readOptions()) return 'malformedOption';
     if (host.isFull) return 'connectionLimit';
     const crowded =
-      this.pending.size >= options.backlog || host.pendingHandshakes >= host.limits.pendingHandshakes;
+      this.pendingCount >= options.backlog || host.pendingHandshakes >= host.limits.pendingHandshakes;
     // The ACK of a cookie would meet the TIME-WAIT entry, so a reopening always keeps state.
     const stateless =
       !timeWait && (options.synCookies === 'always' || (options.synCookies === 'auto' && crowded));
@@ -124,7 +129,9 @@ export class Listener implements HandshakeOwner {
     } else {
       timeWait?.giveWay();
       host.flows.add(handshake, timeWait);
-      this.pending.set(handshake, timeWait);
+      handshake.displaced = timeWait;
+      this.pending.append(handshake);
+      this.pendingCount++;
       host.pendingHandshakes++;
       handshake.output();
     }
@@ -154,10 +161,10 @@ export class Listener implements HandshakeOwner {
 
   private consult(ask: (extension: Extension) => Negotiation | string): Answers {
     const negotiations: Negotiation[] = [];
-    const declined: Record<string, string> = {};
+    let declined = NONE_DECLINED;
     for (const extension of this.settings.extensions) {
       const answer = ask(extension);
-      if (typeof answer === 'string') declined[extension.name] = answer;
+      if (typeof answer === 'string') declined = { ...declined, [extension.name]: answer };
       else negotiations.push(answer);
     }
     return { negotiations, declined };

@@ -5,6 +5,8 @@ const INITIAL_BUFFER = 256 << 10;
 /** Covers a sender that doubles its rate before our measurement of it is a round trip old. */
 const GROWTH_HEADROOM = 4;
 const MIN_TUNING_PERIOD = 1;
+/** Even on the shortest path, the buffer must cover a short pause of either end. */
+const MIN_RTT = 0.25;
 /** For when nothing has been timed. */
 const ASSUMED_RTT = 100;
 
@@ -57,13 +59,13 @@ export class ReceiveWindow {
 
   /** Grows the buffer to what the application takes in a few round trips, queues left out. */
   tune(now: number, minRtt: number): void {
+    if (GROWTH_HEADROOM * (this.inbox.taken - this.takenWhenTuned) <= this.buffer) return;
     const measured = Math.min(minRtt, this.shortestEcho);
-    const rtt = measured === Infinity ? ASSUMED_RTT : measured;
-    const period = Math.max(rtt, MIN_TUNING_PERIOD);
+    const rtt = measured === Infinity ? ASSUMED_RTT : Math.max(measured, MIN_RTT);
     const elapsed = now - this.tunedAt;
-    if (elapsed < period) return;
-    const perPeriod = ((this.inbox.taken - this.takenWhenTuned) * period) / elapsed;
-    this.buffer = Math.min(this.largestBuffer, Math.max(this.buffer, Math.ceil(GROWTH_HEADROOM * perPeriod)));
+    if (elapsed < Math.max(rtt, MIN_TUNING_PERIOD)) return;
+    const perRtt = ((this.inbox.taken - this.takenWhenTuned) * rtt) / elapsed;
+    this.buffer = Math.min(this.largestBuffer, Math.max(this.buffer, Math.ceil(GROWTH_HEADROOM * perRtt)));
     this.tunedAt = now;
     this.takenWhenTuned = this.inbox.taken;
   }

@@ -1,3 +1,4 @@
+import { Capacity } from '../engine/layout';
 import { type Clock, MAX_TIMEOUT } from '../util/clock';
 import { Queue } from '../util/queue';
 import { TimerHeap } from '../util/timer-heap';
@@ -27,9 +28,11 @@ export class Scheduler {
   now: number;
   stopped = false;
   readonly timers = new TimerHeap();
-  private readonly outputs: Flow[] = [];
-  private readonly wakes = new Queue<Wakeable>();
-  private flushPending = false;
+  private readonly outputs = new Queue<Flow>(Capacity.BatchPackets);
+  private readonly wakes = new Queue<Wakeable>(Capacity.BatchPackets);
+  /** Whether a flush has been deferred, and whether one will follow what is running anyway. */
+  private deferred = false;
+  private busy = false;
   private waking = false;
   private alarm: unknown;
   private alarmAt = Infinity;
@@ -61,13 +64,29 @@ export class Scheduler {
   }
 
   wantFlush(): void {
-    if (this.flushPending) return;
-    this.flushPending = true;
-    this.io.defer(this.flush);
+    if (this.deferred || this.busy) return;
+    this.deferred = true;
+    this.io.defer(this.deferredFlush);
+  }
+
+  beginBatch(): void {
+    this.readClock();
+    this.busy = true;
+  }
+
+  /** With `sendNow`, what the application wrote in its listeners leaves without waiting for the turn's end. */
+  endBatch(sendNow: boolean): void {
+    if (sendNow) {
+      this.flush();
+      return;
+    }
+    this.busy = false;
+    this.wantFlush();
+    this.runWakes();
   }
 
   /** Tells the application. If a listener throws, the rest of the news waits for the next flush. */
-  runWakes(): void {
+  private runWakes(): void {
     if (this.waking) return;
     this.waking = true;
     let target = this.wakes.shift();
@@ -80,25 +99,30 @@ export class Scheduler {
       this.waking = false;
       if (target) {
         this.wake(target);
-        this.flushPending = false;
+        this.busy = false;
         this.wantFlush();
       }
     }
   }
 
-  readonly flush = (): void => {
+  flush(): void {
     if (this.stopped) return;
+    this.busy = true;
     this.runWakes();
     this.readClock();
-    for (const flow of this.outputs) {
+    for (let flow = this.outputs.shift(); flow; flow = this.outputs.shift()) {
       flow.wantsOutput = false;
       if (flow.slot >= 0) flow.output();
     }
-    this.outputs.length = 0;
-    this.flushPending = false;
+    this.busy = false;
     if (this.wakes.length > 0) this.wantFlush();
     this.setAlarm();
     this.io.transmit();
+  }
+
+  private readonly deferredFlush = (): void => {
+    this.deferred = false;
+    this.flush();
   };
 
   stop(): void {
@@ -122,9 +146,9 @@ export class Scheduler {
 
   private readonly onAlarm = (): void => {
     this.alarmAt = Infinity;
-    this.flushPending = true;
     // After a stall of our own, the ACKs that would cancel a timeout may be waiting unread.
     this.io.poll();
+    this.busy = true;
     const horizon = this.readClock() + CLOCK_SLACK;
     while (this.timers.nextDue <= horizon) {
       this.now = Math.max(this.now, this.timers.nextDue);

@@ -1,7 +1,7 @@
 import type { Engine } from '../engine/engine';
 import { PathField } from '../engine/layout';
 import { writePath } from '../engine/path-row';
-import { ANY_V6, type Path } from '../wire/address';
+import { ANY_V6, type Path, withLocal } from '../wire/address';
 
 const enum Purpose {
   Random,
@@ -35,7 +35,7 @@ export class Secrets {
 
   /** RFC 7323 7.1. It leaves out the ports, so timestamps keep rising between the same two hosts. */
   timestampOffset(path: Path): number {
-    return this.digest(Purpose.TimestampOffset, { ...path, localPort: 0, remotePort: 0 });
+    return this.digest(Purpose.TimestampOffset, withLocal(path, path.local, 0, 0));
   }
 
   cookie(path: Path, first: number, second: number): number {

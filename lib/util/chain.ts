@@ -3,13 +3,23 @@ export interface Linked<Item> {
   newer: Item | undefined;
 }
 
-/** A doubly linked list whose items hold their own links. An item is in one chain at a time. */
+/**
+ * A doubly linked list whose items hold their own links. An item is in one chain at a time.
+ * Unlike a Set that is added to and deleted from all the time, it keeps nothing alive after its removal.
+ */
 export class Chain<Item extends Linked<Item>> {
   oldest: Item | undefined = undefined;
   newest: Item | undefined = undefined;
 
   append(item: Item): void {
     this.insertAfter(this.newest, item);
+  }
+
+  /** A copy, which stays whole while items leave. */
+  toArray(): Item[] {
+    const items: Item[] = [];
+    for (let item = this.oldest; item; item = item.newer) items.push(item);
+    return items;
   }
 
   /** With no `older` item, `item` becomes the oldest. */

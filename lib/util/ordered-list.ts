@@ -8,6 +8,7 @@ export interface Ordered<Item> {
 }
 
 const BUCKET_ITEMS = 64;
+const LONGEST_WALK = 8;
 
 class Bucket<Item extends Ordered<Item>> {
   constructor(readonly items: Item[]) {}
@@ -17,39 +18,26 @@ class Bucket<Item extends Ordered<Item>> {
   }
 }
 
-/**
- * Items with distinct starts, linked to their neighbours. Small buckets keep an insertion or removal in
- * the middle cheap however many holes a peer makes.
- */
-export class OrderedList<Item extends Ordered<Item>> {
-  lowest: Item | undefined = undefined;
-  highest: Item | undefined = undefined;
-  private readonly buckets: Bucket<Item>[] = [];
+/** Small buckets keep an insertion or removal in the middle cheap however many holes a peer makes. */
+class Index<Item extends Ordered<Item>> {
+  private readonly buckets: Bucket<Item>[];
 
-  /** The last item that starts at or before `position`. */
-  floor(position: number): Item | undefined {
-    if (!this.lowest || position < this.lowest.start) return undefined;
+  constructor(first: Item) {
+    this.buckets = [new Bucket([first])];
+  }
+
+  /** `position` must not be before the first item. */
+  floor(position: number): Item {
     const { items } = this.buckets[floorIndex(this.buckets, position)];
     return items[floorIndex(items, position)];
   }
 
   insert(item: Item): void {
-    const { buckets, highest } = this;
-    if (!highest) {
-      buckets.push(new Bucket([item]));
-      this.join(item, undefined);
-      this.join(undefined, item);
-      return;
-    }
-    const appending = item.start > highest.start;
-    const bucket = appending ? buckets.length - 1 : Math.max(0, floorIndex(buckets, item.start));
+    const { buckets } = this;
+    const bucket = item.higher ? Math.max(0, floorIndex(buckets, item.start)) : buckets.length - 1;
     const { items } = buckets[bucket];
-    const index = appending ? items.length : floorIndex(items, item.start) + 1;
-    const lower = index > 0 ? items[index - 1] : undefined;
-    this.join(item, lower ? lower.higher : this.lowest);
-    this.join(lower, item);
-    if (appending) items.push(item);
-    else items.splice(index, 0, item);
+    if (item.start > items[items.length - 1].start) items.push(item);
+    else items.splice(floorIndex(items, item.start) + 1, 0, item);
     if (items.length > BUCKET_ITEMS)
       buckets.splice(bucket + 1, 0, new Bucket(items.splice(BUCKET_ITEMS / 2)));
   }
@@ -60,7 +48,43 @@ export class OrderedList<Item extends Ordered<Item>> {
     const { items } = buckets[bucket];
     if (items.length > 1) removeAt(items, items.indexOf(item));
     else removeAt(buckets, bucket);
+  }
+}
+
+/** Items with distinct starts, linked to their neighbours. It is indexed only once a search gets long. */
+export class OrderedList<Item extends Ordered<Item>> {
+  lowest: Item | undefined = undefined;
+  highest: Item | undefined = undefined;
+  private index: Index<Item> | undefined = undefined;
+
+  /** The last item that starts at or before `position`. */
+  floor(position: number): Item | undefined {
+    if (!this.lowest || position < this.lowest.start) return undefined;
+    let item = this.highest as Item;
+    for (let steps = 0; item.start > position; steps++, item = item.lower as Item) {
+      if (this.index || steps === LONGEST_WALK)
+        return (this.index ?? this.buildIndex(this.lowest)).floor(position);
+    }
+    return item;
+  }
+
+  insert(item: Item): void {
+    const lower = this.floor(item.start);
+    this.join(item, lower ? lower.higher : this.lowest);
+    this.join(lower, item);
+    this.index?.insert(item);
+  }
+
+  remove(item: Item): void {
+    this.index?.remove(item);
     this.join(item.lower, item.higher);
+    if (!this.lowest) this.index = undefined;
+  }
+
+  private buildIndex(lowest: Item): Index<Item> {
+    this.index = new Index(lowest);
+    for (let item = lowest.higher; item; item = item.higher) this.index.insert(item);
+    return this.index;
   }
 
   private join(lower: Item | undefined, higher: Item | undefined): void {

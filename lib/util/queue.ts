@@ -1,11 +1,15 @@
+const NO_ITEMS: never[] = [];
+const SMALL_RING = 2;
+
 /** A first-in, first-out queue that can also be read by position. */
 export class Queue<Item> {
-  private items: (Item | undefined)[] = [];
+  length = 0;
+  /** Its length is a power of two. */
+  private ring: (Item | undefined)[] = NO_ITEMS;
   private head = 0;
 
-  get length(): number {
-    return this.items.length - this.head;
-  }
+  /** An emptied ring of up to `keptSize` is kept, so that a busy queue allocates nothing. */
+  constructor(private readonly keptSize = SMALL_RING) {}
 
   get first(): Item | undefined {
     return this.at(0);
@@ -16,28 +20,30 @@ export class Queue<Item> {
   }
 
   at(index: number): Item | undefined {
-    return index >= 0 && index < this.length ? this.items[this.head + index] : undefined;
+    return index >= 0 && index < this.length
+      ? this.ring[(this.head + index) & (this.ring.length - 1)]
+      : undefined;
   }
 
   push(item: Item): void {
-    this.items.push(item);
+    if (this.length === this.ring.length) this.grow();
+    this.ring[(this.head + this.length++) & (this.ring.length - 1)] = item;
   }
 
   shift(): Item | undefined {
-    const item = this.first;
-    if (item === undefined) return undefined;
-    this.items[this.head++] = undefined;
-    if (this.head === this.items.length) {
-      this.clear();
-    } else if (this.head >= 64 && this.head * 2 >= this.items.length) {
-      this.items = this.items.slice(this.head);
-      this.head = 0;
-    }
+    if (this.length === 0) return undefined;
+    const { ring, head } = this;
+    const item = ring[head];
+    ring[head] = undefined;
+    this.head = (head + 1) & (ring.length - 1);
+    if (--this.length === 0 && ring.length > this.keptSize) this.ring = NO_ITEMS;
     return item;
   }
 
-  clear(): void {
-    this.items = [];
+  private grow(): void {
+    const ring = new Array<Item | undefined>(Math.max(SMALL_RING, 2 * this.length));
+    for (let index = 0; index < this.length; index++) ring[index] = this.at(index);
+    this.ring = ring;
     this.head = 0;
   }
 }

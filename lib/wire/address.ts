@@ -21,6 +21,11 @@ export interface Path {
   readonly scope: number;
 }
 
+/** Object spread would give paths many shapes, and slow down every function that reads one. */
+export function withLocal(path: Path, local: Address, localPort: number, remotePort = path.remotePort): Path {
+  return { local, remote: path.remote, localPort, remotePort, udpPort: path.udpPort, scope: path.scope };
+}
+
 export const ANY_V4: Address = [0, 0, 0xffff, 0];
 export const ANY_V6: Address = [0, 0, 0, 0];
 

@@ -104,7 +104,7 @@ void Ingress::addSegment(InboundSegment segment, ChecksumRule rule) {
   addPayload(event, bytes.subspan(header.dataOffset));
 }
 
-// Only a flow's first event in a batch can be predicted: after a surprise, its record is out of date.
+// After a surprise the flow's record is out of date, so the rest of the batch is not predicted.
 bool Ingress::predict(Flow& flow, const InboundSegment& segment, const TcpHeader& header,
                       const OptionScan& options) {
   const bool first = flow.batch != batch_;
@@ -113,7 +113,7 @@ bool Ingress::predict(Flow& flow, const InboundSegment& segment, const TcpHeader
   Prediction prediction = first ? Prediction(record(flow)) : pending_[flow.event].prediction;
   if (!prediction.accept(header, options, static_cast<uint32_t>(payload.size()))) return false;
 
-  if (first) {
+  if (first || eventRow(flow.event)[EventField::PayloadLength] + payload.size() > Capacity::RunBytes) {
     openEvent(segment, header, options, &flow, EventTrait::Run | EventTrait::Predicted);
   } else {
     uint32_t* row = eventRow(flow.event);
@@ -143,7 +143,7 @@ bool Ingress::merge(Flow& flow, const InboundSegment& segment, const TcpHeader& 
                          (row[EventField::Traits] & ~EventTrait::Timestamps) == EventTrait::Run &&
                          row[EventField::Seq] + row[EventField::PayloadLength] == header.seq &&
                          row[EventField::Ack] == header.ack && row[EventField::Window] == header.window &&
-                         row[EventField::TsVal] == options.tsVal;
+                         row[EventField::TsVal] == options.tsVal && row[EventField::PayloadLength] + payload.size() <= Capacity::RunBytes;
   if (continues) {
     row[EventField::Segments]++;
   } else {

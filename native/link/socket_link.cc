@@ -9,7 +9,7 @@ namespace widetcp {
 namespace {
 
 // About what a batch should hold: it then stays in the processor's cache, and holds the event loop briefly.
-constexpr size_t kBatchBytes = 512 << 10;
+constexpr size_t kBatchBytes = 256 << 10;
 
 }  // namespace
 
