@@ -2,9 +2,7 @@
 const workloads = require('./workloads');
 
 const { role, link, workload, settings, options, host, port } = JSON.parse(process.argv[2]);
-const tcp = link
-  ? require('..').createStack({ link, limits: JSON.parse(process.env.L ?? '{}') })
-  : require('node:net');
+const tcp = link ? require('..').createStack({ link }) : require('node:net');
 
 process.on('disconnect', () => process.exit());
 

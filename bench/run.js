@@ -7,15 +7,15 @@ const { chart } = require('./chart');
 const { measure } = require('./measure');
 const ROWS = require('./rows');
 
-const USAGE = `Usage: npm run bench -- [--only <regular expression>] [--rounds 5] [--seconds 2] [--warm-up 1.5]
+const USAGE = `Usage: npm run bench -- [--only <regular expression>] [--rounds 3] [--seconds 3] [--warm-up 6]
                         [--json <file>] [--chart <file>] [--node-flags=<flags for both ends>]`;
 
 function readFlags() {
   const defaults = {
     only: '',
-    rounds: '5',
-    seconds: '2',
-    'warm-up': '1.5',
+    rounds: '3',
+    seconds: '3',
+    'warm-up': '6',
     json: '',
     chart: '',
     'node-flags': '',

@@ -1,4 +1,4 @@
-import type { Address, Path } from '../wire/address';
+import { type Address, ANY_V6, type Path, sameAddress } from '../wire/address';
 import { PathField } from './layout';
 
 export function readAddress(words: Int32Array, at: number): Address {
@@ -12,10 +12,15 @@ function writeAddress(words: Int32Array, at: number, address: Address): void {
   words[at + 3] = address[3];
 }
 
+/** Most flows have the same local address, and can share one copy of it. */
+let lastLocal = ANY_V6;
+
 export function readPath(words: Int32Array, row: number): Path {
+  const local = readAddress(words, row + PathField.Local);
+  if (!sameAddress(local, lastLocal)) lastLocal = local;
   const ports = words[row + PathField.Ports];
   return {
-    local: readAddress(words, row + PathField.Local),
+    local: lastLocal,
     remote: readAddress(words, row + PathField.Remote),
     localPort: ports >>> 16,
     remotePort: ports & 0xffff,

@@ -114,11 +114,10 @@ export class Segment {
     return this.cursorOver(this.events[this.row + EventField.HeaderAt], this.dataOffset, this.headerLength);
   }
 
-  copyOptions(): Buffer {
+  /** A copy with one character a byte, which takes a fifth of the memory of a short Buffer. */
+  optionsText(): string {
     const at = this.events[this.row + EventField.HeaderAt];
-    const copy = Buffer.alloc(this.headerLength - HEADER_BYTES);
-    this.area.copy(copy, 0, at + HEADER_BYTES, at + this.headerLength);
-    return copy;
+    return this.area.toString('latin1', at + HEADER_BYTES, at + this.headerLength);
   }
 
   /** Reads timestamps and SACK blocks, once the header's end is known. False if an option is malformed. */
@@ -182,13 +181,24 @@ export class Segment {
   }
 
   private collect(cursor: OptionCursor): Buffer | undefined {
-    let length = 0;
+    let options: Buffer | undefined;
+    let [from, to] = [0, 0];
+    // Neighbours are copied together, and mostly all are neighbours.
     while (cursor.next()) {
       if (isCoreCodepoint(cursor.codepoint) || this.reserved.has(cursor.codepoint)) continue;
-      length += this.area.copy(collected, length, cursor.at, cursor.at + cursor.length);
+      if (cursor.at > to) {
+        options = this.append(options, from, to);
+        from = cursor.at;
+      }
+      to = cursor.at + cursor.length;
     }
-    return length === 0 ? undefined : Buffer.from(collected.subarray(0, length));
+    return this.append(options, from, to);
+  }
+
+  private append(options: Buffer | undefined, from: number, to: number): Buffer | undefined {
+    if (from === to) return options;
+    const copy = Buffer.allocUnsafe((options?.length ?? 0) + to - from);
+    this.area.copy(copy, options?.copy(copy) ?? 0, from, to);
+    return copy;
   }
 }
-
-const collected = Buffer.allocUnsafeSlow(65536);

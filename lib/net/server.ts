@@ -252,7 +252,7 @@ export class Server extends EventEmitter {
       remotePort: path.remotePort,
       localAddress: formatAddress(path.local),
       localPort: path.localPort,
-      options: decodeOptions(segment.copyOptions()),
+      options: decodeOptions(Buffer.from(segment.optionsText(), 'latin1')),
     };
     try {
       const verdict: unknown = filterSyn ? filterSyn(syn) : true;

@@ -136,7 +136,7 @@ export class Socket extends Duplex {
   get peerSynOptions(): ReceivedOption[] {
     const { connection } = this.#endpoint;
     if (!connection) return [];
-    this.#peerSynOptions ??= decodeOptions(connection.agreement.peerSynOptions ?? NO_BYTES);
+    this.#peerSynOptions ??= decodeOptions(Buffer.from(connection.agreement.peerSynOptions ?? '', 'latin1'));
     return this.#peerSynOptions;
   }
 

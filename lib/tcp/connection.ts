@@ -40,8 +40,8 @@ export interface Agreement {
   readonly timestamps: Timestamps | undefined;
   readonly sessions: readonly Session[];
   readonly declined: Declined;
-  /** Undefined behind a SYN cookie. */
-  readonly peerSynOptions: Buffer | undefined;
+  /** In Latin-1. Undefined behind a SYN cookie. */
+  readonly peerSynOptions: string | undefined;
   /** Negative if the handshake could not be timed. */
   readonly rtt: number;
   readonly synTimedOut: boolean;
@@ -330,7 +330,7 @@ export class Connection extends Flow {
   private fitOptionsToPath(now: number): boolean {
     const { endpoint, sender } = this;
     const { pathMss } = sender;
-    if (sender.recovery.timeouts === 0) pathMss.age(now);
+    if (sender.hasUnsent && sender.recovery.timeouts === 0) pathMss.age(now);
     const tooLarge = endpoint.limitOptions(this.optionRoomAt(pathMss.known), this.agreement.declined);
     const needed = this.emitter.optionBytes(
       endpoint.outbox.optionBytesNeeded(this.optionRoomAt(pathMss.mss)),

@@ -57,8 +57,10 @@ export class Dialer implements HandshakeOwner {
     handshake?.shutDown();
   }
 
-  onEstablished(): Endpoint {
+  onEstablished(handshake: Handshake): Endpoint {
     this.handshake = undefined;
+    // Only an extension can make the connection start again.
+    if (handshake.opening.negotiations.length === 0) this.endpoint.dialer = undefined;
     return this.endpoint;
   }
 

@@ -50,7 +50,7 @@ interface PeerSyn {
   readonly terms: SynTerms;
   readonly tsVal: number;
   /** Undefined behind a SYN cookie. */
-  readonly options: Buffer | undefined;
+  readonly options: string | undefined;
 }
 
 const NO_SESSIONS: readonly Session[] = [];
@@ -219,7 +219,7 @@ export class Handshake extends Flow {
       irs: syn.seq,
       terms: peerTerms(syn, this.path.remote),
       tsVal: syn.tsVal,
-      options: syn.copyOptions(),
+      options: syn.optionsText(),
     };
   }
 

@@ -9,6 +9,9 @@ interface Binding {
   options: Buffer;
 }
 
+/** Stands in, always empty, for the queue of a connection that has never bound an option. */
+const NO_BINDINGS = new Queue<Binding>();
+
 /** What the application has sent and the peer has not acknowledged. It outlives a failed handshake. */
 export class Outbox {
   /** The position after the last byte written. */
@@ -18,7 +21,7 @@ export class Outbox {
   segmentOptions = NO_BYTES;
   private start = 0;
   private readonly blocks = new Queue<Block>();
-  private readonly bindings = new Queue<Binding>();
+  private bindings = NO_BINDINGS;
   /** Never less than the longest binding. */
   private bindingBound = 0;
 
@@ -64,13 +67,15 @@ export class Outbox {
 
   /** `position` is never less than that of the last call. */
   bind(position: number, option: Buffer): void {
+    if (this.bindings === NO_BINDINGS) this.bindings = new Queue();
     const { last } = this.bindings;
     if (last?.start === position) last.options = Buffer.concat([last.options, option]);
     else this.bindings.push({ start: position, options: option });
-    this.bindingBound = Math.max(this.bindingBound, this.optionsAt(position).length);
+    this.bindingBound = Math.max(this.bindingBound, (this.bindings.last as Binding).options.length);
   }
 
   optionsAt(position: number): Buffer {
+    if (position > (this.bindings.last?.start ?? -1)) return NO_BYTES;
     const binding = this.bindings.at(floorIndex(this.bindings, position));
     return binding?.start === position ? binding.options : NO_BYTES;
   }

@@ -86,8 +86,9 @@ export class Sender {
   /** Sends what the windows allow: lost segments first, then new data. */
   output(now: number): void {
     const { recovery } = this;
-    const { awaiting } = recovery.scoreboard;
     this.paceAt = Infinity;
+    if (this.sndUna === this.sndNxt && !this.hasUnsent) return;
+    const { awaiting } = recovery.scoreboard;
     if (!awaiting.oldest && !this.hasUnsent) return;
     for (let allowance = recovery.allowance(now); awaiting.oldest || this.hasUnsent; ) {
       if (allowance <= 0) {
@@ -102,7 +103,7 @@ export class Sender {
 
   /** RFC 8985 7.3: new data if there is any, else the latest segment again. */
   sendLossProbe(now: number): void {
-    const isRetransmission = !this.hasUnsent || this.sendNew(1, true) === 0;
+    const isRetransmission = !this.hasUnsent || this.recovery.suspectsLostAck || this.sendNew(1, true) === 0;
     const { scoreboard } = this.recovery;
     const latest = scoreboard.flying.newest;
     if (isRetransmission && latest) {

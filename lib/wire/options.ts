@@ -116,7 +116,7 @@ export class OptionCursor {
 export function decodeOptions(bytes: Buffer): ReceivedOption[] {
   const options: ReceivedOption[] = [];
   for (const cursor = new OptionCursor(bytes); cursor.next(); ) {
-    const raw = bytes.subarray(cursor.at, cursor.at + cursor.length);
+    const raw = cursor.length === bytes.length ? bytes : bytes.subarray(cursor.at, cursor.at + cursor.length);
     const prefix = prefixBytes(cursor.codepoint);
     const data = raw.subarray(prefix);
     options.push(

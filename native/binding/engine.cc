@@ -30,7 +30,9 @@ std::span<uint32_t> wordsOf(Napi::Value value) {
 
 uint32_t uint32Of(Napi::Value value) { return value.As<Napi::Number>().Uint32Value(); }
 
-SipHash keyOf(Napi::Value keys, size_t index) { return SipHash(&elementsOf<uint8_t>(keys)[index * SipHash::kKeyBytes]); }
+SipHash keyOf(Napi::Value keys, size_t index) {
+  return SipHash(&elementsOf<uint8_t>(keys)[index * SipHash::kKeyBytes]);
+}
 
 class Engine : public Napi::ObjectWrap<Engine>, private SocketWatcher, private SegmentSink {
  public:
@@ -39,7 +41,7 @@ class Engine : public Napi::ObjectWrap<Engine>, private SocketWatcher, private S
                        {
                            InstanceMethod<&Engine::openRaw>("openRaw"),
                            InstanceMethod<&Engine::openPacket>("openPacket"),
-InstanceMethod<&Engine::openUdp>("openUdp"),
+                           InstanceMethod<&Engine::openUdp>("openUdp"),
                            InstanceMethod<&Engine::keepAlive>("keepAlive"),
                            InstanceMethod<&Engine::close>("close"),
                            InstanceMethod<&Engine::receive>("receive"),
@@ -113,7 +115,8 @@ InstanceMethod<&Engine::openUdp>("openUdp"),
   void watch(const Socket& socket) override {
     uv_loop_t* loop = nullptr;
     napi_get_uv_event_loop(Env(), &loop);
-    pollers_.try_emplace(&socket, loop, socket.fd(), [this, &socket](bool hasError) { onReadable(socket, hasError); });
+    pollers_.try_emplace(&socket, loop, socket.fd(),
+                         [this, &socket](bool hasError) { onReadable(socket, hasError); });
   }
 
   void unwatch(const Socket& socket) override { pollers_.erase(&socket); }

@@ -143,7 +143,8 @@ bool Ingress::merge(Flow& flow, const InboundSegment& segment, const TcpHeader& 
                          (row[EventField::Traits] & ~EventTrait::Timestamps) == EventTrait::Run &&
                          row[EventField::Seq] + row[EventField::PayloadLength] == header.seq &&
                          row[EventField::Ack] == header.ack && row[EventField::Window] == header.window &&
-                         row[EventField::TsVal] == options.tsVal && row[EventField::PayloadLength] + payload.size() <= Capacity::RunBytes;
+                         row[EventField::TsVal] == options.tsVal &&
+                         row[EventField::PayloadLength] + payload.size() <= Capacity::RunBytes;
   if (continues) {
     row[EventField::Segments]++;
   } else {

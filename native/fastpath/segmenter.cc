@@ -75,9 +75,11 @@ void Segmenter::cut(const uint32_t* command, Bytes options) {
                    size_t{command[CommandField::DataOffset]} * 4, 0,
                    static_cast<uint16_t>(command[CommandField::Window])};
   // GSO repeats the header only as far as Data Offset.
-  const bool gso = offloaded && header.dataOffset == headerLength && headerLength + segmentSize <= kMaxGsoBytes;
+  const bool gso =
+      offloaded && header.dataOffset == headerLength && headerLength + segmentSize <= kMaxGsoBytes;
   do {
-    if (segments_.size() == kBatchSegments || headers_.size() + kLinkHeaderRoom + headerLength > kHeaderArenaBytes ||
+    if (segments_.size() == kBatchSegments ||
+        headers_.size() + kLinkHeaderRoom + headerLength > kHeaderArenaBytes ||
         parts_.size() + 1 + pieces_.size() > kMaxParts) {
       flush();
     }

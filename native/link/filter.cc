@@ -49,7 +49,8 @@ class Program {
   void acceptIcmpErrors(bool v4, uint32_t base) {
     add(BPF_LD | BPF_B | BPF_IND, base);
     for (uint32_t type = 0; type <= UINT8_MAX; type++) {
-      if (isIcmpError(static_cast<uint8_t>(type), v4)) when(type, [&] { add(BPF_RET | BPF_K, kWholePacket); });
+      if (isIcmpError(static_cast<uint8_t>(type), v4))
+        when(type, [&] { add(BPF_RET | BPF_K, kWholePacket); });
     }
     drop();
   }
@@ -111,7 +112,8 @@ bool attachFrameFilter(const Socket& socket, const PortRanges& ranges, bool icmp
     program.add(v4 ? BPF_LDX | BPF_B | BPF_MSH : BPF_LDX | BPF_IMM, v4 ? ETH_HLEN : 40);
     program.add(BPF_LD | BPF_B | BPF_ABS, ETH_HLEN + (v4 ? 9 : 6));
     program.when(kProtocolTcp, [&] { program.acceptPorts(ranges, ETH_HLEN); });
-    if (icmp) program.when(v4 ? kProtocolIcmp : kProtocolIcmpV6, [&] { program.acceptIcmpErrors(v4, ETH_HLEN); });
+    if (icmp)
+      program.when(v4 ? kProtocolIcmp : kProtocolIcmpV6, [&] { program.acceptIcmpErrors(v4, ETH_HLEN); });
     program.drop();
   };
   // Not our own outgoing frames, nor another host's, nor those of a VLAN on top of the interface.

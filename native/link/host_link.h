@@ -18,7 +18,8 @@ class HostLink : public SocketLink {
  protected:
   // Passes on an ICMP error, or a segment for one of our ports. `reusedPort` says which kind of port the
   // packet's socket serves.
-  void deliverPacket(const IpPacket& packet, uint32_t scope, ChecksumRule rule, bool reusedPort, Ingress& ingress);
+  void deliverPacket(const IpPacket& packet, uint32_t scope, ChecksumRule rule, bool reusedPort,
+                     Ingress& ingress);
   bool isReused(uint16_t port) const;
 
   // Makes the sockets let through the segments for `ranges`.

@@ -70,7 +70,8 @@ class Message {
   template <typename Value>
   std::optional<Value> control(int level, int type) const {
     for (cmsghdr* entry = CMSG_FIRSTHDR(header_); entry != nullptr; entry = CMSG_NXTHDR(header_, entry)) {
-      if (entry->cmsg_level != level || entry->cmsg_type != type || entry->cmsg_len < CMSG_LEN(sizeof(Value))) continue;
+      if (entry->cmsg_level != level || entry->cmsg_type != type || entry->cmsg_len < CMSG_LEN(sizeof(Value)))
+        continue;
       Value value;
       std::memcpy(&value, CMSG_DATA(entry), sizeof value);
       return value;

@@ -51,7 +51,8 @@ class NetlinkQuery {
     for (size_t at = kAttributesAt; at + sizeof header <= length_; at += RTA_ALIGN(header.rta_len)) {
       std::memcpy(&header, &bytes_[at], sizeof header);
       if (header.rta_len < sizeof header || at + header.rta_len > length_) break;
-      if (header.rta_type == type) return Bytes(bytes_).subspan(at + sizeof header, header.rta_len - sizeof header);
+      if (header.rta_type == type)
+        return Bytes(bytes_).subspan(at + sizeof header, header.rta_len - sizeof header);
     }
     return {};
   }

@@ -56,7 +56,8 @@ std::optional<Address> NextHops::gatewayOf(const Path& path) {
   }
   Bytes gateway = route.attribute(RTA_GATEWAY);
   // An IPv4 route may have an IPv6 gateway, behind its family.
-  if (const Bytes via = route.attribute(RTA_VIA); via.size() > sizeof(rtvia)) gateway = via.subspan(sizeof(rtvia));
+  if (const Bytes via = route.attribute(RTA_VIA); via.size() > sizeof(rtvia))
+    gateway = via.subspan(sizeof(rtvia));
   if (gateway.size() == 4) return Address::v4(load32(gateway.data()));
   return gateway.size() == 16 ? Address::v6(gateway.data()) : path.remote;
 }

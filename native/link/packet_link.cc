@@ -59,7 +59,8 @@ Socket PacketLink::openFrameSocket(uint16_t etherType, const PortRanges& ranges,
 }
 
 bool PacketLink::filterPorts(const PortRanges& ranges) {
-  return attachFrameFilter(*frameSockets_[0], ranges, true) && attachFrameFilter(*frameSockets_[1], ranges, true);
+  return attachFrameFilter(*frameSockets_[0], ranges, true) &&
+         attachFrameFilter(*frameSockets_[1], ranges, true);
 }
 
 int PacketLink::reservePort(const Path& path, uint32_t flags) {
@@ -76,7 +77,8 @@ int PacketLink::joinFanout(uint16_t port) {
   Socket socket = openFrameSocket(ETH_P_ALL, {}, false);
   if (!socket.isOpen()) return errno;
   // The kernel says EINVAL if the group is on another interface.
-  if (!socket.set(SOL_PACKET, PACKET_FANOUT, port | PACKET_FANOUT_HASH << 16)) return errno == EINVAL ? EADDRINUSE : errno;
+  if (!socket.set(SOL_PACKET, PACKET_FANOUT, port | PACKET_FANOUT_HASH << 16))
+    return errno == EINVAL ? EADDRINUSE : errno;
   // Only now: before joining, it would have had a copy of every other member's flows.
   if (!attachFrameFilter(socket, {{port, port}}, false)) return errno;
   fanouts_[port] = &addSocket(std::move(socket));
@@ -104,14 +106,17 @@ Egress PacketLink::egressFor(const Path& path) {
 
 void PacketLink::deliver(const Socket& socket, const Message& /*message*/, Bytes datagram, Ingress& ingress) {
   IpPacket packet;
-  const auto fault = datagram.size() < kFrameHeaderBytes ? Counter::Truncated : parseIp(datagram.subspan(kFrameHeaderBytes), packet);
+  const auto fault = datagram.size() < kFrameHeaderBytes
+                         ? Counter::Truncated
+                         : parseIp(datagram.subspan(kFrameHeaderBytes), packet);
   if (fault) {
     shared_.counters[*fault]++;
     return;
   }
   const bool verified = (datagram[0] & (OffloadHeader::kNeedsChecksum | OffloadHeader::kDataValid)) != 0;
   const bool reusedPort = &socket != frameSockets_[0] && &socket != frameSockets_[1];
-  deliverPacket(packet, nextHops_.interfaceIndex(), verified ? ChecksumRule::kKernel : ChecksumRule::kStandard, reusedPort, ingress);
+  deliverPacket(packet, nextHops_.interfaceIndex(),
+                verified ? ChecksumRule::kKernel : ChecksumRule::kStandard, reusedPort, ingress);
 }
 
 SocketLink::Framed PacketLink::frame(Message& message, std::span<const OutboundSegment> segments) {

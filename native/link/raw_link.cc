@@ -26,14 +26,15 @@ int RawLink::open() {
 }
 
 bool RawLink::filterPorts(const PortRanges& ranges) {
-  return std::all_of(tcpSockets_.begin(), tcpSockets_.end(), [&](const Socket* socket) { return attachRawFilter(*socket, ranges); });
+  return std::all_of(tcpSockets_.begin(), tcpSockets_.end(),
+                     [&](const Socket* socket) { return attachRawFilter(*socket, ranges); });
 }
 
 void RawLink::deliver(const Socket& socket, const Message& message, Bytes datagram, Ingress& ingress) {
   const Path path = message.path();
   IpPacket packet{path.remote, path.local, static_cast<uint8_t>(socket.protocol()), {}, datagram};
-  const bool malformed =
-      socket.family() == AF_INET ? parseIp(datagram, packet).has_value() : path.local.isV4() || path.remote.isV4();
+  const bool malformed = socket.family() == AF_INET ? parseIp(datagram, packet).has_value()
+                                                    : path.local.isV4() || path.remote.isV4();
   if (malformed) {
     shared_.counters[Counter::BadIpHeader]++;
   } else {

@@ -28,9 +28,12 @@ void SocketLink::removeSocket(const Socket& socket) {
 }
 
 void SocketLink::receive(const Socket& socket, Ingress& ingress) {
-  const auto slot = [&](size_t i) { return shared_.receiveArea.subspan(i * Capacity::SlotBytes, Capacity::SlotBytes); };
+  const auto slot = [&](size_t i) {
+    return shared_.receiveArea.subspan(i * Capacity::SlotBytes, Capacity::SlotBytes);
+  };
   for (size_t i = 0; i < usedSlots_; i++) inbound_.messages[i].expect(slot(i));
-  const int count = recvmmsg(socket.fd(), inbound_.headers.data(), static_cast<unsigned>(offeredSlots_), 0, nullptr);
+  const int count =
+      recvmmsg(socket.fd(), inbound_.headers.data(), static_cast<unsigned>(offeredSlots_), 0, nullptr);
   usedSlots_ = count > 0 ? static_cast<size_t>(count) : 0;
   size_t bytes = 0;
   for (size_t i = 0; i < usedSlots_; i++) {
@@ -42,7 +45,8 @@ void SocketLink::receive(const Socket& socket, Ingress& ingress) {
       deliver(socket, inbound_.messages[i], slot(i).first(header.msg_len), ingress);
     }
   }
-  if (bytes > 0) offeredSlots_ = std::clamp<size_t>(kBatchBytes * usedSlots_ / bytes, 1, Capacity::BatchPackets);
+  if (bytes > 0)
+    offeredSlots_ = std::clamp<size_t>(kBatchBytes * usedSlots_ / bytes, 1, Capacity::BatchPackets);
 }
 
 void SocketLink::receiveErrors(const Socket& socket, Ingress& ingress) {

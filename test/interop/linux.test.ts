@@ -1,4 +1,4 @@
-// The raw link against the kernel's own TCP, in network namespaces.
+// The raw and packet links against the kernel's own TCP, in network namespaces.
 import { createHash } from 'node:crypto';
 import { scapy, scratchFolder, tshark } from '../support/decoders';
 import { Namespace, setLoss, setOffloads, vethPair } from '../support/namespaces';
@@ -13,6 +13,13 @@ let nextPort = 7000;
 
 beforeAll(async () => {
   [left, right] = await vethPair();
+});
+
+afterEach(() => {
+  for (const end of [left, right]) {
+    setOffloads(end, true);
+    setLoss(end, 0);
+  }
 });
 
 afterAll(() => {
@@ -33,6 +40,8 @@ async function dial({ open, exchange }, { kind, host, port, length, options }) {
   return { ...result, stats: tcp.stats?.() };
 }
 
+const linkOf = (type, device) => (type === 'packet' ? { type, interface: device } : { type });
+
 const digests = new Map();
 
 function intact(length, seed) {
@@ -42,10 +51,11 @@ function intact(length, seed) {
 }
 
 /** Sends `length` bytes each way between widetcp and Linux, and returns widetcp's result. */
-async function exchangeWithLinux({ linuxIs, host, length, stack = {}, options, from = right }) {
+async function exchangeWithLinux({ linuxIs, type, host, length, stack = {}, options, from = right }) {
+  const link = linkOf(type, from === right ? right.device : 'lo');
   const job = { host, port: nextPort++, length };
   const [ours, linux] = [
-    { ...job, kind: stack, options },
+    { ...job, kind: { link, ...stack }, options },
     { ...job, kind: 'linux' },
   ];
   const server = start(left.namespace, serve, linuxIs === 'server' ? linux : ours);
@@ -58,23 +68,38 @@ async function exchangeWithLinux({ linuxIs, host, length, stack = {}, options, f
   return linuxIs === 'server' ? clientResult : serverResult;
 }
 
-describe.each(['client', 'server'])('with Linux as %s', (linuxIs) => {
+describe.each([
+  ['raw', 'client'],
+  ['raw', 'server'],
+  ['packet', 'client'],
+  ['packet', 'server'],
+])('the %s link, with Linux as %s', (type, linuxIs) => {
   test.each([
     ['veth, IPv4', () => ({ host: left.v4 })],
     ['veth, IPv6', () => ({ host: left.v6 })],
     ['loopback, IPv4', () => ({ host: '127.0.0.1', from: left })],
     ['loopback, IPv6', () => ({ host: '::1', from: left })],
   ])('64 MB go each way over %s, and 90%% of the segments are predicted', async (_name, where) => {
-    const { stats, info } = await exchangeWithLinux({ linuxIs, length: 64 * MB, ...where() });
+    const { stats, info } = await exchangeWithLinux({ linuxIs, type, length: 64 * MB, ...where() });
     expect(stats.segmentsPredicted / stats.segmentsIn).toBeGreaterThanOrEqual(0.9);
     expect(stats.drops.badChecksum).toBeUndefined();
     expect(info).toMatchObject({ timestamps: true, sack: true, declined: {} });
+  });
+
+  test.each(['v4', 'v6'])('with offloads off, over %s, Linux verifies every checksum', async (family) => {
+    for (const end of [left, right]) setOffloads(end, false);
+    const { stats } = await exchangeWithLinux({ linuxIs, type, host: left[family], length: 16 * MB });
+    expect(stats.segmentsIn).toBeGreaterThan((16 * MB) / 1500);
+    expect(stats.segmentsPredicted / stats.segmentsIn).toBeGreaterThanOrEqual(0.9);
+    for (const { namespace } of [left, right])
+      expect(namespace.sh('nstat -asz TcpInCsumErrors')).toMatch(/Errors +0 /);
   });
 
   test('the fast path and every standard option can be turned off', async () => {
     const options = { timestamps: false, sack: false, windowScale: false };
     const { stats, info } = await exchangeWithLinux({
       linuxIs,
+      type,
       host: left.v4,
       length: 4 * MB,
       stack: { fastPath: false },
@@ -91,29 +116,24 @@ describe.each(['client', 'server'])('with Linux as %s', (linuxIs) => {
       setOffloads(end, false);
       setLoss(end, 0.02);
     }
-    try {
-      const { stats } = await exchangeWithLinux({
-        linuxIs,
-        host: left.v4,
-        length: (sack ? 8 : 1) * MB,
-        options: { sack },
-      });
-      expect(stats.retransmits).toBeGreaterThan(0);
-    } finally {
-      for (const end of [left, right]) {
-        setOffloads(end, true);
-        setLoss(end, 0);
-      }
-    }
+    const { stats } = await exchangeWithLinux({
+      linuxIs,
+      type,
+      host: left.v4,
+      length: (sack ? 8 : 1) * MB,
+      options: { sack },
+    });
+    expect(stats.retransmits).toBeGreaterThan(0);
   });
 
   test.each(['v4', 'v6'])(
     'offering EDO over %s gives plain TCP in three segments, and a clean capture',
     async (family) => {
-      const capture = scratch(`${linuxIs}-${family}.pcapng`);
+      const capture = scratch(`${type}-${linuxIs}-${family}.pcapng`);
       const options = { optionSpace: 'edo' };
       const { info, stats } = await exchangeWithLinux({
         linuxIs,
+        type,
         host: left[family],
         length: MB,
         stack: { capture },
@@ -144,68 +164,90 @@ describe.each(['client', 'server'])('with Linux as %s', (linuxIs) => {
   );
 });
 
-test('two widetcp ends carry 200-byte options by EDO, predicted, past GRO, as tshark and Scapy confirm', async () => {
-  const capture = scratch('edo.pcapng');
-  const job = { host: left.v4, port: nextPort++, capture };
-  for (const { namespace, device } of [left, right]) namespace.sh(`ethtool -K ${device} gro on tso off`);
-  const server = start(
-    left.namespace,
-    async ({ open, acceptOne, record, noise }, { host, port }) => {
-      const stack = open({});
-      const socket = await acceptOne(stack, { optionSpace: 'edo', allowHalfOpen: false }, { host, port });
-      const got = await record(socket).closed;
-      const right = got.options.filter(
-        ({ offset, seen, data }, index) =>
-          offset === index * 16384 && seen === offset && data.equals(noise(200, index)),
-      );
-      await stack.close();
-      return {
-        intact: got.data.equals(noise(256 * 16384)),
-        options: got.options.length,
-        right: right.length,
-        ...stack.stats(),
-      };
-    },
-    job,
-  );
-  await server.ready;
-  await run(
-    right.namespace,
-    async ({ open, record, noise }, { host, port, capture }) => {
-      const stack = open({ capture });
-      const socket = stack.connect({ host, port, optionSpace: 'edo' });
-      const data = noise(256 * 16384);
-      for (let index = 0; index < 256; index++) {
-        socket
-          .sendOption({ exid: 0xa001, data: noise(200, index) })
-          .write(data.subarray(index * 16384, (index + 1) * 16384));
-      }
-      await record(socket.end()).closed;
-      await stack.close();
-    },
-    job,
-  );
-  const result = await server.result;
-  for (const { namespace, device } of [left, right]) namespace.sh(`ethtool -K ${device} gro off tso on`);
-  expect(result).toMatchObject({ intact: true, options: 256, right: 256 });
-  expect(result.drops.edoSegmentLength).toBeUndefined();
-  expect(result.segmentsPredicted / result.segmentsIn).toBeGreaterThanOrEqual(0.9);
-  expect(tshark(capture, '_ws.malformed || tcp.checksum.status != 1 || ip.len > 1500')).toEqual([]);
+test.each(['raw', 'packet'])(
+  'on the %s link, EDO carries 200-byte options, predicted, past GRO, as tshark and Scapy confirm',
+  async (type) => {
+    const capture = scratch('edo.pcapng');
+    const job = { host: left.v4, port: nextPort++, capture, link: linkOf(type, left.device) };
+    for (const { namespace, device } of [left, right]) namespace.sh(`ethtool -K ${device} gro on tso off`);
+    const server = start(
+      left.namespace,
+      async ({ open, acceptOne, record, noise }, { host, port, link }) => {
+        const stack = open({ link });
+        const socket = await acceptOne(stack, { optionSpace: 'edo', allowHalfOpen: false }, { host, port });
+        const got = await record(socket).closed;
+        const right = got.options.filter(
+          ({ offset, seen, data }, index) =>
+            offset === index * 16384 && seen === offset && data.equals(noise(200, index)),
+        );
+        await stack.close();
+        return {
+          intact: got.data.equals(noise(256 * 16384)),
+          options: got.options.length,
+          right: right.length,
+          ...stack.stats(),
+        };
+      },
+      job,
+    );
+    await server.ready;
+    await run(
+      right.namespace,
+      async ({ open, record, noise }, { host, port, capture, link }) => {
+        const stack = open({ capture, link });
+        const socket = stack.connect({ host, port, optionSpace: 'edo' });
+        const data = noise(256 * 16384);
+        for (let index = 0; index < 256; index++) {
+          socket
+            .sendOption({ exid: 0xa001, data: noise(200, index) })
+            .write(data.subarray(index * 16384, (index + 1) * 16384));
+        }
+        await record(socket.end()).closed;
+        await stack.close();
+      },
+      job,
+    );
+    const result = await server.result;
+    for (const { namespace, device } of [left, right]) namespace.sh(`ethtool -K ${device} gro off tso on`);
+    expect(result).toMatchObject({ intact: true, options: 256, right: 256 });
+    expect(result.drops.edoSegmentLength).toBeUndefined();
+    expect(result.segmentsPredicted / result.segmentsIn).toBeGreaterThanOrEqual(0.9);
+    expect(tshark(capture, '_ws.malformed || tcp.checksum.status != 1')).toEqual([]);
+    // Only GSO makes a packet longer than the MTU.
+    expect(tshark(capture, 'ip.len > 1500').length > 0).toBe(type === 'packet');
 
-  const extended = scapy(
-    `
+    const extended = scapy(
+      `
 result = set()
 for packet in rdpcap(sys.argv[1], 400):
     tcp = IP(bytes(packet))[TCP]
     if tcp.flags.S: continue
     kind, value = tcp.options[-1]
     exid, header, length = struct.unpack('!HHH', value)
-    assert (kind, exid, length) == (254, 0x0ed0, len(tcp))
+    assert (kind, exid) == (254, 0x0ed0)
+    assert length == len(tcp) or header == tcp.dataofs and (len(tcp) - length) % (length - 4 * header) == 0
     result.add(bytes(tcp)[4 * tcp.dataofs:4 * header][:4].hex())
 result = sorted(result)`,
-    capture,
-  );
-  expect(extended).toEqual(['', 'fecca001']);
+      capture,
+    );
+    expect(extended).toEqual(['', 'fecca001']);
+  },
+);
+
+test.each(['raw', 'packet'])('CAP_NET_RAW alone keeps the kernel off the %s link’s ports', async (type) => {
+  // The second capability only lets root read a checkout that another user owns.
+  const onlyRaw = [...left.namespace.prefix, 'setpriv', '--bounding-set', '-all,+net_raw,+dac_override'];
+  const kind = { link: linkOf(type, left.device) };
+  for (const family of ['v4', 'v6']) {
+    const inward = { host: left[family], port: nextPort++, length: MB };
+    const ours = start(onlyRaw, serve, { ...inward, kind });
+    await ours.ready;
+    expect(await run(right.namespace, dial, { ...inward, kind: 'linux' })).toMatchObject(intact(MB, 1));
+
+    const outward = { ...inward, host: right[family] };
+    await start(right.namespace, serve, { ...outward, kind: 'linux' }).ready;
+    expect(await run(onlyRaw, dial, { ...outward, kind })).toMatchObject(intact(MB, 1));
+  }
 });
 
 test('small options cross to and from Linux’s stream unseen, and its SYN options can be read', async () => {
@@ -286,11 +328,13 @@ describe('through a Linux router with a narrow link', () => {
   test.each([
     ['raw', 'v4', 1260],
     ['raw', 'v6', 1240],
+    ['packet', 'v4', 1260],
+    ['packet', 'v6', 1240],
     ['udp', 'v4', 1252],
     ['udp', 'v6', 1232],
   ])('the %s link learns the MTU from ICMP over %s', async (type, family, mss) => {
     left.namespace.sh('ip route flush cache; ip -6 route flush cache');
-    const kind = { link: type === 'udp' ? { type, port: 4000 } : { type } };
+    const kind = { link: type === 'udp' ? { type, port: 4000 } : linkOf(type, left.device) };
     const job = { host: far[family], port: nextPort++ };
     const server = start(far.namespace, serve, { ...job, kind: type === 'udp' ? kind : 'linux', length: 0 });
     await server.ready;

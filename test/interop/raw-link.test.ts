@@ -193,6 +193,7 @@ test('without CAP_NET_RAW, importing works and opening says what to do', async (
   const errors = await run([...namespace.prefix, 'unshare', '-U'], async ({ widetcp }) => {
     const calls = [
       () => widetcp.createStack(),
+      () => widetcp.createStack({ link: { type: 'packet', interface: 'lo' } }),
       () => widetcp.connect(80, '127.0.0.1'),
       () => widetcp.createServer().listen(0),
     ];
@@ -206,7 +207,7 @@ test('without CAP_NET_RAW, importing works and opening says what to do', async (
     });
   });
   const advice = /CAP_NET_RAW.*setcap.*NODE_OPTIONS.*type: 'udp'/;
-  expect(errors).toEqual(Array(3).fill({ code: 'EPERM', message: expect.stringMatching(advice) }));
+  expect(errors).toEqual(Array(4).fill({ code: 'EPERM', message: expect.stringMatching(advice) }));
 });
 
 test('the process stays until data written before destroy() has arrived', async () => {

@@ -2,6 +2,8 @@ import dgram from 'node:dgram';
 import { once } from 'node:events';
 import { createStack } from '../../lib';
 import { scratchFolder, tshark } from '../support/decoders';
+import { Namespace } from '../support/namespaces';
+import { run } from '../support/remote';
 import { noise, record } from '../support/streams';
 
 const scratch = scratchFolder();
@@ -46,6 +48,50 @@ test.each(['127.0.0.1', '127.0.0.5', '::1'])(
     );
   },
 );
+
+test.each([
+  [true, false],
+  [false, true],
+])('an end with offload: %p talks to one with offload: %p, in small segments', async (near, far) => {
+  const namespace = await Namespace.create();
+  namespace.sh('ip link set lo mtu 1500');
+  const result = await run(
+    namespace,
+    async ({ open, record, noise }, { near, far }) => {
+      const server = open({ link: { type: 'udp', offload: far } });
+      server.createServer({ optionSpace: 'edo' }, (socket) => socket.pipe(socket)).listen(80);
+      const client = open({ link: { type: 'udp', offload: near, peerPort: server.udpPort } });
+      const socket = client.connect({ host: '127.0.0.1', port: 80, optionSpace: 'edo' });
+      const got = await record(socket.setSegmentOptions([{ exid: 1, data: noise(200) }]).end(noise(4e6)))
+        .closed;
+      await Promise.all([client.close(), server.close()]);
+      return {
+        intact: got.data.equals(noise(4e6)),
+        segments: client.stats().segmentsOut + server.stats().segmentsOut,
+      };
+    },
+    { near, far },
+  );
+  const sendCalls = Number(namespace.sh('nstat -asz UdpOutDatagrams').match(/Datagrams +(\d+)/)[1]);
+  namespace.close();
+  expect(result.intact).toBe(true);
+  // The end with offload hands the kernel its segments many at a time.
+  expect(sendCalls / result.segments).toBeGreaterThan(0.4);
+  expect(sendCalls / result.segments).toBeLessThan(0.8);
+});
+
+test('with reusePort, the kernel spreads peers over the stacks on one port', async () => {
+  const first = open({ reusePort: true });
+  const servers = [first, open({ reusePort: true, port: first.udpPort })];
+  for (const [index, stack] of servers.entries())
+    stack.createServer((socket) => socket.end(String(index))).listen(80);
+  const clients = Array.from({ length: 30 }, () => open({ peerPort: first.udpPort }));
+  const answers = await Promise.all(clients.map((stack) => stack.connect(80, '127.0.0.1').toArray()));
+  expect(new Set(answers.map(String))).toEqual(new Set(['0', '1']));
+  expect(() => clients[0].createServer().listen({ port: 80, reusePort: true })).toThrow(
+    /type: 'udp', reusePort: true/,
+  );
+});
 
 test('clients with the same address and TCP port are told apart by their UDP ports', async () => {
   const peerPort = echoServer().udpPort;

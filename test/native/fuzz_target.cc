@@ -156,7 +156,8 @@ class Harness {
     const Shared shared{.commands = commands, .blocks = {bytes}};
     for (const ChecksumRule rule : {ChecksumRule::kStandard, ChecksumRule::kKernel}) {
       Collector collector(rule);
-      require(Segmenter(shared, collector).run(commands.size()) && collector.inSequence && collector.joined == bytes);
+      require(Segmenter(shared, collector).run(commands.size()) && collector.inSequence &&
+              collector.joined == bytes);
     }
   }
 

@@ -119,6 +119,13 @@ describe('tail loss probe', () => {
     expect(numbers(await peer.wait(10))).toEqual([0]);
   });
 
+  test('on a path that has lost packets, repeats a segment though there is new data', async () => {
+    const peer = await sending(100);
+    await peer.send({ sack: [block(1, 9)] });
+    const [last] = numbers(await peer.send({ ack: upTo(14) })).reverse();
+    expect(numbers(await peer.wait(10))).toEqual([last]);
+  });
+
   test('prefers new data, and is followed by the timeout, not by another probe', async () => {
     const peer = await sending(20, { rtt: 20 });
     expect(numbers(await peer.wait(300))).toEqual([10, 0]);

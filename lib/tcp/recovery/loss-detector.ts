@@ -14,6 +14,8 @@ export class AckReport {
   /** The right edge of its D-SACK block and that block's length, or -1 and 0. */
   dsackEnd = -1;
   dsackBytes = 0;
+  /** Whether that block is a loss probe, which says nothing of reordering. */
+  dsackIsOfProbe = false;
   /** Segments newly known to have arrived. */
   delivered = 0;
   /** The first and last times that any of them was sent, and whether any was sent more than once. */

@@ -42,10 +42,14 @@ export class LossProbe {
     this.sampledSinceProbe = true;
   }
 
+  drewDsack(report: AckReport): boolean {
+    return this.isRetrans && this.endSeq >= 0 && report.dsackEnd === this.endSeq;
+  }
+
   /** 7.4.2. Returns true if the probe has repaired a loss that congestion control has not heard of. */
   repairedLoss(report: AckReport): boolean {
     if (this.endSeq < 0 || report.sndUna < this.endSeq) return false;
-    const needless = !this.isRetrans || report.dsackEnd === this.endSeq;
+    const needless = !this.isRetrans || report.dsackIsOfProbe;
     const repaired = !needless && report.sndUna > this.endSeq;
     if (needless || repaired || (!report.advanced && !report.hasSack)) this.endSeq = -1;
     return repaired;

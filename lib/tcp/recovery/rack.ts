@@ -43,7 +43,7 @@ export class Rack implements LossDetector {
   onAck(report: AckReport): void {
     this.fackBeforeAck = this.fack;
     if (report.sndUna >= this.dsackRound) this.dsackRound = -1;
-    if (this.dsackRound >= 0 || report.dsackBytes === 0) return;
+    if (this.dsackRound >= 0 || report.dsackBytes === 0 || report.dsackIsOfProbe) return;
     this.dsackRound = report.sndNxt;
     this.reoWndMult++;
     this.reoWndPersist = REO_WND_PERSIST;

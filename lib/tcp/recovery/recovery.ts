@@ -2,13 +2,12 @@ import type { Segment } from '../../engine/segment';
 import { type CongestionControl, INITIAL_WINDOW } from '../congestion/congestion-control';
 import type { Emitter } from '../emitter';
 import { Episode } from './episode';
+import { Flight } from './flight';
 import { AckReport, type LossDetector } from './loss-detector';
-import { LossProbe } from './loss-probe';
-import { NewReno } from './new-reno';
+import type { LossProbe } from './loss-probe';
 import { MAX_PACED_RTT, MIN_PACED_RTT, Pacer } from './pacer';
-import { Rack } from './rack';
 import { backOff, type RttEstimator } from './rtt';
-import { type DeliveryObserver, Fate, Scoreboard, type Span } from './scoreboard';
+import { type DeliveryObserver, Fate, type Scoreboard, type Span } from './scoreboard';
 
 /** The pacing rate as a multiple of cwnd / SRTT, with room for the window to grow. */
 const PACING_GAIN = { slowStart: 2, avoidance: 1.2 };
@@ -18,20 +17,17 @@ const report = new AckReport();
 
 /** Decides how much may be sent and what must be sent again, from ACKs and from time. */
 export class Recovery implements DeliveryObserver {
-  readonly scoreboard = new Scoreboard();
   /** The retransmission timer (RFC 6298 5). */
   rtoAt = Infinity;
   /** Timeouts since the last progress. */
   timeouts = 0;
-  private readonly detector: LossDetector;
-  private readonly probe: LossProbe | undefined;
+  private flight: Flight | undefined = undefined;
   private pacer: Pacer | undefined = undefined;
   private episode: Episode | undefined = undefined;
   /** The latest episode, while it might still prove needless. */
   private undoable: Episode | undefined = undefined;
   private hasSeenLoss = false;
   private timerOwesSegment = false;
-  private lastSentAt = Infinity;
   /** The window grows only while it is what holds the sender back: until this position is ACKed. */
   private cwndLimitedUntil = -1;
 
@@ -40,17 +36,27 @@ export class Recovery implements DeliveryObserver {
     readonly congestion: CongestionControl,
     readonly rtt: RttEstimator,
     private readonly sack: boolean,
-  ) {
-    this.detector = sack ? new Rack(this.scoreboard, rtt) : new NewReno(this.scoreboard);
-    this.probe = sack ? new LossProbe() : undefined;
+  ) {}
+
+  get scoreboard(): Scoreboard {
+    return this.tracking.scoreboard;
   }
 
   get probeAt(): number {
-    return this.probe?.fireAt ?? Infinity;
+    return this.flight?.probe?.fireAt ?? Infinity;
+  }
+
+  /** If only the ACK was lost, a probe of new data would wait for a delayed ACK. A duplicate never does. */
+  get suspectsLostAck(): boolean {
+    return this.hasSeenLoss && this.scoreboard.lost + this.scoreboard.sacked === 0;
   }
 
   get deadline(): number {
-    return Math.min(this.rtoAt, this.probeAt, this.detector.recheckAt);
+    const { flight } = this;
+    if (!flight) return Infinity;
+    return this.rtoAt === Infinity
+      ? flight.restAt
+      : Math.min(this.rtoAt, this.probeAt, flight.detector.recheckAt);
   }
 
   /** The segments that may be sent now. */
@@ -59,10 +65,8 @@ export class Recovery implements DeliveryObserver {
     // RFC 6298 5.4, though RACK may leave enough in flight to fill the window.
     if (this.timerOwesSegment && this.scoreboard.lost > 0) return 1;
     // RFC 5681 4.1.
-    if (this.scoreboard.outstanding === 0 && now - this.lastSentAt > rtt.rto) {
+    if (this.scoreboard.outstanding === 0 && now - this.tracking.activeAt > rtt.rto)
       congestion.restart(INITIAL_WINDOW);
-      this.lastSentAt = Infinity;
-    }
     if (!rtt.hasSample || rtt.minRtt < MIN_PACED_RTT) {
       this.pacer = undefined;
       return this.room;
@@ -115,6 +119,7 @@ export class Recovery implements DeliveryObserver {
     report.coversRetransmission = false;
     if (report.advanced) scoreboard.acknowledge(ack, this);
     this.readSack(segment);
+    report.dsackIsOfProbe = this.probe?.drewDsack(report) ?? false;
     detector.onAck(report);
 
     const sample = this.sampleRtt(echoAge, now);
@@ -157,9 +162,17 @@ export class Recovery implements DeliveryObserver {
     this.detector.onDelivered(span, report, this.emitter.host.now);
   }
 
-  /** Runs the reordering timer if it is due. */
+  /** Runs the reordering timer, or rests, if either is due. */
   recheck(sndUna: number, sndNxt: number, now: number): void {
-    if (now >= this.detector.recheckAt) this.detectLoss(sndUna, sndNxt, 0, now);
+    if (!this.flight) return;
+    if (sndUna < sndNxt) {
+      if (now >= this.detector.recheckAt) this.detectLoss(sndUna, sndNxt, 0, now);
+    } else if (now >= this.flight.restAt) {
+      this.congestion.restart(INITIAL_WINDOW);
+      this.flight = undefined;
+      this.pacer = undefined;
+      this.undoable = undefined;
+    }
   }
 
   /** RFC 6298 5.4 to 5.6. A peer that has only closed its window is no sign of congestion. */
@@ -192,6 +205,19 @@ export class Recovery implements DeliveryObserver {
     this.timeouts = 0;
   }
 
+  private get tracking(): Flight {
+    this.flight ??= new Flight(this.rtt, this.sack, this.emitter.host.now);
+    return this.flight;
+  }
+
+  private get detector(): LossDetector {
+    return this.tracking.detector;
+  }
+
+  private get probe(): LossProbe | undefined {
+    return this.tracking.probe;
+  }
+
   private get pipe(): number {
     return Math.max(0, this.scoreboard.inFlight - this.detector.departed);
   }
@@ -213,7 +239,7 @@ export class Recovery implements DeliveryObserver {
 
   private spend(segments: number, now: number): number {
     this.timerOwesSegment = false;
-    this.lastSentAt = now;
+    this.tracking.activeAt = now;
     this.pacer?.spend(segments);
     this.episode?.onSent(segments);
     if (this.rtoAt === Infinity) this.rtoAt = now + this.rtt.rto;

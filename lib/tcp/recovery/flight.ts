@@ -1,0 +1,29 @@
+import type { LossDetector } from './loss-detector';
+import { LossProbe } from './loss-probe';
+import { NewReno } from './new-reno';
+import { Rack } from './rack';
+import type { RttEstimator } from './rtt';
+import { Scoreboard } from './scoreboard';
+
+const REST_AFTER = 5000;
+
+/** All that tracks sent segments. A connection that is idle gives it up. */
+export class Flight {
+  readonly scoreboard = new Scoreboard();
+  readonly detector: LossDetector;
+  readonly probe: LossProbe | undefined;
+
+  /** `activeAt` is when something was last sent. */
+  constructor(
+    rtt: RttEstimator,
+    sack: boolean,
+    public activeAt: number,
+  ) {
+    this.detector = sack ? new Rack(this.scoreboard, rtt) : new NewReno(this.scoreboard);
+    this.probe = sack ? new LossProbe() : undefined;
+  }
+
+  get restAt(): number {
+    return this.activeAt + REST_AFTER;
+  }
+}
