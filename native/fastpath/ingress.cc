@@ -23,6 +23,7 @@ void Ingress::begin(const uint8_t* area) {
   segments_ = 0;
   events_ = 0;
   marks_ = 0;
+  pending_.clear();
   payloads_.clear();
 }
 
@@ -56,11 +57,7 @@ void Ingress::addIcmpPacket(const IpPacket& packet, uint32_t scope) {
 bool Ingress::addIcmp(const IcmpError& error) {
   Flow* flow = flows_.find(error.path);
   if (flow == nullptr) return false;
-  *flow = {flow->slot, batch_, events_};
-  uint32_t* row = eventRow(events_++);
-  std::fill_n(row, EventField::Words, 0);
-  error.path.write(row);
-  row[EventField::Flow] = flow->slot;
+  uint32_t* row = nextRow(error.path, flow);
   row[EventField::Traits] = EventTrait::Icmp;
   row[EventField::Seq] = error.seq;
   row[EventField::Flags] = error.type << 8 | error.code;
@@ -94,7 +91,13 @@ void Ingress::addSegment(InboundSegment segment, ChecksumRule rule) {
     rules.framingCodepoint = record(*flow)[FlowField::FramingCodepoint];
   }
   const OptionScan options = scanOptions(bytes, header.dataOffset, rules);
-  if (flow != nullptr && predict(*flow, segment, header, options)) return count(Counter::SegmentsPredicted);
+  std::optional<Prediction> prediction = flow != nullptr ? predictionFor(*flow) : std::nullopt;
+  const Bytes payload = bytes.subspan(options.headerLength);
+  if (prediction && prediction->accept(header, options, static_cast<uint32_t>(payload.size()))) {
+    addPredicted(*flow, segment, header, options);
+    pending_[flow->event].prediction = prediction;
+    return count(Counter::SegmentsPredicted);
+  }
   if (flow != nullptr && merge(*flow, segment, header, options)) return;
 
   // An earlier event of this batch may change the flow's framing, so TypeScript gets everything after
@@ -102,18 +105,21 @@ void Ingress::addSegment(InboundSegment segment, ChecksumRule rule) {
   const bool more = options.application || options.unusual || options.framed;
   const uint32_t event = openEvent(segment, header, options, flow, more ? EventTrait::MoreOptions : 0);
   addPayload(event, bytes.subspan(header.dataOffset));
+  if (prediction && prediction->survives(header, options, bytes.size() - header.dataOffset))
+    pending_[event].prediction = prediction;
 }
 
-// After a surprise the flow's record is out of date, so the rest of the batch is not predicted.
-bool Ingress::predict(Flow& flow, const InboundSegment& segment, const TcpHeader& header,
-                      const OptionScan& options) {
-  const bool first = flow.batch != batch_;
-  if (!first && (eventRow(flow.event)[EventField::Traits] & EventTrait::Predicted) == 0) return false;
-  const Bytes payload = segment.bytes.subspan(options.headerLength);
-  Prediction prediction = first ? Prediction(record(flow)) : pending_[flow.event].prediction;
-  if (!prediction.accept(header, options, static_cast<uint32_t>(payload.size()))) return false;
+// After most surprises the flow's record is out of date, and the rest of the batch has no prediction.
+std::optional<Prediction> Ingress::predictionFor(const Flow& flow) {
+  return flow.batch != batch_ ? Prediction(record(flow)) : pending_[flow.event].prediction;
+}
 
-  if (first || eventRow(flow.event)[EventField::PayloadLength] + payload.size() > Capacity::RunBytes) {
+void Ingress::addPredicted(Flow& flow, const InboundSegment& segment, const TcpHeader& header,
+                           const OptionScan& options) {
+  const Bytes payload = segment.bytes.subspan(options.headerLength);
+  const uint32_t* last = eventRow(flow.event);
+  if (flow.batch != batch_ || (last[EventField::Traits] & EventTrait::Predicted) == 0 ||
+      last[EventField::PayloadLength] + payload.size() > Capacity::RunBytes) {
     openEvent(segment, header, options, &flow, EventTrait::Run | EventTrait::Predicted);
   } else {
     uint32_t* row = eventRow(flow.event);
@@ -124,10 +130,8 @@ bool Ingress::predict(Flow& flow, const InboundSegment& segment, const TcpHeader
     row[EventField::Ack] = header.ack;
     row[EventField::Window] = header.window;
   }
-  pending_[flow.event].prediction = prediction;
   if (options.application) addMark(flow.event, segment.bytes, header.dataOffset, options.headerLength);
   addPayload(flow.event, payload);
-  return true;
 }
 
 // While there is a gap nothing is predicted, but neighbours with equal headers can still share an event.
@@ -156,11 +160,7 @@ bool Ingress::merge(Flow& flow, const InboundSegment& segment, const TcpHeader& 
 
 uint32_t Ingress::openEvent(const InboundSegment& segment, const TcpHeader& header, const OptionScan& options,
                             Flow* flow, uint32_t traits) {
-  if (flow != nullptr) *flow = {flow->slot, batch_, events_};
-  if (pending_.size() <= events_) pending_.resize(events_ + 1);
-  uint32_t* row = eventRow(events_);
-  segment.path.write(row);
-  row[EventField::Flow] = flow != nullptr ? flow->slot : kNone;
+  uint32_t* row = nextRow(segment.path, flow);
   row[EventField::Traits] = traits | (options.timestamps ? EventTrait::Timestamps : 0);
   row[EventField::Segments] = 1;
   row[EventField::Seq] = header.seq;
@@ -171,9 +171,18 @@ uint32_t Ingress::openEvent(const InboundSegment& segment, const TcpHeader& head
   row[EventField::TsEcr] = options.tsEcr;
   row[EventField::HeaderAt] = offsetOf(segment.bytes);
   row[EventField::DataOffset] = static_cast<uint32_t>(header.dataOffset);
-  row[EventField::PayloadLength] = 0;
   row[EventField::FirstMark] = kNone;
-  return events_++;
+  return events_ - 1;
+}
+
+uint32_t* Ingress::nextRow(const Path& path, Flow* flow) {
+  if (flow != nullptr) *flow = {flow->slot, batch_, events_};
+  pending_.emplace_back();
+  uint32_t* row = eventRow(events_++);
+  std::fill_n(row, EventField::Words, 0);
+  path.write(row);
+  row[EventField::Flow] = flow != nullptr ? flow->slot : kNone;
+  return row;
 }
 
 void Ingress::addMark(uint32_t event, Bytes segment, size_t dataOffset, size_t headerLength) {

@@ -32,8 +32,9 @@ class Ingress {
  private:
   // The native half of an event.
   struct Pending {
-    Prediction prediction;
-    uint32_t lastMark;
+    // What the flow may be expected to send after it.
+    std::optional<Prediction> prediction;
+    uint32_t lastMark = 0;
   };
   struct Payload {
     uint32_t event;
@@ -42,10 +43,13 @@ class Ingress {
   };
 
   std::optional<int> addOtherProtocol(const IpPacket& packet);
-  bool predict(Flow& flow, const InboundSegment& segment, const TcpHeader& header, const OptionScan& options);
+  std::optional<Prediction> predictionFor(const Flow& flow);
+  void addPredicted(Flow& flow, const InboundSegment& segment, const TcpHeader& header,
+                    const OptionScan& options);
   bool merge(Flow& flow, const InboundSegment& segment, const TcpHeader& header, const OptionScan& options);
   uint32_t openEvent(const InboundSegment& segment, const TcpHeader& header, const OptionScan& options,
                      Flow* flow, uint32_t traits);
+  uint32_t* nextRow(const Path& path, Flow* flow);
   void addMark(uint32_t event, Bytes segment, size_t dataOffset, size_t headerLength);
   void addPayload(uint32_t event, Bytes bytes);
 

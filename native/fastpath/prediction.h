@@ -8,8 +8,6 @@ namespace widetcp {
 // A flow's record, moved on by the segments already predicted in this batch.
 class Prediction {
  public:
-  Prediction() = default;
-
   explicit Prediction(const uint32_t* record)
       : mode_(record[FlowField::Mode]),
         rcvNxt_(record[FlowField::RcvNxt]),
@@ -43,6 +41,15 @@ class Prediction {
     sndUna_ = header.ack;
     peerWindow_ = header.window;
     tsRecent_ = options.tsVal;
+    return true;
+  }
+
+  // Whether the prediction still holds after a segment that it did not accept. A bare ACK that is late or
+  // repeated cannot move the stream, and PAWS need only be told of its timestamp.
+  bool survives(const TcpHeader& header, const OptionScan& options, size_t length) {
+    if (length > 0 || !isOrdinary(header, options) || static_cast<int32_t>(header.ack - sndUna_) > 0)
+      return false;
+    if (static_cast<int32_t>(options.tsVal - tsRecent_) > 0) tsRecent_ = options.tsVal;
     return true;
   }
 

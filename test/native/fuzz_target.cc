@@ -102,25 +102,26 @@ class Harness {
         ingress_.finish([&](size_t length) { return buffers.emplace_back(length).data(); });
     require(count <= packets_.size());
     uint32_t predicted = 0;
+    uint32_t predictedBytes = 0;
     for (uint32_t event = 0; event < count; event++) {
       const uint32_t* row = &events_[event * EventField::Words];
       const uint32_t length = row[EventField::PayloadLength];
       require(length == 0 ||
               row[EventField::PayloadAt] + length <= buffers.at(row[EventField::PayloadBuffer]).size());
       if ((row[EventField::Traits] & EventTrait::Predicted) == 0) continue;
-      require(predicted == 0);
-      predicted = row[EventField::Segments];
-      checkRun(row);
+      predicted += row[EventField::Segments];
+      checkRun(row, predictedBytes);
+      predictedBytes += length;
     }
     require(predicted == counters_[Counter::SegmentsPredicted]);
   }
 
  private:
   // TypeScript takes a run on trust, so it must be all that the record allowed.
-  void checkRun(const uint32_t* row) const {
+  void checkRun(const uint32_t* row, uint32_t bytesBefore) const {
     require((flows_[FlowField::Mode] & FlowMode::Predict) != 0 && (row[EventField::Flags] & ~kPsh) == kAck);
-    require(row[EventField::Seq] == flows_[FlowField::RcvNxt]);
-    require(row[EventField::PayloadLength] <= flows_[FlowField::RcvWnd]);
+    require(row[EventField::Seq] == flows_[FlowField::RcvNxt] + bytesBefore);
+    require(bytesBefore + row[EventField::PayloadLength] <= flows_[FlowField::RcvWnd]);
     const uint32_t sndUna = flows_[FlowField::SndUna];
     require(row[EventField::Ack] - sndUna <= flows_[FlowField::SndNxt] - sndUna);
     uint32_t offset = 0;

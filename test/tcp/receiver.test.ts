@@ -21,6 +21,12 @@ describe.each([true, false])('with fastPath: %p', (fastPath) => {
     expect(brief(await peer.send(full(5)))).toEqual(['A 1:5 6001']);
   });
 
+  test('a late ACK in a batch does not end its prediction', async () => {
+    const peer = await established({}, { fastPath });
+    await peer.send(full(0), { seq: 1 }, full(1), full(2));
+    expect([peer.got.length, peer.stack.stats().segmentsPredicted]).toEqual([3000, fastPath ? 3 : 0]);
+  });
+
   test('a gap draws an ACK for each segment, and so does filling it', async () => {
     const peer = await established({}, { fastPath });
     expect(brief(await peer.send(full(0), full(2), full(3)))).toEqual(['A 1 1001', 'A 1 1001']);
