@@ -7,15 +7,15 @@ const { chart } = require('./chart');
 const { measure } = require('./measure');
 const ROWS = require('./rows');
 
-const USAGE = `Usage: npm run bench -- [--only <regular expression>] [--rounds 3] [--seconds 3] [--warm-up 6]
+const USAGE = `Usage: npm run bench -- [--only <regular expression>] [--rounds 3] [--seconds 2] [--warm-up 5]
                         [--json <file>] [--chart <file>] [--node-flags=<flags for both ends>]`;
 
 function readFlags() {
   const defaults = {
     only: '',
     rounds: '3',
-    seconds: '3',
-    'warm-up': '6',
+    seconds: '2',
+    'warm-up': '5',
     json: '',
     chart: '',
     'node-flags': '',

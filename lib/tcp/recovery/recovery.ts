@@ -21,7 +21,7 @@ export class Recovery implements DeliveryObserver {
   rtoAt = Infinity;
   /** Timeouts since the last progress. */
   timeouts = 0;
-  private flight: Flight | undefined = undefined;
+  private flight: Flight | undefined;
   private pacer: Pacer | undefined = undefined;
   private episode: Episode | undefined = undefined;
   /** The latest episode, while it might still prove needless. */
@@ -36,7 +36,10 @@ export class Recovery implements DeliveryObserver {
     readonly congestion: CongestionControl,
     readonly rtt: RttEstimator,
     private readonly sack: boolean,
-  ) {}
+  ) {
+    // Not left to `tracking`: V8 would inline that first call everywhere, and then fail to compile its callers.
+    this.flight = new Flight(rtt, sack, emitter.host.now);
+  }
 
   get scoreboard(): Scoreboard {
     return this.tracking.scoreboard;
