@@ -301,10 +301,10 @@ export class Connection extends Flow {
   private enterTimeWait(): void {
     const { host, receiver } = this;
     if (receiver.ackAt !== Infinity) this.sendAck();
-    if (host.timeWaits < host.limits.timeWait) {
-      new TimeWait(this.emitter, this.agreement.sessions, this.sender.sndNxt, receiver.rcvNxt).resume(this);
-    } else {
+    if (host.timeWaits >= host.limits.timeWait) {
       host.drop('timeWaitFull');
+    } else if (!host.ports.isInTheWay(this.path.localPort)) {
+      new TimeWait(this.emitter, this.agreement.sessions, this.sender.sndNxt, receiver.rcvNxt).resume(this);
     }
     this.finish();
   }

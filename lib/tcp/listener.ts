@@ -56,7 +56,11 @@ export class Listener implements HandshakeOwner {
   close(): void {
     this.closed = true;
     for (const handshake of this.pending.toArray()) handshake.shutDown();
-    this.host.ports.removeListener(this);
+    const { ports, flows } = this.host;
+    ports.removeListener(this);
+    if (!ports.isInTheWay(this.port)) return;
+    for (const flow of flows.all())
+      if (flow.state === 'TIME-WAIT' && flow.path.localPort === this.port) flow.shutDown();
   }
 
   /** For a segment that is not a reset and belongs to no flow, or a SYN that may end `timeWait`. */

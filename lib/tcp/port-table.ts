@@ -70,6 +70,12 @@ export class PortTable {
     return this.ports.has(number);
   }
 
+  /** Whether we only keep other stacks from a reused port: until we let go, we get a share of its SYNs. */
+  isInTheWay(number: number): boolean {
+    const port = this.ports.get(number);
+    return port?.listeners.length === 0 && port.reserved.some(({ flags }) => flags & ReserveFlag.ReusePort);
+  }
+
   hold(number: number): void {
     this.get(number).users++;
   }

@@ -1,6 +1,7 @@
 // SYN cookies (RFC 4987 3.6). The 32 bits of our ISN hold, from the top:
 //   1: extensions   3: MSS   4: window shift   1: SACK   7: MAC   16: MAC plus the peer's ISN
-// The ISN is added, not hashed, so that no other segment of the first window can pass for the first.
+// The MAC covers the high half of the peer's ISN. The low half is added, not hashed, so that the segments
+// that follow the first can be told both from it and from forgeries.
 import type { Segment } from '../engine/segment';
 import type { Path } from '../wire/address';
 import type { Secrets } from './secrets';
@@ -24,7 +25,7 @@ function epochAt(secrets: Secrets, now: number): number {
 }
 
 function seal(secrets: Secrets, path: Path, irs: number, termBits: number, epoch: number): number {
-  const mac = secrets.cookie(path, epoch, termBits);
+  const mac = secrets.cookie(path, epoch, (termBits << 16) | (irs >>> 16));
   return (termBits << MAC_BITS) | (mac & 0x7f0000) | ((mac + irs) & 0xffff);
 }
 
@@ -55,10 +56,14 @@ export function openCookie(
   const termBits = cookie >>> MAC_BITS;
   const epoch = epochAt(secrets, now);
   // Another server's clock may be a little ahead.
-  const differences = (
-    secrets.sharedCookieEpoch === undefined ? [epoch, epoch - 1] : [epoch, epoch - 1, epoch + 1]
-  ).map((made) => cookie ^ seal(secrets, path, (ack.seq - 1) | 0, termBits, made));
-  if (!differences.includes(0)) return differences.some((bits) => bits >>> 16 === 0) ? 'notFirst' : undefined;
+  const epochs = secrets.sharedCookieEpoch === undefined ? [epoch, epoch - 1] : [epoch, epoch - 1, epoch + 1];
+  const differences = (irs: number): number[] =>
+    epochs.map((made) => cookie ^ seal(secrets, path, irs | 0, termBits, made));
+  const asFirst = differences(ack.seq - 1);
+  if (!asFirst.includes(0)) {
+    const withinWindow = [...asFirst, ...differences(ack.seq - 1 - 0x10000)];
+    return withinWindow.some((bits) => bits >>> 16 === 0) ? 'notFirst' : undefined;
+  }
   const shift = (termBits >> 1) & 15;
   return {
     mss: MSS_TABLE[(termBits >> 5) & 7],

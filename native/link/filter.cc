@@ -106,7 +106,7 @@ bool attachRawFilter(const Socket& socket, const PortRanges& ranges) {
   return program.attach(socket);
 }
 
-bool attachFrameFilter(const Socket& socket, const PortRanges& ranges, bool icmp) {
+bool attachFrameFilter(const Socket& socket, uint32_t interfaceIndex, const PortRanges& ranges, bool icmp) {
   Program program;
   const auto acceptFamily = [&](bool v4) {
     program.add(v4 ? BPF_LDX | BPF_B | BPF_MSH : BPF_LDX | BPF_IMM, v4 ? ETH_HLEN : 40);
@@ -116,9 +116,10 @@ bool attachFrameFilter(const Socket& socket, const PortRanges& ranges, bool icmp
       program.when(v4 ? kProtocolIcmp : kProtocolIcmpV6, [&] { program.acceptIcmpErrors(v4, ETH_HLEN); });
     program.drop();
   };
-  // Not our own outgoing frames, nor another host's, nor those of a VLAN on top of the interface.
-  program.loadMetadata(SKF_AD_VLAN_TAG_PRESENT);
-  program.when(1, [&] { program.drop(); });
+  // Not the frames of a VLAN on top of the interface, nor another host's.
+  program.loadMetadata(SKF_AD_IFINDEX);
+  program.add(BPF_JMP | BPF_JEQ | BPF_K, interfaceIndex, 1, 0);
+  program.drop();
   program.loadMetadata(SKF_AD_PKTTYPE);
   program.when(PACKET_HOST, [&] {
     program.loadMetadata(SKF_AD_PROTOCOL);

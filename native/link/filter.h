@@ -23,6 +23,6 @@ bool attachDropFilter(const Socket& socket);
 bool attachRawFilter(const Socket& socket, const PortRanges& ranges);
 
 // For a packet socket: frames for this host with a segment addressed to `ranges`, and ICMP errors if asked.
-bool attachFrameFilter(const Socket& socket, const PortRanges& ranges, bool icmp);
+bool attachFrameFilter(const Socket& socket, uint32_t interfaceIndex, const PortRanges& ranges, bool icmp);
 
 }  // namespace widetcp

@@ -21,6 +21,9 @@ struct OffloadHeader {
   uint16_t checksumOffset;
 };
 
+// Sockets for one protocol hear nothing that we send, and come after the interface's ingress rules.
+constexpr std::array<uint16_t, 2> kEtherTypes{ETH_P_IP, ETH_P_IPV6};
+
 constexpr size_t kFrameHeaderBytes = sizeof(OffloadHeader) + ETH_HLEN;
 static_assert(kFrameHeaderBytes + kMaxIpHeaderBytes <= kLinkHeaderRoom);
 
@@ -34,7 +37,7 @@ uint8_t* prepend(iovec& part, size_t length) {
 int PacketLink::open(const std::string& interface) {
   if (const int error = nextHops_.open(interface)) return error;
   for (size_t i = 0; i < frameSockets_.size(); i++) {
-    Socket socket = openFrameSocket(i == 0 ? ETH_P_IP : ETH_P_IPV6, {}, true);
+    Socket socket = openFrameSocket(kEtherTypes[i], true);
     if (!socket.isOpen()) return errno;
     frameSockets_[i] = &addSocket(std::move(socket));
     ipSockets_[i] = Socket(i == 0 ? AF_INET : AF_INET6, SOCK_RAW, IPPROTO_RAW);
@@ -44,23 +47,26 @@ int PacketLink::open(const std::string& interface) {
 }
 
 // The socket hears nothing until it is bound, which is after it has its filter.
-Socket PacketLink::openFrameSocket(uint16_t etherType, const PortRanges& ranges, bool icmp) const {
+Socket PacketLink::openFrameSocket(uint16_t etherType, bool icmp) const {
   Socket socket(AF_PACKET, SOCK_RAW, 0);
   sockaddr_ll address{};
   address.sll_family = AF_PACKET;
   address.sll_protocol = htons(etherType);
   address.sll_ifindex = static_cast<int>(nextHops_.interfaceIndex());
   const bool ready = socket.isOpen() && socket.set(SOL_PACKET, PACKET_VNET_HDR, 1) &&
-                     attachFrameFilter(socket, ranges, icmp) &&
+                     filter(socket, {}, icmp) &&
                      bind(socket.fd(), reinterpret_cast<sockaddr*>(&address), sizeof address) == 0;
   if (!ready) return {};
   socket.enlargeQueues();
   return socket;
 }
 
+bool PacketLink::filter(const Socket& socket, const PortRanges& ranges, bool icmp) const {
+  return attachFrameFilter(socket, nextHops_.interfaceIndex(), ranges, icmp);
+}
+
 bool PacketLink::filterPorts(const PortRanges& ranges) {
-  return attachFrameFilter(*frameSockets_[0], ranges, true) &&
-         attachFrameFilter(*frameSockets_[1], ranges, true);
+  return filter(*frameSockets_[0], ranges, true) && filter(*frameSockets_[1], ranges, true);
 }
 
 int PacketLink::reservePort(const Path& path, uint32_t flags) {
@@ -72,16 +78,20 @@ int PacketLink::reservePort(const Path& path, uint32_t flags) {
   return error;
 }
 
-// The port is the group's number, so stacks find each other without talking.
+// A group's number comes from the port, so stacks find each other without talking.
 int PacketLink::joinFanout(uint16_t port) {
-  Socket socket = openFrameSocket(ETH_P_ALL, {}, false);
-  if (!socket.isOpen()) return errno;
-  // The kernel says EINVAL if the group is on another interface.
-  if (!socket.set(SOL_PACKET, PACKET_FANOUT, port | PACKET_FANOUT_HASH << 16))
-    return errno == EINVAL ? EADDRINUSE : errno;
-  // Only now: before joining, it would have had a copy of every other member's flows.
-  if (!attachFrameFilter(socket, {{port, port}}, false)) return errno;
-  fanouts_[port] = &addSocket(std::move(socket));
+  std::array<Socket, 2> joined;
+  for (size_t i = 0; i < joined.size(); i++) {
+    joined[i] = openFrameSocket(kEtherTypes[i], false);
+    if (!joined[i].isOpen()) return errno;
+    const int group = i == 0 ? port : port ^ 0x8000;
+    // The kernel says EINVAL if the group has another interface or protocol.
+    if (!joined[i].set(SOL_PACKET, PACKET_FANOUT, group | PACKET_FANOUT_HASH << 16))
+      return errno == EINVAL ? EADDRINUSE : errno;
+    // Only now: before joining, it would have had a copy of every other member's flows.
+    if (!filter(joined[i], {{port, port}}, false)) return errno;
+  }
+  fanouts_[port] = {&addSocket(std::move(joined[0])), &addSocket(std::move(joined[1]))};
   return 0;
 }
 
@@ -89,7 +99,7 @@ void PacketLink::releasePort(const Path& path) {
   HostLink::releasePort(path);
   const auto fanout = fanouts_.find(path.localPort());
   if (fanout == fanouts_.end() || isReused(path.localPort())) return;
-  removeSocket(*fanout->second);
+  for (const Socket* socket : fanout->second) removeSocket(*socket);
   fanouts_.erase(fanout);
 }
 

@@ -21,7 +21,8 @@ class PacketLink final : public HostLink {
   void deliver(const Socket& socket, const Message& message, Bytes datagram, Ingress& ingress) override;
   Framed frame(Message& message, std::span<const OutboundSegment> segments) override;
   bool filterPorts(const PortRanges& ranges) override;
-  Socket openFrameSocket(uint16_t etherType, const PortRanges& ranges, bool icmp) const;
+  Socket openFrameSocket(uint16_t etherType, bool icmp) const;
+  bool filter(const Socket& socket, const PortRanges& ranges, bool icmp) const;
   int joinFanout(uint16_t port);
 
   NextHops nextHops_;
@@ -29,8 +30,8 @@ class PacketLink final : public HostLink {
   std::array<const Socket*, 2> frameSockets_{};
   // For sending through the kernel's IP layer while a next hop is not known.
   std::array<Socket, 2> ipSockets_;
-  // A reused port has a socket of its own, in a group with those of the other stacks.
-  std::map<uint16_t, const Socket*> fanouts_;
+  // A reused port has sockets of its own, in groups with those of the other stacks.
+  std::map<uint16_t, std::array<const Socket*, 2>> fanouts_;
 };
 
 }  // namespace widetcp

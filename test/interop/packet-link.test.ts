@@ -118,6 +118,40 @@ result = [bytes(frame).hex() + '00' * 6 for frame in [
   expect(await server.result).toEqual([4, { badChecksum: 1 }]);
 });
 
+test('a closed reusePort server leaves the port to the others, and ingress rules hold for them', async () => {
+  const servers = start(
+    left.namespace,
+    ({ open, ready, once }, link) => {
+      const [, leaver] = ['a', 'b'].map((name) =>
+        open({ link })
+          .createServer((socket) => socket.end(name))
+          .listen(8000),
+      );
+      once(process, 'message').then(() => leaver.close(() => process.send({ left: true })));
+      ready();
+    },
+    { ...link, reusePort: true },
+  );
+  const ask = async ({ net }, host) => {
+    const one = () =>
+      net
+        .connect({ port: 8000, host, signal: AbortSignal.timeout(3000) })
+        .toArray()
+        .then(String, ({ code }) => code);
+    return [...new Set(await Promise.all(Array.from({ length: 30 }, one)))].sort();
+  };
+  await servers.ready;
+  expect(await run(right.namespace, ask, left.v4)).toEqual(['a', 'b']);
+  await new Promise((resolve) =>
+    servers.child.on('message', (message) => message.left && resolve()).send('close'),
+  );
+  expect(await run(right.namespace, ask, left.v4)).toEqual(['a']);
+  left.namespace.sh(
+    `nft 'add table netdev wall; add chain netdev wall in { type filter hook ingress device ${left.device} priority 0; policy drop; }'`,
+  );
+  expect(await run(right.namespace, ask, left.v4)).toEqual(['ABORT_ERR']);
+});
+
 test('with reusePort, processes serve one port, and each can still connect out', async () => {
   await linuxEchoServer();
   const worker = ({ open, ready, record }, { link, name, peer }) => {

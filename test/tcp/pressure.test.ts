@@ -36,7 +36,7 @@ describe('the backlog', () => {
 
 describe('SYN cookies', () => {
   async function offered(serverOptions = {}, options = [mss(1460), SACK_PERMITTED, windowScale(7)]) {
-    const peer = new Peer();
+    const peer = new Peer({ cookieSecret: Buffer.alloc(16) });
     peer.tsVal = 1;
     peer.listen({ synCookies: 'always', ...serverOptions });
     await peer.send(syn(peer.port, options));
@@ -90,6 +90,14 @@ describe('SYN cookies', () => {
     expect([await peer.wait(), peer.sockets]).toEqual([[], []]);
     await peer.send({ data: 'abc' }, { seq: 4, data: 'def' });
     expect([peer.got.data.toString(), peer.drops]).toEqual(['abcdef', { cookieNotFirst: 65_535 }]);
+  });
+
+  test('nor can one a multiple of 64 KiB further on', async () => {
+    const peer = await offered();
+    await peer.send(
+      ...Array.from({ length: 256 }, (_, index) => ({ seq: 1 + 65_536 * (index + 1), data: 'tail' })),
+    );
+    expect(peer.sockets).toEqual([]);
   });
 
   test.each([
