@@ -145,11 +145,12 @@ export class Listener implements HandshakeOwner {
   private onAck(ack: Segment, path: Path, route: Route): string | undefined {
     const { host } = this;
     const fromOthers = host.secrets.sharedCookieEpoch !== undefined && this.options.synCookies !== 'never';
-    const expected = (fromOthers || host.now < this.cookiesValidUntil) && !ack.has(Flag.Syn);
+    const fromUs = host.now < this.cookiesValidUntil;
+    const expected = (fromOthers || fromUs) && !ack.has(Flag.Syn);
     const terms = expected ? openCookie(host.secrets, path, ack, host.now) : undefined;
-    if (terms === 'notFirst') return 'cookieNotFirst';
     if (!terms) {
-      host.reset(ack, path);
+      // It may have overtaken the segment that returns one of our cookies, so a reset could end a good connection.
+      if (!fromUs) host.reset(ack, path);
       return expected ? 'badCookie' : 'noConnection';
     }
     if (host.isFull) return 'connectionLimit';

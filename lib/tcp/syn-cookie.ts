@@ -1,7 +1,7 @@
 // SYN cookies (RFC 4987 3.6). The 32 bits of our ISN hold, from the top:
-//   1: extensions   3: MSS   4: window shift   1: SACK   7: MAC   16: MAC plus the peer's ISN
-// The MAC covers the high half of the peer's ISN. The low half is added, not hashed, so that the segments
-// that follow the first can be told both from it and from forgeries.
+//   1: extensions   3: MSS   4: window shift   1: SACK   23: MAC
+// The MAC covers all of the peer's ISN. Were any of it merely added, a segment from further on in the
+// connection could pass for the first, and the bytes before it would be lost.
 import type { Segment } from '../engine/segment';
 import type { Path } from '../wire/address';
 import type { Secrets } from './secrets';
@@ -9,6 +9,7 @@ import { MIN_MSS, type SynTerms } from './syn-options';
 
 const MSS_TABLE = [MIN_MSS, 536, 1220, 1360, 1440, 1460, 8940, 65460];
 const MAC_BITS = 23;
+const MAC_MASK = (1 << MAC_BITS) - 1;
 const NO_SHIFT = 15;
 const EPOCH = 64_000;
 /** A cookie works in the epoch that made it and the next. */
@@ -25,8 +26,8 @@ function epochAt(secrets: Secrets, now: number): number {
 }
 
 function seal(secrets: Secrets, path: Path, irs: number, termBits: number, epoch: number): number {
-  const mac = secrets.cookie(path, epoch, (termBits << 16) | (irs >>> 16));
-  return (termBits << MAC_BITS) | (mac & 0x7f0000) | ((mac + irs) & 0xffff);
+  const mac = secrets.cookie(path, (termBits << MAC_BITS) | (epoch & MAC_MASK), irs);
+  return (termBits << MAC_BITS) | (mac & MAC_MASK);
 }
 
 export function makeCookie(
@@ -42,28 +43,15 @@ export function makeCookie(
   return seal(secrets, path, irs, termBits, epochAt(secrets, now));
 }
 
-/**
- * The peer's terms, if `ack` returns a cookie of ours. 'notFirst' is a segment from further on in such a
- * connection: accepting it would skip bytes, and a reset would end a connection that is only late.
- */
-export function openCookie(
-  secrets: Secrets,
-  path: Path,
-  ack: Segment,
-  now: number,
-): CookieTerms | 'notFirst' | undefined {
+/** The peer's terms, if `ack` is the first segment to return a cookie of ours. */
+export function openCookie(secrets: Secrets, path: Path, ack: Segment, now: number): CookieTerms | undefined {
   const cookie = (ack.ack - 1) | 0;
   const termBits = cookie >>> MAC_BITS;
   const epoch = epochAt(secrets, now);
   // Another server's clock may be a little ahead.
   const epochs = secrets.sharedCookieEpoch === undefined ? [epoch, epoch - 1] : [epoch, epoch - 1, epoch + 1];
-  const differences = (irs: number): number[] =>
-    epochs.map((made) => cookie ^ seal(secrets, path, irs | 0, termBits, made));
-  const asFirst = differences(ack.seq - 1);
-  if (!asFirst.includes(0)) {
-    const withinWindow = [...asFirst, ...differences(ack.seq - 1 - 0x10000)];
-    return withinWindow.some((bits) => bits >>> 16 === 0) ? 'notFirst' : undefined;
-  }
+  const irs = (ack.seq - 1) | 0;
+  if (!epochs.some((made) => seal(secrets, path, irs, termBits, made) === cookie)) return undefined;
   const shift = (termBits >> 1) & 15;
   return {
     mss: MSS_TABLE[(termBits >> 5) & 7],

@@ -89,14 +89,15 @@ describe('SYN cookies', () => {
     for (let seq = 2; seq <= 65_536; seq++) peer.stack.input(peer.build({ seq, data: 'x' }));
     expect([await peer.wait(), peer.sockets]).toEqual([[], []]);
     await peer.send({ data: 'abc' }, { seq: 4, data: 'def' });
-    expect([peer.got.data.toString(), peer.drops]).toEqual(['abcdef', { cookieNotFirst: 65_535 }]);
+    expect([peer.got.data.toString(), peer.drops]).toEqual(['abcdef', { badCookie: 65_535 }]);
   });
 
-  test('nor can one a multiple of 64 KiB further on', async () => {
+  test('nor can one a multiple of 64 KiB further on, or one whose ACK has moved as far as it has', async () => {
     const peer = await offered();
     await peer.send(
       ...Array.from({ length: 256 }, (_, index) => ({ seq: 1 + 65_536 * (index + 1), data: 'tail' })),
     );
+    await peer.send(...[1, 1000, 1448].map((moved) => ({ seq: 1 + moved, ack: 1 + moved, data: 'tail' })));
     expect(peer.sockets).toEqual([]);
   });
 
