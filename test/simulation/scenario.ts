@@ -182,7 +182,11 @@ export async function checkScenario({ v6, synCookies, boxes, path, client, serve
 
   const harmless = boxes.every((name) => HARMLESS_BOXES.includes(name));
   const refused = [near, ...accepted].some(({ got }) => got.error?.code === 'ERR_OPTION_TOO_LARGE');
-  const mustComplete = harmless && !refused && client.finish === 'end' && server.finish === 'end';
+  // A burst is counted in packets, so one can outlast every retransmission and keep-alive.
+  const outlasted =
+    path.loss > 0 && path.burst > 1 && [near, ...accepted].some(({ got }) => got.error?.code === 'ETIMEDOUT');
+  const mustComplete =
+    harmless && !refused && !outlasted && client.finish === 'end' && server.finish === 'end';
   if (mustComplete) assert.ok(accepted.length > 0, `no connection: ${near.got.error}`);
   // Without EDO, nothing can tell that a middlebox has removed or copied an option.
   const optionsSurvive = (far) =>
