@@ -183,6 +183,8 @@ class EdoSession implements Session, Framing {
 
   /** A device may append this segment to plain ones. The result must not pass for a merge by offload. */
   safeLength(length: number, extensionBytes: number, previous: SentBurst): number {
+    // An extension area seems to overlap the next segment, which ends the merge. Without one, it has no end.
+    if (extensionBytes === 0) return -1;
     const shortest = Math.min(length, Math.max(1, length - MAX_BYTES_GIVEN_UP));
     for (let candidate = length; candidate >= shortest; candidate--) {
       if (!passesAsMerged(previous.end + extensionBytes + candidate, previous)) return candidate;

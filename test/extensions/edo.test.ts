@@ -480,4 +480,15 @@ describe('through middleboxes', () => {
       expect([near.data, near.options.map(({ offset }) => offset)]).toEqual([data, [plain]]);
     },
   );
+
+  test('one that merges cannot hide a short option in the first flight', async () => {
+    const { clock, clientStack, serverStack } = twoStacks({ middleboxes: [mergeSegments()] });
+    let far;
+    serverStack.createServer(EDO, (socket) => (far = record(socket))).listen(80);
+    const client = clientStack.connect({ ...EDO, host: SERVER, port: 80, noDelay: true });
+    client.write('ab');
+    client.sendOption({ exid: 0xa001, data: Buffer.alloc(0) }).write(noise(1448));
+    await clock.advance(60_000);
+    expect([far.length, far.options.map(({ offset }) => offset)]).toEqual([1450, [2]]);
+  });
 });
