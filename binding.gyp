@@ -2,25 +2,7 @@
   "targets": [
     {
       "target_name": "widetcp",
-      "sources": [
-        "native/binding/engine.cc",
-        "native/binding/poller.cc",
-        "native/fastpath/ingress.cc",
-        "native/fastpath/segmenter.cc",
-        "native/fastpath/tap.cc",
-        "native/link/filter.cc",
-        "native/link/host_link.cc",
-        "native/link/next_hops.cc",
-        "native/link/packet_link.cc",
-        "native/link/raw_link.cc",
-        "native/link/socket.cc",
-        "native/link/socket_link.cc",
-        "native/link/udp_link.cc",
-        "native/wire/checksum.cc",
-        "native/wire/icmp.cc",
-        "native/wire/ip.cc",
-        "native/wire/options.cc"
-      ],
+      "sources": ["native/addon.cc"],
       "include_dirs": [
         "native",
         "<(SHARED_INTERMEDIATE_DIR)",
@@ -31,7 +13,12 @@
         "NAPI_DISABLE_CPP_EXCEPTIONS",
         "NODE_API_SWALLOW_UNTHROWABLE_EXCEPTIONS"
       ],
-      "cflags_cc": ["-std=c++20", "-fvisibility=hidden"],
+      "cflags_cc": [
+        "-std=c++20",
+        "-fvisibility=hidden",
+        # Sized delete needs the C++ runtime of GCC 5.
+        "-fno-sized-deallocation"
+      ],
       # libuv finishes closing our handles after a worker has let go of the addon.
       "ldflags": ["-Wl,-z,nodelete"],
       "actions": [

@@ -13,6 +13,6 @@ generated=$(mktemp -d)
 trap 'rm -rf "$generated"' EXIT
 node scripts/layout-header.js "$generated/layout.h"
 node_headers=$(node -p "require('node:path').join(process.execPath, '../../include/node')")
-printf '%s\n' "${files[@]}" | grep '\.cc$' | xargs -P "$(nproc)" -I{} \
+printf '%s\n' "${files[@]}" | grep '\.cc$' | grep -vx native/addon.cc | xargs -P "$(nproc)" -I{} \
   clang-tidy --quiet {} -- -std=c++20 -Inative -I"$generated" -isystem "$node_headers" \
   -isystem node_modules/node-addon-api -DNAPI_DISABLE_CPP_EXCEPTIONS 2> >(grep -v 'warnings generated' >&2)

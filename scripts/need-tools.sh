@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Makes sure that the Debian tools for one task (test, lint or bench) are here.
+# Makes sure that the Debian tools for one task (test, lint, bench or pack) are here.
 # As root it installs the missing ones; otherwise it names them.
 set -euo pipefail
 PATH=$PATH:/usr/sbin:/sbin
@@ -37,11 +37,14 @@ case $1 in
     need python3-scapy /usr/bin/python3 -c 'import scapy'
     need clang command -v clang++
     need libclang-rt-dev has_sanitizers
-    # The NEON checksum is tested under emulation.
-    if [ "$(uname -m)" = x86_64 ]; then
-      need g++-aarch64-linux-gnu command -v aarch64-linux-gnu-g++
-      need qemu-user command -v qemu-aarch64
-    fi
+    need curl command -v curl
+    need git command -v git
+    need redis-server command -v redis-server
+    need qemu-user command -v qemu-aarch64 qemu-x86_64
+    ;;&
+  test | pack)
+    need g++-aarch64-linux-gnu command -v aarch64-linux-gnu-g++
+    need g++-x86-64-linux-gnu command -v x86_64-linux-gnu-g++
     ;;
 esac
 

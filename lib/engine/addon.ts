@@ -1,4 +1,3 @@
-import { join } from 'node:path';
 import { codedError } from '../util/errors';
 
 /** The arrays that C++ reads and writes in place. layout.ts describes their rows. */
@@ -60,15 +59,24 @@ interface Addon {
 
 let addon: Addon | undefined;
 
-/** The addon loads with the first stack, so that importing the package always works. */
-export function createNativeEngine(memory: SharedMemory, key: Uint8Array): NativeEngine {
+function loadAddon(): Addon {
+  const { platform, arch } = process;
+  if (platform !== 'linux') {
+    const why = `widetcp needs Linux's sockets, and this is ${platform}. Use node:net here, or a Linux container.`;
+    throw codedError('ERR_ADDON_UNAVAILABLE', why);
+  }
   try {
-    addon ??= require('node-gyp-build')(join(__dirname, '..', '..')) as Addon;
+    return require('../../scripts/load-addon')() as Addon;
   } catch (cause) {
     const message =
-      `widetcp has no native addon for ${process.platform}-${process.arch}. It needs Linux. ` +
-      'There, install g++, make and python3, and run "npm rebuild widetcp".';
+      `widetcp has no addon that loads on this linux-${arch} system: ${(cause as Error).message.split('\n')[0]}\n` +
+      'Install g++, make and python3, and run "npm rebuild widetcp".';
     throw Object.assign(codedError('ERR_ADDON_UNAVAILABLE', message), { cause });
   }
+}
+
+/** The addon loads with the first stack, so that importing the package always works. */
+export function createNativeEngine(memory: SharedMemory, key: Uint8Array): NativeEngine {
+  addon ??= loadAddon();
   return new addon.Engine(memory, key);
 }

@@ -66,6 +66,8 @@ export const enum FlowMode {
   Timestamps = 2,
   /** Merge neighbouring data segments that were not predicted. Only SACK can report such a run. */
   Merge = 4,
+  /** If the thread is terminated, the peer is sent a reset, at SndUna and at SndNxt. */
+  OwesReset = 8,
 }
 
 /** How to find the end of the header. */
@@ -137,6 +139,8 @@ export const enum CommandField {
   LengthFieldAt,
   /** Payload bytes per segment. */
   SegmentSize,
+  /** For the IP header. */
+  TypeOfService,
   Pieces,
   Words,
 }

@@ -31,7 +31,7 @@ export class SegmentWriter {
     return HEADER_BYTES + this.optionsEnd - this.optionsAt;
   }
 
-  begin(path: Path, seq: number, ack: number, flags: number, window: number): void {
+  begin(path: Path, seq: number, ack: number, flags: number, window: number, typeOfService = 0): void {
     const full =
       this.row + MAX_COMMAND_WORDS > Capacity.CommandWords ||
       this.optionsAt + MAX_COMMAND_BYTES > Capacity.CommandOptionBytes;
@@ -42,6 +42,7 @@ export class SegmentWriter {
     commands[row + CommandField.Ack] = ack;
     commands[row + CommandField.Flags] = flags;
     commands[row + CommandField.Window] = window;
+    commands[row + CommandField.TypeOfService] = typeOfService;
     commands[row + CommandField.DataOffset] = 0;
     commands[row + CommandField.LengthFieldAt] = 0;
     commands[row + CommandField.Pieces] = 0;

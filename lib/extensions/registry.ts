@@ -19,6 +19,8 @@ export interface ExtensionOptions {
   edo?: EdoOptions;
 }
 
+export const EXTENSION_SETTINGS: readonly (keyof ExtensionOptions)[] = ['optionSpace', 'edo'];
+
 export type Codepoints = Record<keyof CodepointOptions, Codepoint>;
 
 const DEFAULT_CODEPOINTS: Codepoints = { edo: experimental(0x0ed0) };

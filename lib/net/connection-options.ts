@@ -1,10 +1,10 @@
-import { createExtensions, type ExtensionOptions } from '../extensions/registry';
+import { createExtensions, EXTENSION_SETTINGS, type ExtensionOptions } from '../extensions/registry';
 import { Cubic } from '../tcp/congestion/cubic';
 import { Reno } from '../tcp/congestion/reno';
 import type { Settings } from '../tcp/settings';
 import { synOptionRoom } from '../tcp/syn-options';
 import { invalidValue, optionTooLarge } from '../util/errors';
-import { checkBoolean, checkChoice, checkDuration } from '../util/validate';
+import { checkBoolean, checkChoice, checkDuration, checkNumber } from '../util/validate';
 import { type ApplicationOption, encodeApplicationOptions } from './application-options';
 import type { Vocabulary } from './context';
 
@@ -25,6 +25,18 @@ export interface ConnectionOptions extends ExtensionOptions {
   highWaterMark?: number;
 }
 
+/** The options that make one connection unlike another, beyond those of node:net. */
+export const CONNECTION_SETTINGS = [
+  ...EXTENSION_SETTINGS,
+  'requireOptionSpace',
+  'synOptions',
+  'timestamps',
+  'sack',
+  'windowScale',
+  'congestionControl',
+  'userTimeout',
+];
+
 const CONGESTION_CONTROLS = { cubic: Cubic, reno: Reno };
 
 export function resolveSettings(options: ConnectionOptions, { codepoints }: Vocabulary): Settings {
@@ -37,7 +49,7 @@ export function resolveSettings(options: ConnectionOptions, { codepoints }: Voca
       options.optionSpace,
     );
   }
-  checkDuration('keepAliveInitialDelay', options.keepAliveInitialDelay ?? 0);
+  checkNumber('keepAliveInitialDelay', options.keepAliveInitialDelay ?? 0);
   return {
     timestamps: checkBoolean('timestamps', options.timestamps ?? true),
     sack: checkBoolean('sack', options.sack ?? true),

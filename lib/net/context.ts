@@ -11,6 +11,7 @@ import { RawLink } from '../link/raw-link';
 import { UdpLink, type UdpLinkOptions } from '../link/udp-link';
 import { Host } from '../tcp/host';
 import { DEFAULT_LIMITS, type Limits } from '../tcp/settings';
+import { afterPromises } from '../util/after-promises';
 import { Chain, type Linked } from '../util/chain';
 import { type Clock, systemClock } from '../util/clock';
 import { codedError, invalidType } from '../util/errors';
@@ -133,6 +134,12 @@ export class Context implements Vocabulary {
     return this.opened;
   }
 
+  /** Runs `task` in a later turn, or under an injected clock, as late as this moment allows. */
+  later(task: () => void): void {
+    if (this.clock === systemClock) setImmediate(task);
+    else afterPromises(task);
+  }
+
   /** Lets go of the link and the capture file. */
   release(): void {
     this.cancelFarewell?.();
@@ -166,7 +173,7 @@ export class Context implements Vocabulary {
       throw error;
     }
     if (this.capture || host.link.send) engine.native.tap(this.capture !== undefined);
-    if (!host.link.send) this.cancelFarewell = atExit(() => host.sayFarewell());
+    if (!host.link.send) this.cancelFarewell = atExit((ranOutOfWork) => host.sayFarewell(ranOutOfWork));
     return host;
   }
 

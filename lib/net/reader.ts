@@ -1,8 +1,9 @@
-import type { Readable } from 'node:stream';
+import type { Duplex } from 'node:stream';
 import { Capacity } from '../engine/layout';
 import type { Endpoint } from '../tcp/endpoint';
 import { detach } from '../tcp/inbox';
 import { decodeOptions, type ReceivedOption } from '../wire/options';
+import type { OnRead } from './onread';
 
 export interface OptionEvent extends ReceivedOption {
   /** The count of stream bytes before the option. */
@@ -15,18 +16,22 @@ export class Reader {
   ended = false;
   /** Whether an option is waiting for the data before it to be emitted. */
   awaitsDrain = false;
+  /** Whether data is waiting for a `once` listener to be put back. */
+  awaitsListener = false;
   /** How often the stream has asked for data. */
   private reads = 0;
   /** Whether the application has read. The stream also asks for data by itself, to fill its buffer. */
   private consumed = false;
   private hasRoom = true;
   private pumping = false;
+  private stopped = false;
   /** The rest of one segment's options, last first. */
   private options: ReceivedOption[] | undefined = undefined;
 
   constructor(
-    private readonly stream: Readable,
+    private readonly stream: Duplex,
     private readonly endpoint: Endpoint,
+    readonly onread: OnRead | undefined,
   ) {}
 
   /** Options are kept for a socket that nobody reads yet, as its data is. */
@@ -51,38 +56,52 @@ export class Reader {
   }
 
   onRead(): void {
+    if (!this.isListening) this.endpoint.notify();
     this.reads++;
     this.hasRoom = true;
+  }
+
+  /** Takes nothing from the inbox until the stream asks. */
+  holdBack(): void {
+    if (this.reads === 0) this.hasRoom = false;
+  }
+
+  stop(): void {
+    this.stopped = true;
   }
 
   /** `starved` says that the consumer wants more than the stream holds before it takes any. */
   pump(starved = false): void {
     if (this.pumping) return;
-    const { stream, endpoint } = this;
+    const { endpoint } = this;
     const { inbox } = endpoint;
+    const { taken } = inbox;
     const before = inbox.length + inbox.optionCost;
     this.pumping = true;
     try {
-      while (!stream.destroyed && this.step(starved));
+      this.awaitsListener = false;
+      while (!this.stopped && this.step(starved, inbox.taken > taken));
     } finally {
       this.pumping = false;
       inbox.stalled = inbox.next !== undefined;
       if (inbox.length + inbox.optionCost < before) endpoint.poke();
     }
-    if (inbox.ended && this.isDrained && !this.ended && !stream.destroyed) {
-      this.ended = true;
-      stream.push(null);
-      // As in node:net, an empty stream ends without being read.
-      stream.read(0);
-    }
   }
 
-  private get started(): boolean {
-    return this.consumed || this.stream.listenerCount('readable') > 0;
+  end(): void {
+    if (this.ended) return;
+    this.ended = true;
+    this.stream.push(null);
+    // As in node:net, an empty stream ends without being read.
+    this.stream.read(0);
+  }
+
+  get started(): boolean {
+    return this.onread !== undefined || this.consumed || this.stream.listenerCount('readable') > 0;
   }
 
   /** Hands on one thing. Returns false when there is nothing to hand on, or it must wait. */
-  private step(starved: boolean): boolean {
+  private step(starved: boolean, hasPushed: boolean): boolean {
     const { stream } = this;
     const { inbox } = this.endpoint;
     const { next } = inbox;
@@ -95,12 +114,13 @@ export class Reader {
     } else if (!next) {
       return false;
     } else if (!next.isOptions) {
-      if (!this.hasRoom) return false;
-      const bytes = inbox.take();
+      if (this.onread && stream.isPaused()) this.hasRoom = false;
+      this.awaitsListener =
+        hasPushed && !this.onread && stream.readableFlowing === true && stream.listenerCount('data') === 0;
+      if (!this.hasRoom || this.awaitsListener) return false;
       const { reads } = this;
-      const isKept = stream.readableLength > 0 && bytes.length < Capacity.SharedPayloadBytes;
-      // A 'data' listener may ask for more before `push` has answered.
-      this.hasRoom = stream.push(isKept ? detach(bytes) : bytes) || this.reads > reads;
+      // A listener may ask for more before we have its answer.
+      this.hasRoom = (this.onread?.fill(stream, inbox) ?? this.push(inbox.take())) || this.reads > reads;
     } else if (stream.listenerCount('option') === 0) {
       if (!this.started && !(inbox.ended && inbox.length === 0)) return false;
       inbox.take();
@@ -111,5 +131,10 @@ export class Reader {
       this.options = decodeOptions(inbox.take()).reverse();
     }
     return true;
+  }
+
+  private push(bytes: Buffer): boolean {
+    const isKept = this.stream.readableLength > 0 && bytes.length < Capacity.SharedPayloadBytes;
+    return this.stream.push(isKept ? detach(bytes) : bytes);
   }
 }

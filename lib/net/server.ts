@@ -1,6 +1,6 @@
 import { AsyncResource } from 'node:async_hooks';
 import { EventEmitter } from 'node:events';
-import type { AddressInfo } from 'node:net';
+import type { AddressInfo, BlockList } from 'node:net';
 import { isPromise } from 'node:util/types';
 import { ReserveFlag } from '../engine/layout';
 import type { Segment } from '../engine/segment';
@@ -8,12 +8,13 @@ import type { Endpoint } from '../tcp/endpoint';
 import type { Host } from '../tcp/host';
 import { Listener, type SynCookiePolicy } from '../tcp/listener';
 import type { Settings } from '../tcp/settings';
-import { codedError, invalidType, invalidValue, systemError } from '../util/errors';
+import { codedError, invalidType, invalidValue, listenError } from '../util/errors';
 import {
   checkBoolean,
   checkChoice,
   checkFunction,
   checkInteger,
+  checkNumber,
   checkObject,
   checkPort,
   checkString,
@@ -30,11 +31,13 @@ import {
 import { NO_BYTES } from '../wire/header';
 import { decodeOptions, type ReceivedOption } from '../wire/options';
 import type { ApplicationOption } from './application-options';
-import { type ListenOptions, parseListenArguments } from './arguments';
+import { checkBlockList, type ListenOptions, parseListenArguments, type SocketOptions } from './arguments';
+import type { Acceptor } from './channel';
 import { type ConnectionOptions, encodeSynOptions, resolveSettings } from './connection-options';
 import { type Context, defaultContext, type Member } from './context';
-import { resolveHost } from './resolve';
-import { type Acceptor, Socket } from './socket';
+import type { AnyListener, ServerEvents } from './events';
+import { type Resolved, resolveLiteral, resolveName } from './resolve';
+import { Socket } from './socket';
 
 /** A peer's SYN. */
 export interface Syn {
@@ -54,24 +57,38 @@ export interface ServerOptions extends ConnectionOptions {
   /** Default 'auto': when the backlog is full. */
   synCookies?: SynCookiePolicy;
   pauseOnConnect?: boolean;
+  /** Connections from these addresses are closed at once. */
+  blockList?: BlockList;
 }
 
 export type ConnectionListener = (socket: Socket) => void;
 
 const LISTEN_ADVICE: Record<string, string | undefined> = {
-  EADDRINUSE:
-    'address already in use. Another server, of the kernel or of widetcp, has the port: stop it or choose another.',
-  EADDRNOTAVAIL: 'address not available. Listen on one of the addresses that the link has.',
-  EACCES: 'permission denied. A port below 1024 needs CAP_NET_BIND_SERVICE.',
+  EADDRINUSE: 'Another server, of the kernel or of widetcp, has the port: stop it or choose another.',
+  EADDRNOTAVAIL: 'Listen on one of the addresses that the link has.',
+  EACCES: 'A port below 1024 needs CAP_NET_BIND_SERVICE.',
 };
 
+/** Node 21 changed `maxConnections = 0` from no limit to no connections. */
+const ZERO_IS_NO_LIMIT = Number.parseInt(process.versions.node, 10) < 21;
+
+export interface Server {
+  on<Event extends keyof ServerEvents>(event: Event, listener: ServerEvents[Event]): this;
+  on(event: string | symbol, listener: AnyListener): this;
+  once<Event extends keyof ServerEvents>(event: Event, listener: ServerEvents[Event]): this;
+  once(event: string | symbol, listener: AnyListener): this;
+}
+
 /** A TCP server, with the interface of `net.Server` and access to the options of SYNs. */
+// biome-ignore lint/suspicious/noUnsafeDeclarationMerging: the interface only types inherited methods
 export class Server extends EventEmitter {
   /** Connections past this many are closed at once, with a 'drop' event. */
   maxConnections: number | undefined = undefined;
+  blockList: BlockList | undefined;
 
   readonly #context: Context;
   readonly #options: ServerOptions;
+  readonly #socketOptions: SocketOptions;
   readonly #settings: Settings;
   readonly #synOptions: Buffer;
   #host: Host | undefined;
@@ -106,12 +123,17 @@ export class Server extends EventEmitter {
     if (filterSyn !== undefined) checkFunction('filterSyn', filterSyn);
     checkChoice('synCookies', synCookies, ['auto', 'always', 'never']);
     this.#context = context;
-    // Each socket is made with these too, and a signal is the server's alone.
-    this.#options = Object.assign({}, options, { signal: undefined });
+    this.blockList = checkBlockList(options.blockList);
+    this.#options = { ...options };
+    const { allowHalfOpen, noDelay, keepAlive, keepAliveInitialDelay, highWaterMark }: ServerOptions =
+      options;
+    this.#socketOptions = { allowHalfOpen, noDelay, keepAlive, keepAliveInitialDelay };
+    if (checkNumber('highWaterMark', highWaterMark ?? -1) >= 0)
+      this.#socketOptions.highWaterMark = highWaterMark;
     this.#settings = resolveSettings(options, context);
     this.#synOptions =
       typeof synOptions === 'function' ? NO_BYTES : encodeSynOptions(synOptions, this.#settings, context);
-    if (listener) this.on('connection', listener);
+    if (typeof listener === 'function') this.on('connection', listener);
   }
 
   get listening(): boolean {
@@ -137,7 +159,10 @@ export class Server extends EventEmitter {
     }
     const port = checkPort('port', options.port ?? 0);
     const name = checkString('host', options.host ?? '') || '::';
-    if (options.backlog !== undefined) checkInteger('backlog', options.backlog, 0);
+    checkInteger('backlog', options.backlog ?? 0, 0);
+    const { signal } = options;
+    if (signal !== undefined && typeof signal?.addEventListener !== 'function')
+      throw invalidType('signal', 'an AbortSignal', signal);
     this.#host = this.#context.host();
     const { portReuse } = this.#host.link;
     const reusePort = checkBoolean('reusePort', options.reusePort ?? portReuse === 'byDefault');
@@ -153,22 +178,24 @@ export class Server extends EventEmitter {
 
     const attempt = {};
     this.#attempt = attempt;
-    resolveHost(name, {}, (result) => {
+    const onResolved = (result: Resolved[] | Error): void => {
       if (this.#attempt !== attempt) return;
       this.#attempt = undefined;
       const error = Array.isArray(result) ? this.#bind(result[0], port, { ...options, reusePort }) : result;
       if (error) this.#leaveStack();
       process.nextTick(() => (error ? this.emit('error', error) : this.listening && this.emit('listening')));
-    });
-    if (options.signal?.aborted) this.close();
-    else options.signal?.addEventListener('abort', () => this.close(), { once: true });
+    };
+    const literal = resolveLiteral(name);
+    if (literal) onResolved([literal]);
+    else resolveName(name, {}, onResolved);
+    if (signal) this.#closeOn(signal);
     return this;
   }
 
   /** Stops accepting. 'close' follows the end of the last connection. */
   close(callback?: (error?: Error) => void): this {
     const wasRunning = this.listening;
-    if (callback)
+    if (typeof callback === 'function')
       this.once('close', () =>
         wasRunning ? callback() : callback(codedError('ERR_SERVER_NOT_RUNNING', 'Server is not running.')),
       );
@@ -196,6 +223,23 @@ export class Server extends EventEmitter {
     return this.#reference(false);
   }
 
+  async [Symbol.asyncDispose](): Promise<void> {
+    if (this.listening) await new Promise((resolve) => this.close(resolve));
+  }
+
+  /** With `events.captureRejections`, an async connection listener that fails ends only its socket. */
+  override [EventEmitter.captureRejectionSymbol](error: Error, event: unknown, socket?: unknown): void {
+    if (event === 'connection') (socket as Socket).destroy(error);
+    else this.emit('error', error);
+  }
+
+  #closeOn(signal: AbortSignal): void {
+    const close = (): unknown => this.close();
+    if (signal.aborted) close();
+    signal.addEventListener('abort', close, { once: true });
+    this.once('close', () => signal.removeEventListener('abort', close));
+  }
+
   #leaveStack(): void {
     if (this.#member) this.#context.members.remove(this.#member);
     this.#member = undefined;
@@ -203,9 +247,7 @@ export class Server extends EventEmitter {
 
   #reference(referenced: boolean): this {
     this.#referenced = referenced;
-    const holding = referenced && this.listening;
-    if (holding !== this.#holding) this.#host?.hold(holding ? 1 : -1);
-    this.#holding = holding;
+    if (this.#host) this.#holding = this.#host.hold(this.#holding, referenced && this.listening);
     return this;
   }
 
@@ -224,13 +266,13 @@ export class Server extends EventEmitter {
       return this.#bind(locals[1] ?? local, wantedPort, { ...options, host: '0.0.0.0' });
     const address = formatAddress(local.address);
     if (typeof port === 'string')
-      return systemError(port, 'listen', { address, port: wantedPort }, LISTEN_ADVICE[port]);
+      return listenError(port, { address, port: wantedPort }, LISTEN_ADVICE[port]);
 
     const onClose = (): void => {
       this.#connections--;
       this.#closeIfDrained();
     };
-    const acceptor = { host, mapped: dualStack, onClose };
+    const acceptor = { host, mapped: dualStack, paused: Boolean(this.#options.pauseOnConnect), onClose };
     const resource = new AsyncResource('widetcp.Server');
     this.#listener = new Listener(host, locals, port, {
       settings: this.#settings,
@@ -282,14 +324,21 @@ export class Server extends EventEmitter {
       endpoint.release(true);
       return;
     }
-    const socket = new Socket(this.#options, this.#context, endpoint, acceptor);
-    if (++this.#connections > (this.maxConnections ?? Infinity)) {
+    const socket = new Socket(this.#socketOptions, this.#context, endpoint, acceptor);
+    const limit = this.maxConnections === 0 && ZERO_IS_NO_LIMIT ? undefined : this.maxConnections;
+    if (++this.#connections > (limit ?? Infinity)) {
       const { localAddress, localPort, localFamily, remoteAddress, remotePort, remoteFamily } = socket;
       socket.destroy();
       this.emit('drop', { localAddress, localPort, localFamily, remoteAddress, remotePort, remoteFamily });
       return;
     }
-    if (this.#options.pauseOnConnect) socket.pause();
+    if (
+      this.blockList?.check(socket.remoteAddress as string, socket.remoteFamily === 'IPv4' ? 'ipv4' : 'ipv6')
+    ) {
+      socket.destroy();
+      return;
+    }
+    socket.server = this;
     // The rest of the batch may already be in its inbox.
     endpoint.notify();
     this.emit('connection', socket);

@@ -6,7 +6,12 @@ import { Connection } from '../tcp/connection';
 import type { Host } from '../tcp/host';
 import { systemClock } from '../util/clock';
 import { codedError, invalidType } from '../util/errors';
-import { type ConnectArguments, type ConnectOptions, parseConnectArguments } from './arguments';
+import {
+  type ConnectArguments,
+  type ConnectOptions,
+  parseConnectArguments,
+  type SocketOptions,
+} from './arguments';
 import type { Context } from './context';
 import { type ConnectionListener, Server, type ServerOptions } from './server';
 import { Socket } from './socket';
@@ -59,6 +64,11 @@ export class Stack {
   connect(port: number, listener?: () => void): Socket;
   connect(...args: ConnectArguments): Socket {
     return connectOn(this.#context, args);
+  }
+
+  /** A socket to connect later, as `new Socket()` makes on the default stack. */
+  createSocket(options?: SocketOptions): Socket {
+    return new Socket(options, this.#context);
   }
 
   createServer(listener?: ConnectionListener): Server;

@@ -172,6 +172,7 @@ export class Connection extends Flow {
   output(): void {
     const { sender, receiver, watchdog, host } = this;
     const { now } = host;
+    this.emitter.typeOfService = this.endpoint.typeOfService;
     if (sender.pathMss.hasChanged && !this.fitOptionsToPath(now)) return;
     sender.output(now);
     if (sender.finSent && this.state === 'ESTABLISHED') this.state = 'FIN-WAIT-1';
@@ -363,7 +364,8 @@ export class Connection extends Flow {
     records[row + FlowField.Mode] =
       (enabled && receiver.isContiguous ? FlowMode.Predict : 0) |
       (enabled && this.agreement.sack ? FlowMode.Merge : 0) |
-      (timestamps ? FlowMode.Timestamps : 0);
+      (timestamps ? FlowMode.Timestamps : 0) |
+      (sender.finAcked ? 0 : FlowMode.OwesReset);
     records[row + FlowField.RcvNxt] = emitter.ackAt(receiver.rcvNxt);
     records[row + FlowField.RcvWnd] = receiver.hasFin ? 0 : receiver.window.edge - receiver.rcvNxt;
     records[row + FlowField.SndUna] = emitter.seqAt(sender.sndUna);
@@ -376,8 +378,7 @@ export class Connection extends Flow {
 
   /** The kernel would finish a connection after its process had gone. We can only stay. */
   private holdProcess(hold: boolean): void {
-    if (hold !== this.holdsProcess) this.host.hold(hold ? 1 : -1);
-    this.holdsProcess = hold;
+    this.holdsProcess = this.host.hold(this.holdsProcess, hold);
   }
 
   private leave(): void {

@@ -25,24 +25,23 @@ const AT_LIMIT: Failure = {
 /** An active open. It may take several handshakes, and the endpoint sees only the one that succeeds. */
 export class Dialer implements HandshakeOwner {
   handshake: Handshake | undefined = undefined;
-  /** The address being tried. */
-  remote: ScopedAddress;
   private declined = NONE_DECLINED;
 
   constructor(
     private readonly host: Host,
     private readonly endpoint: Endpoint,
     private readonly dialing: Dialing,
-    /** Tried in turn until one answers. */
-    private readonly remotes: readonly ScopedAddress[],
-  ) {
-    this.remote = remotes[0];
+    private readonly remote: ScopedAddress,
+  ) {}
+
+  get typeOfService(): number {
+    return this.endpoint.typeOfService;
   }
 
   dial(): void {
     this.host.scheduler.readClock();
     const failure = lacksRequiredSpace(this.dialing.settings, this.declined) ?? this.attempt();
-    if (failure) this.moveOn(failure);
+    if (failure) this.endpoint.onDialFailed(failure);
   }
 
   /** Starts again on the same address, without an extension that the path cannot carry. */
@@ -67,19 +66,7 @@ export class Dialer implements HandshakeOwner {
   onFailed(handshake: Handshake, failure: Failure): void {
     if (handshake !== this.handshake) return;
     this.handshake = undefined;
-    this.moveOn(failure);
-  }
-
-  private moveOn(failure: Failure): void {
-    const { remotes } = this;
-    const next = remotes.at(remotes.indexOf(this.remote) + 1);
-    // Once the application has been told of a peer, no other may take its place.
-    if (!next || this.endpoint.connection || failure.code === 'ECONNABORTED') {
-      this.endpoint.onClosed(failure);
-      return;
-    }
-    this.remote = next;
-    this.dial();
+    this.endpoint.onDialFailed(failure);
   }
 
   private attempt(): Failure | undefined {

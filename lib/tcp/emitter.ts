@@ -31,6 +31,7 @@ export function optionRoom(
  * at -1, and the FIN just after the last byte. They become sequence numbers only here.
  */
 export class Emitter {
+  typeOfService = 0;
   private challenges: ChallengeBudget | undefined = undefined;
 
   constructor(
@@ -85,7 +86,7 @@ export class Emitter {
     const { host, timestamps } = this;
     const { writer } = host.engine;
     const variableBytes = first.length + second.length;
-    writer.begin(this.path, this.seqAt(seq), this.ackAt(ack), flags, window);
+    writer.begin(this.path, this.seqAt(seq), this.ackAt(ack), flags, window, this.typeOfService);
     writer.pad(this.fixedBytes + (extended ? 0 : variableBytes));
     if (timestamps) writer.timestamps(timestamps.tsVal(host.now), timestamps.tsRecent);
     if (extended) this.framing?.write(writer, alignToWord(variableBytes));

@@ -8,6 +8,7 @@ import { Inbox } from './inbox';
 import { Outbox } from './outbox';
 import type { Wakeable } from './scheduler';
 import type { Failure } from './settings';
+import { NO_KEEP_ALIVE } from './watchdog';
 
 /** The least that may wait beyond the window, for an application that is slow to write more. */
 const MIN_UNSENT = 128 << 10;
@@ -31,10 +32,13 @@ export class Endpoint implements Wakeable {
   /** The latest connection. It stays here after it has closed. */
   connection: Connection | undefined = undefined;
   failure: Failure | undefined = undefined;
+  /** Why the latest `connect` failed. What was written is kept, for another address. */
+  dialFailure: Failure | undefined = undefined;
   /** Whether the application has closed its socket. */
   released = false;
   noDelay = false;
-  keepAliveDelay = Infinity;
+  keepAlive = NO_KEEP_ALIVE;
+  typeOfService = 0;
   /** The most option bytes that a segment can have, as far as is known. */
   optionRoom = Infinity;
   awake = false;
@@ -48,15 +52,19 @@ export class Endpoint implements Wakeable {
 
   // Calls from the socket.
 
-  connect(host: Host, dialing: Dialing, remotes: readonly ScopedAddress[]): void {
+  connect(host: Host, dialing: Dialing, remote: ScopedAddress): void {
     this.host = host;
-    this.dialer = new Dialer(host, this, dialing, remotes);
+    this.dialFailure = undefined;
+    this.dialer = new Dialer(host, this, dialing, remote);
     this.dialer.dial();
+    // What was written while the address was unknown can now be taken.
+    if (this.writerIsWaiting) this.notify();
   }
 
   /** Copies as much of `chunk` after `from` as fits, and returns where it stopped. */
   write(chunk: Buffer, from: number): number {
     const { host, outbox } = this;
+    this.writerIsWaiting = true;
     if (!host || this.failure) return from;
     const to = Math.min(chunk.length, from + Math.max(0, this.sendBuffer(host) - outbox.length));
     outbox.append(host.engine.blocks, chunk, from, to);
@@ -150,6 +158,13 @@ export class Endpoint implements Wakeable {
     }
     const detail = `${why}, and data had already been exchanged. Connect again without '${extension.name}'.`;
     this.onClosed({ code: 'ERR_OPTION_SPACE_UNAVAILABLE', detail });
+  }
+
+  onDialFailed(failure: Failure): void {
+    // Once the application has been told of a peer, no other may take its place.
+    if (this.connection) this.onClosed(failure);
+    else this.dialFailure = failure;
+    this.notify();
   }
 
   onClosed(failure: Failure | undefined): void {

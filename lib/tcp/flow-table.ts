@@ -1,5 +1,5 @@
 import type { Engine } from '../engine/engine';
-import { FlowField } from '../engine/layout';
+import { FlowField, FlowMode } from '../engine/layout';
 import type { TimerHeap } from '../util/timer-heap';
 import type { Path } from '../wire/address';
 import type { Flow } from './flow';
@@ -60,6 +60,14 @@ export class FlowTable {
     this.ports.letGo(flow.path.localPort);
     this.size--;
     this.version++;
+  }
+
+  /** For a flow that is never predicted, and whose peer may take it for open. */
+  oweReset(flow: Flow, seq: number): void {
+    const row = flow.slot * FlowField.Words;
+    this.records[row + FlowField.Mode] = FlowMode.OwesReset;
+    this.records[row + FlowField.SndUna] = seq;
+    this.records[row + FlowField.SndNxt] = seq;
   }
 
   private retire(flow: Flow): void {

@@ -26,6 +26,7 @@ const LONGEST_CREDIBLE_ECHO = 3000;
 
 /** A dialer or a listener. It hears how each of its handshakes ends, exactly once. */
 export interface HandshakeOwner {
+  readonly typeOfService?: number;
   /** Returns the endpoint that the connection is to serve. */
   onEstablished(handshake: Handshake): Endpoint;
   onFailed(handshake: Handshake, failure: Failure): void;
@@ -116,6 +117,7 @@ export class Handshake extends Flow {
 
   output(): void {
     this.sendSyn();
+    if (this.peer) this.host.flows.oweReset(this, this.opening.iss + 1);
     this.host.scheduler.timers.fireBy(this, Math.min(this.host.now + this.rto, this.giveUpAt));
   }
 
@@ -123,7 +125,14 @@ export class Handshake extends Flow {
     const { host, peer, opening } = this;
     const { writer } = host.engine;
     const flags = peer ? Flag.Syn | Flag.Ack : Flag.Syn;
-    writer.begin(this.path, opening.iss, peer ? peer.irs + 1 : 0, flags, this.synWindow);
+    writer.begin(
+      this.path,
+      opening.iss,
+      peer ? peer.irs + 1 : 0,
+      flags,
+      this.synWindow,
+      opening.owner.typeOfService,
+    );
     const stamps = { tsVal: Math.floor(host.now) + this.tsOffset, tsEcr: peer?.tsVal ?? 0 };
     writeSynOptions(writer, this.terms, stamps, this.extensionOptions, opening.synOptions);
     writer.commit();

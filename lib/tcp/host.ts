@@ -81,10 +81,12 @@ export class Host implements LinkUser {
     return ipHeaderBytes(path.remote) + this.link.encapsulationBytes + HEADER_BYTES;
   }
 
-  /** Adds or removes one reason to keep the process alive. */
-  hold(change: 1 | -1): void {
-    this.holds += change;
-    if (this.holds === (change === 1 ? 1 : 0)) this.link.keepAlive(change === 1);
+  /** Changes whether one holder keeps the process alive. Returns `wanted`, which is its next `held`. */
+  hold(held: boolean, wanted: boolean): boolean {
+    if (held === wanted) return wanted;
+    this.holds += wanted ? 1 : -1;
+    if (this.holds === (wanted ? 1 : 0)) this.link.keepAlive(wanted);
+    return wanted;
   }
 
   drop(reason: string): void {
@@ -95,9 +97,9 @@ export class Host implements LinkUser {
   }
 
   /** The process is ending. If it is because nothing was left to do, connections end cleanly. */
-  sayFarewell(): void {
+  sayFarewell(ranOutOfWork: boolean): void {
     this.scheduler.readClock();
-    const orderly = this.holds === 0;
+    const orderly = ranOutOfWork && this.holds === 0;
     for (const flow of this.flows.all()) if (flow.slot >= 0) flow.shutDown(orderly);
     this.engine.writer.transmit();
     this.onTraffic();

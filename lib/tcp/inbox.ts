@@ -62,6 +62,17 @@ export class Inbox {
     return bytes;
   }
 
+  /** For data only. */
+  takeUpTo(length: number): Buffer {
+    const next = this.next as Delivery;
+    const { bytes } = next;
+    if (bytes.length <= length) return this.take();
+    next.bytes = bytes.subarray(length);
+    this.length -= length;
+    this.taken += length;
+    return bytes.subarray(0, length);
+  }
+
   clear(): void {
     while (this.next) this.take();
   }

@@ -4,11 +4,24 @@ import type { Sender } from './sender';
 
 /** R2 of RFC 9293 3.8.3, near Linux's. */
 const DEFAULT_USER_TIMEOUT = 900_000;
-/** What Node asks of the kernel. */
-const KEEP_ALIVE_INTERVAL = 1000;
-const KEEP_ALIVE_PROBES = 10;
 /** How long a closed socket waits for the peer's FIN, as in Linux. */
 const ORPHAN_FIN_WAIT = 60_000;
+
+/** Times are in milliseconds. */
+export interface KeepAlive {
+  readonly enable: boolean;
+  readonly initialDelay: number;
+  readonly interval: number;
+  readonly count: number;
+}
+
+/** The delay is that of RFC 9293 3.8.4, and the rest what Node asks of the kernel. */
+export const NO_KEEP_ALIVE: KeepAlive = {
+  enable: false,
+  initialDelay: 2 * 3600 * 1000,
+  interval: 1000,
+  count: 10,
+};
 
 /** The timers that deal with a silent peer: persist, keep-alive and the user timeout. */
 export class Watchdog {
@@ -37,16 +50,14 @@ export class Watchdog {
   /** RFC 9293 3.8.4. */
   get keepAliveAt(): number {
     const { sender } = this;
-    if (this.endpoint.keepAliveDelay === Infinity || sender.sndUna < sender.sndNxt || sender.hasUnsent)
-      return Infinity;
-    return this.keepAlives === 0
-      ? this.heardAt + this.endpoint.keepAliveDelay
-      : this.keepAliveSentAt + KEEP_ALIVE_INTERVAL;
+    const { enable, initialDelay, interval } = this.endpoint.keepAlive;
+    if (!enable || sender.sndUna < sender.sndNxt || sender.hasUnsent) return Infinity;
+    return this.keepAlives === 0 ? this.heardAt + initialDelay : this.keepAliveSentAt + interval;
   }
 
   get giveUpAt(): number {
     const orphanLimit = this.sender.finAcked ? ORPHAN_FIN_WAIT : this.userTimeout;
-    const unanswered = this.keepAlives >= KEEP_ALIVE_PROBES ? this.keepAliveAt : Infinity;
+    const unanswered = this.keepAlives >= this.endpoint.keepAlive.count ? this.keepAliveAt : Infinity;
     return Math.min(this.waitingSince + this.userTimeout, this.orphanSince + orphanLimit, unanswered);
   }
 

@@ -1,5 +1,5 @@
 import { constants } from 'node:os';
-import { inspect } from 'node:util';
+import { getSystemErrorMap, inspect } from 'node:util';
 
 export interface CodedError extends Error {
   code: string;
@@ -42,15 +42,47 @@ export function optionTooLarge(message: string): CodedError {
   return codedError('ERR_OPTION_TOO_LARGE', message, RangeError);
 }
 
-/** An error shaped like those of node:net. */
-export function systemError(
-  code: string,
-  syscall: string,
-  where: { address?: string; port?: number } = {},
-  detail?: string,
-): CodedError {
+interface Place {
+  address?: string;
+  port?: number;
+}
+
+function formatPlace({ address, port }: Place): string {
+  return address === undefined ? '' : ` ${address}${port ? `:${port}` : ''}`;
+}
+
+function shaped(code: string, syscall: string, { address, port }: Place, message: string): CodedError {
   const errno = (constants.errno as Record<string, number | undefined>)[code];
-  const place = where.address === undefined ? '' : ` ${where.address}:${where.port}`;
-  const error = codedError(code, `${syscall} ${code}${place}${detail ? `: ${detail}` : ''}`);
-  return Object.assign(error, errno === undefined ? {} : { errno: -errno }, { syscall }, where);
+  return Object.assign(
+    codedError(code, message),
+    errno && { errno: -errno },
+    { syscall },
+    address && { address },
+    port && { port },
+  );
+}
+
+// These three are shaped and worded like the errors of node:net, with our detail after its words.
+
+export function systemError(code: string, syscall: string, where: Place = {}, detail?: string): CodedError {
+  return shaped(
+    code,
+    syscall,
+    where,
+    `${syscall} ${code}${formatPlace(where)}${detail ? `: ${detail}` : ''}`,
+  );
+}
+
+export function transferError(code: string, syscall: string, where: Place, detail?: string): CodedError {
+  return shaped(code, syscall, where, `${syscall} ${code}${detail ? `: ${detail}` : ''}`);
+}
+
+export function listenError(code: string, where: Place, advice?: string): CodedError {
+  const meaning = [...getSystemErrorMap().values()].find(([name]) => name === code)?.[1];
+  return shaped(
+    code,
+    'listen',
+    where,
+    `listen ${code}: ${meaning}${formatPlace(where)}${advice ? `. ${advice}` : ''}`,
+  );
 }

@@ -28,13 +28,18 @@ export function checkBoolean(name: string, value: unknown): boolean {
   return value;
 }
 
+export function checkNumber(name: string, value: unknown): number {
+  if (typeof value !== 'number') throw invalidType(name, 'a number', value);
+  return value;
+}
+
 export function checkInteger(
   name: string,
-  value: unknown,
+  given: unknown,
   min: number,
   max = Number.MAX_SAFE_INTEGER,
 ): number {
-  if (typeof value !== 'number') throw invalidType(name, 'a number', value);
+  const value = checkNumber(name, given);
   if (!Number.isInteger(value) || value < min || value > max) {
     const range = max === Number.MAX_SAFE_INTEGER ? `of ${min} or more` : `from ${min} to ${max}`;
     throw outOfRange(name, `an integer ${range}`, value);

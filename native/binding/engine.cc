@@ -6,7 +6,7 @@
 #include <memory>
 
 #include "binding/poller.h"
-#include "fastpath/segmenter.h"
+#include "fastpath/farewell.h"
 #include "link/packet_link.h"
 #include "link/raw_link.h"
 #include "link/udp_link.h"
@@ -121,7 +121,11 @@ class Engine : public Napi::ObjectWrap<Engine>, private SocketWatcher, private S
 
   void unwatch(const Socket& socket) override { pollers_.erase(&socket); }
 
-  static void onTeardown(void* engine) { static_cast<Engine*>(engine)->closeLink(); }
+  static void onTeardown(void* data) {
+    auto* engine = static_cast<Engine*>(data);
+    resetOpenFlows(engine->shared_, engine->flows_, engine->segmenter_);
+    engine->closeLink();
+  }
 
   void closeLink() {
     if (!link_) return;

@@ -36,6 +36,9 @@ class FlowTable {
     return &last_->second;
   }
 
+  auto begin() const { return flows_.begin(); }
+  auto end() const { return flows_.end(); }
+
  private:
   struct Hasher {
     SipHash hash;

@@ -64,7 +64,8 @@ bool Segmenter::collectPieces(std::span<const uint32_t> rows) {
 
 void Segmenter::cut(const uint32_t* command, Bytes options) {
   const Path path = Path::read(command);
-  const Egress egress = sink_.egressFor(path);
+  Egress egress = sink_.egressFor(path);
+  egress.typeOfService = static_cast<uint8_t>(command[CommandField::TypeOfService]);
   const bool offloaded = egress.checksum == ChecksumRule::kKernel;
   const Path summed = egress.checksum == ChecksumRule::kAddressless ? Path{} : path;
   const size_t headerLength = kTcpHeaderBytes + options.size();

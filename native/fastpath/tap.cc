@@ -35,8 +35,8 @@ void Tap::addReceived(const IpPacket& packet) {
 void Tap::addOutbound(const OutboundSegment& segment) {
   if (!outbound) return;
   uint8_t ipHeader[kMaxIpHeaderBytes];
-  const size_t ipLength =
-      buildIpHeader(ipHeader, segment.path.local, segment.path.remote, kProtocolTcp, segment.length);
+  const size_t ipLength = buildIpHeader(ipHeader, segment.path.local, segment.path.remote, kProtocolTcp,
+                                        segment.length, segment.egress.typeOfService);
   beginRecord(ipLength + segment.length, TapRecord::Outbound);
   append({ipHeader, ipLength});
   for (const iovec& part : segment.parts) append({static_cast<const uint8_t*>(part.iov_base), part.iov_len});

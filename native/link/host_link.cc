@@ -1,7 +1,8 @@
 #include "link/host_link.h"
 
 #include <netinet/tcp.h>
-#include <sys/random.h>
+#include <sys/syscall.h>
+#include <unistd.h>
 
 #include <algorithm>
 #include <cerrno>
@@ -16,7 +17,8 @@ bool demandSignature(const Socket& socket) {
   // A prefix of length zero is every peer.
   signature.tcpm_flags = TCP_MD5SIG_FLAG_PREFIX;
   signature.tcpm_keylen = 16;
-  return getrandom(signature.tcpm_key, signature.tcpm_keylen, 0) > 0 &&
+  // The wrapper for this call would need glibc 2.25.
+  return syscall(SYS_getrandom, signature.tcpm_key, signature.tcpm_keylen, 0) > 0 &&
          setsockopt(socket.fd(), IPPROTO_TCP, TCP_MD5SIG_EXT, &signature, sizeof signature) == 0;
 }
 

@@ -35,7 +35,7 @@ class Message {
   }
 
   // The source address is part of the flow, so the kernel must not choose another.
-  void addressAlong(int family, const Path& path) {
+  void addressAlong(int family, const Path& path, int typeOfService) {
     addressTo(SocketAddress::of(family, path.remote, static_cast<uint16_t>(path.udpPort), path.scope));
     if (family == AF_INET) {
       addControl(IPPROTO_IP, IP_PKTINFO, in_pktinfo{0, {htonl(path.local.words[3])}, {}});
@@ -44,6 +44,9 @@ class Message {
       path.local.storeV6(source.ipi6_addr.s6_addr);
       addControl(IPPROTO_IPV6, IPV6_PKTINFO, source);
     }
+    if (typeOfService == 0) return;
+    path.remote.isV4() ? addControl(IPPROTO_IP, IP_TOS, typeOfService)
+                       : addControl(IPPROTO_IPV6, IPV6_TCLASS, typeOfService);
   }
 
   // Of a received message, without ports. `local` is known only where the socket reports it.

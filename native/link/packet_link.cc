@@ -135,7 +135,8 @@ SocketLink::Framed PacketLink::frame(Message& message, std::span<const OutboundS
   const bool v4 = path.remote.isV4();
   iovec& head = segment.parts[0];
   const size_t ipLength = ipHeaderLength(path.remote);
-  buildIpHeader(prepend(head, ipLength), path.local, path.remote, kProtocolTcp, segment.length);
+  buildIpHeader(prepend(head, ipLength), path.local, path.remote, kProtocolTcp, segment.length,
+                segment.egress.typeOfService);
   message.carry(segment.parts);
   if (segment.egress.checksum != ChecksumRule::kKernel) {
     message.addressTo(SocketAddress::of(familyOf(path.remote), path.remote, 0, path.scope));

@@ -46,7 +46,7 @@ SocketLink::Framed RawLink::frame(Message& message, std::span<const OutboundSegm
   const Path& path = segments[0].path;
   const Socket* socket = path.remote.isV4() ? tcpSockets_.front() : tcpSockets_.back();
   message.carry(segments[0].parts);
-  message.addressAlong(socket->family(), path);
+  message.addressAlong(socket->family(), path, segments[0].egress.typeOfService);
   return {socket, 1};
 }
 

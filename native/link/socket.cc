@@ -6,6 +6,7 @@ namespace widetcp {
 namespace {
 
 constexpr int kQueueBytes = 8 << 20;
+constexpr int kSafeMtu = 1280;
 constexpr uint16_t kDiscardPort = 9;
 
 int bindAddress(const Socket& socket, const Address& address, uint32_t scope) {
@@ -45,10 +46,12 @@ int findRoute(Path& path, int& mtu) {
   socklen_t mtuLength = sizeof mtu;
   const bool v4 = probe.family() == AF_INET;
   if (connect(probe.fd(), &address.any, addressLength) != 0 ||
-      getsockname(probe.fd(), &address.any, &addressLength) != 0 ||
-      getsockopt(probe.fd(), v4 ? IPPROTO_IP : IPPROTO_IPV6, v4 ? IP_MTU : IPV6_MTU, &mtu, &mtuLength) != 0) {
+      getsockname(probe.fd(), &address.any, &addressLength) != 0) {
     return errno;
   }
+  // An emulator may lack the option.
+  if (getsockopt(probe.fd(), v4 ? IPPROTO_IP : IPPROTO_IPV6, v4 ? IP_MTU : IPV6_MTU, &mtu, &mtuLength) != 0)
+    mtu = kSafeMtu;
   path.local = address.address();
   if (!v4) return 0;
 

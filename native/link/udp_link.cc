@@ -10,7 +10,7 @@ namespace {
 
 // The kernel's limits on one UDP_SEGMENT message.
 constexpr size_t kMaxGsoDatagrams = 64;
-constexpr size_t kMaxGsoBytes = 65535 - kMaxIpHeaderBytes - 8;
+constexpr size_t kMaxGsoDatagramBytes = 65535 - kMaxIpHeaderBytes - 8;
 
 }  // namespace
 
@@ -53,18 +53,20 @@ void UdpLink::deliver(const Socket& /*socket*/, const Message& message, Bytes da
 // to different connections, as long as they go the same way.
 SocketLink::Framed UdpLink::frame(Message& message, std::span<const OutboundSegment> segments) {
   const OutboundSegment& first = segments[0];
-  const size_t most = gso_ ? std::min({segments.size(), kMaxGsoDatagrams, kMaxGsoBytes / first.length}) : 1;
+  const size_t most = gso_ ? std::min({segments.size(), kMaxGsoDatagrams, kMaxGsoDatagramBytes / first.length}) : 1;
   size_t count = 1;
   size_t parts = first.parts.size();
   for (; count < most && segments[count - 1].length == first.length; count++) {
     Path path = segments[count].path;
     path.ports = first.path.ports;
-    if (path != first.path || segments[count].length > first.length) break;
+    if (path != first.path || segments[count].length > first.length ||
+        segments[count].egress.typeOfService != first.egress.typeOfService)
+      break;
     parts += segments[count].parts.size();
   }
   const Socket& socket = sockets().front();
   message.carry({first.parts.data(), parts});
-  message.addressAlong(socket.family(), first.path);
+  message.addressAlong(socket.family(), first.path, first.egress.typeOfService);
   if (count > 1) message.addControl(IPPROTO_UDP, UDP_SEGMENT, static_cast<uint16_t>(first.length));
   return {&socket, count};
 }

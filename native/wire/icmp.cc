@@ -18,7 +18,7 @@ bool icmpChecksumHolds(const IpPacket& packet) {
 }
 
 std::optional<IcmpError> parseIcmpError(Bytes message, bool v4) {
-  const size_t shortestIpHeader = v4 ? 20 : 40;
+  const size_t shortestIpHeader = v4 ? kV4HeaderBytes : kV6HeaderBytes;
   if (message.size() < kIcmpHeaderBytes + shortestIpHeader || !isIcmpError(message[0], v4))
     return std::nullopt;
   // The quote is cut short, so its lengths and checksums cannot be checked.

@@ -5,8 +5,6 @@
 namespace widetcp {
 namespace {
 
-constexpr size_t kV4HeaderBytes = 20;
-constexpr size_t kV6HeaderBytes = 40;
 constexpr uint16_t kDontFragment = 0x4000;
 constexpr uint16_t kFragmentBits = 0x3fff;
 constexpr uint8_t kHopLimit = 64;
@@ -54,9 +52,9 @@ std::optional<int> parseIp(Bytes bytes, IpPacket& packet) {
 }
 
 size_t buildIpHeader(uint8_t* at, const Address& source, const Address& destination, uint8_t protocol,
-                     size_t length) {
+                     size_t length, uint8_t typeOfService) {
   if (!source.isV4()) {
-    store32(at, 6U << 28);
+    store32(at, 6U << 28 | uint32_t{typeOfService} << 20);
     store16(at + 4, length);
     at[6] = protocol;
     at[7] = kHopLimit;
@@ -64,7 +62,7 @@ size_t buildIpHeader(uint8_t* at, const Address& source, const Address& destinat
     destination.storeV6(at + 24);
     return kV6HeaderBytes;
   }
-  store16(at, 0x4500);
+  store16(at, 0x4500U | typeOfService);
   store16(at + 2, kV4HeaderBytes + length);
   store32(at + 4, kDontFragment);
   at[8] = kHopLimit;

@@ -60,6 +60,7 @@ struct Egress {
   ChecksumRule checksum = ChecksumRule::kStandard;
   // The destination and source of an Ethernet header, where the link needs one.
   std::array<uint8_t, 12> linkAddresses{};
+  uint8_t typeOfService = 0;
 };
 
 // The bytes before each outbound header that a link may fill with its own.

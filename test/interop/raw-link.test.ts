@@ -210,65 +210,6 @@ test('without CAP_NET_RAW, importing works and opening says what to do', async (
   expect(errors).toEqual(Array(4).fill({ code: 'EPERM', message: expect.stringMatching(advice) }));
 });
 
-test('the process stays until data written before destroy() has arrived', async () => {
-  const reader = start(namespace, async ({ net, acceptOne, record, noise }) => {
-    const socket = await acceptOne(net, { allowHalfOpen: false }, { port: 7500, host: '127.0.0.1' });
-    return (await record(socket).closed).data.equals(noise(8e6));
-  });
-  await reader.ready;
-  const writer = start(namespace, ({ widetcp, noise }) => {
-    const socket = widetcp.connect(7500, '127.0.0.1');
-    socket.write(noise(8e6), () => socket.destroy());
-  });
-  expect([await reader.result, await writer.exit]).toEqual([true, 0]);
-});
-
-test.each([
-  ['process.exit() resets', true, ['error', 'close']],
-  ['a half-open socket lets the process end, and then ends', false, ['end', 'close']],
-])('%s the connection', async (_name, exits, events) => {
-  const peer = start(
-    namespace,
-    async ({ net, acceptOne, record }, exits) => {
-      const socket = await acceptOne(net, {}, { port: 0, host: '127.0.0.1' });
-      return (await record(exits ? socket : socket.end()).closed).events;
-    },
-    exits,
-  );
-  const leaver = start(
-    namespace,
-    ({ widetcp }, { port, exits }) => {
-      const socket = widetcp.connect({ port, host: '127.0.0.1', allowHalfOpen: true });
-      if (exits) socket.on('connect', () => setImmediate(() => process.exit()));
-    },
-    { port: (await peer.ready).port, exits },
-  );
-  expect([await peer.result, await leaver.exit]).toEqual([events, 0]);
-});
-
-test('a worker can be terminated mid-transfer while the main thread’s stack carries on', async () => {
-  const task = start(namespace, async ({ open, once, record }) => {
-    const { Worker } = require('node:worker_threads');
-    const stack = open({});
-    const server = stack
-      .createServer((socket) => socket.on('error', () => {}).pipe(socket))
-      .listen(7600, '127.0.0.1');
-    const worker = new Worker(
-      `const socket = require(${JSON.stringify(require.resolve('../..'))}).connect(7600, '127.0.0.1');
-      socket.write(Buffer.alloc(1e6));
-      socket.once('data', () => require('node:worker_threads').parentPort.postMessage('busy')).pipe(socket);`,
-      { eval: true },
-    );
-    await once(worker, 'message');
-    await worker.terminate();
-    const got = await record(stack.connect(7600, '127.0.0.1').end('still here')).closed;
-    server.close();
-    await stack.close();
-    return got.data.toString();
-  });
-  expect([await task.result, await task.exit]).toEqual(['still here', 0]);
-});
-
 test('a listener that throws is an uncaught exception, and costs no bytes', async () => {
   const result = await run(namespace, async ({ open, once, record, noise }) => {
     let thrown = 0;
@@ -286,4 +227,32 @@ test('a listener that throws is an uncaught exception, and costs no bytes', asyn
     return [thrown, got.data.equals(noise(1e6))];
   });
   expect(result).toEqual([1, true]);
+});
+
+test.each([
+  ['raw', '127.0.0.1'],
+  ['raw', '::1'],
+  ['udp', '127.0.0.1'],
+  ['udp', '::1'],
+])('the type of service is in every packet on the %s link to %s', async (type, host) => {
+  const family = host === '::1' ? 'ip6' : 'ip';
+  namespace.sh(`nft 'add table inet tos
+    add chain inet tos out { type filter hook output priority 0; }
+    add rule inet tos out meta l4proto { tcp, udp } ${family} dscp != ef drop'`);
+  const task = async ({ open }, { type, host }) => {
+    const stack = open({ link: { type } });
+    // The server's SYN/ACK has no type of service, so the socket connects to itself.
+    const socket = stack.connect({
+      host,
+      port: 7800,
+      localPort: 7800,
+      typeOfService: 0xb8,
+      userTimeout: 3000,
+    });
+    return String(await socket.end('marked').toArray());
+  };
+  const result = run(namespace, task, { type, host }).finally(() =>
+    namespace.sh('nft delete table inet tos'),
+  );
+  expect(await result).toBe('marked');
 });

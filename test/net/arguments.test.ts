@@ -38,7 +38,7 @@ test.each([
   [{ port: 65_536 }, 'ERR_SOCKET_BAD_PORT', /0 to 65535/],
   [{ port: undefined, path: '/tmp/s' }, VALUE, /Use node:net for IPC/],
   [{ host: 5 }, TYPE, /"host" must be a string/],
-  [{ localAddress: 'here' }, VALUE, /"localAddress" must be an IP address/],
+  [{ localAddress: 'here' }, 'ERR_INVALID_IP_ADDRESS', /"localAddress" must be an IP address/],
   [{ optionSpace: 'EDO' }, VALUE, /"optionSpace" must be one of 'edo'/],
   [{ requireOptionSpace: true }, VALUE, /"optionSpace" must be set/],
   [{ optionSpace: 'edo', edo: { variant: 4 } }, VALUE, /keys among segmentLength/],

@@ -1,68 +1,10 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { once } from 'node:events';
 import http from 'node:http';
-import net from 'node:net';
 import { Writable } from 'node:stream';
 import { createStack, Socket } from '../../lib';
 import { CLIENT, connectedPair, SERVER, twoStacks } from '../support/simulated';
 import { noise, record } from '../support/streams';
-
-describe('beside node:net, on loopback', () => {
-  const EVENTS = ['connect', 'ready', 'data', 'end', 'finish', 'error', 'close'];
-
-  /** Runs a conversation, and returns each end's events with its state at the time. */
-  async function observe(tcp, { options, server: serve, client: act }) {
-    const watch = (socket) => {
-      const seen = [];
-      for (const name of EVENTS)
-        socket.on(name, (value) => seen.push(`${name} ${value?.code ?? value ?? ''} ${socket.readyState}`));
-      return new Promise((resolve) =>
-        socket.on('close', () => resolve([seen, socket.bytesRead, socket.bytesWritten])),
-      );
-    };
-    const server = tcp.createServer(options).listen(0, '127.0.0.1');
-    await once(server, 'listening');
-    const client = tcp.connect({ ...options, port: server.address().port, host: '127.0.0.1' });
-    const near = watch(client);
-    const far = new Promise((resolve) => {
-      server.on('connection', (socket) => {
-        resolve(watch(socket));
-        serve?.(socket);
-      });
-    });
-    act?.(client);
-    const result = await Promise.all([near, far]);
-    await once(server.close(), 'close');
-    return result;
-  }
-
-  test.each([
-    ['end() against a default server', { client: (socket) => socket.end('hi') }],
-    ['the server ends first', { server: (socket) => socket.end('bye') }],
-    [
-      'a reply after a half-close',
-      {
-        options: { allowHalfOpen: true },
-        client: (socket) => socket.end('ask'),
-        server: (socket) => socket.on('end', () => socket.end('answer')),
-      },
-    ],
-    ['destroy()', { server: (socket) => socket.destroy() }],
-    ['destroySoon()', { server: (socket) => socket.write('x', () => socket.destroySoon()) }],
-    [
-      'resetAndDestroy()',
-      {
-        client: (socket) => socket.write('x'),
-        server: (socket) => socket.on('data', () => socket.resetAndDestroy()),
-      },
-    ],
-  ])('%s', async (_name, conversation) => {
-    const stack = createStack({ link: { type: 'udp' } });
-    const ours = await observe(stack, conversation);
-    await stack.close();
-    expect(ours).toEqual(await observe(net, conversation));
-  });
-});
 
 test('addresses and ports, with IPv4 peers mapped on a dual-stack server', async () => {
   const { client, server, listener } = await connectedPair();

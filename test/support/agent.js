@@ -10,6 +10,9 @@ const digest = (bytes) => createHash('sha256').update(bytes).digest('hex');
 const tools = {
   net,
   widetcp,
+  get web() {
+    return require('widetcp/http');
+  },
   once,
   noise,
   record,

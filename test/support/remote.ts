@@ -8,8 +8,8 @@ const AGENT = path.join(__dirname, 'agent.js');
  * `task` is sent as source text, so it can use only its two arguments: the tools of agent.js, and `input`.
  * Returns `ready`, which the task resolves, `result`, and `exit`. `where` is a Namespace or a command prefix.
  */
-export function start(where, task, input = null) {
-  const command = [process.execPath, AGENT, String(task), JSON.stringify(input)];
+export function start(where, task, input = null, node = process.execPath) {
+  const command = [node, AGENT, String(task), JSON.stringify(input)];
   const options = { stdio: ['ignore', 'inherit', 'pipe', 'ipc'], timeout: 100_000, killSignal: 'SIGKILL' };
   const [program, ...args] = Array.isArray(where) ? [...where, ...command] : [];
   const child = program ? spawn(program, args, options) : where.spawn(command, options);
@@ -29,4 +29,4 @@ export function start(where, task, input = null) {
   return { ready: message('ready'), result: message('result'), exit, child };
 }
 
-export const run = (where, task, input) => start(where, task, input).result;
+export const run = (...args) => start(...args).result;

@@ -1,0 +1,111 @@
+import type { AddressInfo, Server as NodeServer, Socket as NodeSocket } from 'node:net';
+import { Server as KernelServer } from 'node:net';
+import type { Server, ServerOptions } from '../net/server';
+import { codedError, invalidType } from '../util/errors';
+import { checkObject } from '../util/validate';
+import { stackOf, type TransportOptions } from './connect';
+import { seeThrough } from './wrapper';
+
+export interface ServeOptions extends ServerOptions, Pick<TransportOptions, 'stack'> {}
+
+/** What `close`, `address`, `ref` and `getConnections` of a net.Server work from. */
+interface ServerInternals
+  extends Pick<
+    ServerOptions,
+    'allowHalfOpen' | 'noDelay' | 'keepAlive' | 'highWaterMark' | 'pauseOnConnect'
+  > {
+  /** In seconds. */
+  keepAliveInitialDelay?: number;
+  _handle: object | null;
+  _unref: boolean;
+  _connections: number;
+  _emitCloseIfDrained(): void;
+}
+
+function handleFor(inner: Server): object {
+  return {
+    close: () => inner.close(),
+    ref: () => inner.ref(),
+    unref: () => inner.unref(),
+    getsockname: (name: AddressInfo) => void Object.assign(name, inner.address()),
+  };
+}
+
+/**
+ * Makes a server of node:http, https, http2, tls or net listen on widetcp, and returns it.
+ * Call it before `listen`. The server is then used as it always was.
+ */
+export function serve<Outer extends NodeServer>(server: Outer, options: ServeOptions = {}): Outer {
+  if (!(server instanceof KernelServer))
+    throw invalidType(
+      'server',
+      'a server of node:http, https, http2, tls or net, such as http.createServer(app)',
+      server,
+    );
+  checkObject('options', options);
+  if (server.listening || Object.hasOwn(server, 'listen'))
+    throw codedError('ERR_INVALID_STATE', 'Call serve() once, and before the server listens.');
+  const outer = server as unknown as ServerInternals;
+  const {
+    allowHalfOpen,
+    noDelay,
+    keepAlive,
+    keepAliveInitialDelay = 0,
+    highWaterMark,
+    pauseOnConnect,
+  } = outer;
+  const inherited = {
+    allowHalfOpen,
+    noDelay,
+    keepAlive,
+    keepAliveInitialDelay: 1000 * keepAliveInitialDelay,
+    highWaterMark,
+    pauseOnConnect,
+  };
+  const inner = stackOf(options).createServer({ ...inherited, ...options });
+  for (const name of ['maxConnections', 'blockList'] as const) {
+    const own = inner[name];
+    Object.defineProperty(inner, name, { get: () => own ?? Reflect.get(server, name) });
+  }
+
+  const adopt = (): void => {
+    if (!inner.listening) return;
+    outer._handle = handleFor(inner);
+    inner[outer._unref ? 'unref' : 'ref']();
+  };
+  inner.on('listening', () => {
+    adopt();
+    server.emit('listening');
+  });
+  inner.on('error', (error) => server.emit('error', error));
+  inner.on('drop', (data) => server.emit('drop', data));
+  inner.on('connection', (socket) => {
+    outer._connections++;
+    socket.once('close', () => {
+      outer._connections--;
+      outer._emitCloseIfDrained();
+    });
+    server.emit('connection', Object.assign(socket, { server }));
+  });
+  server.prependListener('secureConnection', seeThrough);
+  // An HTTP/2 session shows only a proxy of its socket, but binds methods to the socket itself.
+  server.prependListener('session', (session: { socket: NodeSocket }) =>
+    seeThrough(session.socket.valueOf() as NodeSocket),
+  );
+
+  const listen = (...args: unknown[]): Outer => {
+    const listener = typeof args.at(-1) === 'function' ? (args.pop() as () => void) : undefined;
+    Reflect.apply(inner.listen, inner, args);
+    if (listener) server.once('listening', listener);
+    adopt();
+    return server;
+  };
+  const close = (callback?: (error?: Error) => void): Outer => {
+    // A name may still be resolving.
+    if (!inner.listening) inner.close();
+    return Object.getPrototypeOf(server).close.call(server, callback);
+  };
+  // An abort signal closes the inner server.
+  inner.on('close', () => outer._handle && !inner.listening && server.close());
+  return Object.assign(server, { listen, close });
+}

@@ -1,0 +1,66 @@
+// node:tls and node:http2 put a stream that is not their own behind a stand-in for a kernel socket, which
+// has no address and ignores `unref`. This file is all that we know of that stand-in.
+import type { Socket as NodeSocket } from 'node:net';
+import { Socket } from '../net/socket';
+
+const OPTION_METHODS = ['sendOption', 'setSegmentOptions', 'info'] as const;
+const OPTION_FIELDS = ['optionSpace', 'peerSynOptions'] as const;
+
+/** `req.socket`, or a TLS socket, over widetcp. */
+export type WithOptions<Outer = NodeSocket> = Outer &
+  Pick<Socket, (typeof OPTION_METHODS)[number] | (typeof OPTION_FIELDS)[number]>;
+
+interface StandIn {
+  stream?: unknown;
+  _handle?: { _parentWrap?: StandIn } | null;
+}
+
+function completeHandle(handle: object, socket: Socket): void {
+  const fill = (name: object, address?: string, family?: string, port?: number): number => {
+    Object.assign(name, { address, family, port });
+    return address === undefined ? -1 : 0;
+  };
+  Object.assign(handle, {
+    ref: () => void socket.ref(),
+    unref: () => void socket.unref(),
+    setNoDelay: (enable: boolean) => void socket.setNoDelay(enable),
+    setKeepAlive: (enable: boolean, delay: number, interval = 0, count = 0) =>
+      void socket.setKeepAlive(enable, 1000 * delay, 1000 * interval, count),
+    setTypeOfService: (tos: number) => void socket.setTypeOfService(tos),
+    getTypeOfService: () => socket.getTypeOfService(),
+    getsockname: (name: object) => fill(name, socket.localAddress, socket.localFamily, socket.localPort),
+    getpeername: (name: object) => fill(name, socket.remoteAddress, socket.remoteFamily, socket.remotePort),
+  });
+}
+
+/** Node 20 fails an assertion if TLS has a record of its own to send while the stand-in has an empty write. */
+function skipEmptyWrites(outer: NodeSocket): void {
+  const { _write, _writev } = outer;
+  outer._write = (chunk, encoding, callback) =>
+    chunk.length === 0 ? callback() : _write.call(outer, chunk, encoding, callback);
+  outer._writev = (chunks, callback) =>
+    chunks.every(({ chunk }) => chunk.length === 0) ? callback() : _writev?.call(outer, chunks, callback);
+}
+
+/** Gives `outer` the addresses, settings and options of the widetcp socket beneath it, if there is one. */
+export function seeThrough(outer: NodeSocket): void {
+  const standIn = (outer as StandIn)._handle?._parentWrap ?? (outer as StandIn);
+  const socket = standIn.stream;
+  if (!(socket instanceof Socket) || !standIn._handle || 'peerSynOptions' in outer) return;
+  completeHandle(standIn._handle, socket);
+  if (standIn !== outer) skipEmptyWrites(outer);
+  for (const name of OPTION_FIELDS) Object.defineProperty(outer, name, { get: () => socket[name] });
+  for (const name of OPTION_METHODS) {
+    const value = (...args: unknown[]): unknown => {
+      const result: unknown = Reflect.apply(socket[name], socket, args);
+      return result === socket ? outer : result;
+    };
+    Object.defineProperty(outer, name, { value });
+  }
+  // A listener makes the socket keep options, so none is added until the application wants them.
+  outer.on('newListener', function forward(event: unknown) {
+    if (event !== 'option') return;
+    outer.off('newListener', forward);
+    socket.on('option', (option) => outer.emit('option', option));
+  });
+}

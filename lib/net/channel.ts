@@ -1,0 +1,213 @@
+import { AsyncResource } from 'node:async_hooks';
+import type { Endpoint, EndpointUser } from '../tcp/endpoint';
+import type { Host } from '../tcp/host';
+import type { Failure } from '../tcp/settings';
+import { afterPromises } from '../util/after-promises';
+import { codedError, systemError, transferError } from '../util/errors';
+import { type Address, formatAddress, isV4, type Path } from '../wire/address';
+import type { Connector } from './connector';
+import type { Context, Member } from './context';
+import type { IdleTimer } from './idle-timer';
+import type { OnRead } from './onread';
+import { Reader } from './reader';
+import type { Socket } from './socket';
+import { type Callback, type Chunks, Writer } from './writer';
+
+/** What an accepted socket has of its server. */
+export interface Acceptor {
+  readonly host: Host;
+  /** Whether the peer's IPv4 address is shown mapped, as on a dual-stack server of node:net. */
+  readonly mapped: boolean;
+  readonly paused: boolean;
+  onClose(): void;
+}
+
+/** Joins a socket to an endpoint, from `connect` or accept to 'close'. A socket that reconnects gets another. */
+export class Channel extends AsyncResource implements EndpointUser, Member {
+  older: Member | undefined = undefined;
+  newer: Member | undefined = undefined;
+  /** Set once the channel is in use. */
+  host: Host | undefined = undefined;
+  idleTimer: IdleTimer | undefined = undefined;
+  referenced = true;
+  readonly reader: Reader;
+  readonly writer: Writer;
+  private connector: Connector | undefined = undefined;
+  private holding = false;
+  private resuming = false;
+  private closed = false;
+
+  constructor(
+    private readonly socket: Socket,
+    readonly context: Context,
+    readonly endpoint: Endpoint,
+    onread: OnRead | undefined,
+    private readonly acceptor?: Acceptor,
+  ) {
+    super('widetcp.Socket');
+    this.reader = new Reader(socket, endpoint, onread);
+    this.writer = new Writer(endpoint);
+    endpoint.user = this;
+    if (acceptor?.paused) {
+      socket.pause();
+      this.reader.holdBack();
+    }
+    if (acceptor) this.join(acceptor.host);
+  }
+
+  get path(): Path | undefined {
+    return (this.endpoint.dialer?.handshake ?? this.endpoint.connection)?.path;
+  }
+
+  show(address: Address | undefined): string | undefined {
+    if (!address) return undefined;
+    return (this.acceptor?.mapped && isV4(address) ? '::ffff:' : '') + formatAddress(address);
+  }
+
+  familyOf(path: Path | undefined): string | undefined {
+    return path && (isV4(path.local) && !this.acceptor?.mapped ? 'IPv4' : 'IPv6');
+  }
+
+  connect(host: Host, connector: Connector): void {
+    this.connector = connector;
+    this.join(host);
+    connector.start(host, this.endpoint);
+  }
+
+  write(chunks: Chunks, callback: Callback): void {
+    if (!this.host) {
+      callback(codedError('ERR_SOCKET_CLOSED', 'Socket is closed. Call connect() before writing.'));
+      return;
+    }
+    this.writer.begin(chunks, callback);
+    this.idleTimer?.touch();
+    this.continueWrite();
+  }
+
+  end(callback: Callback): void {
+    this.endpoint.end();
+    if (this.host && !this.connector) afterPromises(callback);
+    else this.writer.begin([], callback);
+  }
+
+  /** `starved` is as for `Reader.pump`. `mayEnd` says that nothing has just been emitted. */
+  deliver(starved = false, mayEnd = false): void {
+    const { reader, endpoint } = this;
+    if (endpoint.inbox.next) this.idleTimer?.touch();
+    const { taken } = endpoint.inbox;
+    reader.pump(starved);
+    // What arrived before a failure is read first. After the peer's FIN, only a writer hears of a reset.
+    const failure = endpoint.failure?.code === 'EPIPE' ? undefined : endpoint.failure;
+    const isOver = reader.isListening && (failure !== undefined || (endpoint.inbox.ended && !reader.ended));
+    if (isOver && mayEnd && endpoint.inbox.taken === taken) {
+      if (endpoint.inbox.ended) reader.end();
+      if (failure) this.fail(failure, 'read');
+    } else if (isOver || reader.awaitsListener) {
+      this.resumeLater();
+    }
+    this.updateHold();
+  }
+
+  /** As in node:net, a socket that waits for nothing from the network lets the process end. */
+  updateHold(): void {
+    const { host, reader } = this;
+    if (!host) return;
+    const waits = this.connector !== undefined || (this.referenced && !reader.ended && reader.isListening);
+    this.holding = host.hold(this.holding, waits && !this.closed);
+  }
+
+  close(reset: boolean, error: Error | null, callback: Callback): void {
+    const unfinished = this.writer.abandon();
+    const connecting = this.connector !== undefined || !this.host;
+    this.closed = true;
+    this.connector?.stop();
+    this.idleTimer?.stop();
+    this.reader.stop();
+    this.endpoint.release(reset);
+    this.updateHold();
+    if (this.host) this.context.members.remove(this);
+    callback(error);
+    if (unfinished) process.nextTick(unfinished, error ?? cancellation(connecting));
+    this.acceptor?.onClose();
+    this.context.later(() => this.socket.emit('close', error !== null));
+  }
+
+  /** In the async context that made the socket, not in the stack's. */
+  onActivity(): void {
+    this.runInAsyncScope(this.react, this);
+  }
+
+  wantsOptions(): boolean {
+    return this.reader.wantsOptions;
+  }
+
+  onStackClose(patient: boolean): void {
+    const { socket } = this;
+    if (socket.writableLength === 0 || (socket.connecting && !patient)) socket.destroy();
+    else if (patient) socket.destroySoon();
+    // A FIN would pass the stream off as whole.
+    else socket.resetAndDestroy();
+  }
+
+  private join(host: Host): void {
+    this.host = host;
+    this.context.members.append(this);
+    this.updateHold();
+  }
+
+  private react(): void {
+    if (this.connector) this.followConnector(this.connector);
+    this.continueWrite();
+    if (!this.connector && !this.closed) this.deliver();
+  }
+
+  private followConnector(connector: Connector): void {
+    const { socket, endpoint } = this;
+    if (endpoint.connection) {
+      connector.stop();
+      this.connector = undefined;
+      socket.connecting = false;
+      this.idleTimer?.touch();
+      if (socket.isPaused()) this.reader.holdBack();
+      socket.emit('connect');
+      socket.emit('ready');
+    } else if (endpoint.failure) {
+      socket.destroy(connector.errorFor(endpoint.failure));
+    } else if (endpoint.dialFailure) {
+      connector.onDialFailed(this.host as Host, endpoint, endpoint.dialFailure);
+    }
+  }
+
+  private continueWrite(): void {
+    const { writer, endpoint } = this;
+    if (!writer.isBusy) return;
+    if (endpoint.failure) {
+      if (!this.connector) this.fail(endpoint.failure, 'write');
+      return;
+    }
+    if (writer.advance()) this.idleTimer?.touch();
+    if (!this.connector) writer.settle();
+  }
+
+  private resumeLater(): void {
+    if (this.resuming) return;
+    this.resuming = true;
+    afterPromises(() => {
+      this.resuming = false;
+      if (!this.closed) this.deliver(false, true);
+    });
+  }
+
+  private fail({ code, detail }: Failure, syscall: string): void {
+    const path = this.endpoint.connection?.path;
+    this.socket.destroy(
+      transferError(code, syscall, { address: this.show(path?.remote), port: path?.remotePort }, detail),
+    );
+  }
+}
+
+function cancellation(connecting: boolean): Error {
+  return connecting
+    ? codedError('ERR_SOCKET_CLOSED_BEFORE_CONNECTION', 'Socket closed before the connection was established')
+    : systemError('ECANCELED', 'write');
+}

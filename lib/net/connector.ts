@@ -1,0 +1,194 @@
+import { ADDRCONFIG } from 'node:dns';
+import {
+  type BlockList,
+  getDefaultAutoSelectFamily,
+  getDefaultAutoSelectFamilyAttemptTimeout,
+} from 'node:net';
+import type { Dialing } from '../tcp/dialer';
+import type { Endpoint } from '../tcp/endpoint';
+import type { Host } from '../tcp/host';
+import type { Failure } from '../tcp/settings';
+import { codedError, systemError } from '../util/errors';
+import { checkBoolean, checkFunction, checkInteger, checkPort, checkString } from '../util/validate';
+import { formatAddress, isUnspecified, isV4 } from '../wire/address';
+import { NO_BYTES } from '../wire/header';
+import { type ConnectOptions, checkBlockList } from './arguments';
+import { encodeSynOptions, resolveSettings } from './connection-options';
+import type { Context } from './context';
+import { invalidAddress, type Resolved, resolveLiteral, resolveName } from './resolve';
+import type { Socket } from './socket';
+
+const MIN_ATTEMPT_TIMEOUT = 10;
+const FAMILIES: Record<string, number | undefined> = { IPv4: 4, IPv6: 6 };
+
+/** RFC 8305 4: the two families in turn, beginning with that of the first answer. */
+function interleave(found: readonly Resolved[]): Resolved[] {
+  const unique = [...new Map(found.map((remote) => [remote.text, remote])).values()];
+  const first = unique.filter(({ family }) => family === found[0].family);
+  const second = unique.filter(({ family }) => family !== found[0].family);
+  return unique.flatMap((_, index) => [first.at(index) ?? [], second.at(index) ?? []].flat());
+}
+
+/** One call of `connect`: the lookup, then each address in turn, with the events and errors of node:net. */
+export class Connector {
+  readonly dialing: Dialing;
+  private readonly name: string;
+  private readonly autoSelectFamily: boolean;
+  private readonly attemptTimeout: number;
+  private readonly blockList: BlockList | undefined;
+  private remotes: readonly Resolved[] = [];
+  private readonly errors: Error[] = [];
+  private timer: unknown = undefined;
+  private stopped = false;
+
+  /** Checks all that can be checked before anything happens. */
+  constructor(
+    private readonly socket: Socket,
+    private readonly context: Context,
+    private readonly options: ConnectOptions,
+    blockList: BlockList | undefined,
+  ) {
+    this.name = checkString('host', options.host ?? '') || 'localhost';
+    if (options.lookup) checkFunction('lookup', options.lookup);
+    this.autoSelectFamily = checkBoolean(
+      'autoSelectFamily',
+      options.autoSelectFamily ?? getDefaultAutoSelectFamily(),
+    );
+    const timeout = options.autoSelectFamilyAttemptTimeout ?? getDefaultAutoSelectFamilyAttemptTimeout();
+    this.attemptTimeout = Math.max(
+      MIN_ATTEMPT_TIMEOUT,
+      checkInteger('autoSelectFamilyAttemptTimeout', timeout, 1, 2 ** 31 - 1),
+    );
+    this.blockList = checkBlockList(options.blockList) ?? blockList;
+    const local = options.localAddress ? resolveLiteral(String(options.localAddress)) : undefined;
+    if (options.localAddress && !local) throw invalidAddress('"localAddress"', options.localAddress);
+    const settings = resolveSettings(options, context);
+    this.dialing = {
+      settings,
+      remotePort: checkPort('port', options.port),
+      local: local && !isUnspecified(local.address) ? local : undefined,
+      localPort: checkPort('localPort', options.localPort ?? 0),
+      synOptions: options.synOptions ? encodeSynOptions(options.synOptions, settings, context) : NO_BYTES,
+    };
+  }
+
+  start(host: Host, endpoint: Endpoint): void {
+    const literal = resolveLiteral(this.name);
+    if (literal) {
+      this.remotes = [literal];
+      // The caller has yet to add its listeners.
+      this.attempt(host, endpoint, process.nextTick);
+      return;
+    }
+    const { options } = this;
+    const family = FAMILIES[String(options.family)] ?? (options.family as number | undefined);
+    const anyFamily = family !== 4 && family !== 6;
+    const query = { family, hints: options.hints || (anyFamily ? ADDRCONFIG : 0) };
+    const all = anyFamily && !options.localAddress && this.autoSelectFamily;
+    const onResult = (result: Resolved[] | Error): void => {
+      if (this.accept(result, all)) this.attempt(host, endpoint);
+    };
+    resolveName(this.name, all ? { ...query, all } : query, onResult, options.lookup ?? undefined);
+  }
+
+  onDialFailed(host: Host, endpoint: Endpoint, failure: Failure): void {
+    const error = this.errorFor(failure);
+    const { text, family } = this.remote;
+    this.socket.connecting = this.remotes.length > 1;
+    if (!failure.local)
+      this.socket.emit('connectionAttemptFailed', text, this.dialing.remotePort, family, error);
+    this.moveOn(host, endpoint, error);
+  }
+
+  errorFor({ code, detail, local }: Failure): Error {
+    if (local)
+      return systemError(code, 'bind', { address: formatAddress(local.address), port: local.port }, detail);
+    const error = systemError(
+      code,
+      'connect',
+      { address: this.remote.text, port: this.dialing.remotePort },
+      detail,
+    );
+    const { localAddress, localPort } = this.options;
+    return localAddress && localPort ? Object.assign(error, { localAddress, localPort }) : error;
+  }
+
+  stop(): void {
+    this.stopped = true;
+    this.clearTimer();
+  }
+
+  private get remote(): Resolved {
+    return this.remotes[this.errors.length];
+  }
+
+  /** Returns whether there is an address to try. */
+  private accept(result: Resolved[] | Error, all: boolean): boolean {
+    const { socket, name } = this;
+    if (this.stopped) return false;
+    if (!Array.isArray(result)) {
+      socket.emit('lookup', result, undefined, undefined, name);
+      socket.destroy(result);
+      return false;
+    }
+    const found = all ? result : result.slice(0, 1);
+    for (const { text, family } of found) if (!this.stopped) socket.emit('lookup', null, text, family, name);
+    this.remotes = interleave(found);
+    if (this.remotes.length > 1) socket.autoSelectFamilyAttemptedAddresses = [];
+    return !this.stopped;
+  }
+
+  private attempt(host: Host, endpoint: Endpoint, soon = (task: () => void): void => task()): void {
+    const { socket, remote, dialing } = this;
+    const { text, family } = remote;
+    if (this.blockList?.check(text, `ipv${family}`)) {
+      const error = codedError('ERR_IP_BLOCKED', `IP(${text}) is blocked by the socket's blockList`);
+      if (this.remotes.length > 1)
+        socket.emit('connectionAttemptFailed', text, dialing.remotePort, family, error);
+      else soon(() => socket.emit('connectionAttempt', text, dialing.remotePort, family));
+      soon(() => this.moveOn(host, endpoint, error));
+      return;
+    }
+    // Like Linux, take the unspecified address for this host.
+    const loopback =
+      isUnspecified(remote.address) && resolveLiteral(isV4(remote.address) ? '127.0.0.1' : '::1');
+    endpoint.connect(host, dialing, loopback || remote);
+    if (endpoint.dialFailure?.local) return;
+    if (this.remotes.length > 1)
+      socket.autoSelectFamilyAttemptedAddresses.push(`${text}:${dialing.remotePort}`);
+    if (this.errors.length + 1 < this.remotes.length)
+      this.timer = this.context.clock.setTimeout(() => this.onTimeout(host, endpoint), this.attemptTimeout);
+    soon(() => this.stopped || socket.emit('connectionAttempt', text, dialing.remotePort, family));
+  }
+
+  private onTimeout(host: Host, endpoint: Endpoint): void {
+    this.timer = undefined;
+    // The outcome is known, and the socket is about to hear of it.
+    if (endpoint.connection || endpoint.dialFailure || endpoint.failure) return;
+    endpoint.dialer?.cancel();
+    this.socket.emit(
+      'connectionAttemptTimeout',
+      this.remote.text,
+      this.dialing.remotePort,
+      this.remote.family,
+    );
+    this.moveOn(host, endpoint, this.errorFor({ code: 'ETIMEDOUT' }));
+  }
+
+  private moveOn(host: Host, endpoint: Endpoint, error: Error): void {
+    const { errors, remotes } = this;
+    if (this.stopped) return;
+    this.clearTimer();
+    if (errors.push(error) < remotes.length) this.attempt(host, endpoint);
+    else if (remotes.length === 1) this.socket.destroy(error);
+    else {
+      const aggregate = new AggregateError(errors, errors.map(({ message }) => message).join('; '));
+      this.socket.destroy(Object.assign(aggregate, { code: (errors[0] as NodeJS.ErrnoException).code }));
+    }
+  }
+
+  private clearTimer(): void {
+    if (this.timer !== undefined) this.context.clock.clearTimeout(this.timer);
+    this.timer = undefined;
+  }
+}

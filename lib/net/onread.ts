@@ -1,0 +1,43 @@
+import type { Duplex } from 'node:stream';
+import { isUint8Array } from 'node:util/types';
+import type { Inbox } from '../tcp/inbox';
+import { invalidType, systemError } from '../util/errors';
+import { checkFunction, checkObject } from '../util/validate';
+
+export interface OnReadOptions {
+  buffer: Uint8Array | (() => Uint8Array);
+  /** Returning false pauses the socket. */
+  callback(bytesRead: number, buffer: Uint8Array): unknown;
+}
+
+/** The `onread` option of node:net: data goes to the application's buffer, past the stream. */
+export class OnRead {
+  private buffer: Uint8Array | undefined = undefined;
+
+  constructor(private readonly options: OnReadOptions) {
+    checkObject('onread', options);
+    checkFunction('onread.callback', options.callback);
+    if (typeof options.buffer !== 'function' && !isUint8Array(options.buffer))
+      throw invalidType(
+        'onread.buffer',
+        'a Buffer, a Uint8Array or a function that gives one',
+        options.buffer,
+      );
+  }
+
+  /** Hands on one buffer of the data at the front of `inbox`. Returns whether more is welcome. */
+  fill(socket: Duplex, inbox: Inbox): boolean {
+    const { buffer: source, callback } = this.options;
+    const next = typeof source === 'function' ? source() : source;
+    if (isUint8Array(next)) this.buffer = next;
+    if (!this.buffer?.length) {
+      socket.destroy(
+        systemError('ENOBUFS', 'read', {}, '"onread.buffer" must have room for at least one byte.'),
+      );
+      return false;
+    }
+    const bytes = inbox.takeUpTo(this.buffer.length);
+    this.buffer.set(bytes);
+    return callback.call(socket, bytes.length, this.buffer) !== false;
+  }
+}

@@ -1,0 +1,68 @@
+// What `widetcp` exports.
+import type { ConnectArguments, ConnectOptions } from './net/arguments';
+import { Context, defaultContext, type StackOptions } from './net/context';
+import { type ConnectionListener, Server, type ServerOptions } from './net/server';
+import { Socket } from './net/socket';
+import { connectOn, Stack } from './net/stack';
+
+export type { AddressInfo, DropArgument, IPVersion, LookupFunction, SocketReadyState } from 'node:net';
+export {
+  BlockList,
+  getDefaultAutoSelectFamily,
+  getDefaultAutoSelectFamilyAttemptTimeout,
+  isIP,
+  isIPv4,
+  isIPv6,
+  SocketAddress,
+  setDefaultAutoSelectFamily,
+  setDefaultAutoSelectFamilyAttemptTimeout,
+} from 'node:net';
+export type { OptionSpace } from './extensions/registry';
+export type { ApplicationOption } from './net/application-options';
+// The second names are those of node:net's types.
+export type {
+  ConnectOptions,
+  ConnectOptions as NetConnectOpts,
+  ConnectOptions as SocketConnectOpts,
+  ConnectOptions as TcpNetConnectOpts,
+  ConnectOptions as TcpSocketConnectOpts,
+  ListenOptions,
+  SocketOptions,
+  SocketOptions as SocketConstructorOpts,
+} from './net/arguments';
+export type { LinkOptions, StackOptions } from './net/context';
+export type { SocketInfo } from './net/info';
+export type { OnReadOptions as OnReadOpts } from './net/onread';
+export type { OptionEvent } from './net/reader';
+export type { ServerOptions, ServerOptions as ServerOpts, Syn } from './net/server';
+export type { StackStats } from './net/stack';
+export type { Limits } from './tcp/settings';
+export type { Clock } from './util/clock';
+export type { ReceivedOption } from './wire/options';
+export type { Stack };
+export { Server, Socket };
+
+/** Opens a link and returns a TCP on it. Throws if the link cannot be opened. */
+export function createStack(options: StackOptions = {}): Stack {
+  return new Stack(new Context(options));
+}
+
+/** Connects through the default stack, on the raw link. */
+export function connect(options: ConnectOptions, listener?: () => void): Socket;
+export function connect(port: number, host?: string, listener?: () => void): Socket;
+export function connect(port: number, listener?: () => void): Socket;
+export function connect(...args: ConnectArguments): Socket {
+  return connectOn(defaultContext, args);
+}
+
+export const createConnection = connect;
+
+/** Makes a server on the default stack, on the raw link. */
+export function createServer(listener?: ConnectionListener): Server;
+export function createServer(options?: ServerOptions, listener?: ConnectionListener): Server;
+export function createServer(
+  options?: ServerOptions | ConnectionListener,
+  listener?: ConnectionListener,
+): Server {
+  return new Server(options, listener, defaultContext);
+}
