@@ -1,6 +1,7 @@
 import type { AddressInfo, Server as NodeServer, Socket as NodeSocket } from 'node:net';
 import { Server as KernelServer } from 'node:net';
-import type { Server, ServerOptions } from '../net/server';
+import type { ListenOptions } from '../net/arguments';
+import { closeOnAbort, type Server, type ServerOptions } from '../net/server';
 import { codedError, invalidType } from '../util/errors';
 import { checkObject } from '../util/validate';
 import { stackOf, type TransportOptions } from './connect';
@@ -95,9 +96,13 @@ export function serve<Outer extends NodeServer>(server: Outer, options: ServeOpt
 
   const listen = (...args: unknown[]): Outer => {
     const listener = typeof args.at(-1) === 'function' ? (args.pop() as () => void) : undefined;
+    const { signal } = Object(args[0]) as ListenOptions;
+    // The outer server's `close` does more than ours.
+    if (signal instanceof AbortSignal) args[0] = { ...(args[0] as ListenOptions), signal: undefined };
     Reflect.apply(inner.listen, inner, args);
     if (listener) server.once('listening', listener);
     adopt();
+    if (signal) closeOnAbort(server, signal);
     return server;
   };
   const close = (callback?: (error?: Error) => void): Outer => {
@@ -105,7 +110,7 @@ export function serve<Outer extends NodeServer>(server: Outer, options: ServeOpt
     if (!inner.listening) inner.close();
     return Object.getPrototypeOf(server).close.call(server, callback);
   };
-  // An abort signal closes the inner server.
+  // The stack may close first.
   inner.on('close', () => outer._handle && !inner.listening && server.close());
   return Object.assign(server, { listen, close });
 }

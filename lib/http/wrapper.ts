@@ -47,6 +47,8 @@ export function seeThrough(outer: NodeSocket): void {
   const standIn = (outer as StandIn)._handle?._parentWrap ?? (outer as StandIn);
   const socket = standIn.stream;
   if (!(socket instanceof Socket) || !standIn._handle || 'peerSynOptions' in outer) return;
+  // The outer socket has taken this setting, and now decides when to end.
+  socket.allowHalfOpen = true;
   completeHandle(standIn._handle, socket);
   if (standIn !== outer) skipEmptyWrites(outer);
   for (const name of OPTION_FIELDS) Object.defineProperty(outer, name, { get: () => socket[name] });

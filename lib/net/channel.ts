@@ -127,7 +127,8 @@ export class Channel extends AsyncResource implements EndpointUser, Member {
     this.updateHold();
     if (this.host) this.context.members.remove(this);
     callback(error);
-    if (unfinished) process.nextTick(unfinished, error ?? cancellation(connecting));
+    if (unfinished)
+      process.nextTick(unfinished, (connecting ? undefined : error) ?? cancellation(connecting));
     this.acceptor?.onClose();
     this.context.later(() => this.socket.emit('close', error !== null));
   }

@@ -13,7 +13,6 @@ import {
   checkBoolean,
   checkChoice,
   checkFunction,
-  checkInteger,
   checkNumber,
   checkObject,
   checkPort,
@@ -68,6 +67,13 @@ const LISTEN_ADVICE: Record<string, string | undefined> = {
   EADDRNOTAVAIL: 'Listen on one of the addresses that the link has.',
   EACCES: 'A port below 1024 needs CAP_NET_BIND_SERVICE.',
 };
+
+export function closeOnAbort(server: EventEmitter & { close(): unknown }, signal: AbortSignal): void {
+  const close = (): unknown => server.close();
+  if (signal.aborted) close();
+  signal.addEventListener('abort', close, { once: true });
+  server.once('close', () => signal.removeEventListener('abort', close));
+}
 
 /** Node 21 changed `maxConnections = 0` from no limit to no connections. */
 const ZERO_IS_NO_LIMIT = Number.parseInt(process.versions.node, 10) < 21;
@@ -159,7 +165,6 @@ export class Server extends EventEmitter {
     }
     const port = checkPort('port', options.port ?? 0);
     const name = checkString('host', options.host ?? '') || '::';
-    checkInteger('backlog', options.backlog ?? 0, 0);
     const { signal } = options;
     if (signal !== undefined && typeof signal?.addEventListener !== 'function')
       throw invalidType('signal', 'an AbortSignal', signal);
@@ -188,7 +193,7 @@ export class Server extends EventEmitter {
     const literal = resolveLiteral(name);
     if (literal) onResolved([literal]);
     else resolveName(name, {}, onResolved);
-    if (signal) this.#closeOn(signal);
+    if (signal) closeOnAbort(this, signal);
     return this;
   }
 
@@ -233,13 +238,6 @@ export class Server extends EventEmitter {
     else this.emit('error', error);
   }
 
-  #closeOn(signal: AbortSignal): void {
-    const close = (): unknown => this.close();
-    if (signal.aborted) close();
-    signal.addEventListener('abort', close, { once: true });
-    this.once('close', () => signal.removeEventListener('abort', close));
-  }
-
   #leaveStack(): void {
     if (this.#member) this.#context.members.remove(this.#member);
     this.#member = undefined;
@@ -276,7 +274,7 @@ export class Server extends EventEmitter {
     const resource = new AsyncResource('widetcp.Server');
     this.#listener = new Listener(host, locals, port, {
       settings: this.#settings,
-      backlog: options.backlog || Infinity,
+      backlog: Number(options.backlog) >= 1 ? Number(options.backlog) : Infinity,
       synCookies: this.#options.synCookies ?? 'auto',
       screenSyn: (syn, path) => this.#screenSyn(syn, path),
       onAccept: (endpoint) => resource.runInAsyncScope(this.#onAccept, this, endpoint, acceptor),

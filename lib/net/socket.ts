@@ -290,7 +290,8 @@ export class Socket extends Duplex {
     const error = codedError('EPIPE', 'This socket has been ended by the other party');
     const done = typeof encoding === 'function' ? encoding : callback;
     if (done) process.nextTick(done, error);
-    this.destroy(error);
+    // TLS answers a bare FIN with one more record, corked, and expects its failure to stay quiet.
+    if (!done || !this.writableCorked) this.destroy(error);
     return false;
   }
 

@@ -244,6 +244,41 @@ describe.each(NODE_MAJORS)('on Node %i', (major) => {
     expect(result).toEqual(Array(20).fill(true));
   });
 
+  test('tls: a FIN without close_notify is no error, by hand or not', async () => {
+    const result = await run(async ({ web, widetcp, once, record }, { identity }) => {
+      const tls = require('node:tls');
+      const server = tls.createServer(identity, (socket) => socket.write('x', () => socket.destroy()));
+      await once(server.listen(0), 'listening');
+      const where = { host: 'localhost', port: server.address().port, ca: identity.cert };
+      const over = () => ({ ...where, socket: widetcp.connect(where) });
+      const sockets = [web.connectTls(where), web.connectTls(over()), tls.connect(over())];
+      const states = sockets.map(({ readyState }) => readyState);
+      const got = await Promise.all(sockets.map((socket) => record(socket).closed));
+      server.close();
+      return [states, got.map(({ data, error }) => error?.code ?? String(data))];
+    });
+    expect(result).toEqual([
+      ['opening', 'opening', 'open'],
+      ['x', 'x', 'x'],
+    ]);
+  });
+
+  test('a signal closes a served server and its idle connections', async () => {
+    const result = await run(async ({ web, net, once }) => {
+      const controller = new AbortController();
+      const server = web.serve(require('node:http').createServer((_request, response) => response.end()));
+      await once(server.listen({ port: 0, signal: controller.signal }), 'listening');
+      const idle = net.connect(server.address().port);
+      idle.write('GET / HTTP/1.1\r\nHost: a\r\n\r\n');
+      await once(idle, 'data');
+      controller.abort();
+      const { listening } = server;
+      await Promise.all([once(server, 'close'), once(idle, 'close')]);
+      return listening;
+    });
+    expect(result).toBe(false);
+  });
+
   test('undici and fetch', async () => {
     const result = await run(async ({ web, widetcp, once, noise }, { identity }) => {
       const undici = require('undici');
