@@ -36,6 +36,7 @@ export type { OnReadOptions as OnReadOpts } from './net/onread';
 export type { OptionEvent } from './net/reader';
 export type { ServerOptions, ServerOptions as ServerOpts, Syn } from './net/server';
 export type { StackStats } from './net/stack';
+export type { RememberedFailure } from './tcp/peer-cache';
 export type { Limits } from './tcp/settings';
 export type { Clock } from './util/clock';
 export type { ReceivedOption } from './wire/options';
@@ -45,6 +46,14 @@ export { Server, Socket };
 /** Opens a link and returns a TCP on it. Throws if the link cannot be opened. */
 export function createStack(options: StackOptions = {}): Stack {
   return new Stack(new Context(options));
+}
+
+let defaultStack: Stack | undefined;
+
+/** The stack behind the top-level functions. Opens the raw link if nothing has yet. */
+export function getDefaultStack(): Stack {
+  defaultStack ??= new Stack(defaultContext);
+  return defaultStack;
 }
 
 /** Connects through the default stack, on the raw link. */

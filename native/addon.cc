@@ -17,3 +17,4 @@
 #include "wire/icmp.cc"
 #include "wire/ip.cc"
 #include "wire/options.cc"
+#include "wire/zombi.cc"

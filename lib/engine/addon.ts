@@ -38,6 +38,10 @@ export interface NativeEngine {
   setBlock(id: number, bytes: Buffer | undefined): void;
   /** The keyed hash of the first words of scratch. */
   digest(words: number, withCookieKey: boolean): number;
+  /** ZOMBI, in place, on frames that lie back to back. `offset` is the place of the first in its stream. */
+  encodeFrames(bytes: Buffer, from: number, to: number, offset: number): void;
+  /** Returns the bytes decoded, times `FrameStop.Count`, plus a `FrameStop`. */
+  decodeFrames(bytes: Buffer, from: number, to: number, offset: number): number;
 
   // These take the path in scratch.
   addFlow(slot: number): void;

@@ -8,8 +8,9 @@ const SPARE_BYTES_PER_SIZE = 4 << 20;
 export interface Block {
   readonly id: number;
   readonly bytes: Buffer;
-  /** The stream offset of its first byte, while it is in use. */
+  /** The stream offsets that it is for, while it is in use. */
   start: number;
+  end: number;
 }
 
 /** The send blocks of a stack. A connection holds some only while it has unacknowledged data. */
@@ -48,6 +49,7 @@ export class BlockPool {
       id: this.freeIds.pop() ?? this.registered.length,
       bytes: Buffer.allocUnsafeSlow(size),
       start: 0,
+      end: 0,
     };
     this.registered[block.id] = block;
     this.native.setBlock(block.id, block.bytes);

@@ -39,12 +39,12 @@ export class Engine {
   readonly blocks: BlockPool;
   private readonly segment: Segment;
 
-  constructor(key: Uint8Array, reserved: ReadonlySet<Codepoint>) {
-    this.memory.reserved.set([...reserved]);
+  constructor(key: Uint8Array, reserved: readonly Codepoint[]) {
+    this.memory.reserved.set(reserved);
     this.native = createNativeEngine(this.memory, key);
     this.writer = new SegmentWriter(this.native, this.memory);
     this.blocks = new BlockPool(this.native);
-    this.segment = new Segment(this.memory, reserved);
+    this.segment = new Segment(this.memory);
   }
 
   /** Puts `path` where the next native call will look for it. */

@@ -58,6 +58,12 @@ export const enum FlowField {
   /** A `FramingFormat`, and the codepoint of the option that carries it. */
   Framing,
   FramingCodepoint,
+  /** If not zero, two options of four bytes that stand in for TSval and TSecr. */
+  StampCodepoint,
+  StampReplyCodepoint,
+  /** If not zero, an option that needs no attention when its four bytes are `TagValue`. */
+  TagCodepoint,
+  TagValue,
   Words,
 }
 
@@ -74,6 +80,21 @@ export const enum FlowMode {
 export const enum FramingFormat {
   DataOffset,
   Edo,
+  LongOptions,
+  /** Data Offset may be 0 to 4. */
+  ExtendedSegments,
+  /** Only TypeScript can tell, if there is an option whose kind is the framing's codepoint. */
+  Opaque,
+}
+
+/** Why C++ stopped decoding frames. */
+export const enum FrameStop {
+  Incomplete,
+  /** The last one decoded has inner options. */
+  Options,
+  UnknownLen,
+  Malformed,
+  Count,
 }
 
 /** One segment, or one run of segments merged as if it were a single long one. */
@@ -110,6 +131,8 @@ export const enum EventTrait {
   Icmp = 8,
   /** A run: its options and framing have been read. Unless also predicted, it has passed no other check. */
   Run = 16,
+  /** Its Data Offset was 0 to 4, and `DataOffset` is what that stands for. */
+  Extended = 32,
 }
 
 /** A segment inside a run that has application options. */

@@ -1,6 +1,6 @@
 import type { Path } from '../wire/address';
 import { HEADER_BYTES } from '../wire/header';
-import { Kind, TIMESTAMPS_BYTES } from '../wire/options';
+import { type Codepoint, Kind, prefixBytes, TIMESTAMPS_BYTES } from '../wire/options';
 import type { NativeEngine, SharedMemory } from './addon';
 import { Capacity, CommandField, PieceField } from './layout';
 import { writePath } from './path-row';
@@ -8,6 +8,7 @@ import { writePath } from './path-row';
 /** The most payload in one command, which also bounds its pieces. */
 export const MAX_COMMAND_BYTES = 65535;
 const MAX_COMMAND_WORDS = CommandField.Words + 64 * PieceField.Words;
+const UNSET = -1;
 
 /** Queues send commands in shared memory: `begin`, options, payload, `commit`. */
 export class SegmentWriter {
@@ -31,6 +32,10 @@ export class SegmentWriter {
     return HEADER_BYTES + this.optionsEnd - this.optionsAt;
   }
 
+  get optionBytes(): number {
+    return this.optionsEnd - this.optionsAt;
+  }
+
   begin(path: Path, seq: number, ack: number, flags: number, window: number, typeOfService = 0): void {
     const full =
       this.row + MAX_COMMAND_WORDS > Capacity.CommandWords ||
@@ -43,7 +48,7 @@ export class SegmentWriter {
     commands[row + CommandField.Flags] = flags;
     commands[row + CommandField.Window] = window;
     commands[row + CommandField.TypeOfService] = typeOfService;
-    commands[row + CommandField.DataOffset] = 0;
+    commands[row + CommandField.DataOffset] = UNSET;
     commands[row + CommandField.LengthFieldAt] = 0;
     commands[row + CommandField.Pieces] = 0;
     this.rowEnd = row + CommandField.Words;
@@ -75,6 +80,24 @@ export class SegmentWriter {
     for (let count = -(this.headerLength + following) & 3; count > 0; count--) this.uint8(Kind.Nop);
   }
 
+  /** Adds `byte` until there are `optionBytes` after the fixed header. */
+  fill(byte: number, optionBytes: number): void {
+    while (this.optionsEnd < this.optionsAt + optionBytes) this.uint8(byte);
+  }
+
+  /** All of an option but its value. */
+  optionHead(codepoint: Codepoint, valueLength: number): void {
+    const prefix = prefixBytes(codepoint);
+    this.uint8(prefix === 2 ? codepoint : Kind.Experiment2);
+    this.uint8(prefix + valueLength);
+    if (prefix > 2) this.uint16(codepoint);
+  }
+
+  wordOption(codepoint: Codepoint, value: number): void {
+    this.optionHead(codepoint, 4);
+    this.uint32(value);
+  }
+
   timestamps(tsVal: number, tsEcr: number): void {
     this.uint8(Kind.Timestamps);
     this.uint8(TIMESTAMPS_BYTES);
@@ -88,9 +111,9 @@ export class SegmentWriter {
     this.uint16(0);
   }
 
-  /** Makes Data Offset point here. Without this call it covers every option. */
-  endOrdinaryHeader(): void {
-    this.commands[this.row + CommandField.DataOffset] = this.headerLength >> 2;
+  /** Makes Data Offset point here, or gives it a value. Without this call it covers every option. */
+  endOrdinaryHeader(dataOffset = this.headerLength >> 2): void {
+    this.commands[this.row + CommandField.DataOffset] = dataOffset;
   }
 
   /** The block must not change before the next `transmit`. */
@@ -105,7 +128,7 @@ export class SegmentWriter {
 
   commit(segmentSize = 0): void {
     const { commands, row } = this;
-    if (commands[row + CommandField.DataOffset] === 0) this.endOrdinaryHeader();
+    if (commands[row + CommandField.DataOffset] === UNSET) this.endOrdinaryHeader();
     commands[row + CommandField.OptionsAt] = this.optionsAt;
     commands[row + CommandField.OptionsLength] = this.optionsEnd - this.optionsAt;
     commands[row + CommandField.SegmentSize] = segmentSize;

@@ -31,7 +31,17 @@ export class Segment {
   /** In bytes. `headerLength` is greater when there is an extension area. */
   dataOffset = 0;
   headerLength = 0;
+  /** Whether its Data Offset is 0 to 4, and whether it still awaits an extension that accepts that. */
+  isExtended = false;
+  isUnclaimed = false;
+  /** Left by the extension that took a SYN's options out of its data. */
+  wrapping: object | undefined = undefined;
+  /** The codepoints that are not the application's. Whoever reads application options sets this first. */
+  reserved: ReadonlySet<Codepoint> = new Set();
 
+  private payloadAt = 0;
+  private view: Buffer | undefined = undefined;
+  private stampsAreSet = false;
   private row = 0;
   private traits = 0;
   private area = NO_BYTES;
@@ -40,10 +50,7 @@ export class Segment {
   private readonly marks: Int32Array;
   private readonly cursor = new OptionCursor(NO_BYTES);
 
-  constructor(
-    memory: SharedMemory,
-    private readonly reserved: ReadonlySet<Codepoint>,
-  ) {
+  constructor(memory: SharedMemory) {
     this.events = memory.events;
     this.marks = memory.marks;
   }
@@ -73,7 +80,23 @@ export class Segment {
     this.tsEcr = events[row + EventField.TsEcr];
     this.dataOffset = events[row + EventField.DataOffset];
     this.headerLength = this.dataOffset;
+    this.isExtended = (this.traits & EventTrait.Extended) !== 0;
+    this.isUnclaimed = this.isExtended;
+    this.wrapping = undefined;
+    this.payloadAt = events[row + EventField.PayloadAt];
+    this.view = undefined;
+    this.stampsAreSet = false;
     if (this.sack.length > 0) this.sack.length = 0;
+  }
+
+  /** Undoes what extensions have done to it. */
+  reload(): void {
+    this.load(this.row / EventField.Words);
+  }
+
+  /** Its length as it arrived, from the TCP header on. */
+  get wireLength(): number {
+    return this.dataOffset + this.events[this.row + EventField.PayloadLength];
   }
 
   has(flag: Flag): boolean {
@@ -98,24 +121,49 @@ export class Segment {
 
   /** Payload bytes, as a view that may be kept. */
   payload(from: number, to: number): Buffer {
+    if (from === to) return NO_BYTES;
     const buffer = this.payloads[this.events[this.row + EventField.PayloadBuffer]];
-    const at = this.events[this.row + EventField.PayloadAt] + this.headerLength - this.dataOffset;
+    const at = this.payloadAt;
     return to - from === buffer.length ? buffer : buffer.subarray(at + from, at + to);
   }
 
   /** Counts the front of the payload as options. `headerLength` must lie within the segment. */
   extendHeader(headerLength: number): void {
+    this.payloadAt += headerLength - this.headerLength;
     this.length -= headerLength - this.headerLength;
     this.headerLength = headerLength;
   }
 
+  /** Takes framing that is in sequence space off both ends of a SYN's data, as if the ISN came after it. */
+  unframe(front: number, back: number): void {
+    this.payloadAt += front;
+    this.length -= front + back;
+    this.seq = (this.seq + front + back) | 0;
+  }
+
+  /** Has `options`, back to back, read in place of the header's. Undefined restores those. */
+  setOptions(options: Buffer | undefined): void {
+    this.view = options;
+    this.traits |= EventTrait.MoreOptions;
+  }
+
+  /** For an extension that carries timestamps in a form of its own. */
+  setStamps(tsVal: number | undefined, tsEcr: number): void {
+    this.stampsAreSet = true;
+    this.hasTimestamps = tsVal !== undefined;
+    this.tsVal = tsVal ?? 0;
+    this.tsEcr = tsEcr;
+  }
+
   /** The one cursor, put before the first option. */
   options(): OptionCursor {
+    if (this.view) return this.cursor.reset(this.view, 0, this.view.length, this.view.length);
     return this.cursorOver(this.events[this.row + EventField.HeaderAt], this.dataOffset, this.headerLength);
   }
 
   /** A copy with one character a byte, which takes a fifth of the memory of a short Buffer. */
   optionsText(): string {
+    if (this.view) return this.view.toString('latin1');
     const at = this.events[this.row + EventField.HeaderAt];
     return this.area.toString('latin1', at + HEADER_BYTES, at + this.headerLength);
   }
@@ -124,11 +172,14 @@ export class Segment {
   readOptions(): boolean {
     if ((this.traits & EventTrait.MoreOptions) === 0) return true;
     const cursor = this.options();
-    const { area } = this;
-    this.hasTimestamps = false;
+    const area = cursor.bytes;
+    let hasStamps = this.stampsAreSet;
+    this.hasTimestamps &&= hasStamps;
+    if (this.sack.length > 0) this.sack.length = 0;
     while (cursor.next()) {
       const { codepoint, at, length } = cursor;
-      if (codepoint === Kind.Timestamps && length === TIMESTAMPS_BYTES && !this.hasTimestamps) {
+      if (codepoint === Kind.Timestamps && length === TIMESTAMPS_BYTES && !hasStamps) {
+        hasStamps = true;
         this.hasTimestamps = true;
         this.tsVal = area.readInt32BE(at + 2);
         this.tsEcr = area.readInt32BE(at + 6);
@@ -187,18 +238,18 @@ export class Segment {
     while (cursor.next()) {
       if (isCoreCodepoint(cursor.codepoint) || this.reserved.has(cursor.codepoint)) continue;
       if (cursor.at > to) {
-        options = this.append(options, from, to);
+        options = append(options, cursor.bytes, from, to);
         from = cursor.at;
       }
       to = cursor.at + cursor.length;
     }
-    return this.append(options, from, to);
+    return append(options, cursor.bytes, from, to);
   }
+}
 
-  private append(options: Buffer | undefined, from: number, to: number): Buffer | undefined {
-    if (from === to) return options;
-    const copy = Buffer.allocUnsafe((options?.length ?? 0) + to - from);
-    this.area.copy(copy, options?.copy(copy) ?? 0, from, to);
-    return copy;
-  }
+function append(options: Buffer | undefined, source: Buffer, from: number, to: number): Buffer | undefined {
+  if (from === to) return options;
+  const copy = Buffer.allocUnsafe((options?.length ?? 0) + to - from);
+  source.copy(copy, options?.copy(copy) ?? 0, from, to);
+  return copy;
 }

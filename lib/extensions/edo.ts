@@ -2,17 +2,13 @@
 import { FramingFormat } from '../engine/layout';
 import type { Segment } from '../engine/segment';
 import type { SegmentWriter } from '../engine/segment-writer';
-import type {
-  Extension,
-  Framing,
-  Negotiation,
-  Outcome,
-  Rejection,
-  SentBurst,
-  Session,
-} from '../tcp/extension';
-import { alignToWord, Flag, NO_BYTES } from '../wire/header';
+import type { Extension, Negotiation, Outcome, Scheme, Stance } from '../tcp/extension';
+import { roomWithin } from '../tcp/option-room';
+import type { Framing, HeaderOptions, Rejection, SentBurst, Session } from '../tcp/session';
+import type { SynDraft } from '../tcp/syn-draft';
+import { alignToWord, Flag, ORDINARY_OPTION_BYTES } from '../wire/header';
 import { type Codepoint, encodeOption, prefixBytes } from '../wire/options';
+import { has, notConfirmed, notOffered, placeOf } from './reading';
 
 export interface EdoOptions {
   /** False sends the variant without Segment_Length, which cannot detect split or merged segments. */
@@ -25,8 +21,6 @@ const BAD_HEADER_LENGTH: Rejection = { reason: 'edoHeaderLength' };
 const BAD_SEGMENT_LENGTH: Rejection = { reason: 'edoSegmentLength' };
 const UNAGREED_EXTENSION: Rejection = { reason: 'edoNotAgreed' };
 
-const NOT_OFFERED = "the peer's SYN did not offer EDO";
-
 const MAX_MERGED_BYTES = 65535;
 const MAX_BURSTS_CHECKED = 64;
 const MAX_BYTES_GIVEN_UP = 8;
@@ -36,66 +30,36 @@ interface ExtensionFields {
   readonly segmentLength: number | undefined;
 }
 
-export class Edo implements Extension, Negotiation {
+export class Edo implements Extension {
   readonly name = 'edo';
+  readonly remembers = 'nothing';
+  readonly codepoints: readonly Codepoint[];
   readonly synBytes: number;
+  /** The EDO Extension option, with the NOPs that make it whole words. */
   readonly framingBytes: number;
-  readonly extension = this;
-  private readonly supported: Buffer;
-  /** The EDO Extension option up to its fields. */
-  private readonly prefix: Buffer;
-  private readonly sendsSegmentLength: boolean;
+  readonly scheme: Scheme = {
+    optionRoom: (mss, fixedBytes) =>
+      roomWithin(mss - alignToWord(fixedBytes) - this.framingBytes, fixedBytes),
+    // The final ACK says all that matters.
+    resume: () => new EdoNegotiation(this),
+  };
 
   constructor(
     readonly codepoint: Codepoint,
-    options: EdoOptions,
+    private readonly sendsSegmentLength: boolean,
   ) {
-    this.sendsSegmentLength = options.segmentLength ?? true;
-    const option = encodeOption(codepoint, Buffer.alloc(this.sendsSegmentLength ? 4 : 2));
-    this.prefix = option.subarray(0, prefixBytes(codepoint));
-    this.supported = encodeOption(codepoint);
-    this.synBytes = this.supported.length;
-    this.framingBytes = alignToWord(option.length);
+    this.codepoints = [codepoint];
+    this.synBytes = prefixBytes(codepoint);
+    this.framingBytes = alignToWord(this.synBytes + (sendsSegmentLength ? 4 : 2));
   }
 
   offer(): Negotiation {
-    // In a simultaneous open, the peer's SYN must offer it too.
-    let refusal: string | undefined;
-    return {
-      extension: this,
-      synOptions: (peerSyn) => {
-        if (peerSyn && !this.isOffered(peerSyn)) refusal = NOT_OFFERED;
-        return refusal ? NO_BYTES : this.supported;
-      },
-      conclude: (segment) => (refusal ? { declined: refusal } : this.conclude(segment)),
-    };
+    return new EdoNegotiation(this);
   }
 
-  // The final ACK says all else that matters, so a server's negotiation needs no state.
-  answer(syn: Segment): Negotiation | string {
-    return this.isOffered(syn) ? this : NOT_OFFERED;
-  }
-
-  resume(): Negotiation {
-    return this;
-  }
-
-  /** 5.1. */
-  synOptions(): Buffer {
-    return this.supported;
-  }
-
-  /** 5.2: a client is enabled by the SYN/ACK, and a server by the final ACK. */
-  conclude(segment: Segment): Outcome {
-    if (segment.has(Flag.Syn)) {
-      if (this.isOffered(segment)) return { session: new EdoSession(this) };
-      return { declined: "the peer's SYN/ACK did not confirm EDO" };
-    }
-    if (this.readExtension(segment)) return { session: new EdoSession(this) };
-    return {
-      declined: 'the final ACK of the handshake had no EDO Extension option',
-      session: { extension: this, inspect: (later) => this.refuseExtensionArea(later) },
-    };
+  answer(syn: Segment): Stance {
+    const rank = placeOf(syn, this.codepoint, 0);
+    return rank === undefined ? notOffered('EDO') : new EdoNegotiation(this, rank);
   }
 
   /** Finds the EDO Extension option within Data Offset. An EDO Supported option is ignored here. */
@@ -114,25 +78,54 @@ export class Edo implements Extension, Negotiation {
   /** 5.2 and 10: on a 32-bit boundary, and the last option that Data Offset covers. */
   writeExtension(writer: SegmentWriter, extensionBytes: number): void {
     const headerLength = writer.headerLength + this.framingBytes + extensionBytes;
-    writer.bytes(this.prefix);
+    writer.optionHead(this.codepoint, this.sendsSegmentLength ? 4 : 2);
     writer.uint16(headerLength >> 2);
     if (this.sendsSegmentLength) writer.lengthField();
     writer.pad();
     writer.endOrdinaryHeader();
   }
 
-  private isOffered(syn: Segment): boolean {
-    for (const cursor = syn.options(); cursor.seek(this.codepoint); )
-      if (cursor.valueLength === 0) return true;
-    return false;
-  }
-
   /** The peer may believe that EDO is on. Ignoring its option, as 5.2 says, would put options in the stream. */
-  private refuseExtensionArea(segment: Segment): Rejection | undefined {
+  refuseExtensionArea(segment: Segment): Rejection | undefined {
     const fields = segment.has(Flag.Syn) ? undefined : this.readExtension(segment);
     return typeof fields === 'object' && fields.headerLength > segment.dataOffset
       ? UNAGREED_EXTENSION
       : undefined;
+  }
+}
+
+class EdoNegotiation implements Negotiation {
+  /** In a simultaneous open, the peer's SYN must offer it too. */
+  private isRefused = false;
+
+  constructor(
+    readonly extension: Edo,
+    readonly rank?: number,
+  ) {}
+
+  onCrossedSyn(syn: Segment): undefined {
+    this.isRefused = !has(syn, this.extension.codepoint, 0);
+    return undefined;
+  }
+
+  /** 5.1. */
+  compose(draft: SynDraft): void {
+    if (!this.isRefused) draft.options.push(encodeOption(this.extension.codepoint));
+  }
+
+  /** 5.2: a client is enabled by the SYN/ACK, and a server by the final ACK. */
+  conclude(segment: Segment): Outcome {
+    const { extension } = this;
+    if (this.isRefused) return { declined: notOffered('EDO') };
+    if (segment.has(Flag.Syn))
+      return has(segment, extension.codepoint, 0)
+        ? { session: new EdoSession(extension) }
+        : { declined: notConfirmed('EDO') };
+    if (extension.readExtension(segment)) return { session: new EdoSession(extension) };
+    return {
+      declined: 'the final ACK of the handshake had no EDO Extension option',
+      session: { extension, inspect: (later) => extension.refuseExtensionArea(later) },
+    };
   }
 }
 
@@ -148,8 +141,8 @@ class EdoSession implements Session, Framing {
     return this.extension.codepoint;
   }
 
-  get bytes(): number {
-    return this.extension.framingBytes;
+  get isWatchful(): boolean {
+    return !this.ready;
   }
 
   inspect(segment: Segment): Rejection | undefined {
@@ -177,8 +170,30 @@ class EdoSession implements Session, Framing {
     if (!segment.has(Flag.Syn)) this.ready = true;
   }
 
-  write(writer: SegmentWriter, extensionBytes: number): void {
-    this.extension.writeExtension(writer, extensionBytes);
+  ordinaryRoom(fixedBytes: number): number {
+    return ORDINARY_OPTION_BYTES - fixedBytes - this.extension.framingBytes;
+  }
+
+  optionBytes(fixedBytes: number, variableBytes: number, extended: boolean): number {
+    const padded = extended
+      ? alignToWord(fixedBytes) + alignToWord(variableBytes)
+      : alignToWord(fixedBytes + variableBytes);
+    return padded + this.extension.framingBytes;
+  }
+
+  write(writer: SegmentWriter, options: HeaderOptions): void {
+    if (!options.extended) {
+      options.writeOrdinary();
+      // 6.5: a reset may find a peer that has forgotten EDO.
+      if ((options.flags & Flag.Rst) === 0) this.extension.writeExtension(writer, 0);
+      return;
+    }
+    writer.pad(options.fixedBytes);
+    options.writeFixed();
+    this.extension.writeExtension(writer, alignToWord(options.variableBytes));
+    options.writeStanding();
+    options.writeVariable();
+    writer.pad();
   }
 
   /** A device may append this segment to plain ones. The result must not pass for a merge by offload. */

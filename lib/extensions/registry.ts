@@ -1,69 +1,287 @@
-// The one place that names the extensions: their codepoints, and how settings turn them on.
+// The one place that turns settings into extensions, and knows which cannot go together.
+import { BlockList, isIP } from 'node:net';
 import type { Extension } from '../tcp/extension';
-import { invalidValue } from '../util/errors';
-import { checkBoolean, checkChoice, checkInteger, checkKeys } from '../util/validate';
-import { type Codepoint, experimental, isCoreCodepoint, Kind } from '../wire/options';
+import { invalidType, invalidValue } from '../util/errors';
+import { checkBoolean, checkChoice, checkFunction, checkInteger, checkKeys } from '../util/validate';
+import { Aggregated, type AggregateOptions, type OptionBit } from './aggregated';
+import { CODEPOINT_NAMES, type Codepoints, parseCodepoint } from './codepoints';
+import { Echo } from './echo';
+import { EchoCookie } from './echo-cookie';
 import { Edo, type EdoOptions } from './edo';
+import { ExtendedSegments, type ExtendedSegmentsOptions } from './extended-segments';
+import { FastOpen, type FastOpenOptions } from './fast-open';
+import { InnerSpace, type InnerSpaceOptions } from './inner-space';
+import { LongOptions, type LongOptionsOptions } from './long-options';
+import { Rfc1072Echo } from './rfc1072-echo';
+import { Tcpct, type TcpctOptions } from './tcpct';
+import { Ttcp, type TtcpOptions } from './ttcp';
 
-export type OptionSpace = 'edo';
-export type CodepointChoice = { exid: number } | { kind: number };
-
-export interface CodepointOptions {
-  /** Default: `{ exid: 0x0ed0 }`. */
-  edo?: CodepointChoice;
-}
+export type OptionSpace = 'edo' | 'long-options' | 'extended-segments' | 'inner-space' | 'tcpct';
 
 export interface ExtensionOptions {
   /** The schemes to offer or accept for options past 40 bytes, by preference. */
   optionSpace?: OptionSpace | readonly OptionSpace[] | null;
   edo?: EdoOptions;
+  longOptions?: LongOptionsOptions;
+  extendedSegments?: ExtendedSegmentsOptions;
+  innerSpace?: InnerSpaceOptions;
+  tcpct?: TcpctOptions;
+  aggregate?: boolean | AggregateOptions;
+  echo?: boolean;
+  echoCookie?: boolean;
+  rfc1072Echo?: boolean;
+  fastOpen?: boolean | FastOpenOptions;
+  ttcp?: boolean | TtcpOptions;
 }
 
-export const EXTENSION_SETTINGS: readonly (keyof ExtensionOptions)[] = ['optionSpace', 'edo'];
+/** What the extensions need to know of the rest. */
+export interface Surroundings {
+  readonly codepoints: Codepoints;
+  readonly timestamps: boolean;
+  readonly sack: boolean;
+  readonly windowScale: boolean;
+  /** Set on a server: hears of errors in the application's callbacks. */
+  readonly report: ((error: unknown) => void) | undefined;
+}
 
-export type Codepoints = Record<keyof CodepointOptions, Codepoint>;
+type Maker = (options: ExtensionOptions, surroundings: Surroundings) => Extension;
 
-const DEFAULT_CODEPOINTS: Codepoints = { edo: experimental(0x0ed0) };
-
-const SCHEMES: Record<OptionSpace, (codepoints: Codepoints, options: ExtensionOptions) => Extension> = {
-  edo(codepoints, { edo = {} }) {
+const SCHEMES: Record<OptionSpace, Maker> = {
+  edo({ edo = {} }, { codepoints }) {
     checkKeys('edo', edo, ['segmentLength']);
-    checkBoolean('edo.segmentLength', edo.segmentLength ?? true);
-    return new Edo(codepoints.edo, edo);
+    return new Edo(codepoints.edo, checkBoolean('edo.segmentLength', edo.segmentLength ?? true));
+  },
+  'long-options'({ longOptions = {} }, { codepoints }) {
+    checkKeys('longOptions', longOptions, ['lo', 'slo']);
+    const [lo, slo] = (['lo', 'slo'] as const).map((name) =>
+      checkBoolean(`longOptions.${name}`, longOptions[name] ?? true),
+    );
+    if (!lo && !slo) throw invalidValue('longOptions', 'an object that leaves lo or slo on', longOptions);
+    return new LongOptions(codepoints, lo, slo);
+  },
+  'extended-segments'({ extendedSegments = {} }, { report }) {
+    checkKeys('extendedSegments', extendedSegments, ['ask']);
+    return new ExtendedSegments(
+      checkBoolean('extendedSegments.ask', extendedSegments.ask ?? report === undefined),
+    );
+  },
+  'inner-space'({ innerSpace = {} }, { codepoints }) {
+    checkKeys('innerSpace', innerSpace, ['handshake', 'prefer', 'dpiTraversal']);
+    return new InnerSpace(codepoints, {
+      handshake: checkChoice('innerSpace.handshake', innerSpace.handshake ?? 'dual', [
+        'dual',
+        'explicit',
+        'single',
+      ]),
+      prefer: checkChoice('innerSpace.prefer', innerSpace.prefer ?? 'space', ['space', 'latency']),
+      dpiTraversal: checkBoolean('innerSpace.dpiTraversal', innerSpace.dpiTraversal ?? false),
+    });
+  },
+  tcpct({ tcpct = {} }, { codepoints, timestamps, report }) {
+    const flags = {
+      requireCookie: false,
+      sendCookie: true,
+      cookieless: false,
+      timestamps64: false,
+      rapidRestart: false,
+    };
+    checkKeys('tcpct', tcpct, [
+      ...Object.keys(flags),
+      'cookieSize',
+      'synDataLimit',
+      'synAckDataLimit',
+      'respond',
+    ]);
+    for (const name of Object.keys(flags) as (keyof typeof flags)[])
+      flags[name] = checkBoolean(`tcpct.${name}`, tcpct[name] ?? flags[name]);
+    const { cookieSize = 16, respond } = tcpct;
+    if (![0, 8, 10, 12, 14, 16].includes(cookieSize))
+      throw invalidValue('tcpct.cookieSize', 'one of 0, 8, 10, 12, 14 and 16', cookieSize);
+    if (respond !== undefined) checkFunction('tcpct.respond', respond);
+    const synDataLimit = checkInteger('tcpct.synDataLimit', tcpct.synDataLimit ?? 0, 0, 496);
+    const synAckDataLimit = checkInteger(
+      'tcpct.synAckDataLimit',
+      tcpct.synAckDataLimit ?? (respond ? 1220 : 0),
+      0,
+      1220,
+    );
+    if (!timestamps)
+      throw invalidValue('timestamps', "on with optionSpace: 'tcpct', which needs them", false);
+    if (report && !respond && (flags.rapidRestart || synAckDataLimit > 0))
+      throw invalidValue(
+        'tcpct.respond',
+        'a function, for rapidRestart or synAckDataLimit to have a reply to send',
+        respond,
+      );
+    if (!report && flags.rapidRestart && synDataLimit === 0)
+      throw invalidValue(
+        'tcpct.synDataLimit',
+        'above 0, for rapidRestart to have a request to send',
+        synDataLimit,
+      );
+    return new Tcpct(
+      codepoints,
+      { ...flags, cookieSize, synDataLimit, synAckDataLimit, respond },
+      report ?? (() => {}),
+    );
   },
 };
 
-/** Named in the interface that widetcp is growing into. Ignoring one would leave a user believing it is on. */
-const ABSENT_EXTENSIONS = ['aggregate', 'echo', 'echoCookie', 'rfc1072Echo', 'fastOpen', 'ttcp', 'tcpct'];
+/** In the order that they write a SYN. Aggregated is last, as it takes in what the others have written. */
+const OTHERS: Record<string, Maker> = {
+  ttcp: ({ ttcp }, { codepoints }) =>
+    new Ttcp(codepoints, parseTrust(settingsOf('ttcp', ttcp, ['trust']).trust)),
+  rfc1072Echo({ rfc1072Echo }, { codepoints }) {
+    checkBoolean('rfc1072Echo', rfc1072Echo);
+    return new Rfc1072Echo(codepoints);
+  },
+  echoCookie: ({ echoCookie = false }, { codepoints }) =>
+    new EchoCookie(codepoints.echoCookie, checkBoolean('echoCookie', echoCookie)),
+  echo({ echo }, { codepoints }) {
+    checkBoolean('echo', echo);
+    return new Echo(codepoints);
+  },
+  fastOpen({ fastOpen }, { codepoints }) {
+    const { rotation = 3_600_000 } = settingsOf('fastOpen', fastOpen, ['rotation']);
+    return new FastOpen(codepoints.fastOpen, checkInteger('fastOpen.rotation', rotation, 1));
+  },
+  aggregate({ aggregate }, { codepoints, sack, windowScale }) {
+    const { bits = [] } = settingsOf('aggregate', aggregate, ['bits']);
+    return new Aggregated(
+      codepoints.aggregated,
+      parseBits(bits, codepoints),
+      4 + (sack ? 2 : 0) + (windowScale ? 3 : 0),
+    );
+  },
+};
 
-function parseCodepoint(name: string, choice: CodepointChoice): Codepoint {
-  checkKeys(name, choice, ['exid', 'kind']);
-  if (Object.keys(choice).length !== 1) throw invalidValue(name, '{ exid } or { kind }', choice);
-  if ('exid' in choice) return experimental(checkInteger(`${name}.exid`, choice.exid, 0, 0xffff));
-  const kind = checkInteger(`${name}.kind`, choice.kind, 0, 255);
-  if (isCoreCodepoint(kind) || kind === Kind.Experiment1 || kind === Kind.Experiment2) {
-    throw invalidValue(`${name}.kind`, 'a kind other than 0 to 5, 8, 253 and 254', kind);
-  }
-  return kind;
+export const OPTION_SPACES = Object.keys(SCHEMES) as OptionSpace[];
+export const EXTENSION_SETTINGS = [
+  'optionSpace',
+  'edo',
+  'longOptions',
+  'extendedSegments',
+  'innerSpace',
+  'tcpct',
+  ...Object.keys(OTHERS),
+];
+
+/** Pairs that one SYN cannot offer. A server may have both, and answers with one. */
+const CONFLICTS: readonly [string, readonly string[], why: string][] = [
+  ['tcpct', ['ttcp', 'fastOpen'], 'each has its own way to send data in a SYN'],
+  ['tcpct', ['aggregate', 'rfc1072Echo', 'echoCookie'], 'the ACK that returns the cookie cannot repeat it'],
+  ['ttcp', ['fastOpen'], 'each has its own way to send data in a SYN'],
+  ['ttcp', ['inner-space', 'extended-segments'], 'a second handshake could deliver the request twice'],
+  ['long-options', ['ttcp', 'fastOpen'], 'LO is on only once the handshake has ended'],
+];
+
+function settingsOf<Settings extends object>(
+  name: string,
+  value: boolean | Settings | undefined,
+  keys: string[],
+): Partial<Settings> {
+  if (value === true) return {};
+  checkKeys(name, value, keys);
+  return value as Settings;
 }
 
-export function resolveCodepoints(options: CodepointOptions = {}): Codepoints {
-  checkKeys('codepoints', options, Object.keys(DEFAULT_CODEPOINTS));
-  const codepoints = { ...DEFAULT_CODEPOINTS };
-  for (const name of Object.keys(codepoints) as (keyof Codepoints)[]) {
-    const choice = options[name];
-    if (choice !== undefined) codepoints[name] = parseCodepoint(`codepoints.${name}`, choice);
+function parseTrust(trust: readonly string[] | undefined): BlockList | undefined {
+  if (trust === undefined) return undefined;
+  if (!Array.isArray(trust))
+    throw invalidType('ttcp.trust', "an array of addresses and CIDR blocks, such as ['10.0.0.0/8']", trust);
+  const list = new BlockList();
+  for (const entry of trust) {
+    const [, address = '', prefix] = /^([^/]+)(?:\/(\d+))?$/.exec(String(entry)) ?? [];
+    const longest = isIP(address) === 4 ? 32 : 128;
+    if (!isIP(address) || Number(prefix ?? 0) > longest)
+      throw invalidValue('ttcp.trust', "addresses and CIDR blocks, such as '10.0.0.0/8'", entry);
+    list.addSubnet(address, Number(prefix ?? longest), longest === 32 ? 'ipv4' : 'ipv6');
   }
-  return codepoints;
+  return list;
 }
 
-export function createExtensions(codepoints: Codepoints, options: ExtensionOptions): Extension[] {
-  for (const name of ABSENT_EXTENSIONS) {
-    const value = (options as Record<string, unknown>)[name];
-    if (value)
-      throw invalidValue(name, 'left out, as this version of widetcp does not have that extension', value);
+function parseBits(bits: NonNullable<AggregateOptions['bits']>, codepoints: Codepoints): OptionBit[] {
+  if (!Array.isArray(bits)) throw invalidType('aggregate.bits', 'an array of { group, bit, option }', bits);
+  const parsed = bits.map((each, index): OptionBit => {
+    const name = `aggregate.bits[${index}]`;
+    checkKeys(name, each, ['group', 'bit', 'option']);
+    const { group, bit, option } = each;
+    return {
+      group: checkInteger(`${name}.group`, group, 2, 4),
+      bit: checkInteger(`${name}.bit`, bit, 0, 5),
+      codepoint:
+        typeof option === 'string'
+          ? codepoints[checkChoice(`${name}.option`, option, CODEPOINT_NAMES)]
+          : parseCodepoint(`${name}.option`, option),
+    };
+  });
+  const distinct = (keyOf: (bit: OptionBit) => number): number => new Set(parsed.map(keyOf)).size;
+  if (
+    distinct(({ group, bit }) => 8 * group + bit) < parsed.length ||
+    distinct(({ codepoint }) => codepoint) < parsed.length
+  )
+    throw invalidValue('aggregate.bits', 'one bit for each option, and one option for each bit', bits);
+  if (distinct(({ group }) => group) > 2)
+    throw invalidValue('aggregate.bits', 'in two groups at most, as group 1 takes the third block', bits);
+  return parsed;
+}
+
+function checkTogether(
+  extensions: readonly Extension[],
+  isOn: (name: string) => boolean,
+  isServer: boolean,
+): void {
+  for (const [first, others, why] of isServer ? [] : CONFLICTS) {
+    const second = isOn(first) ? others.find(isOn) : undefined;
+    if (second)
+      throw invalidValue(second, `left out when '${first}' is offered: ${why}`, `${first} and ${second}`);
   }
-  const names = Object.keys(SCHEMES) as OptionSpace[];
-  const chosen = [options.optionSpace ?? []].flat().map((name) => checkChoice('optionSpace', name, names));
-  return [...new Set(chosen)].map((name) => SCHEMES[name](codepoints, options));
+  const codepoints = extensions.flatMap((extension) => extension.codepoints);
+  const shared = codepoints.find((codepoint, index) => codepoints.indexOf(codepoint) < index);
+  const users = extensions.filter((extension) => extension.codepoints.includes(shared as number));
+  if (users.length > 0)
+    throw invalidValue(
+      'codepoints',
+      'different for each option in use',
+      users.map(({ name }) => name).join(' and '),
+    );
+}
+
+/** The schemes come last, by preference. */
+export function createExtensions(options: ExtensionOptions, surroundings: Surroundings): Extension[] {
+  const { optionSpace, ttcp, rfc1072Echo, echoCookie, echo, fastOpen, aggregate, tcpct } = options;
+  if (
+    !(
+      optionSpace !== undefined ||
+      ttcp ||
+      rfc1072Echo ||
+      echoCookie ||
+      echo ||
+      fastOpen ||
+      aggregate ||
+      tcpct
+    )
+  )
+    return [];
+  const schemes = new Set(
+    [optionSpace ?? []].flat().map((name) => checkChoice('optionSpace', name, OPTION_SPACES)),
+  );
+  if (tcpct && !schemes.has('tcpct'))
+    throw invalidValue(
+      'optionSpace',
+      "'tcpct', or a list with it, for the tcpct settings to count",
+      optionSpace,
+    );
+  const isOn = (name: string): boolean =>
+    schemes.has(name as OptionSpace) || (name in OTHERS && Boolean(options[name as keyof ExtensionOptions]));
+  // Inner Space 2.5 needs EchoCookie.
+  const others = Object.keys(OTHERS).filter(
+    (name) => isOn(name) || (name === 'echoCookie' && isOn('inner-space')),
+  );
+  const extensions = [
+    ...others.map((name) => OTHERS[name]),
+    ...[...schemes].map((name) => SCHEMES[name]),
+  ].map((make) => make(options, surroundings));
+  checkTogether(extensions, isOn, surroundings.report !== undefined);
+  return extensions;
 }

@@ -43,6 +43,7 @@ function parseOwnAddress(text: unknown): Address {
 export class CustomLink implements Link {
   readonly peerUdpPort = 0;
   readonly encapsulationBytes = 0;
+  readonly offloadsSegmentation = false;
   /** Spreading the flows is up to whoever calls `input`. */
   readonly portReuse = 'onRequest';
   private readonly addresses: Address[];

@@ -22,6 +22,8 @@ export interface Link {
   /** The bytes between the IP and TCP headers. */
   readonly encapsulationBytes: number;
   readonly portReuse: PortReuse;
+  /** Whether it takes many segments as one, and the kernel or the card cuts them. */
+  readonly offloadsSegmentation: boolean;
 
   /** Fails unless `path.local` is unspecified or ours, and `path.remote` can be reached. */
   route(path: Path, now: number): Route | string;

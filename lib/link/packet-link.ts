@@ -13,6 +13,7 @@ export interface PacketLinkOptions {
 }
 
 export class PacketLink extends HostLink {
+  override readonly offloadsSegmentation = true;
   readonly portReuse: PortReuse;
 
   constructor(engine: Engine, user: LinkUser, options: PacketLinkOptions) {

@@ -23,6 +23,7 @@ export abstract class SocketLink implements Link {
   abstract readonly peerUdpPort: number;
   abstract readonly encapsulationBytes: number;
   abstract readonly portReuse: PortReuse;
+  readonly offloadsSegmentation: boolean = false;
 
   // Never filled, so only the pages that packets touch become resident.
   protected readonly receiveArea = Buffer.allocUnsafeSlow(Capacity.BatchPackets * Capacity.SlotBytes);

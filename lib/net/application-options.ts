@@ -38,6 +38,14 @@ function checkNotReserved(name: string, codepoint: Codepoint, reserved: Readonly
   );
 }
 
+/** For options in wire format. An extension that uses kind 253 bare leaves none of that kind free. */
+export function checkUnreserved(name: string, options: Buffer, reserved: ReadonlySet<Codepoint>): void {
+  for (let at = 0; at < options.length; at += options[at + 1]) {
+    checkNotReserved(name, codepointAt(options, at), reserved);
+    if (options[at] === Kind.Experiment1) checkNotReserved(name, Kind.Experiment1, reserved);
+  }
+}
+
 /** Checks an option and returns a copy of it in wire format. */
 export function encodeApplicationOption(
   name: string,
@@ -57,7 +65,7 @@ export function encodeApplicationOption(
   const encoded = encodeOption(codepoint, data);
   if ('kind' in option && option.kind === Kind.Experiment1) encoded[0] = Kind.Experiment1;
   // A bare kind 253 or 254 has an ExID too: its first two bytes.
-  checkNotReserved(name, codepointAt(encoded, 0), reserved);
+  checkUnreserved(name, encoded, reserved);
   return encoded;
 }
 

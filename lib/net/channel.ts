@@ -1,10 +1,12 @@
 import { AsyncResource } from 'node:async_hooks';
+import type { Connection } from '../tcp/connection';
 import type { Endpoint, EndpointUser } from '../tcp/endpoint';
 import type { Host } from '../tcp/host';
-import type { Failure } from '../tcp/settings';
+import type { Failure, Settings } from '../tcp/settings';
 import { afterPromises } from '../util/after-promises';
 import { codedError, systemError, transferError } from '../util/errors';
 import { type Address, formatAddress, isV4, type Path } from '../wire/address';
+import type { Codepoint } from '../wire/options';
 import type { Connector } from './connector';
 import type { Context, Member } from './context';
 import type { IdleTimer } from './idle-timer';
@@ -57,6 +59,41 @@ export class Channel extends AsyncResource implements EndpointUser, Member {
 
   get path(): Path | undefined {
     return (this.endpoint.dialer?.handshake ?? this.endpoint.connection)?.path;
+  }
+
+  /** Known from `connect` or accept on. */
+  get settings(): Settings | undefined {
+    return this.connector?.dialing.settings ?? this.endpoint.connection?.agreement.settings;
+  }
+
+  get reserved(): ReadonlySet<Codepoint> {
+    return (this.settings ?? this.context).reserved;
+  }
+
+  /** Runs `task` once there is a connection. What it returns then fails the socket. */
+  whenConnected(task: (connection: Connection) => Error | undefined): void {
+    const run = (): Error | undefined => task(this.endpoint.connection as Connection);
+    if (this.connector) {
+      this.socket.prependOnceListener('connect', () => {
+        const error = this.closed ? undefined : run();
+        if (error) this.socket.destroy(error);
+      });
+      return;
+    }
+    const error = this.closed ? undefined : run();
+    if (error) throw error;
+  }
+
+  /** Lets the FIN go with the last data, without waiting for the stream to call `end` in its own time. */
+  noteEnd(): void {
+    const { socket, endpoint } = this;
+    if (
+      socket.writableEnded &&
+      !this.closed &&
+      !endpoint.outbox.ended &&
+      endpoint.outbox.end === socket.bytesWritten
+    )
+      endpoint.end();
   }
 
   show(address: Address | undefined): string | undefined {
@@ -159,7 +196,10 @@ export class Channel extends AsyncResource implements EndpointUser, Member {
   private react(): void {
     if (this.connector) this.followConnector(this.connector);
     this.continueWrite();
-    if (!this.connector && !this.closed) this.deliver();
+    if (this.connector || this.closed) return;
+    const { signals } = this.endpoint;
+    while (signals?.length) this.socket.emit(...(signals.shift() as [string, unknown]));
+    this.deliver();
   }
 
   private followConnector(connector: Connector): void {
@@ -182,12 +222,16 @@ export class Channel extends AsyncResource implements EndpointUser, Member {
   private continueWrite(): void {
     const { writer, endpoint } = this;
     if (!writer.isBusy) return;
-    if (endpoint.failure) {
-      if (!this.connector) this.fail(endpoint.failure, 'write');
+    const { failure } = endpoint;
+    // EPIPE comes after the peer's FIN, and matters only to data that it will never see.
+    if (failure && (failure.code !== 'EPIPE' || writer.hasData)) {
+      if (!this.connector) this.fail(failure, 'write');
       return;
     }
     if (writer.advance()) this.idleTimer?.touch();
-    if (!this.connector) writer.settle();
+    // A SYN can carry a second write only if the first has called back.
+    if (!this.connector || (this.connector.sendsEarly && writer.hasData)) writer.settle();
+    this.noteEnd();
   }
 
   private resumeLater(): void {

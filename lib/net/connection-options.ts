@@ -1,10 +1,12 @@
 import { createExtensions, EXTENSION_SETTINGS, type ExtensionOptions } from '../extensions/registry';
 import { Cubic } from '../tcp/congestion/cubic';
 import { Reno } from '../tcp/congestion/reno';
+import type { Extension } from '../tcp/extension';
 import type { Settings } from '../tcp/settings';
 import { synOptionRoom } from '../tcp/syn-options';
 import { invalidValue, optionTooLarge } from '../util/errors';
 import { checkBoolean, checkChoice, checkDuration, checkNumber } from '../util/validate';
+import type { Codepoint } from '../wire/options';
 import { type ApplicationOption, encodeApplicationOptions } from './application-options';
 import type { Vocabulary } from './context';
 
@@ -39,42 +41,77 @@ export const CONNECTION_SETTINGS = [
 
 const CONGESTION_CONTROLS = { cubic: Cubic, reno: Reno };
 
-export function resolveSettings(options: ConnectionOptions, { codepoints }: Vocabulary): Settings {
-  const extensions = createExtensions(codepoints, options);
+/** `report` is for a server, and hears of errors in the application's callbacks. */
+export function resolveSettings(
+  options: ConnectionOptions,
+  vocabulary: Vocabulary,
+  report?: (error: unknown) => void,
+): Settings {
+  const timestamps = checkBoolean('timestamps', options.timestamps ?? true);
+  const sack = checkBoolean('sack', options.sack ?? true);
+  const windowScale = checkBoolean('windowScale', options.windowScale ?? true);
+  const extensions = createExtensions(options, {
+    codepoints: vocabulary.codepoints,
+    timestamps,
+    sack,
+    windowScale,
+    report,
+  });
   const requireOptionSpace = checkBoolean('requireOptionSpace', options.requireOptionSpace ?? false);
-  if (requireOptionSpace && extensions.every(({ framingBytes }) => framingBytes === undefined)) {
+  if (requireOptionSpace && !extensions.some(({ scheme }) => scheme)) {
     throw invalidValue(
       'optionSpace',
       "set, to 'edo' for example, when requireOptionSpace is",
       options.optionSpace,
     );
   }
+  if (!report && synOptionRoom({ timestamps, sack, windowScale }, extensions, false) < 0) {
+    const names = extensions.map(({ name }) => name).join(', ');
+    throw optionTooLarge(
+      `One SYN has no room to offer all of ${names}. Leave one out, or free 10 bytes with timestamps: false.`,
+    );
+  }
   checkNumber('keepAliveInitialDelay', options.keepAliveInitialDelay ?? 0);
   return {
-    timestamps: checkBoolean('timestamps', options.timestamps ?? true),
-    sack: checkBoolean('sack', options.sack ?? true),
-    windowScale: checkBoolean('windowScale', options.windowScale ?? true),
+    timestamps,
+    sack,
+    windowScale,
     congestionControl:
       CONGESTION_CONTROLS[
         checkChoice('congestionControl', options.congestionControl ?? 'cubic', ['cubic', 'reno'])
       ],
     extensions,
+    reserved: reservedBeside(extensions, vocabulary.reserved),
     requireOptionSpace,
     // Zero means the default, as with Linux's TCP_USER_TIMEOUT.
     userTimeout: checkDuration('userTimeout', options.userTimeout ?? 0) || undefined,
   };
 }
 
+/** Another extension's codepoints are the application's to use, unless it is on. */
+function reservedBeside(
+  extensions: readonly Extension[],
+  always: ReadonlySet<Codepoint>,
+): ReadonlySet<Codepoint> {
+  const own = extensions.flatMap(({ codepoints }) => codepoints);
+  return own.every((codepoint) => always.has(codepoint)) ? always : new Set([...always, ...own]);
+}
+
 export function encodeSynOptions(
   options: readonly ApplicationOption[],
   settings: Settings,
-  { reserved }: Vocabulary,
+  isServer: boolean,
 ): Buffer {
-  const encoded = encodeApplicationOptions('synOptions', options, reserved);
-  const room = synOptionRoom(settings);
+  const encoded = encodeApplicationOptions('synOptions', options, settings.reserved);
+  const { extensions } = settings;
+  // A server answers with one scheme, and with only the extensions that were offered.
+  const room =
+    isServer && extensions.length > 0
+      ? Math.max(...extensions.map((extension) => synOptionRoom(settings, [extension])))
+      : synOptionRoom(settings, extensions);
   if (encoded.length <= room) return encoded;
   throw optionTooLarge(
     `"synOptions" need ${encoded.length} bytes, and a SYN has room for ${room}. Make them shorter, free 10 bytes ` +
-      'with timestamps: false, or send them after the handshake with sendOption().',
+      "with timestamps: false, send them after the handshake with sendOption(), or use optionSpace: 'inner-space'.",
   );
 }

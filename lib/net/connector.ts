@@ -68,8 +68,12 @@ export class Connector {
       remotePort: checkPort('port', options.port),
       local: local && !isUnspecified(local.address) ? local : undefined,
       localPort: checkPort('localPort', options.localPort ?? 0),
-      synOptions: options.synOptions ? encodeSynOptions(options.synOptions, settings, context) : NO_BYTES,
+      synOptions: options.synOptions ? encodeSynOptions(options.synOptions, settings, false) : NO_BYTES,
     };
+  }
+
+  get sendsEarly(): boolean {
+    return this.dialing.settings.extensions.some(({ sendsEarly }) => sendsEarly);
   }
 
   start(host: Host, endpoint: Endpoint): void {
@@ -152,7 +156,7 @@ export class Connector {
     // Like Linux, take the unspecified address for this host.
     const loopback =
       isUnspecified(remote.address) && resolveLiteral(isV4(remote.address) ? '127.0.0.1' : '::1');
-    endpoint.connect(host, dialing, loopback || remote);
+    endpoint.connect(host, dialing, loopback || remote, this.errors.length + 1 === this.remotes.length);
     if (endpoint.dialFailure?.local) return;
     if (this.remotes.length > 1)
       socket.autoSelectFamilyAttemptedAddresses.push(`${text}:${dialing.remotePort}`);

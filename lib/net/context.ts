@@ -2,7 +2,12 @@ import { createHash, randomBytes } from 'node:crypto';
 import { isUint8Array } from 'node:util/types';
 import { COOKIE_KEY, KEY_BYTES } from '../engine/addon';
 import { Engine } from '../engine/engine';
-import { type CodepointOptions, type Codepoints, resolveCodepoints } from '../extensions/registry';
+import {
+  allCodepoints,
+  type CodepointOptions,
+  type Codepoints,
+  resolveCodepoints,
+} from '../extensions/codepoints';
 import { Capture } from '../link/capture';
 import { CustomLink, type CustomLinkOptions } from '../link/custom-link';
 import type { Link, LinkUser } from '../link/link';
@@ -43,7 +48,7 @@ export interface StackOptions {
   cookieSecret?: Uint8Array;
 }
 
-/** The codepoints of a stack, and the same as a set that applications may not use. */
+/** The codepoints of a stack, and those that applications may never use. */
 export interface Vocabulary {
   readonly codepoints: Codepoints;
   readonly reserved: ReadonlySet<Codepoint>;
@@ -121,7 +126,7 @@ export class Context implements Vocabulary {
       'cookieSecret',
     ]);
     this.codepoints = resolveCodepoints(options.codepoints);
-    this.reserved = new Set(Object.values(this.codepoints));
+    this.reserved = new Set([this.codepoints.edo]);
     this.clock = resolveClock(options.clock);
     this.epoch = options.clock ? 0 : performance.timeOrigin;
   }
@@ -155,7 +160,7 @@ export class Context implements Vocabulary {
     const capturePath = options.capture === undefined ? undefined : checkString('capture', options.capture);
     const engine = new Engine(
       withCookieSecret(this.key ?? randomBytes(KEY_BYTES), options.cookieSecret),
-      this.reserved,
+      allCodepoints(this.codepoints),
     );
     const host: Host = new Host({
       engine,

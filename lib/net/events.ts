@@ -7,6 +7,8 @@ export type AnyListener = Parameters<Duplex['addListener']>[1];
 
 export interface SocketEvents {
   option(option: OptionEvent): void;
+  echoReply(data: Buffer): void;
+  modeSwitch(mode: { innerSpace: boolean }): void;
   data(data: Buffer): void;
   close(hadError: boolean): void;
   error(error: NodeJS.ErrnoException): void;

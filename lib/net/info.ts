@@ -25,6 +25,12 @@ export interface SocketInfo {
   optionRoom: number;
   /** Whether the server accepted the connection from a SYN cookie, and so has no `peerSynOptions`. */
   synCookie: boolean;
+  /** The extensions that are on, by the names of their settings. The scheme is among them. */
+  extensions: string[];
+  /** The bytes of data that the SYN and the SYN/ACK delivered. */
+  earlyBytes: number;
+  /** Whether it started from a SYN alone, and the peer has yet to acknowledge our own. */
+  halfSynchronized: boolean;
   /** For each thing that was asked for and is off, the reason. */
   declined: Record<string, string>;
 }
@@ -45,16 +51,18 @@ const UNCONNECTED = {
   optionSpace: null,
   optionRoom: 0,
   synCookie: false,
+  earlyBytes: 0,
+  halfSynchronized: false,
 };
 
 export function describe({ connection, dialer, optionRoom }: Endpoint): SocketInfo {
   const state = dialer?.handshake?.state ?? connection?.state ?? 'CLOSED';
-  if (!connection) return { state, ...UNCONNECTED, declined: {} };
+  if (!connection) return { state, ...UNCONNECTED, extensions: [], declined: {} };
   const { agreement, sender, receiver } = connection;
   const { rtt, congestion } = sender.recovery;
   const { sndShift, rcvShift } = agreement;
   const agreed = {
-    timestamps: agreement.timestamps !== undefined,
+    timestamps: agreement.timestamps?.isStandard === true,
     sack: agreement.sack,
     windowScale:
       sndShift === undefined || rcvShift === undefined ? null : { send: sndShift, receive: rcvShift },
@@ -77,7 +85,10 @@ export function describe({ connection, dialer, optionRoom }: Endpoint): SocketIn
     ...agreed,
     optionSpace: (connection.scheme?.name as OptionSpace | undefined) ?? null,
     optionRoom,
-    synCookie: agreement.peerSynOptions === undefined,
+    synCookie: agreement.synCookie,
+    extensions: agreement.extensions.filter((name) => !declined[name]),
+    earlyBytes: agreement.earlyBytes,
+    halfSynchronized: connection.greeting !== undefined,
     declined,
   };
 }

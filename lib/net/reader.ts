@@ -27,6 +27,7 @@ export class Reader {
   private stopped = false;
   /** The rest of one segment's options, last first. */
   private options: ReceivedOption[] | undefined = undefined;
+  private areUrgent = false;
 
   constructor(
     private readonly stream: Duplex,
@@ -109,7 +110,7 @@ export class Reader {
     if (this.options) {
       const option = this.options.pop() as OptionEvent;
       if (this.options.length === 0) this.options = undefined;
-      option.offset = inbox.taken;
+      option.offset = inbox.taken - (this.areUrgent && !stream.readableEncoding ? stream.readableLength : 0);
       stream.emit('option', option);
     } else if (!next) {
       return false;
@@ -124,10 +125,11 @@ export class Reader {
     } else if (stream.listenerCount('option') === 0) {
       if (!this.started && !(inbox.ended && inbox.length === 0)) return false;
       inbox.take();
-    } else if (stream.readableLength > 0 && stream.listenerCount('data') > 0 && !starved) {
+    } else if (stream.readableLength > 0 && stream.listenerCount('data') > 0 && !starved && !next.isUrgent) {
       this.awaitsDrain = true;
       return false;
     } else {
+      this.areUrgent = next.isUrgent === true;
       this.options = decodeOptions(inbox.take()).reverse();
     }
     return true;

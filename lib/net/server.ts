@@ -136,9 +136,9 @@ export class Server extends EventEmitter {
     this.#socketOptions = { allowHalfOpen, noDelay, keepAlive, keepAliveInitialDelay };
     if (checkNumber('highWaterMark', highWaterMark ?? -1) >= 0)
       this.#socketOptions.highWaterMark = highWaterMark;
-    this.#settings = resolveSettings(options, context);
+    this.#settings = resolveSettings(options, context, (error) => this.#report(error));
     this.#synOptions =
-      typeof synOptions === 'function' ? NO_BYTES : encodeSynOptions(synOptions, this.#settings, context);
+      typeof synOptions === 'function' ? NO_BYTES : encodeSynOptions(synOptions, this.#settings, true);
     if (typeof listener === 'function') this.on('connection', listener);
   }
 
@@ -301,7 +301,7 @@ export class Server extends EventEmitter {
         throw invalidType('filterSyn', 'a function that answers at once, not an async one', filterSyn);
       if (!verdict) return 'synFiltered';
       return typeof synOptions === 'function'
-        ? encodeSynOptions(synOptions(syn) ?? [], this.#settings, this.#context)
+        ? encodeSynOptions(synOptions(syn) ?? [], this.#settings, true)
         : this.#synOptions;
     } catch (error) {
       this.#report(error);
@@ -313,7 +313,7 @@ export class Server extends EventEmitter {
   #report(error: unknown): void {
     if (this.listenerCount('error') > 0) process.nextTick(() => this.emit('error', error));
     else if (!this.#hasWarned)
-      process.emitWarning(`widetcp dropped a SYN because filterSyn or synOptions failed: ${error}`);
+      process.emitWarning(`widetcp could not use filterSyn, synOptions or tcpct.respond: ${error}`);
     this.#hasWarned = true;
   }
 

@@ -1,8 +1,8 @@
 import type { AddressInfo, BlockList, SocketConnectOpts } from 'node:net';
 import { addAbortSignal, Duplex } from 'node:stream';
 import type { OptionSpace } from '../extensions/registry';
-import { optionRoom } from '../tcp/emitter';
 import { Endpoint } from '../tcp/endpoint';
+import { optionRoom } from '../tcp/option-room';
 import type { KeepAlive } from '../tcp/watchdog';
 import { codedError, optionTooLarge } from '../util/errors';
 import { checkDuration, checkFunction, checkInteger } from '../util/validate';
@@ -10,6 +10,7 @@ import { MAX_WINDOW_FIELD } from '../wire/header';
 import { decodeOptions, type ReceivedOption } from '../wire/options';
 import {
   type ApplicationOption,
+  checkUnreserved,
   encodeApplicationOption,
   encodeApplicationOptions,
 } from './application-options';
@@ -26,6 +27,7 @@ import { type Acceptor, Channel } from './channel';
 import { Connector } from './connector';
 import { type Context, defaultContext } from './context';
 import type { AnyListener, SocketEvents } from './events';
+import { encodeEcho, leaveInnerSpace, sendEcho } from './extension-calls';
 import { IdleTimer } from './idle-timer';
 import { describe, type SocketInfo } from './info';
 import { OnRead } from './onread';
@@ -54,7 +56,7 @@ export class Socket extends Duplex {
   #channel: Channel;
   readonly #blockList: BlockList | undefined;
   readonly #signal: AbortSignal | undefined;
-  #peerSynOptions: ReceivedOption[] | undefined;
+  #peerSyn: { text: string; options: ReceivedOption[] } | undefined;
   #resetOnDestroy = false;
 
   constructor(options?: SocketOptions);
@@ -94,8 +96,10 @@ export class Socket extends Duplex {
     const host = context.host();
     if (this.#signal?.aborted) return this;
     if (this.destroyed) this.#revive();
-    const { timestamps, extensions } = connector.dialing.settings;
-    const tooLarge = this.#endpoint.limitOptions(optionRoom(MAX_WINDOW_FIELD, timestamps, extensions), {});
+    const { timestamps, extensions, reserved } = connector.dialing.settings;
+    if (reserved !== context.reserved)
+      checkUnreserved('option', this.#endpoint.outbox.allOptions(), reserved);
+    const tooLarge = this.#endpoint.limitOptions(optionRoom(MAX_WINDOW_FIELD, timestamps, extensions));
     if (tooLarge) throw optionTooLarge(tooLarge.detail as string);
 
     this.#tune(options);
@@ -116,15 +120,15 @@ export class Socket extends Duplex {
 
   /** Every option of the peer's SYN, in wire order and without padding. */
   get peerSynOptions(): ReceivedOption[] {
-    const { connection } = this.#endpoint;
-    if (!connection) return [];
-    this.#peerSynOptions ??= decodeOptions(Buffer.from(connection.agreement.peerSynOptions ?? '', 'latin1'));
-    return this.#peerSynOptions;
+    const text = this.#endpoint.connection?.agreement.peerSynOptions ?? '';
+    if (this.#peerSyn?.text !== text)
+      this.#peerSyn = { text, options: decodeOptions(Buffer.from(text, 'latin1')) };
+    return this.#peerSyn.options;
   }
 
   /** Binds `option` to the next byte written, or to the FIN. The peer gets it once, before that byte. */
   sendOption(option: ApplicationOption): this {
-    const encoded = encodeApplicationOption('option', option, this.#channel.context.reserved);
+    const encoded = encodeApplicationOption('option', option, this.#channel.reserved);
     if (this.writableEnded) {
       throw codedError(
         'ERR_STREAM_WRITE_AFTER_END',
@@ -137,9 +141,20 @@ export class Socket extends Duplex {
 
   /** Puts `options` on every segment until the next call. Best effort. */
   setSegmentOptions(options: readonly ApplicationOption[]): this {
-    this.#endpoint.setSegmentOptions(
-      encodeApplicationOptions('options', options, this.#channel.context.reserved),
-    );
+    this.#endpoint.setSegmentOptions(encodeApplicationOptions('options', options, this.#channel.reserved));
+    return this;
+  }
+
+  /** Sends `data` in an Echo option. It comes back in 'echoReply', unless it is lost or a later one overtakes it. */
+  echo(data: Uint8Array): this {
+    const option = encodeEcho(this.#channel.settings, data);
+    this.#channel.whenConnected((connection) => sendEcho(connection, option));
+    return this;
+  }
+
+  /** Asks the peer to go on as plain TCP. 'modeSwitch' gives the outcome. */
+  leaveInnerSpace(): this {
+    if (!this.destroyed) leaveInnerSpace(this.#endpoint.connection);
     return this;
   }
 
@@ -295,6 +310,15 @@ export class Socket extends Duplex {
     return false;
   }
 
+  override end(callback?: () => void): this;
+  override end(chunk: unknown, callback?: () => void): this;
+  override end(chunk: unknown, encoding?: BufferEncoding, callback?: () => void): this;
+  override end(chunk?: unknown, encoding?: BufferEncoding | (() => void), callback?: () => void): this {
+    super.end(chunk, encoding as BufferEncoding, callback);
+    this.#channel.noteEnd();
+    return this;
+  }
+
   override _read(): void {
     this.#channel.reader.onRead();
   }
@@ -342,7 +366,6 @@ export class Socket extends Duplex {
     (this as unknown as { _undestroy(): void })._undestroy();
     this.#channel = new Channel(this, context, endpoint, reader.onread);
     if (reader.started) this.#channel.reader.onConsume();
-    this.#peerSynOptions = undefined;
     this.#resetOnDestroy = false;
   }
 }

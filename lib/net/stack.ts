@@ -4,8 +4,10 @@ import { CustomLink } from '../link/custom-link';
 import { UdpLink } from '../link/udp-link';
 import { Connection } from '../tcp/connection';
 import type { Host } from '../tcp/host';
+import type { RememberedFailure } from '../tcp/peer-cache';
 import { systemClock } from '../util/clock';
-import { codedError, invalidType } from '../util/errors';
+import { codedError, invalidType, invalidValue } from '../util/errors';
+import { formatAddress, parseAddress } from '../wire/address';
 import {
   type ConnectArguments,
   type ConnectOptions,
@@ -108,6 +110,19 @@ export class Stack {
       sendBufferBytes: engine.blocks.bytesInUse,
       drops: Object.fromEntries([...engine.drops(), ...drops].filter(([, count]) => count > 0)),
     };
+  }
+
+  /** The extensions that are not being offered to some destination, because they failed there. */
+  failures(): RememberedFailure[] {
+    return this.#host.peers.failures(this.#host.scheduler.readClock());
+  }
+
+  /** Has them offered again: everywhere, or at one IP address. */
+  clearFailures(address?: string): void {
+    const parsed = typeof address === 'string' ? parseAddress(address) : undefined;
+    if (address !== undefined && !parsed)
+      throw invalidValue('address', 'an IP address, or left out', address);
+    this.#host.peers.clearFailures(parsed && formatAddress(parsed.address));
   }
 
   /** Closes every server, destroys every socket, waits briefly for written data, and closes the link. */

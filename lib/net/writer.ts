@@ -18,6 +18,10 @@ export class Writer {
     return this.chunks !== undefined;
   }
 
+  get hasData(): boolean {
+    return this.chunks !== undefined && this.chunks.length > 0;
+  }
+
   /** A stream has one write at a time. Its end is a write of nothing. */
   begin(chunks: Chunks, callback: Callback): void {
     this.chunks = chunks;

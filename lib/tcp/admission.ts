@@ -2,13 +2,17 @@
 // steps 1 to 5 of RFC 9293 3.10.7.4 with the mitigations of RFC 5961.
 import type { Segment } from '../engine/segment';
 import { Flag } from '../wire/header';
+import { sendAck } from './acknowledging';
 import type { Connection } from './connection';
-import { inspect } from './extension';
+import { inspect, isSuccessor } from './session';
+
+const PASSED_ON = '';
 
 /** Returns true if the segment's ACK, text and FIN are to be processed. Otherwise it has been dealt with. */
 export function admit(connection: Connection, segment: Segment): boolean {
   const reason = objection(connection, segment);
-  if (reason) connection.host.drop(reason);
+  if (reason === PASSED_ON) connection.host.readAgain(segment);
+  else if (reason) connection.host.drop(reason);
   return reason === undefined && connection.slot >= 0;
 }
 
@@ -16,37 +20,66 @@ function objection(connection: Connection, segment: Segment): string | undefined
   const { emitter, receiver, sender, host } = connection;
   const seq = emitter.receivedPosition(segment.seq, receiver.rcvNxt);
   const ack = emitter.sentPosition(segment.ack, sender.sndUna);
-  const ackIsAcceptable = ack <= sender.sndNxt && ack >= Math.max(0, sender.sndUna - sender.maxSndWnd);
+  const ackIsAcceptable = ack <= sender.sndMax && ack >= Math.max(0, sender.sndUna - sender.maxSndWnd);
 
   const rejection = inspect(connection.agreement.sessions, segment);
+  if (rejection?.isStray) return PASSED_ON;
   if (rejection) {
     connection.rejection = rejection.reason;
     // Only a segment that an off-path sender could not have made may end the connection.
-    const genuine =
-      segment.has(Flag.Ack) && ackIsAcceptable && receiver.isAcceptable(seq, segment.sequenceLength);
+    const genuine = segment.has(Flag.Rst)
+      ? seq === receiver.rcvNxt
+      : segment.has(Flag.Ack) && ackIsAcceptable && receiver.isAcceptable(seq, segment.sequenceLength);
     if (rejection.broken && genuine) connection.abandon(rejection.broken.extension, rejection.broken.why);
     return rejection.reason;
   }
 
   if (segment.has(Flag.Rst)) {
-    if (seq === receiver.rcvNxt || (receiver.hasFin && seq === receiver.rcvNxt - 1)) connection.onReset();
+    // Until our SYN/ACK arrives, the peer cannot know how much of its data we took.
+    const isExact =
+      seq === receiver.rcvNxt ||
+      (receiver.hasFin && seq === receiver.rcvNxt - 1) ||
+      (connection.greeting && seq === 0);
+    if (isExact) connection.onReset();
     else if (receiver.isAcceptable(seq, 0)) connection.challenge();
     return connection.slot >= 0 ? 'badReset' : undefined;
   }
-  if (segment.has(Flag.Syn)) return challenge(connection, seq === -1 ? 'duplicateSyn' : 'unexpectedSyn');
+  if (segment.has(Flag.Syn)) return objectionToSyn(connection, segment, seq === -1, ackIsAcceptable);
 
-  if (emitter.timestamps && !segment.hasTimestamps) return 'noTimestamps';
+  if (emitter.timestamps?.isMissing(segment)) return 'noTimestamps';
   const old = emitter.timestamps?.isOld(segment, host.now) ?? false;
   if (old || !receiver.isAcceptable(seq, segment.sequenceLength)) {
     const reason = old ? 'paws' : 'outOfWindow';
     if (segment.sequenceLength === 0) return challenge(connection, reason);
     // A retransmission always gets its ACK: an ACK draws no data, so this cannot loop.
     receiver.noteDuplicate(seq, seq + segment.sequenceLength);
-    connection.sendAck();
+    sendAck(connection);
     return reason;
   }
-  if (!segment.has(Flag.Ack)) return 'noAck';
+  if (!segment.has(Flag.Ack)) return connection.greeting?.terms.isPersistent ? undefined : 'noAck';
   return ackIsAcceptable ? undefined : challenge(connection, 'badAck');
+}
+
+function objectionToSyn(
+  connection: Connection,
+  syn: Segment,
+  isRepeat: boolean,
+  ackIsAcceptable: boolean,
+): string | undefined {
+  const { greeting, state, emitter, host } = connection;
+  if (greeting && isRepeat) {
+    // Both ends have opened, and both have started early.
+    if (syn.has(Flag.Ack)) return ackIsAcceptable ? undefined : 'badAck';
+    if (greeting.hasBeenSent && emitter.mayChallenge()) greeting.hurry(host.now);
+    connection.wantOutput();
+    return 'duplicateSyn';
+  }
+  const isClosing = (state === 'LAST-ACK' || state === 'CLOSING') && !syn.has(Flag.Ack);
+  const verdict = isClosing ? isSuccessor(emitter.sessions, syn) : undefined;
+  if (verdict === undefined) return challenge(connection, isRepeat ? 'duplicateSyn' : 'unexpectedSyn');
+  if (verdict === false) return 'duplicateSyn';
+  connection.supersede();
+  return PASSED_ON;
 }
 
 function challenge(connection: Connection, reason: string): string {

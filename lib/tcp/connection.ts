@@ -1,23 +1,29 @@
-import { FlowField, FlowMode, FramingFormat } from '../engine/layout';
 import type { Segment } from '../engine/segment';
 import type { Path } from '../wire/address';
-import { alignToWord, Flag, NO_BYTES } from '../wire/header';
+import { Flag, ORDINARY_OPTION_BYTES } from '../wire/header';
 import type { IcmpError } from '../wire/icmp';
+import { canSendNews, hasNews, sendAck } from './acknowledging';
 import { admit } from './admission';
-import { Emitter, optionRoom, RESERVED_PAYLOAD } from './emitter';
+import type { Agreement, PeerSyn } from './agreement';
+import { Emitter } from './emitter';
 import type { Endpoint } from './endpoint';
-import type { Declined, Extension, Session } from './extension';
+import type { Extension } from './extension';
 import { Flow, type State } from './flow';
+import { FramedReceiver } from './framed-receiver';
+import { FramedSender } from './framed-sender';
+import type { Greeting } from './greeting';
 import type { Host } from './host';
+import { RESERVED_PAYLOAD } from './option-room';
 import { PathMss } from './path-mss';
+import { describeOptions, predict } from './prediction';
 import { ReceiveWindow } from './receive-window';
-import { Receiver, shortenSackOption } from './receiver';
+import { Receiver } from './receiver';
 import { Recovery } from './recovery/recovery';
 import { RttEstimator } from './recovery/rtt';
+import { Reminder } from './reminder';
 import { Sender } from './sender';
-import type { Failure, Settings } from './settings';
-import { TimeWait } from './time-wait';
-import type { Timestamps } from './timestamps';
+import type { Failure } from './settings';
+import { TimeWait, TWO_MSL } from './time-wait';
 import { Watchdog } from './watchdog';
 
 /** Timeouts in a row before full segments are suspected of being too big. */
@@ -25,26 +31,16 @@ const BLACK_HOLE_TIMEOUTS = 2;
 /** A bare FIN keeps the process alive through this many timeouts. */
 const FIN_HOLD_TIMEOUTS = 4;
 
-/** All that a handshake settles. A connection can be built from this alone. */
-export interface Agreement {
-  readonly settings: Settings;
-  readonly iss: number;
-  readonly irs: number;
-  readonly mss: number;
-  /** Undefined without window scaling. */
-  readonly sndShift: number | undefined;
-  readonly rcvShift: number | undefined;
-  /** The window that our SYN offered. */
-  readonly rcvWnd: number;
-  readonly sack: boolean;
-  readonly timestamps: Timestamps | undefined;
-  readonly sessions: readonly Session[];
-  readonly declined: Declined;
-  /** In Latin-1. Undefined behind a SYN cookie. */
-  readonly peerSynOptions: string | undefined;
-  /** Negative if the handshake could not be timed. */
-  readonly rtt: number;
-  readonly synTimedOut: boolean;
+/** Where the two streams stand when the handshake hands over. */
+export interface Start {
+  readonly peer: PeerSyn;
+  /** Positions in our stream. */
+  readonly acknowledged: number;
+  readonly sent: number;
+  /** Set if our SYN has yet to be acknowledged. */
+  readonly greeting: Greeting | undefined;
+  /** As in `Outcome`. */
+  readonly isFinal: boolean;
 }
 
 /** The synchronized states of RFC 9293, up to TIME-WAIT. */
@@ -53,8 +49,9 @@ export class Connection extends Flow {
   readonly emitter: Emitter;
   readonly receiver: Receiver;
   readonly sender: Sender;
-  /** The extension that frames segments, if any. */
-  readonly scheme: Extension | undefined;
+  /** Set while the connection is half-synchronized. */
+  greeting: Greeting | undefined = undefined;
+  private reminder: Reminder | undefined = undefined;
   private readonly watchdog: Watchdog;
   /** The latest ICMP error, reported in place of a timeout (RFC 9293 3.9.2.2). */
   private softError: string | undefined = undefined;
@@ -62,24 +59,24 @@ export class Connection extends Flow {
   rejection: string | undefined = undefined;
   private peerIsSynchronized = false;
   private holdsProcess = false;
+  private isAckWanted = false;
 
   constructor(
     host: Host,
     path: Path,
     readonly agreement: Agreement,
-    private readonly endpoint: Endpoint,
+    readonly endpoint: Endpoint,
   ) {
     super(host, path);
     const { settings, mss } = agreement;
-    const framed = agreement.sessions.find(({ framing }) => framing);
-    this.scheme = framed?.extension;
+    const isFramed = agreement.sessions.at(0)?.codec !== undefined;
     this.emitter = new Emitter(
       host,
       path,
       agreement.iss,
       agreement.irs,
       agreement.timestamps,
-      framed?.framing,
+      agreement.sessions,
     );
 
     const { receiveBufferBytes } = host.limits;
@@ -90,7 +87,7 @@ export class Connection extends Flow {
       mss,
       receiveBufferBytes,
     );
-    this.receiver = new Receiver(this.emitter, endpoint, window, mss);
+    this.receiver = new (isFramed ? FramedReceiver : Receiver)(this.emitter, endpoint, window, mss);
 
     const rtt = new RttEstimator(agreement.synTimedOut);
     if (agreement.rtt >= 0 && !agreement.synTimedOut) rtt.add(agreement.rtt, 1, host.now);
@@ -99,7 +96,7 @@ export class Connection extends Flow {
     if (agreement.synTimedOut) congestion.restart(1);
     const recovery = new Recovery(this.emitter, congestion, rtt, agreement.sack);
     const pathMss = new PathMss(mss, path.remote, host.headerBytes(path));
-    this.sender = new Sender(
+    this.sender = new (isFramed ? FramedSender : Sender)(
       this.emitter,
       endpoint,
       this.receiver,
@@ -110,12 +107,45 @@ export class Connection extends Flow {
     this.watchdog = new Watchdog(endpoint, this.sender, settings.userTimeout, host.now);
   }
 
-  /** Takes over from the handshake, with the segment that completed it. */
-  start(segment: Segment): void {
-    if (segment.has(Flag.Syn)) this.receiver.ackAt = this.host.now;
-    const tooLarge = this.endpoint.attach(this, this.optionRoomAt(this.agreement.mss));
-    if (tooLarge) this.abort(tooLarge);
-    else this.process(segment);
+  /** The extension that carries options past 40 bytes, if any does. */
+  get scheme(): Extension | undefined {
+    const session = this.emitter.sessions.at(0);
+    return session?.framing || session?.codec?.carriesOptions ? session.extension : undefined;
+  }
+
+  /** Takes over from the handshake. `ack` is the segment that completed it, unless that had a SYN. */
+  start(start: Start, ack?: Segment): void {
+    const { peer, greeting, isFinal } = start;
+    const { sender, receiver, endpoint, host } = this;
+    const { sessions } = this.emitter;
+    this.greeting = greeting;
+    endpoint.host = host;
+    sender.open(this, start);
+    this.advanceState();
+    for (const session of sessions) session.start?.(this);
+    const tooLarge = endpoint.attach(this, this.optionRoomAt(this.agreement.mss));
+    if (tooLarge) {
+      this.abort(tooLarge);
+      return;
+    }
+    receiver.open(this, peer.data, peer.fin);
+    if (isFinal) {
+      this.close(
+        sender.owesData
+          ? { code: 'ECONNRESET', detail: 'the peer answered and closed before it had all that was written.' }
+          : { code: 'EPIPE' },
+        TWO_MSL,
+      );
+      return;
+    }
+    if (sessions.length > 0) describeOptions(this);
+    if (sessions.some(({ awaitsAnswer }) => awaitsAnswer))
+      this.reminder = new Reminder(sessions, sender.recovery.rtt.rto, host.now);
+    if (ack) this.process(ack);
+    else {
+      receiver.ackAt = host.now;
+      this.moveOn();
+    }
   }
 
   onSegment(segment: Segment): void {
@@ -126,7 +156,7 @@ export class Connection extends Flow {
   onIcmp({ code, seq, mtu }: IcmpError): void {
     const { sender, host } = this;
     const position = this.emitter.sentPosition(seq, sender.sndUna);
-    if (position < sender.sndUna || position >= sender.sndNxt) {
+    if (position < sender.sndUna || position >= sender.sndMax) {
       host.drop('icmpIgnored');
     } else if (code === 'EMSGSIZE') {
       if (sender.pathMss.onTooBig(mtu, host.now)) sender.recovery.resendInFlight();
@@ -143,13 +173,20 @@ export class Connection extends Flow {
     const { sender, watchdog } = this;
     const { recovery } = sender;
     const { now } = this.host;
-    if (now >= watchdog.giveUpAt) {
+    if (
+      now >=
+      Math.min(watchdog.giveUpAt, this.greeting?.giveUpAt ?? Infinity, this.reminder?.giveUpAt ?? Infinity)
+    ) {
       const detail =
         this.rejection &&
         `segments were dropped as ${this.rejection}, so a device on the path may be altering them.`;
       this.abort({ code: this.softError ?? 'ETIMEDOUT', detail });
       return;
     }
+    this.wantOutput();
+    // Until the peer has our SYN/ACK, nothing else is worth sending again.
+    if (this.greeting) return;
+    if (this.reminder?.isDue(now)) sendAck(this, sender.sndUna);
     recovery.recheck(sender.sndUna, sender.sndNxt, now);
     if (now >= recovery.probeAt) sender.sendLossProbe(now);
     else if (now >= recovery.rtoAt) this.onRetransmissionTimeout(now);
@@ -162,7 +199,6 @@ export class Connection extends Flow {
       this.sendProbe();
       watchdog.onKeepAliveProbe(now);
     }
-    this.wantOutput();
   }
 
   wantOutput(): void {
@@ -170,50 +206,62 @@ export class Connection extends Flow {
   }
 
   output(): void {
-    const { sender, receiver, watchdog, host } = this;
+    const { sender, receiver, watchdog, host, emitter, greeting, endpoint } = this;
     const { now } = host;
-    this.emitter.typeOfService = this.endpoint.typeOfService;
+    emitter.typeOfService = endpoint.typeOfService;
     if (sender.pathMss.hasChanged && !this.fitOptionsToPath(now)) return;
-    sender.output(now);
-    if (sender.finSent && this.state === 'ESTABLISHED') this.state = 'FIN-WAIT-1';
-    else if (sender.finSent && this.state === 'CLOSE-WAIT') this.state = 'LAST-ACK';
-
-    receiver.window.tune(now, sender.recovery.rtt.minRtt);
-    // An idle peer would never show that the framing works, so it is asked.
-    if (watchdog.review(now) && this.emitter.framing?.ready === false) this.sendProbe();
-    else if (now >= receiver.ackAt || (!receiver.hasFin && receiver.window.deservesUpdate(receiver.rcvNxt)))
-      this.sendAck();
+    greeting?.output(this, now);
+    if (greeting?.hasBeenSent !== false) this.sendWhatIsDue(now);
+    this.advanceState();
 
     const finPending =
-      this.endpoint.outbox.ended && !sender.finAcked && sender.recovery.timeouts < FIN_HOLD_TIMEOUTS;
-    this.holdProcess(this.endpoint.outbox.length > 0 || finPending);
+      endpoint.outbox.ended && !sender.finAcked && sender.recovery.timeouts < FIN_HOLD_TIMEOUTS;
+    this.holdProcess(sender.owesData || finPending);
+    const deadline = Math.min(
+      sender.recovery.deadline,
+      sender.paceAt,
+      receiver.ackAt,
+      watchdog.deadline,
+      this.reminder?.dueAt ?? Infinity,
+    );
     host.scheduler.timers.fireBy(
       this,
-      Math.min(sender.recovery.deadline, sender.paceAt, receiver.ackAt, watchdog.deadline),
+      greeting ? Math.min(greeting.dueAt, greeting.hasBeenSent ? receiver.ackAt : Infinity) : deadline,
     );
-    this.predict();
+    predict(this);
   }
 
-  sendAck(seq = this.sender.sndNxt): void {
-    const { emitter, receiver } = this;
-    const { segmentOptions } = this.endpoint.outbox;
-    const { ordinaryRoom } = emitter;
-    let room = emitter.framing?.ready
-      ? Math.max(this.optionRoomAt(this.sender.pathMss.mss), ordinaryRoom)
-      : ordinaryRoom;
-    let sack = this.agreement.sack ? receiver.takeSackOption(room) : NO_BYTES;
-    const wanted = sack.length + (sack.length + segmentOptions.length <= room ? segmentOptions.length : 0);
-    // To a device that merges segments, an extension area is data that follows what we last sent.
-    if (wanted > ordinaryRoom && this.sender.safeLength(seq, 0, alignToWord(wanted)) < 0) {
-      room = ordinaryRoom;
-      sack = shortenSackOption(sack, room);
-    }
-    const options = sack.length + segmentOptions.length <= room ? segmentOptions : NO_BYTES;
-    emitter.sendEmpty(seq, receiver.rcvNxt, Flag.Ack, receiver.acknowledge(), sack, options);
+  /** The bytes of application options that one segment can hold. */
+  optionRoomAt(mss: number): number {
+    const { fixedBytes, sessions } = this.emitter;
+    const room = this.scheme?.scheme?.optionRoom(mss, fixedBytes) ?? ORDINARY_OPTION_BYTES - fixedBytes;
+    return sessions.reduce((left, { reservedBytes = 0 }) => left - reservedBytes, room);
+  }
+
+  /** The same for a segment without data. */
+  get ackRoom(): number {
+    const { mss } = this.sender.pathMss;
+    return this.scheme?.scheme?.ackRoom?.(mss, this.emitter.fixedBytes) ?? this.optionRoomAt(mss);
+  }
+
+  /** For a session that has heard of the peer's MSS after the handshake. */
+  revisePeerMss(mss: number): void {
+    this.sender.pathMss.agree(Math.min(mss, this.agreement.linkMss));
+  }
+
+  /** For a session that has changed what `optionRoomAt` says. Returns a failure if waiting options need more. */
+  reviseOptionRoom(): Failure | undefined {
+    return this.endpoint.limitOptions(this.optionRoomAt(this.sender.pathMss.known), this.agreement.declined);
+  }
+
+  /** For a session: has an ACK sent by the end of the turn. */
+  wantAck(): void {
+    this.isAckWanted = true;
+    this.wantOutput();
   }
 
   challenge(): void {
-    if (this.emitter.mayChallenge()) this.sendAck();
+    if (this.emitter.mayChallenge()) sendAck(this);
   }
 
   onReset(): void {
@@ -232,20 +280,50 @@ export class Connection extends Flow {
   abandon(extension: Extension, why: string): void {
     this.sendReset();
     this.leave();
-    this.endpoint.retryWithout(extension, why, this.sender.sndNxt === 0 && this.receiver.rcvNxt === 0);
+    this.endpoint.retryWithout(extension, why, this.sender.sndMax === 0 && this.receiver.rcvNxt === 0);
+  }
+
+  override supersede(): void {
+    this.finish(this.sender.finSent && this.receiver.hasFin ? undefined : { code: 'ECONNRESET' });
   }
 
   shutDown(orderly = false): void {
     const { outbox, inbox } = this.endpoint;
     if (orderly && inbox.length === 0) outbox.ended = true;
+    this.greeting?.hurry(this.host.now);
+    this.greeting?.output(this, this.host.now);
     this.sender.output(this.host.now);
     // A peer that has all our data and our FIN may still be reading them.
-    if (this.sender.finSent && outbox.length === 0) this.finish();
+    if (this.sender.finSent && !this.sender.owesData) this.finish();
     else this.abort();
   }
 
-  private optionRoomAt(mss: number): number {
-    return optionRoom(mss, this.emitter.timestamps !== undefined, this.scheme ? [this.scheme] : []);
+  private sendWhatIsDue(now: number): void {
+    const { sender, receiver, watchdog, emitter } = this;
+    const { sessions } = emitter;
+    if (this.isAckWanted) receiver.ackAt = now;
+    this.isAckWanted = false;
+    // News must be in the next segment, whatever that is.
+    if (hasNews(sessions) && (sender.hasUnsent || sender.recovery.scoreboard.lost > 0) && canSendNews(this))
+      sendAck(this);
+    sender.output(now);
+    receiver.window.tune(now, sender.recovery.rtt.minRtt);
+    const isStuck = watchdog.review(now);
+    const isAckDue =
+      now >= receiver.ackAt || (!receiver.hasFin && receiver.window.deservesUpdate(receiver.rcvNxt));
+    // An idle peer would never show that the framing works, so it is asked.
+    if (
+      emitter.framing?.ready === false &&
+      (isStuck || (isAckDue && hasNews(sessions) && !canSendNews(this)))
+    )
+      this.sendProbe();
+    else if (isAckDue || (receiver.ackAt === Infinity && hasNews(sessions) && canSendNews(this)))
+      this.acknowledge();
+  }
+
+  private acknowledge(): void {
+    if (this.emitter.sessions.at(0)?.withholdsAcks && this.sender.sndMax > 0) this.receiver.ackAt = Infinity;
+    else sendAck(this);
   }
 
   /** Steps 5 to 8 of RFC 9293 3.10.7.4, for a segment that was predicted or admitted. */
@@ -253,11 +331,19 @@ export class Connection extends Flow {
     const { emitter, receiver, sender, endpoint } = this;
     const { now } = this.host;
     const seq = emitter.receivedPosition(segment.seq, receiver.rcvNxt);
-    const ack = emitter.sentPosition(segment.ack, sender.sndUna);
+    const ack = segment.has(Flag.Ack) ? emitter.sentPosition(segment.ack, sender.sndUna) : -1;
     const textAt = segment.has(Flag.Syn) ? seq + 1 : seq;
-    if (!segment.predicted) for (const session of this.agreement.sessions) session.onAccepted?.(segment);
-    // RFC 7323 4.3.
-    if (seq <= receiver.lastAckSent) emitter.timestamps?.record(segment, now);
+    segment.reserved = this.agreement.settings.reserved;
+    emitter.timestamps?.note(segment, seq, receiver, now);
+    if (!segment.predicted) {
+      for (const session of emitter.sessions) {
+        session.onAccepted?.(segment);
+        if (session.onOptions && !segment.isRun && !segment.has(Flag.Syn))
+          session.onOptions(segment.options());
+      }
+      if (this.greeting && segment.has(Flag.Ack)) this.endGreeting();
+      if (segment.has(Flag.Syn)) receiver.ackAt = now;
+    }
 
     const progress = ack > sender.sndUna;
     const windowWasClosed = sender.sndWnd === 0;
@@ -272,42 +358,59 @@ export class Connection extends Flow {
     this.watchdog.onHeard(progress, now);
 
     // RFC 9293 3.6.1: nobody will read this.
-    if (endpoint.released && segment.length > 0 && textAt + segment.length > receiver.rcvNxt) {
+    if (
+      endpoint.released &&
+      !(receiver instanceof FramedReceiver) &&
+      segment.length > 0 &&
+      textAt + segment.length > receiver.rcvNxt
+    ) {
       this.abort();
       return;
     }
     if (segment.length > 0 && emitter.timestamps)
       receiver.window.noteEcho(emitter.timestamps.elapsed(segment, now));
-    if (receiver.receive(segment, textAt)) this.sendAck();
-    this.advanceState();
+    if (receiver.receive(segment, textAt)) this.acknowledge();
+    this.moveOn();
+  }
+
+  private moveOn(): void {
+    if (this.slot >= 0) this.advanceState();
     if (this.slot < 0) return;
     this.wantOutput();
-    this.predict();
+    predict(this);
+  }
+
+  private endGreeting(): void {
+    this.greeting?.onEnd?.();
+    this.greeting = undefined;
   }
 
   private advanceState(): void {
-    const { finAcked } = this.sender;
+    const { finSent, finAcked } = this.sender;
     const { hasFin } = this.receiver;
-    if (this.state === 'ESTABLISHED') {
-      if (hasFin) this.state = this.sender.finSent ? 'CLOSING' : 'CLOSE-WAIT';
-    } else if (this.state === 'LAST-ACK') {
-      if (finAcked) this.finish();
-    } else if (finAcked && hasFin) {
-      this.enterTimeWait();
+    if (this.state === 'ESTABLISHED' && finSent) this.state = 'FIN-WAIT-1';
+    else if (this.state === 'ESTABLISHED' && hasFin) this.state = 'CLOSE-WAIT';
+    else if (this.state === 'CLOSE-WAIT' && finSent) this.state = 'LAST-ACK';
+
+    if (finAcked && hasFin) {
+      if (this.receiver.ackAt !== Infinity) sendAck(this);
+      this.close(undefined, this.state === 'LAST-ACK' ? 0 : TWO_MSL);
     } else if (this.state === 'FIN-WAIT-1' && (finAcked || hasFin)) {
       this.state = finAcked ? 'FIN-WAIT-2' : 'CLOSING';
     }
   }
 
-  private enterTimeWait(): void {
-    const { host, receiver } = this;
-    if (receiver.ackAt !== Infinity) this.sendAck();
-    if (host.timeWaits >= host.limits.timeWait) {
-      host.drop('timeWaitFull');
-    } else if (!host.ports.isInTheWay(this.path.localPort)) {
-      new TimeWait(this.emitter, this.agreement.sessions, this.sender.sndNxt, receiver.rcvNxt).resume(this);
-    }
-    this.finish();
+  /** Ends in TIME-WAIT, unless that is to last no time. */
+  private close(failure: Failure | undefined, usualWait: number): void {
+    const { host, emitter } = this;
+    const wait = emitter.sessions.reduce(
+      (usual, session) => session.timeWait?.(usual, this) ?? usual,
+      usualWait,
+    );
+    if (wait > 0 && host.timeWaits >= host.limits.timeWait) host.drop('timeWaitFull');
+    else if (wait > 0 && !host.ports.isInTheWay(this.path.localPort))
+      new TimeWait(emitter, this.sender.sndNxt, this.receiver.rcvNxt, wait).resume(this);
+    this.finish(failure);
   }
 
   private onRetransmissionTimeout(now: number): void {
@@ -332,7 +435,7 @@ export class Connection extends Flow {
     const { endpoint, sender } = this;
     const { pathMss } = sender;
     if (sender.hasUnsent && sender.recovery.timeouts === 0) pathMss.age(now);
-    const tooLarge = endpoint.limitOptions(this.optionRoomAt(pathMss.known), this.agreement.declined);
+    const tooLarge = this.reviseOptionRoom();
     const needed = this.emitter.optionBytes(
       endpoint.outbox.optionBytesNeeded(this.optionRoomAt(pathMss.mss)),
       true,
@@ -345,35 +448,13 @@ export class Connection extends Flow {
 
   /** An old sequence number draws an ACK. A peer that lost the handshake's last ACK needs that first. */
   private sendProbe(): void {
-    if (!this.peerIsSynchronized) this.sendAck();
-    this.sendAck(this.sender.sndUna - 1);
+    if (!this.peerIsSynchronized) sendAck(this);
+    sendAck(this, this.sender.sndUna - 1);
   }
 
   private sendReset(): void {
-    this.emitter.sendEmpty(this.sender.sndNxt, this.receiver.rcvNxt, Flag.Rst | Flag.Ack, 0);
+    this.emitter.sendEmpty(this.sender.sndMax, this.receiver.rcvNxt, Flag.Rst | Flag.Ack, 0);
     this.host.scheduler.wantFlush();
-  }
-
-  /** Tells C++ what to expect next. */
-  private predict(): void {
-    const { emitter, receiver, sender, host } = this;
-    const { framing, timestamps } = emitter;
-    const { records } = host.flows;
-    const row = this.slot * FlowField.Words;
-    const enabled = host.fastPath && framing?.ready !== false;
-    records[row + FlowField.Mode] =
-      (enabled && receiver.isContiguous ? FlowMode.Predict : 0) |
-      (enabled && this.agreement.sack ? FlowMode.Merge : 0) |
-      (timestamps ? FlowMode.Timestamps : 0) |
-      (sender.finAcked ? 0 : FlowMode.OwesReset);
-    records[row + FlowField.RcvNxt] = emitter.ackAt(receiver.rcvNxt);
-    records[row + FlowField.RcvWnd] = receiver.hasFin ? 0 : receiver.window.edge - receiver.rcvNxt;
-    records[row + FlowField.SndUna] = emitter.seqAt(sender.sndUna);
-    records[row + FlowField.SndNxt] = emitter.seqAt(sender.sndNxt);
-    records[row + FlowField.PeerWindow] = sender.peerWindow;
-    records[row + FlowField.TsRecent] = timestamps?.tsRecent ?? 0;
-    records[row + FlowField.Framing] = framing?.format ?? FramingFormat.DataOffset;
-    records[row + FlowField.FramingCodepoint] = framing?.codepoint ?? 0;
   }
 
   /** The kernel would finish a connection after its process had gone. We can only stay. */
@@ -382,7 +463,10 @@ export class Connection extends Flow {
   }
 
   private leave(): void {
+    for (const session of this.emitter.sessions) session.onClose?.(this);
     this.state = 'CLOSED';
+    this.endGreeting();
+    this.sender.discard();
     this.holdProcess(false);
     this.host.flows.remove(this);
   }

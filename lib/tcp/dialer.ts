@@ -1,134 +1,381 @@
-import { ReserveFlag } from '../engine/layout';
-import { anyAddressLike, type Path, type ScopedAddress, sameAddress, withLocal } from '../wire/address';
-import { optionRoom } from './emitter';
+import { Timer } from '../util/timer-heap';
+import type { Path, ScopedAddress } from '../wire/address';
 import type { Endpoint } from './endpoint';
-import { type Extension, NONE_DECLINED } from './extension';
-import { Handshake, type HandshakeOwner, lacksRequiredSpace } from './handshake';
+import {
+  type Call,
+  consult,
+  type Declined,
+  type Extension,
+  lacksRequiredSpace,
+  type OwnSyn,
+  type Setback,
+} from './extension';
+import { type Answer, Handshake, type HandshakeOwner } from './handshake';
 import type { Host } from './host';
+import { optionRoom } from './option-room';
+import { bindPath, type Destination, routeTo } from './outbound-path';
+import { FAILURE_LIFETIME } from './peer-cache';
 import type { Failure, Settings } from './settings';
-import { TimeWait } from './time-wait';
+import { synOptionRoom, synTooLarge } from './syn-options';
+import type { TimeWait } from './time-wait';
 
-export interface Dialing {
+export interface Dialing extends Destination {
   readonly settings: Settings;
-  readonly remotePort: number;
-  readonly local: ScopedAddress | undefined;
-  /** Zero for any. */
-  readonly localPort: number;
   readonly synOptions: Buffer;
 }
+
+/** RFC 9293 3.8.3 asks for at least three minutes of SYNs. */
+const ACTIVE_TIMEOUT = 185_000;
+/** After one SYN of a race has been answered, the first wait for the other: if patient, and the least if not. */
+const PATIENT_WAIT = 200;
+const HASTY_WAIT = 25;
+/** How often a scheme's own SYN is sent before we go without: by its patience, and if we cannot go without. */
+const TRIES = { hasty: 1, patient: 3, needed: 4 };
 
 const AT_LIMIT: Failure = {
   code: 'ENOBUFS',
   detail: 'the stack has reached limits.connections. Close some connections, or raise the limit.',
 };
 
-/** An active open. It may take several handshakes, and the endpoint sees only the one that succeeds. */
-export class Dialer implements HandshakeOwner {
-  handshake: Handshake | undefined = undefined;
-  private declined = NONE_DECLINED;
+/**
+ * An active open. It may take several handshakes, and the endpoint sees only the one that succeeds. At most two
+ * run at once: an ordinary one, and one that a scheme leads with a SYN of its own.
+ */
+export class Dialer extends Timer implements HandshakeOwner {
+  /** Why extensions have been left out. */
+  declined: Declined | undefined = undefined;
+  private ordinary: Handshake | undefined = undefined;
+  private lead: Handshake | undefined = undefined;
+  private leader: Extension | undefined = undefined;
+  private extensions: readonly Extension[];
+  private rivalWasReset = false;
+  /** What became of a lead that has been dropped while its rival lives. */
+  private setback: Setback | undefined = undefined;
+  private waits = 0;
+  private linkMss = 0;
+  /** Failures to remember, once a connection without them shows that the peer itself is there. */
+  private lessons: Declined | undefined = undefined;
+  private readonly giveUpAt: number;
 
+  /** `isLast` says that no other address will be tried, so that a request may be acted on early. */
   constructor(
     private readonly host: Host,
-    private readonly endpoint: Endpoint,
+    readonly endpoint: Endpoint,
     private readonly dialing: Dialing,
     private readonly remote: ScopedAddress,
-  ) {}
+    isLast: boolean,
+  ) {
+    super();
+    const { extensions, userTimeout = ACTIVE_TIMEOUT } = dialing.settings;
+    this.extensions = extensions;
+    this.giveUpAt = host.scheduler.readClock() + userTimeout;
+    for (const { name, sendsEarly, scheme } of extensions)
+      if (sendsEarly && !scheme && !isLast)
+        this.decline(name, 'another address might have had the request too');
+  }
 
-  get typeOfService(): number {
-    return this.endpoint.typeOfService;
+  get handshake(): Handshake | undefined {
+    return this.ordinary ?? this.lead;
   }
 
   dial(): void {
     this.host.scheduler.readClock();
-    const failure = lacksRequiredSpace(this.dialing.settings, this.declined) ?? this.attempt();
-    if (failure) this.endpoint.onDialFailed(failure);
+    const failure = this.attempt();
+    if (failure) this.giveUp(failure);
   }
 
   /** Starts again on the same address, without an extension that the path cannot carry. */
   dialWithout(extension: Extension, reason: string): void {
-    this.declined = { ...this.declined, [extension.name]: reason };
+    this.decline(extension.name, reason);
     this.dial();
   }
 
   cancel(): void {
-    const { handshake } = this;
-    this.handshake = undefined;
-    handshake?.shutDown();
+    const handshakes = [this.ordinary, this.lead];
+    this.forget();
+    for (const handshake of handshakes) handshake?.shutDown();
+  }
+
+  onTimer(): void {
+    if (!this.handshake) this.dial();
+    else if (this.lead && this.ordinary?.answer && ++this.waits < this.tries) {
+      this.lead.repeat();
+      this.wait(this.ordinary.answer);
+    } else if (this.ordinary?.answer) this.dropLead('timeout');
+    else if (this.lead?.answer) this.finish(this.lead);
+  }
+
+  /** Only one SYN of a race is ever repeated, as the silence may be congestion. */
+  mayRepeat(handshake: Handshake): boolean {
+    const { lead, ordinary } = this;
+    if (!lead) return true;
+    if (ordinary) return !ordinary.answer && !lead.answer && (handshake === lead) === this.ownSyn.isPatient;
+    if (lead.syn.sends < this.tries) return true;
+    this.dropLead('timeout');
+    return false;
+  }
+
+  onAnswered(handshake: Handshake): void {
+    const answer = handshake.answer as Answer;
+    const rival = handshake === this.lead ? this.ordinary : this.lead;
+    if (handshake === this.lead && answer.verdict.scheme !== this.leader)
+      this.dropLead('declined', answer.verdict.declined[this.leader?.name as string]);
+    else if (rival?.answer)
+      this.finish(
+        this.rankOf(answer.verdict.scheme) < this.rankOf(rival.answer.verdict.scheme) ? handshake : rival,
+      );
+    else if (rival && this.hopeOf(rival) < this.rankOf(answer.verdict.scheme)) this.wait(answer);
+    else this.finish(handshake);
   }
 
   onEstablished(handshake: Handshake): Endpoint {
-    this.handshake = undefined;
+    for (const other of [this.ordinary, this.lead]) if (other !== handshake) other?.abandon();
+    this.forget();
+    this.remember(handshake.path);
     // Only an extension can make the connection start again.
-    if (handshake.opening.negotiations.length === 0) this.endpoint.dialer = undefined;
+    if (handshake.negotiations.length === 0) this.endpoint.dialer = undefined;
     return this.endpoint;
   }
 
   onFailed(handshake: Handshake, failure: Failure): void {
-    if (handshake !== this.handshake) return;
-    this.handshake = undefined;
+    const { lead, ordinary } = this;
+    if (handshake !== lead && handshake !== ordinary) return;
+    const isRefusal = failure.detail === undefined && !['ETIMEDOUT', 'ECONNABORTED'].includes(failure.code);
+    if (failure.code === 'ETIMEDOUT' && lead) {
+      this.lessons = { ...this.lessons, [this.leader?.name as string]: SETBACKS.timeout };
+      this.remember(handshake.path);
+    }
+    const variant =
+      isRefusal && this.setback && this.ownSyn.onSetback?.(this.callOn(handshake.path), this.setback, true);
+    if (variant) this.tryVariant(variant);
+    else if (!isRefusal || !lead) this.giveUp(failure, handshake);
+    else if (handshake === ordinary) {
+      this.ordinary = undefined;
+      this.rivalWasReset = true;
+      if (lead.answer) this.finish(lead);
+    } else if (this.ownSyn.isCheap && !ordinary && (this.rivalWasReset || this.isNeeded))
+      this.giveUp(failure, handshake);
+    else this.dropLead('reset');
+  }
+
+  private get ownSyn(): OwnSyn {
+    return this.leader?.scheme?.ownSyn as OwnSyn;
+  }
+
+  private get tries(): number {
+    if (this.isNeeded) return TRIES.needed;
+    return this.ownSyn.isPatient ? TRIES.patient : TRIES.hasty;
+  }
+
+  /** Whether the connection must fail without the scheme that leads. */
+  private get isNeeded(): boolean {
+    return this.objection(this.remaining.filter((extension) => extension !== this.leader)) !== undefined;
+  }
+
+  private get remaining(): readonly Extension[] {
+    const { declined } = this;
+    return declined ? this.extensions.filter(({ name }) => declined[name] === undefined) : this.extensions;
+  }
+
+  private decline(name: string, why: string): void {
+    this.declined = { ...this.declined, [name]: why };
+  }
+
+  private rankOf(scheme: Extension | undefined): number {
+    return scheme ? this.extensions.indexOf(scheme) : Infinity;
+  }
+
+  /** The best rank that a handshake might still get. */
+  private hopeOf(handshake: Handshake): number {
+    const offered = handshake.negotiations
+      .map(({ extension }) => extension)
+      .find(({ scheme }) => scheme && !scheme.ownSyn);
+    return this.rankOf(handshake === this.lead ? this.leader : offered);
+  }
+
+  private wait({ agreement }: Answer): void {
+    const first =
+      this.ownSyn.isPatient || this.isNeeded
+        ? Math.max(PATIENT_WAIT, 2 * agreement.rtt)
+        : Math.max(HASTY_WAIT, agreement.rtt / 2);
+    this.host.scheduler.timers.fireBy(this, this.host.now + first * 2 ** this.waits);
+  }
+
+  /** Goes on with an answered handshake, unless a last scheme is still worth its own SYN. */
+  private finish(handshake: Handshake): void {
+    const { verdict, start } = handshake.answer as Answer;
+    const untried =
+      !verdict.scheme &&
+      start.acknowledged === 0 &&
+      this.remaining.some(({ scheme }) => scheme?.ownSyn?.isCheap === false);
+    if (!untried) {
+      for (const { name, scheme } of this.remaining)
+        if (scheme && verdict.scheme && name !== verdict.scheme.name)
+          this.decline(name, `'${verdict.scheme.name}' was chosen`);
+      handshake.complete();
+      return;
+    }
+    for (const { name, scheme } of this.remaining)
+      if (scheme && scheme.ownSyn?.isCheap !== false)
+        this.decline(name, verdict.declined[name] ?? SETBACKS.declined);
+    handshake.abandon();
+    this.redial(0);
+  }
+
+  private dropLead(setback: Setback, why = SETBACKS[setback]): void {
+    const { ordinary, ownSyn, host } = this;
+    const lead = this.lead as Handshake;
+    const leader = this.leader as Extension;
+    this.lead = undefined;
+    host.scheduler.timers.cancel(this);
+    if (setback !== 'reset') lead.abandon();
+    const variant = ownSyn.onSetback?.(this.callOn(lead.path), setback, this.rivalWasReset);
+    if (variant) {
+      this.tryVariant(variant);
+      return;
+    }
+    this.setback = setback;
+    this.decline(leader.name, why);
+    if (setback === 'timeout' || !ownSyn.isCheap) this.lessons = { ...this.lessons, [leader.name]: why };
+    if (!ordinary) this.redial(setback === 'reset' ? 0 : ownSyn.pause);
+    else if (ordinary.answer) this.finish(ordinary);
+    else if (host.now - ordinary.syn.sentAt > PATIENT_WAIT) ordinary.repeat();
+  }
+
+  private tryVariant(variant: Extension): void {
+    this.extensions = this.extensions.map((extension) => (extension === this.leader ? variant : extension));
+    this.declined = Object.fromEntries(
+      Object.entries(this.declined ?? {}).filter(([name]) => name !== variant.name),
+    );
+    this.lessons = undefined;
+    this.redial(0);
+  }
+
+  /** From a timer, so that the old handshake has left its port. */
+  private redial(pause: number): void {
+    this.forget();
+    this.host.scheduler.timers.fireBy(this, this.host.now + pause);
+    this.host.scheduler.wantFlush();
+  }
+
+  private forget(): void {
+    this.ordinary = undefined;
+    this.lead = undefined;
+    this.rivalWasReset = false;
+    this.setback = undefined;
+    this.waits = 0;
+    this.host.scheduler.timers.cancel(this);
+  }
+
+  private giveUp(failure: Failure, failed?: Handshake): void {
+    for (const other of [this.ordinary, this.lead]) if (other !== failed) other?.abandon();
+    this.forget();
     this.endpoint.onDialFailed(failure);
   }
 
+  private remember(path: Path): void {
+    if (this.lessons)
+      for (const [name, why] of Object.entries(this.lessons))
+        this.host.peers.noteFailure(path, name, why, this.host.now + FAILURE_LIFETIME);
+    this.lessons = undefined;
+  }
+
+  private callOn(path: Path): Call {
+    return { host: this.host, path, settings: this.dialing.settings, linkMss: this.linkMss };
+  }
+
+  /** Why a connection with only these extensions would be of no use. */
+  private objection(extensions: readonly Extension[], mss = 0xffff): Failure | undefined {
+    const { settings, synOptions } = this.dialing;
+    const declined = this.declined ?? {};
+    if (settings.requireOptionSpace && !extensions.some(({ scheme }) => scheme))
+      return lacksRequiredSpace(settings, declined) ?? { code: 'ERR_OPTION_SPACE_UNAVAILABLE' };
+    if (synOptions.length > synOptionRoom(settings, extensions)) return synTooLarge(synOptions, declined);
+    return this.endpoint.checkOptions(optionRoom(mss, settings.timestamps, extensions), declined);
+  }
+
+  /** Leaves out what has failed here before, unless the connection is of no use without it. */
+  private heedFailures(path: Path): void {
+    for (const extension of this.remaining) {
+      const why = this.host.peers.failureOf(path, extension.name, this.host.now);
+      if (why && !this.objection(this.remaining.filter((other) => other !== extension)))
+        this.decline(extension.name, `it failed before: ${why}`);
+    }
+    // Long SYN options rule out the schemes that cannot carry them.
+    const { settings, synOptions } = this.dialing;
+    if (synOptions.length <= synOptionRoom(settings, this.remaining, false)) return;
+    for (const { name, scheme } of this.remaining)
+      if (scheme && !scheme.synRoom) this.decline(name, 'it cannot carry long synOptions');
+  }
+
   private attempt(): Failure | undefined {
-    const { host, dialing, remote } = this;
-    const { settings } = dialing;
+    const { host, dialing } = this;
     if (host.isFull) return AT_LIMIT;
-    const unbound: Path = {
-      local: dialing.local?.address ?? anyAddressLike(remote.address),
-      remote: remote.address,
-      localPort: 0,
-      remotePort: dialing.remotePort,
-      udpPort: host.link.peerUdpPort,
-      scope: remote.scope,
+    const way = routeTo(host, dialing, this.remote);
+    if ('code' in way) return way;
+    if (this.extensions.length > 0) this.heedFailures(way.path);
+    const { remaining } = this;
+    const mss = way.route.mtu - host.headerBytes(way.path);
+    this.linkMss = mss;
+    const objection = this.objection(remaining, mss);
+    if (objection) return objection;
+    this.endpoint.limitOptions(optionRoom(mss, dialing.settings.timestamps, remaining), this.declined);
+
+    const schemes = remaining.filter(({ scheme }) => scheme);
+    const leader = schemes.find(
+      ({ scheme }, index) => scheme?.ownSyn && (index === 0 || scheme.ownSyn.isCheap),
+    );
+    this.leader = leader;
+    const open = (extensions: readonly Extension[], leads: boolean): Handshake | Failure => {
+      const path = bindPath(host, dialing, way.path);
+      if ('code' in path) return path;
+      const timeWait = host.flows.find(path) as TimeWait | undefined;
+      const opening = {
+        settings: dialing.settings,
+        route: way.route,
+        iss: timeWait?.nextIss ?? host.secrets.initialSequence(path, host.now),
+        stances: consult(extensions, (extension) =>
+          extension.offer(this.callOn(path), leads && extension === leader),
+        ),
+        synOptions: dialing.synOptions,
+      };
+      const handshake = new Handshake(host, path, opening, this, this.giveUpAt);
+      timeWait?.giveWay();
+      host.flows.add(handshake, timeWait);
+      // At the end of the turn, when the application has said all that it wants in the SYN.
+      host.scheduler.wantOutput(handshake);
+      return handshake;
     };
-    const route = host.link.route(unbound, host.now);
-    const local = { address: unbound.local, port: dialing.localPort };
-    if (typeof route === 'string')
-      return { code: route, local: route === 'EADDRNOTAVAIL' ? local : undefined };
-    if (dialing.remotePort === 0) return { code: 'ECONNREFUSED' };
 
-    const extensions = settings.extensions.filter(({ name }) => this.declined[name] === undefined);
-    const room = optionRoom(route.mtu - host.headerBytes(unbound), settings.timestamps, extensions);
-    const tooLarge = this.endpoint.limitOptions(room, this.declined);
-    if (tooLarge) return tooLarge;
-
-    const path = this.bind(withLocal(unbound, route.local, 0));
-    if (typeof path === 'string') return { code: path, local: local.port === 0 ? undefined : local };
-    const timeWait = host.flows.find(path) as TimeWait | undefined;
-    this.handshake = new Handshake(host, path, {
-      owner: this,
-      settings,
-      active: true,
-      route,
-      iss: timeWait?.nextIss ?? host.secrets.initialSequence(path, host.now),
-      negotiations: extensions.map((extension) => extension.offer()),
-      declined: this.declined,
-      synOptions: dialing.synOptions,
-    });
-    timeWait?.giveWay();
-    host.flows.add(this.handshake, timeWait);
-    // At the end of the turn, when the application has said all that it wants in the SYN.
-    host.scheduler.wantOutput(this.handshake);
+    if (leader) {
+      const lead = open(
+        remaining.filter((extension) =>
+          extension.scheme ? extension === leader : this.ownSyn.isCheap || !extension.sendsEarly,
+        ),
+        true,
+      );
+      if ('code' in lead) return lead;
+      this.lead = lead;
+      const mayRace =
+        dialing.localPort === 0 &&
+        !host.isFull &&
+        !this.isNeeded &&
+        this.ownSyn.races(this.callOn(lead.path));
+      if (!mayRace) return undefined;
+    }
+    // A request in both SYNs of a race could be acted on twice.
+    const ordinary = open(
+      leader ? remaining.filter(({ sendsEarly, scheme }) => scheme || !sendsEarly) : remaining,
+      false,
+    );
+    if ('code' in ordinary) return leader ? undefined : ordinary;
+    this.ordinary = ordinary;
     return undefined;
   }
-
-  /** Gives `path` a local port, or returns an error code. */
-  private bind(path: Path): Path | string {
-    const { ports, flows } = this.host;
-    const { localPort, settings } = this.dialing;
-    const locals = [{ address: path.local, scope: path.scope }];
-    const isFree = (port: number): boolean => {
-      const flow = flows.find(withLocal(path, path.local, port));
-      return !flow || (flow instanceof TimeWait && settings.timestamps && flow.mayBeReused);
-    };
-    if (localPort !== 0) {
-      return (
-        (isFree(localPort) ? ports.bind(locals, localPort, ReserveFlag.PastTimeWait) : 'EADDRINUSE') ??
-        withLocal(path, path.local, localPort)
-      );
-    }
-    const selfPort = sameAddress(path.local, path.remote) ? path.remotePort : 0;
-    const port = ports.bindAny(locals, (candidate) => candidate !== selfPort && isFree(candidate));
-    return typeof port === 'string' ? port : withLocal(path, path.local, port);
-  }
 }
+
+const SETBACKS: Record<Setback, string> = {
+  reset: 'its SYN was refused',
+  timeout: 'its SYN got no answer',
+  declined: "the peer's SYN/ACK did not confirm it",
+};

@@ -1,28 +1,48 @@
 import type { Path } from '../wire/address';
 import { alignToWord, Flag, NO_BYTES, ORDINARY_OPTION_BYTES } from '../wire/header';
-import { TIMESTAMPS_BYTES } from '../wire/options';
 import { ChallengeBudget } from './challenge-budget';
-import type { Framing } from './extension';
 import type { Host } from './host';
+import type { Framing, HeaderOptions, Session } from './session';
 import type { Timestamps } from './timestamps';
 
-/** Extended options leave this much of a segment for data, as the EDO draft's section 9 advises. */
-export const RESERVED_PAYLOAD = 128;
+/** The header being written. One is written at a time, so this is shared. */
+class Header implements HeaderOptions {
+  flags = 0;
+  hasData = false;
+  now = 0;
+  extended = false;
+  fixedBytes = 0;
+  variableBytes = 0;
+  standing = NO_BYTES;
+  first = NO_BYTES;
+  second = NO_BYTES;
+  emitter: Emitter | undefined = undefined;
 
-/** The option bytes that one segment has for the application, with the best of `schemes`. */
-export function optionRoom(
-  mss: number,
-  timestamps: boolean,
-  schemes: readonly { framingBytes?: number }[],
-): number {
-  const fixed = timestamps ? TIMESTAMPS_BYTES : 0;
-  return schemes.reduce((room, { framingBytes }) => {
-    if (framingBytes === undefined) return room;
-    const beyondFraming = mss - alignToWord(fixed) - framingBytes;
-    // However small the MSS, a word of data must fit.
-    return Math.min(Math.max(room, (beyondFraming - RESERVED_PAYLOAD) & ~3), (beyondFraming - 4) & ~3);
-  }, ORDINARY_OPTION_BYTES - fixed);
+  writeStanding(): void {
+    this.emitter?.host.engine.writer.bytes(this.standing);
+  }
+
+  writeFixed(): void {
+    const { host, timestamps, sessions } = this.emitter as Emitter;
+    timestamps?.write(host.engine.writer, host.now);
+    for (const session of sessions) session.writeFixed?.(host.engine.writer, host.now);
+  }
+
+  writeVariable(): void {
+    const { writer } = (this.emitter as Emitter).host.engine;
+    writer.bytes(this.first);
+    writer.bytes(this.second);
+  }
+
+  writeOrdinary(): void {
+    this.writeStanding();
+    this.emitter?.host.engine.writer.pad(this.fixedBytes + this.first.length + this.second.length);
+    this.writeFixed();
+    this.writeVariable();
+  }
 }
+
+const header = new Header();
 
 /**
  * Writes the headers of a synchronized connection.
@@ -32,6 +52,9 @@ export function optionRoom(
  */
 export class Emitter {
   typeOfService = 0;
+  readonly framing: Framing | undefined;
+  /** The options that every header has. */
+  readonly fixedBytes: number;
   private challenges: ChallengeBudget | undefined = undefined;
 
   constructor(
@@ -40,8 +63,14 @@ export class Emitter {
     private readonly iss: number,
     private readonly irs: number,
     readonly timestamps: Timestamps | undefined,
-    readonly framing: Framing | undefined,
-  ) {}
+    readonly sessions: readonly Session[],
+  ) {
+    this.framing = sessions.at(0)?.framing;
+    this.fixedBytes = sessions.reduce(
+      (sum, { writeFixed, extension }) => sum + (writeFixed ? (extension.fixedBytes ?? 0) : 0),
+      timestamps?.bytes ?? 0,
+    );
+  }
 
   seqAt(sentPosition: number): number {
     return (this.iss + 1 + sentPosition) | 0;
@@ -60,17 +89,29 @@ export class Emitter {
     return near + ((seq - this.ackAt(near)) | 0);
   }
 
-  /** The bytes that Data Offset can cover, beyond the options that every segment has. */
-  get ordinaryRoom(): number {
-    return ORDINARY_OPTION_BYTES - this.fixedBytes - (this.framing?.bytes ?? 0);
+  /** The extensions' options that every header has for now. */
+  get standing(): Buffer {
+    let all = NO_BYTES;
+    for (const { standing } of this.sessions)
+      if (standing) all = all.length === 0 ? standing : Buffer.concat([all, standing]);
+    return all;
   }
 
-  /** The length of all the options in a header with `variableBytes` of its own. */
-  optionBytes(variableBytes: number, extended: boolean): number {
-    const padded = extended
-      ? alignToWord(this.fixedBytes) + alignToWord(variableBytes)
-      : alignToWord(this.fixedBytes + variableBytes);
-    return padded + (this.framing?.bytes ?? 0);
+  /** The bytes that a header has for the caller's options without being extended. */
+  get ordinaryRoom(): number {
+    return (
+      (this.framing?.ordinaryRoom(this.fixedBytes) ?? ORDINARY_OPTION_BYTES - this.fixedBytes) -
+      this.standing.length
+    );
+  }
+
+  /** The length of all the options in a header with `ownBytes` of the caller's. */
+  optionBytes(ownBytes: number, extended: boolean): number {
+    const variableBytes = ownBytes + this.standing.length;
+    return (
+      this.framing?.optionBytes(this.fixedBytes, variableBytes, extended) ??
+      alignToWord(this.fixedBytes + variableBytes)
+    );
   }
 
   /** Starts a command. If `extended`, then `first` and `second` go in an extension area. */
@@ -82,19 +123,40 @@ export class Emitter {
     first: Buffer,
     second: Buffer,
     extended: boolean,
+    hasData: boolean,
   ): void {
-    const { host, timestamps } = this;
+    const { host, timestamps, sessions } = this;
     const { writer } = host.engine;
-    const variableBytes = first.length + second.length;
-    writer.begin(this.path, this.seqAt(seq), this.ackAt(ack), flags, window, this.typeOfService);
-    writer.pad(this.fixedBytes + (extended ? 0 : variableBytes));
-    if (timestamps) writer.timestamps(timestamps.tsVal(host.now), timestamps.tsRecent);
-    if (extended) this.framing?.write(writer, alignToWord(variableBytes));
-    writer.bytes(first);
-    writer.bytes(second);
-    if (extended) writer.pad();
-    // A reset may find a peer that has forgotten the framing, so it has none.
-    else if ((flags & Flag.Rst) === 0) this.framing?.write(writer, 0);
+    if (sessions.length === 0) {
+      writer.begin(this.path, this.seqAt(seq), this.ackAt(ack), flags, window, this.typeOfService);
+      writer.pad(this.fixedBytes + first.length + second.length);
+      timestamps?.write(writer, host.now);
+      writer.bytes(first);
+      writer.bytes(second);
+      return;
+    }
+    const withheld = sessions[0].withholdsAcks;
+    writer.begin(
+      this.path,
+      this.seqAt(seq),
+      this.ackAt(withheld ? 0 : ack),
+      flags,
+      window,
+      this.typeOfService,
+    );
+    header.emitter = this;
+    header.flags = flags;
+    header.hasData = hasData;
+    header.now = host.now;
+    header.extended = extended;
+    header.standing = flags & Flag.Rst ? NO_BYTES : this.standing;
+    header.first = first;
+    header.second = second;
+    header.fixedBytes = this.fixedBytes;
+    header.variableBytes = header.standing.length + first.length + second.length;
+    if (this.framing) this.framing.write(writer, header);
+    else header.writeOrdinary();
+    header.emitter = undefined;
   }
 
   sendEmpty(
@@ -105,16 +167,13 @@ export class Emitter {
     first = NO_BYTES,
     second = NO_BYTES,
   ): void {
-    this.begin(seq, ack, flags, window, first, second, first.length + second.length > this.ordinaryRoom);
+    const extended = (flags & Flag.Rst) === 0 && first.length + second.length > this.ordinaryRoom;
+    this.begin(seq, ack, flags, window, first, second, extended, false);
     this.host.engine.writer.commit();
   }
 
   mayChallenge(): boolean {
     this.challenges ??= new ChallengeBudget();
     return this.challenges.take(this.host);
-  }
-
-  private get fixedBytes(): number {
-    return this.timestamps ? TIMESTAMPS_BYTES : 0;
   }
 }

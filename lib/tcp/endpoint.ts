@@ -6,12 +6,15 @@ import { type Declined, type Extension, NONE_DECLINED } from './extension';
 import type { Host } from './host';
 import { Inbox } from './inbox';
 import { Outbox } from './outbox';
+import { FAILURE_LIFETIME } from './peer-cache';
 import type { Wakeable } from './scheduler';
 import type { Failure } from './settings';
+import { explainDeclined } from './syn-options';
 import { NO_KEEP_ALIVE } from './watchdog';
 
 /** The least that may wait beyond the window, for an application that is slow to write more. */
 const MIN_UNSENT = 128 << 10;
+const MAX_SIGNALS = 1024;
 
 export interface EndpointUser {
   /** Something has changed: look at the endpoint. Never called from inside the protocol. */
@@ -41,8 +44,9 @@ export class Endpoint implements Wakeable {
   typeOfService = 0;
   /** The most option bytes that a segment can have, as far as is known. */
   optionRoom = Infinity;
+  signals: [event: string, value: unknown][] | undefined = undefined;
   awake = false;
-  private host: Host | undefined = undefined;
+  host: Host | undefined = undefined;
   private writerIsWaiting = false;
   private declined: Declined = NONE_DECLINED;
 
@@ -52,10 +56,10 @@ export class Endpoint implements Wakeable {
 
   // Calls from the socket.
 
-  connect(host: Host, dialing: Dialing, remote: ScopedAddress): void {
+  connect(host: Host, dialing: Dialing, remote: ScopedAddress, isLast: boolean): void {
     this.host = host;
     this.dialFailure = undefined;
-    this.dialer = new Dialer(host, this, dialing, remote);
+    this.dialer = new Dialer(host, this, dialing, remote, isLast);
     this.dialer.dial();
     // What was written while the address was unknown can now be taken.
     if (this.writerIsWaiting) this.notify();
@@ -66,7 +70,7 @@ export class Endpoint implements Wakeable {
     const { host, outbox } = this;
     this.writerIsWaiting = true;
     if (!host || this.failure) return from;
-    const to = Math.min(chunk.length, from + Math.max(0, this.sendBuffer(host) - outbox.length));
+    const to = Math.min(chunk.length, from + Math.max(0, this.freeBytes(host)));
     outbox.append(host.engine.blocks, chunk, from, to);
     this.writerIsWaiting = to < chunk.length;
     this.poke();
@@ -128,30 +132,44 @@ export class Endpoint implements Wakeable {
 
   /** Returns a failure if the options already accepted need more than `optionRoom`. */
   attach(connection: Connection, optionRoom: number): Failure | undefined {
-    this.host = connection.host;
     const tooLarge = this.limitOptions(optionRoom, connection.agreement.declined);
     if (!tooLarge) this.connection = connection;
     this.notify();
     return tooLarge;
   }
 
-  limitOptions(room: number, declined: Declined): Failure | undefined {
+  limitOptions(room: number, declined = NONE_DECLINED): Failure | undefined {
     this.optionRoom = room;
     this.declined = declined;
-    const needed = this.outbox.optionBytesNeeded(room);
-    return needed > room ? { code: 'ERR_OPTION_TOO_LARGE', detail: this.explainRoom(needed) } : undefined;
+    return this.checkOptions(room, declined);
   }
 
-  onAcknowledged(position: number): void {
+  checkOptions(room: number, declined: Declined): Failure | undefined {
+    const needed = this.outbox.optionBytesNeeded(room);
+    return needed > room
+      ? { code: 'ERR_OPTION_TOO_LARGE', detail: explainRoom(needed, room, declined) }
+      : undefined;
+  }
+
+  /** The peer has acknowledged data. */
+  onRoom(): void {
     const host = this.host as Host;
-    this.outbox.release(host.engine.blocks, position);
     // Waking the writer for every ACK would cost more than it gains.
     const worthWaking = Math.min(MIN_UNSENT, host.limits.sendBufferBytes) / 4;
-    if (this.writerIsWaiting && this.sendBuffer(host) - this.outbox.length >= worthWaking) this.notify();
+    if (this.writerIsWaiting && this.freeBytes(host) >= worthWaking) this.notify();
+  }
+
+  /** Has the socket emit an extension's event. A peer that outruns the application loses the oldest. */
+  signal(event: string, value?: unknown): void {
+    this.signals ??= [];
+    if (this.signals.push([event, value]) > MAX_SIGNALS) this.signals.shift();
+    this.notify();
   }
 
   /** `unused` says that the connection carried nothing, so that another can take its place unnoticed. */
   retryWithout(extension: Extension, why: string, unused: boolean): void {
+    const { host, path } = this.connection as Connection;
+    if (this.dialer) host.peers.noteFailure(path, extension.name, why, host.now + FAILURE_LIFETIME);
     if (unused && this.dialer) {
       this.dialer.dialWithout(extension, why);
       return;
@@ -189,25 +207,28 @@ export class Endpoint implements Wakeable {
     this.outbox.release(blocks, Infinity);
   }
 
-  /** A little more than can be in flight. Data that waits longer has left the processor's cache when sent. */
-  private sendBuffer(host: Host): number {
+  /** The buffer holds a little more than can be in flight. Data that waits longer has left the processor's cache when sent. */
+  private freeBytes(host: Host): number {
     const sender = this.connection?.sender;
     const window = sender
       ? Math.min(sender.recovery.congestion.cwnd * sender.pathMss.mss, sender.maxSndWnd)
       : 0;
-    return Math.min(host.limits.sendBufferBytes, Math.ceil(window + Math.max(MIN_UNSENT, window / 8)));
+    const buffer = Math.min(
+      host.limits.sendBufferBytes,
+      Math.ceil(window + Math.max(MIN_UNSENT, window / 8)),
+    );
+    return buffer - this.outbox.length - (sender?.heldBytes ?? 0);
   }
 
   private checkRoom(needed: number): void {
-    if (needed > this.optionRoom) throw optionTooLarge(this.explainRoom(needed));
+    if (needed > this.optionRoom) throw optionTooLarge(explainRoom(needed, this.optionRoom, this.declined));
   }
+}
 
-  private explainRoom(needed: number): string {
-    const reasons = Object.entries(this.declined).map(([name, why]) => ` ${name} is off: ${why}.`);
-    const fix =
-      this.optionRoom > 40
-        ? 'Bind the options to different bytes, or make them shorter.'
-        : "Make the options shorter, or use optionSpace: 'edo', which both ends must set.";
-    return `one segment would need ${needed} bytes of options, and has room for ${this.optionRoom}.${reasons.join('')} ${fix}`;
-  }
+function explainRoom(needed: number, room: number, declined: Declined): string {
+  const fix =
+    room > 40
+      ? 'Bind the options to different bytes, or make them shorter.'
+      : "Make the options shorter, or use optionSpace: 'edo', which both ends must set.";
+  return `one segment would need ${needed} bytes of options, and has room for ${room}.${explainDeclined(declined)} ${fix}`;
 }

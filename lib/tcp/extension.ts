@@ -1,33 +1,128 @@
-// The one interface between the core and the extensions. docs/architecture.md walks through it.
-import type { FramingFormat } from '../engine/layout';
+// The interface between the core and the extensions, up to the end of the handshake. session.ts has the
+// rest, and docs/architecture.md walks through both.
 import type { Segment } from '../engine/segment';
-import type { SegmentWriter } from '../engine/segment-writer';
+import type { Path } from '../wire/address';
 import type { Codepoint } from '../wire/options';
+import type { Connection } from './connection';
+import type { Endpoint } from './endpoint';
+import type { Host } from './host';
+import type { Rejection, Session } from './session';
+import type { Failure, Settings } from './settings';
+import type { SynDraft } from './syn-draft';
+import type { SynTerms } from './syn-options';
 
-/** An extension as one `connect` or one server configured it. It holds nothing about any peer. */
+/** The connection that an extension is being asked about. */
+export interface Call {
+  readonly host: Host;
+  readonly path: Path;
+  readonly settings: Settings;
+  /** The largest segment that our own link takes. */
+  readonly linkMss: number;
+}
+
+/** An extension's reply: its part in the handshake, why it is off, or nothing if it has no part to play. */
+export type Stance = Negotiation | string | undefined;
+
+/** An extension as one `connect` or one server configured it. What it knows of peers is in `host.peers`. */
 export interface Extension {
-  /** Its name in `info()`, and in `optionSpace` if it frames segments. */
+  /** Its name in `info()`. */
   readonly name: string;
-  /** The most bytes that it puts in a SYN or SYN/ACK. */
+  /** Applications may not send these beside it, and are not shown them. */
+  readonly codepoints: readonly Codepoint[];
+  /** The least that it adds to a SYN's options. */
   readonly synBytes: number;
-  /** Set if it lifts the 40-byte limit: what its framing costs in each header. */
-  readonly framingBytes?: number;
+  /** What it adds to every later header. */
+  readonly fixedBytes?: number;
+  /** Set if it lifts the 40-byte limit. A connection has at most one of these. */
+  readonly scheme?: Scheme;
+  /** Whether a server may act on data in its SYN before the handshake ends. */
+  readonly sendsEarly?: boolean;
+  /** What a server must keep between its SYN/ACK and the ACK: nothing, the SYN's options, or more. */
+  readonly remembers: 'nothing' | 'options' | 'state';
+  readonly vault?: Vault;
 
-  /** Begins one attempt at an active open. */
-  offer(): Negotiation;
-  /** Answers a peer's SYN. A string says why the connection will go without the extension. */
-  answer(syn: Segment): Negotiation | string;
-  /** Picks up, from the ACK alone, a handshake that the server answered without keeping state. */
-  resume(ack: Segment): Negotiation | string;
+  /** Begins one attempt at an active open. `leads` says that the SYN is this scheme's own. */
+  offer(call: Call, leads: boolean): Stance;
+  /** Brings out what a SYN or SYN/ACK has in a form of the extension's own, before anything reads it. */
+  unwrap?(syn: Segment): Rejection | undefined;
+  /** Says whether a server must have nothing to do with this SYN. */
+  screen?(syn: Segment, call: Call): Rejection | undefined;
+  answer(syn: Segment, call: Call): Stance;
+}
+
+export interface Scheme {
+  /** The bytes of application options that one segment can hold. */
+  optionRoom(mss: number, fixedBytes: number): number;
+  /** If a segment without data can hold more. */
+  ackRoom?(mss: number, fixedBytes: number): number;
+  /** Set if it lengthens SYNs: the most bytes of application options that they can ever have. */
+  readonly synRoom?: number;
+  readonly ownSyn?: OwnSyn;
+  /** Picks up, from the ACK alone, a handshake in which a server without state chose this scheme. */
+  resume?(call: Call): Negotiation;
+  /** Options that such an ACK has in its data. */
+  reveal?(ack: Segment, call: Call): Buffer | undefined;
+}
+
+/** How a SYN that led came to nothing. */
+export type Setback = 'reset' | 'timeout' | 'declined';
+
+/** For a scheme whose SYN another peer cannot take, so that falling back needs a second handshake. */
+export interface OwnSyn {
+  /** Whether to send an ordinary SYN from another port at the same time. */
+  races(call: Call): boolean;
+  /** Whether it may lead from any place in the list. Otherwise it goes first, or when all else has failed. */
+  readonly isCheap: boolean;
+  /** False gives the scheme up rather than wait for it. */
+  readonly isPatient: boolean;
+  /** Milliseconds between the reset that ends it and the next SYN. */
+  readonly pause: number;
+  /** May return a variant to try next. `rivalWasReset` is about the ordinary SYN of a race. */
+  onSetback?(call: Call, setback: Setback, rivalWasReset: boolean): Extension | undefined;
 }
 
 /** An extension's part in one handshake. */
 export interface Negotiation {
   readonly extension: Extension;
-  /** For our SYN, or for our SYN/ACK to `peerSyn`. */
-  synOptions(peerSyn?: Segment): Buffer;
+  /** On a server, a scheme's place among the SYN's options. The first is chosen. */
+  readonly rank?: number;
+  /** Set if this handshake needs more than `Extension.remembers` says. */
+  readonly needsState?: boolean;
+  /** Set if the connection cannot start before the final ACK. */
+  readonly needsFinalAck?: boolean;
+  /** For a scheme on a server: the extensions, by name, that cannot join it. */
+  readonly excludes?: readonly string[];
+  /** Set on a server if the peer's SYN is known to be genuine, so that the connection starts at once. */
+  readonly early?: EarlyTerms;
+  /** Whether data in a SYN that is not is acknowledged, and kept until the handshake ends. */
+  readonly keepsData?: boolean;
+  /** Set on a server that is to keep nothing, and hear of the ACK through its `Vault`. */
+  readonly sealed?: Sealed;
+  /** In place of the stack's own timestamp offset, and of the initial RTO. */
+  readonly tsOffset?: number;
+  readonly rto?: number;
+  /** Whether a segment that acknowledges something else is dropped, not reset. */
+  forgives?(segment: Segment): boolean;
+
+  /** Adds its part to our SYN or SYN/ACK, each time that is sent. */
+  compose(draft: SynDraft): void;
+  /** Runs after every `compose`, to rearrange or measure what is there. Schemes come last. */
+  finish?(draft: SynDraft): void;
+  /** For the peer's SYN in a simultaneous open. A string is the reason to drop it. */
+  onCrossedSyn?(syn: Segment): string | undefined;
+  /** The peer's terms, with those that the extension carried in a form of its own. */
+  amendTerms?(terms: SynTerms, syn: Segment): SynTerms;
+  /** Our SYN/ACK has had no proper answer. Returns true if it will now be different, and should go again. */
+  relent?(): boolean;
   /** The outcome if `segment` completes the handshake. It may not, so this changes nothing. */
   conclude(segment: Segment): Outcome;
+}
+
+export interface EarlyTerms {
+  /** How long the SYN/ACK may wait for the application's reply. */
+  readonly delay: number;
+  /** Whether a repeated SYN/ACK has data too, and whether the peer may send more before it has one. */
+  readonly isPersistent: boolean;
 }
 
 export interface Outcome {
@@ -35,65 +130,106 @@ export interface Outcome {
   readonly session?: Session;
   /** Why the extension is off, if it is. */
   readonly declined?: string;
+  /** Drops the segment. */
+  readonly rejection?: Rejection;
+  /** Resets the handshake, if the segment is otherwise acceptable. */
+  readonly failure?: Failure;
+  /** Has the segment count as a setback for `relent`. */
+  readonly disappoints?: boolean;
+  /** The peer's SYN/ACK is the whole conversation, and the peer has already forgotten it. */
+  readonly isFinal?: boolean;
+  /** Says that the extension is on though it has no session. */
+  readonly isOn?: boolean;
+  /** Runs if the handshake does end this way, with the bytes of our SYN's data that were taken. May decline. */
+  commit?(connection: Connection, acknowledged: number): string | undefined;
 }
 
-/** An extension's part in one connection. */
-export interface Session {
-  readonly extension: Extension;
-  readonly framing?: Framing;
-  /** Sees each segment that C++ has not merged, before the core does, and may call its `extendHeader`. */
-  inspect(segment: Segment): Rejection | undefined;
-  /** The unpredicted segment has passed every check, so it is the peer's. */
-  onAccepted?(segment: Segment): void;
+/** A way for a server to put a handshake's state in its SYN/ACK, and get it back from the ACK. */
+export interface Vault {
+  /** For a server under pressure. `scheme` is one more than the chosen scheme's index, or zero. */
+  seal?(syn: Segment, call: Call, terms: SynTerms, scheme: number): Negotiation | undefined;
+  /** A string is the reason to drop the ACK. `reveal` asks the schemes for options in its data. */
+  open(ack: Segment, call: Call, reveal: () => Buffer | undefined): Recollection | string | undefined;
+}
+
+export interface Sealed {
+  readonly iss: number;
+  /** The longest that the SYN/ACK may be. */
+  readonly maxLength?: number;
+  /** The bytes of the SYN's data to acknowledge. */
+  readonly acknowledges?: number;
+  /** Runs after the SYN/ACK has been queued. */
+  follow?(draft: SynDraft): void;
+}
+
+export interface Recollection {
+  /** The options of the peer's SYN. The other extensions answer them again. */
+  readonly synOptions: Buffer;
+  /** If they are not all among those. */
+  readonly terms?: SynTerms;
+  readonly scheme?: number;
+  readonly negotiation: Negotiation;
+  /** Takes the connection in place of the application. */
+  serve?(endpoint: Endpoint): void;
 }
 
 /** For each extension that was asked for and is off, the reason. */
 export type Declined = Readonly<Record<string, string>>;
 export const NONE_DECLINED: Declined = {};
 
-export interface Rejection {
-  /** Its name in `stats().drops`. */
-  readonly reason: string;
-  /** Set if the segment, should it be the peer's, shows that the extension cannot work on this path. */
-  readonly broken?: { readonly extension: Extension; readonly why: string };
+/** The negotiations of one handshake, and the extensions that are already off. */
+export interface Stances {
+  readonly negotiations: readonly Negotiation[];
+  readonly declined: Declined;
 }
 
-/** Sent data that is not yet acknowledged: equal segments, the last perhaps shorter. */
-export interface SentBurst {
-  readonly start: number;
-  readonly end: number;
-  readonly segmentSize: number;
-  /** Whether it is still on its way and has no extension area. */
-  readonly plainInFlight: boolean;
-  readonly lower: SentBurst | undefined;
+export const NO_STANCES: Stances = { negotiations: [], declined: NONE_DECLINED };
+
+export function consult(
+  extensions: readonly Extension[],
+  ask: (extension: Extension) => Stance,
+  known = NONE_DECLINED,
+): Stances {
+  if (extensions.length === 0 && known === NONE_DECLINED) return NO_STANCES;
+  const negotiations: Negotiation[] = [];
+  let declined = known;
+  for (const extension of extensions) {
+    const stance = ask(extension);
+    if (typeof stance === 'string') declined = { ...declined, [extension.name]: stance };
+    else if (stance) negotiations.push(stance);
+  }
+  return { negotiations, declined };
 }
 
-/** A way to make the header longer than Data Offset can say. */
-export interface Framing {
-  /** How the native parser finds the end of the header. */
-  readonly format: FramingFormat;
-  readonly codepoint: Codepoint;
-  /** The whole words that `write` adds. */
-  readonly bytes: number;
-  /** False while an extension area might be read as data. Segments are predicted only once it is true. */
-  readonly ready: boolean;
-
-  /** Ends the ordinary options of a header that `extensionBytes` more will follow. */
-  write(writer: SegmentWriter, extensionBytes: number): void;
-  /**
-   * How much of `length` a segment with options of its own may carry straight after `previous`.
-   * -1 makes it wait for an ACK.
-   */
-  safeLength(length: number, extensionBytes: number, previous: SentBurst): number;
+/** Turns off the negotiations that `objection` gives a reason against. */
+export function narrow(
+  { negotiations, declined }: Stances,
+  objection: (negotiation: Negotiation) => string | undefined,
+): Stances {
+  const byExtension = new Map(negotiations.map((negotiation) => [negotiation.extension, negotiation]));
+  const ask = (extension: Extension): Stance => {
+    const negotiation = byExtension.get(extension) as Negotiation;
+    return objection(negotiation) ?? negotiation;
+  };
+  return consult([...byExtension.keys()], ask, declined);
 }
 
-export function inspect(sessions: readonly Session[], segment: Segment): Rejection | undefined {
-  if (segment.isRun) return undefined;
-  for (const session of sessions) {
-    const rejection = session.inspect(segment);
+/** Schemes come last in a list of extensions, and what they bring out may be for the others. */
+export function unwrap(extensions: readonly Extension[], syn: Segment): Rejection | undefined {
+  for (let index = extensions.length - 1; index >= 0; index--) {
+    const rejection = extensions[index].unwrap?.(syn);
     if (rejection) return rejection;
   }
-  return segment.readOptions() ? undefined : MALFORMED;
+  return undefined;
 }
 
-const MALFORMED: Rejection = { reason: 'malformedOption' };
+export function lacksRequiredSpace(settings: Settings, declined: Declined): Failure | undefined {
+  if (!settings.requireOptionSpace) return undefined;
+  const schemes = settings.extensions.filter(({ scheme }) => scheme);
+  if (schemes.some(({ name }) => declined[name] === undefined)) return undefined;
+  const reasons = schemes.map(({ name }) => `${name}: ${declined[name]}`).join('; ');
+  return {
+    code: 'ERR_OPTION_SPACE_UNAVAILABLE',
+    detail: `${reasons}. Turn the scheme on at the peer, or leave out requireOptionSpace to fall back to plain TCP.`,
+  };
+}

@@ -34,6 +34,11 @@ export abstract class Flow extends Timer {
   abstract onIcmp(error: IcmpError): void;
   /** Sends what is due. Called once per turn, after `scheduler.wantOutput`. */
   abstract output(): void;
+  /** Ends in silence, because the peer has begun a new connection on the same path. */
+  supersede(): void {
+    this.shutDown();
+  }
+
   /** Ends at once, because the stack is closing. If `orderly`, one FIN may take the place of a reset. */
   abstract shutDown(orderly?: boolean): void;
 }

@@ -1,93 +1,61 @@
 import type { Segment } from '../engine/segment';
-import type { Route } from '../link/link';
 import type { Path } from '../wire/address';
-import { Flag, MAX_WINDOW_FIELD } from '../wire/header';
+import { Flag, NO_BYTES } from '../wire/header';
 import type { IcmpError } from '../wire/icmp';
+import { type Agreement, dataLimitOf, judge, type PeerSyn, readSyn, type Verdict } from './agreement';
 import { ChallengeBudget } from './challenge-budget';
-import { type Agreement, Connection } from './connection';
+import { Connection, type Start } from './connection';
 import type { Endpoint } from './endpoint';
-import { type Declined, inspect, type Negotiation, type Outcome, type Session } from './extension';
+import { type Declined, type EarlyTerms, lacksRequiredSpace, type Negotiation, unwrap } from './extension';
 import { Flow } from './flow';
+import { Greeting } from './greeting';
 import type { Host } from './host';
+import type { Outbox } from './outbox';
 import { backOff, INITIAL_RTO } from './recovery/rtt';
-import type { Failure, Settings } from './settings';
-import { COOKIE_LIFETIME, type CookieTerms } from './syn-cookie';
-import { commonTerms, ourTerms, peerTerms, type SynTerms, writeSynOptions } from './syn-options';
+import { isSuccessor } from './session';
+import type { Failure } from './settings';
+import { COOKIE_LIFETIME } from './syn-cookie';
+import { commonTerms, peerTerms, type SynTerms, synTooLarge } from './syn-options';
+import { type Opening, SynSender } from './syn-sender';
 import type { TimeWait } from './time-wait';
 import { Timestamps } from './timestamps';
-
-/** RFC 9293 3.8.3 asks for at least three minutes of SYNs. */
-const ACTIVE_TIMEOUT = 185_000;
-/** A peer that has gone silent gets five more SYN/ACKs. */
-const PASSIVE_TIMEOUT = 63_000;
 
 /** An older echo has waited at the peer, or is false. */
 const LONGEST_CREDIBLE_ECHO = 3000;
 
-/** A dialer or a listener. It hears how each of its handshakes ends, exactly once. */
+/** A dialer or a listener. It hears how each of its handshakes ends, unless it calls `abandon`. */
 export interface HandshakeOwner {
-  readonly typeOfService?: number;
+  /** Set for an active open. */
+  readonly endpoint?: Endpoint;
+  /** Why other extensions than the handshake's own are off. */
+  readonly declined?: Declined;
+  /** The SYN/ACK has come. The owner calls `complete` or `abandon`, now or later. */
+  onAnswered?(handshake: Handshake): void;
+  /** False skips this retransmission of the SYN. */
+  mayRepeat?(handshake: Handshake): boolean;
   /** Returns the endpoint that the connection is to serve. */
   onEstablished(handshake: Handshake): Endpoint;
   onFailed(handshake: Handshake, failure: Failure): void;
 }
 
-export interface Opening {
-  readonly owner: HandshakeOwner;
-  readonly settings: Settings;
-  readonly active: boolean;
-  readonly route: Route;
-  readonly iss: number;
-  readonly negotiations: readonly Negotiation[];
-  /** Extensions that are already off, and why. */
-  readonly declined: Declined;
-  /** The application's, for our SYN or SYN/ACK. */
-  readonly synOptions: Buffer;
+/** A connection in all but name. */
+export interface Answer {
+  readonly verdict: Verdict;
+  readonly agreement: Agreement;
+  readonly start: Start;
 }
 
-/** What is kept of the peer's SYN. */
-interface PeerSyn {
-  readonly irs: number;
-  readonly terms: SynTerms;
-  readonly tsVal: number;
-  /** Undefined behind a SYN cookie. */
-  readonly options: string | undefined;
-}
-
-const NO_SESSIONS: readonly Session[] = [];
-
-function sessionsOf(outcomes: readonly Outcome[]): readonly Session[] {
-  return outcomes.reduce(
-    (sessions, { session }) => (session ? sessions.concat(session) : sessions),
-    NO_SESSIONS,
-  );
-}
-
-export function lacksRequiredSpace(settings: Settings, declined: Declined): Failure | undefined {
-  if (!settings.requireOptionSpace) return undefined;
-  const schemes = settings.extensions.filter(({ framingBytes }) => framingBytes !== undefined);
-  if (schemes.some(({ name }) => declined[name] === undefined)) return undefined;
-  const reasons = schemes.map(({ name }) => `${name}: ${declined[name]}`).join('; ');
-  return {
-    code: 'ERR_OPTION_SPACE_UNAVAILABLE',
-    detail: `${reasons}. Turn the scheme on at the peer, or leave out requireOptionSpace to fall back to plain TCP.`,
-  };
-}
-
-/** SYN-SENT and SYN-RECEIVED (RFC 9293 3.10.7.3 and 3.10.7.4). It holds no buffers. */
+/** SYN-SENT and SYN-RECEIVED (RFC 9293 3.10.7.3 and 3.10.7.4). */
 export class Handshake extends Flow {
   /** For the owner: its list of handshakes, and the TIME-WAIT entry that this one displaced. */
   older: Handshake | undefined = undefined;
   newer: Handshake | undefined = undefined;
   displaced: TimeWait | undefined = undefined;
-  private terms: SynTerms;
+  readonly syn: SynSender;
+  answer: Answer | undefined = undefined;
   private peer: PeerSyn | undefined = undefined;
-  private extensionOptions: readonly Buffer[];
-  private tsOffset: number;
-  private readonly giveUpAt: number;
-  private rto = INITIAL_RTO;
-  private sentAt = 0;
-  private sends = 0;
+  private rto: number;
+  private timeouts = 0;
   private challenges: ChallengeBudget | undefined = undefined;
   private timedByEcho = true;
   private softError: string | undefined = undefined;
@@ -95,49 +63,84 @@ export class Handshake extends Flow {
   constructor(
     host: Host,
     path: Path,
-    readonly opening: Opening,
+    opening: Opening,
+    private readonly owner: HandshakeOwner,
+    private readonly giveUpAt: number,
   ) {
     super(host, path);
-    const { settings, route, active } = opening;
-    this.terms = ourTerms(settings, route.mtu - host.headerBytes(path), host.limits.receiveBufferBytes);
-    this.extensionOptions = active ? opening.negotiations.map((negotiation) => negotiation.synOptions()) : [];
-    this.tsOffset = settings.timestamps ? host.secrets.timestampOffset(path) : 0;
-    this.giveUpAt = host.now + (active ? (settings.userTimeout ?? ACTIVE_TIMEOUT) : PASSIVE_TIMEOUT);
+    this.syn = new SynSender(host, path, opening);
+    this.rto = this.negotiations.find(({ rto }) => rto)?.rto ?? INITIAL_RTO;
   }
 
   get state(): 'SYN-SENT' | 'SYN-RECEIVED' {
     return this.peer ? 'SYN-RECEIVED' : 'SYN-SENT';
   }
 
-  /** Enters SYN-RECEIVED. Data in a SYN is not acknowledged, so the peer sends it again. */
-  takeSyn(syn: Segment): void {
-    this.recall(this.readSyn(syn));
-    this.extensionOptions = this.opening.negotiations.map((negotiation) => negotiation.synOptions(syn));
+  get negotiations(): readonly Negotiation[] {
+    return this.syn.opening.stances.negotiations;
+  }
+
+  /** Enters SYN-RECEIVED. Data past `dataLimit` is not acknowledged, so the peer sends it again. */
+  takeSyn(syn: Segment, dataLimit = dataLimitOf(this.negotiations)): void {
+    this.recall(
+      readSyn(syn, peerTerms(syn, this.path.remote, this.negotiations), Math.min(dataLimit, this.syn.window)),
+    );
+  }
+
+  /** Starts the connection on the strength of the SYN that `takeSyn` had. */
+  acceptEarly(syn: Segment, terms: EarlyTerms, onEnd?: () => void): void {
+    const verdict = judge(this.syn.opening.stances, syn);
+    const greeting = new Greeting(this.syn, terms, this.host.now, onEnd);
+    this.answer = this.settle(this.peer as PeerSyn, verdict, -1, 0, greeting);
+    this.complete();
+  }
+
+  /** Ends a handshake whose SYN left nothing here. */
+  completeWithoutState(
+    ack: Segment,
+    terms: Omit<SynTerms, 'timestamps'>,
+    options: string | undefined,
+  ): string | undefined {
+    const { syn } = this;
+    const verdict = judge(syn.opening.stances, ack);
+    if (verdict.rejection) return verdict.rejection.reason;
+    const { mss, shift, sack } = terms;
+    const common = { mss, shift, sack, timestamps: ack.hasTimestamps };
+    this.recall({
+      irs: (ack.seq - 1) | 0,
+      terms: common,
+      tsVal: ack.tsVal,
+      window: 0,
+      options,
+      data: NO_BYTES,
+      fin: false,
+    });
+    // If another server sent the SYN/ACK, our timestamps must go on from that one's, or PAWS would drop them.
+    const age = (Math.floor(this.host.now) + syn.tsOffset - ack.tsEcr) | 0;
+    if (ack.hasTimestamps && (age < 0 || age > COOKIE_LIFETIME)) {
+      syn.tsOffset -= age;
+      this.timedByEcho = false;
+    }
+    this.establish(ack, verdict, 0);
+    return undefined;
   }
 
   output(): void {
-    this.sendSyn();
-    if (this.peer) this.host.flows.oweReset(this, this.opening.iss + 1);
-    this.host.scheduler.timers.fireBy(this, Math.min(this.host.now + this.rto, this.giveUpAt));
+    if (!this.sendSyn()) return;
+    if (this.peer) this.host.flows.oweReset(this, this.syn.opening.iss + 1);
+    this.armTimer();
   }
 
-  sendSyn(): void {
-    const { host, peer, opening } = this;
-    const { writer } = host.engine;
-    const flags = peer ? Flag.Syn | Flag.Ack : Flag.Syn;
-    writer.begin(
-      this.path,
-      opening.iss,
-      peer ? peer.irs + 1 : 0,
-      flags,
-      this.synWindow,
-      opening.owner.typeOfService,
-    );
-    const stamps = { tsVal: Math.floor(host.now) + this.tsOffset, tsEcr: peer?.tsVal ?? 0 };
-    writeSynOptions(writer, this.terms, stamps, this.extensionOptions, opening.synOptions);
-    writer.commit();
-    this.sentAt = host.now;
-    this.sends++;
+  /** Returns false if the options do not fit, and the handshake has failed. */
+  sendSyn(): boolean {
+    const { peer, syn, owner } = this;
+    syn.typeOfService = owner.endpoint?.typeOfService ?? 0;
+    const outbox: Outbox | undefined = peer ? undefined : owner.endpoint?.outbox;
+    const draft = syn.compose(peer !== undefined, outbox);
+    if (draft.fits) syn.send(draft, peer ? nextOf(peer) : 0);
+    else
+      this.fail(synTooLarge(syn.opening.synOptions, { ...owner.declined, ...syn.opening.stances.declined }));
+    return draft.fits;
   }
 
   onTimer(): void {
@@ -146,134 +149,206 @@ export class Handshake extends Flow {
       return;
     }
     this.rto = backOff(this.rto);
+    if (this.peer || (!this.answer && this.owner.mayRepeat?.(this) !== false)) this.repeat();
+    else if (this.slot >= 0) this.armTimer();
+  }
+
+  /** Sends the SYN or SYN/ACK again, for want of an answer. */
+  repeat(): void {
+    this.timeouts++;
     this.host.retransmits++;
+    this.relent();
     this.output();
   }
 
   onSegment(segment: Segment): void {
-    const outcomes = this.conclude(segment);
-    if (!outcomes) return;
-    const reason = this.peer
-      ? this.inSynReceived(segment, this.peer, outcomes)
-      : this.inSynSent(segment, outcomes);
+    const reason = this.read(segment);
     if (reason) this.host.drop(reason);
-  }
-
-  /** Ends a handshake whose SYN left nothing but `terms`. */
-  completeFromCookie(ack: Segment, terms: CookieTerms): void {
-    const outcomes = this.conclude(ack);
-    if (!outcomes) return;
-    const irs = (ack.seq - 1) | 0;
-    const peer = {
-      irs,
-      terms: { ...terms, timestamps: ack.hasTimestamps },
-      tsVal: ack.tsVal,
-      options: undefined,
-    };
-    this.recall(peer);
-    // If another server sent the SYN/ACK, our timestamps must go on from that one's, or PAWS would drop them.
-    const age = (Math.floor(this.host.now) + this.tsOffset - ack.tsEcr) | 0;
-    if (age < 0 || age > COOKIE_LIFETIME) {
-      this.tsOffset -= age;
-      this.timedByEcho = false;
-    }
-    this.establish(ack, peer, outcomes);
   }
 
   /** Like Linux, an unfinished handshake takes any unreachable as final (RFC 5927 4.1 validates it). */
   onIcmp({ code, seq }: IcmpError): void {
-    if (seq !== this.opening.iss || code === 'EMSGSIZE') this.host.drop('icmpIgnored');
+    if (seq !== this.syn.wireIss || code === 'EMSGSIZE') this.host.drop('icmpIgnored');
     else if (code === 'ECONNREFUSED' && this.path.udpPort !== 0) {
       this.fail({
         code,
         detail: `nothing has UDP port ${this.path.udpPort} there. Start the peer, or set link.peerPort.`,
       });
-    } else if (this.opening.active || code === 'ECONNREFUSED') this.fail({ code });
+    } else if (this.owner.endpoint || code === 'ECONNREFUSED') this.fail({ code });
     else this.softError = code;
   }
 
   /** The ABORT call. */
   shutDown(): void {
-    if (this.peer) {
-      this.host.engine.writer.begin(this.path, this.opening.iss + 1, 0, Flag.Rst, 0);
-      this.host.engine.writer.commit();
-    }
+    if (this.peer) this.sendReset();
     this.fail({ code: 'ECONNABORTED' });
-    this.host.scheduler.wantFlush();
   }
 
-  private get synWindow(): number {
-    return Math.min(MAX_WINDOW_FIELD, this.host.limits.receiveBufferBytes);
+  /** Ends it with a reset, whether or not the peer has answered, and without telling the owner. */
+  abandon(): void {
+    if (this.slot < 0) return;
+    if (this.syn.sends > 0) this.sendReset();
+    this.host.flows.remove(this);
   }
 
-  private acknowledgesSyn(segment: Segment): boolean {
-    return segment.ack === ((this.opening.iss + 1) | 0);
+  /** Makes a connection of `answer`. `ack` is the segment that ended the handshake, unless that had a SYN. */
+  complete(ack?: Segment): void {
+    const { host, owner } = this;
+    const { verdict, agreement, start } = this.answer as Answer;
+    const declined = owner.declined ? { ...owner.declined, ...agreement.declined } : agreement.declined;
+    const failure =
+      verdict.failure ?? (verdict.scheme ? undefined : lacksRequiredSpace(agreement.settings, declined));
+    if (failure) {
+      this.sendReset();
+      this.fail(failure);
+      return;
+    }
+    agreement.declined = declined;
+    const connection = new Connection(host, this.path, agreement, owner.onEstablished(this));
+    host.flows.add(connection, this);
+    verdict.outcomes.forEach((outcome, index) => {
+      const why = outcome.commit?.(connection, start.acknowledged);
+      if (why) agreement.declined = { ...agreement.declined, [verdict.names[index]]: why };
+    });
+    connection.start(start, ack);
+  }
+
+  private armTimer(): void {
+    this.host.scheduler.timers.fireBy(this, Math.min(this.host.now + this.rto, this.giveUpAt));
+  }
+
+  private sendReset(): void {
+    const { syn, answer } = this;
+    if (answer) syn.reset(answer.agreement.iss + 1 + answer.start.acknowledged);
+    else if (this.peer) syn.reset(syn.opening.iss + 1);
+    else {
+      // The peer may have taken the SYN alone, or its data too.
+      syn.reset(syn.wireIss + 1);
+      if (syn.overhead + syn.sent > 0) syn.reset(syn.opening.iss + 1 + syn.sent);
+    }
+  }
+
+  private relent(): boolean {
+    return (
+      this.peer !== undefined && this.negotiations.filter((negotiation) => negotiation.relent?.()).length > 0
+    );
   }
 
   private recall(peer: PeerSyn): void {
     this.peer = peer;
-    this.terms = commonTerms(this.terms, peer.terms);
+    this.syn.tsEcr = peer.tsVal;
+    this.syn.terms = commonTerms(this.syn.terms, peer.terms);
   }
 
-  /** Reads the segment as the extensions would if it ended the handshake. Undefined if they drop it. */
-  private conclude(segment: Segment): Outcome[] | undefined {
-    const outcomes = this.opening.negotiations.map((negotiation) => negotiation.conclude(segment));
-    const rejection = inspect(sessionsOf(outcomes), segment);
-    if (rejection) this.host.drop(rejection.reason);
-    return rejection ? undefined : outcomes;
+  /** The position that `segment` acknowledges: below zero if only the SYN and none of its framing. */
+  private acknowledgedBy(segment: Segment): number | undefined {
+    const { syn } = this;
+    const position = (segment.ack - syn.opening.iss - 1) | 0;
+    const isAcceptable =
+      (position >= 0 && position <= syn.sent) || (position === -syn.overhead && !this.peer);
+    return isAcceptable ? position : undefined;
   }
 
-  private readSyn(syn: Segment): PeerSyn {
-    return {
-      irs: syn.seq,
-      terms: peerTerms(syn, this.path.remote),
-      tsVal: syn.tsVal,
-      options: syn.optionsText(),
-    };
+  // These return the reason if they drop the segment.
+  private read(segment: Segment): string | undefined {
+    const { stances, settings } = this.syn.opening;
+    const rejection = segment.has(Flag.Syn)
+      ? unwrap(
+          stances.negotiations.map(({ extension }) => extension),
+          segment,
+        )
+      : undefined;
+    if (rejection) return rejection.reason;
+    const verdict = judge(stances, segment);
+    if (verdict.rejection) {
+      // A peer that asks for longer headers should hear at once that we have other ways.
+      const isAsking =
+        segment.isUnclaimed &&
+        segment.has(Flag.Syn) &&
+        segment.has(Flag.Ack) &&
+        this.acknowledgedBy(segment) !== undefined;
+      if (isAsking && settings.extensions.some(({ scheme }) => scheme)) this.host.reset(segment, this.path);
+      return verdict.rejection.reason;
+    }
+    if (!this.answer)
+      return this.peer ? this.inSynReceived(segment, this.peer, verdict) : this.inSynSent(segment, verdict);
+    if (!segment.has(Flag.Rst) || segment.seq !== nextOf(this.peer as PeerSyn)) return 'duplicateSyn';
+    this.fail({ code: 'ECONNREFUSED' });
+    return undefined;
   }
 
-  // These two return the reason if they drop the segment.
-  private inSynSent(segment: Segment, outcomes: Outcome[]): string | undefined {
+  private inSynSent(segment: Segment, verdict: Verdict): string | undefined {
     const hasAck = segment.has(Flag.Ack);
-    if (hasAck && !this.acknowledgesSyn(segment)) return this.refuseAck(segment);
+    const acknowledged = hasAck ? this.acknowledgedBy(segment) : 0;
+    if (acknowledged === undefined) return this.refuseAck(segment);
     if (segment.has(Flag.Rst)) {
       if (!hasAck) return 'badReset';
       this.fail({ code: 'ECONNREFUSED' });
     } else if (!segment.has(Flag.Syn)) {
       return 'noSyn';
     } else if (hasAck) {
-      const peer = this.readSyn(segment);
-      this.recall(peer);
-      this.establish(segment, peer, outcomes);
+      this.takeSyn(segment, Infinity);
+      this.establish(segment, verdict, acknowledged);
     } else {
-      this.takeSyn(segment);
-      this.sendSyn();
+      return this.onCrossedSyn(segment);
     }
     return undefined;
   }
 
-  private inSynReceived(segment: Segment, peer: PeerSyn, outcomes: Outcome[]): string | undefined {
+  private onCrossedSyn(syn: Segment): string | undefined {
+    const objection = this.negotiations.map((negotiation) => negotiation.onCrossedSyn?.(syn)).find(Boolean);
+    if (objection) return objection;
+    const early = this.negotiations.find((negotiation) => negotiation.early)?.early;
+    this.takeSyn(syn, early && Infinity);
+    if (early) this.acceptEarly(syn, early);
+    else this.sendSyn();
+    return undefined;
+  }
+
+  private inSynReceived(segment: Segment, peer: PeerSyn, verdict: Verdict): string | undefined {
+    const { terms, window } = this.syn;
     const ahead = (segment.seq - peer.irs - 1) | 0;
-    const inWindow = ahead >= 0 && ahead < this.synWindow;
+    const inWindow = ahead >= 0 && ahead < window + peer.data.length;
     if (segment.has(Flag.Rst)) {
-      if (ahead === 0) this.fail({ code: 'ECONNREFUSED' });
+      const isExact = ahead === 0 || segment.seq === nextOf(peer);
+      if (isExact && this.relent()) this.sendSyn();
+      else if (isExact) this.fail({ code: 'ECONNREFUSED' });
       else if (inWindow) this.challenge();
-      return ahead === 0 ? undefined : 'badReset';
+      return isExact ? undefined : 'badReset';
     }
-    if (this.terms.timestamps && !segment.hasTimestamps) return 'noTimestamps';
-    if (segment.has(Flag.Syn) && inWindow && !this.opening.active) {
+    if (
+      segment.has(Flag.Syn) &&
+      ahead !== -1 &&
+      !this.owner.endpoint &&
+      isSuccessor(verdict.sessions, segment) === true
+    ) {
+      this.fail({ code: 'ECONNRESET' });
+      this.host.readAgain(segment);
+      return undefined;
+    }
+    const acknowledged = segment.has(Flag.Ack) ? this.acknowledgedBy(segment) : undefined;
+    if (inWindow && acknowledged !== undefined) {
+      if (verdict.failure) {
+        this.establish(segment, verdict, acknowledged);
+        return 'brokenHandshake';
+      }
+      if (verdict.outcomes.some(({ disappoints }) => disappoints) && this.relent()) this.sendSyn();
+    }
+    if (terms.timestamps && !segment.hasTimestamps) return 'noTimestamps';
+    if (segment.has(Flag.Syn) && inWindow && !this.owner.endpoint) {
       this.fail({ code: 'ECONNRESET' });
       return 'unexpectedSyn';
     }
     // A simultaneous open ends with a SYN/ACK whose SYN we already have (RFC 9293 A.2).
     const acceptable = segment.has(Flag.Syn) ? ahead === -1 && segment.has(Flag.Ack) : inWindow;
-    if (!acceptable || (this.terms.timestamps && ((segment.tsVal - peer.tsVal) | 0) < 0)) {
+    if (!acceptable || (terms.timestamps && ((segment.tsVal - peer.tsVal) | 0) < 0)) {
+      if (segment.has(Flag.Syn) && ahead === -1) this.relent();
       this.challenge();
       return segment.has(Flag.Syn) ? 'duplicateSyn' : 'outOfWindow';
     }
     if (!segment.has(Flag.Ack)) return 'noAck';
-    if (!this.acknowledgesSyn(segment)) return this.refuseAck(segment);
-    this.establish(segment, peer, outcomes);
+    if (acknowledged === undefined) return this.refuseAck(segment);
+    this.establish(segment, verdict, acknowledged);
     return undefined;
   }
 
@@ -283,57 +358,85 @@ export class Handshake extends Flow {
     if (this.challenges.take(this.host)) this.sendSyn();
   }
 
-  /** Karn's rule (RFC 6298 3): only a timestamp can time a repeated SYN. Negative if nothing can. */
-  private measureRtt(segment: Segment, timestamps: Timestamps | undefined): number {
-    const { now } = this.host;
-    if (this.sends === 1) return now - this.sentAt;
-    const age = timestamps && this.timedByEcho ? timestamps.elapsed(segment, now) : -1;
-    return age <= LONGEST_CREDIBLE_ECHO ? age : -1;
-  }
-
   private refuseAck(segment: Segment): string {
-    this.host.reset(segment, this.path);
+    if (!this.negotiations.some((negotiation) => negotiation.forgives?.(segment)))
+      this.host.reset(segment, this.path);
     return 'badAck';
   }
 
-  private establish(segment: Segment, peer: PeerSyn, outcomes: Outcome[]): void {
-    const { host, opening, terms } = this;
-    let { declined } = opening;
-    outcomes.forEach((outcome, index) => {
-      if (outcome.declined)
-        declined = { ...declined, [opening.negotiations[index].extension.name]: outcome.declined };
-    });
-    const failure = lacksRequiredSpace(opening.settings, declined);
-    if (failure) {
-      host.reset(segment, this.path);
-      this.fail(failure);
-      return;
-    }
-    const timestamps = terms.timestamps ? new Timestamps(this.tsOffset, peer.tsVal, host.now) : undefined;
+  /** Karn's rule (RFC 6298 3): only a timestamp can time a repeated SYN. Negative if nothing can. */
+  private measureRtt(segment: Segment): number {
+    const { syn } = this;
+    const { now } = this.host;
+    if (syn.sends === 1) return now - syn.sentAt;
+    const age =
+      syn.terms.timestamps && this.timedByEcho ? (Math.floor(now) + syn.tsOffset - segment.tsEcr) | 0 : -1;
+    return age <= LONGEST_CREDIBLE_ECHO ? age : -1;
+  }
+
+  private establish(segment: Segment, verdict: Verdict, acknowledged: number): void {
+    this.answer = this.settle(this.peer as PeerSyn, verdict, this.measureRtt(segment), acknowledged);
+    if (!segment.has(Flag.Syn)) this.complete(segment);
+    else if (this.owner.onAnswered) this.owner.onAnswered(this);
+    else this.complete();
+  }
+
+  private settle(
+    peer: PeerSyn,
+    verdict: Verdict,
+    rtt: number,
+    acknowledged: number,
+    greeting?: Greeting,
+  ): Answer {
+    const { syn } = this;
+    const { terms, opening, tsOffset } = syn;
+    const { now } = this.host;
+    const { sessions, declined, outcomes, names } = verdict;
+    const isFinal = outcomes.some((outcome) => outcome.isFinal);
     const agreement: Agreement = {
       settings: opening.settings,
-      iss: opening.iss,
+      iss: acknowledged < 0 ? syn.wireIss : opening.iss,
       irs: peer.irs,
       mss: Math.min(terms.mss, peer.terms.mss),
+      linkMss: terms.mss,
       sndShift: terms.shift === undefined ? undefined : peer.terms.shift,
       rcvShift: terms.shift,
-      rcvWnd: this.synWindow,
+      rcvWnd: syn.window,
       sack: terms.sack,
-      timestamps,
-      sessions: sessionsOf(outcomes),
+      timestamps:
+        sessions.find((session) => session.makeTimestamps)?.makeTimestamps?.(tsOffset, now, peer.tsVal) ??
+        (terms.timestamps ? new Timestamps(tsOffset, peer.tsVal, now) : undefined),
+      sessions,
       declined,
-      peerSynOptions: peer.options,
-      rtt: this.measureRtt(segment, timestamps),
-      synTimedOut: this.rto > INITIAL_RTO,
+      extensions:
+        names.length === 0
+          ? names
+          : names.filter((_, index) => outcomes[index].session || outcomes[index].isOn),
+      synCookie: peer.options === undefined,
+      peerSynOptions: peer.options ?? '',
+      rtt,
+      synTimedOut: this.timeouts > 0,
+      earlyBytes: Math.max(0, acknowledged) + peer.data.length,
     };
-    const connection = new Connection(host, this.path, agreement, opening.owner.onEstablished(this));
-    host.flows.add(connection, this);
-    connection.start(segment);
+    const start: Start = {
+      peer,
+      acknowledged: isFinal ? syn.sent : Math.max(0, acknowledged),
+      // A peer that took none of the data has thrown it all away.
+      sent: acknowledged > 0 || greeting ? syn.sent : 0,
+      greeting,
+      isFinal,
+    };
+    return { verdict, agreement, start };
   }
 
   private fail(failure: Failure): void {
     // The owner may put another flow on this path, so it goes first and the port stays ours.
-    this.opening.owner.onFailed(this, failure);
+    this.owner.onFailed(this, failure);
     this.host.flows.remove(this);
   }
+}
+
+/** RCV.NXT after the peer's SYN. */
+export function nextOf({ irs, data, fin }: PeerSyn): number {
+  return (irs + 1 + data.length + (fin ? 1 : 0)) | 0;
 }

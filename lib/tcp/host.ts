@@ -8,6 +8,7 @@ import { ipHeaderBytes, type Path } from '../wire/address';
 import { Flag, HEADER_BYTES } from '../wire/header';
 import { TIMESTAMPS_BYTES } from '../wire/options';
 import { FlowTable } from './flow-table';
+import { PeerCache } from './peer-cache';
 import { PortTable } from './port-table';
 import { Scheduler } from './scheduler';
 import { Secrets } from './secrets';
@@ -37,6 +38,7 @@ export class Host implements LinkUser {
   readonly secrets: Secrets;
   readonly ports: PortTable;
   readonly flows: FlowTable;
+  readonly peers: PeerCache;
   readonly drops = new Map<string, number>();
   retransmits = 0;
   pendingHandshakes = 0;
@@ -64,6 +66,7 @@ export class Host implements LinkUser {
     });
     this.link = options.openLink(this);
     this.secrets = new Secrets(engine, options.sharedCookieEpoch);
+    this.peers = new PeerCache(options.limits.peers);
     this.ports = new PortTable(this.link, this.secrets);
     this.flows = new FlowTable(engine, this.ports, this.scheduler.timers);
   }
@@ -130,6 +133,12 @@ export class Host implements LinkUser {
     else this.onStraySegment(segment, segment.path());
   }
 
+  /** For a segment that its flow has disowned, or that has ended its flow and begins another. */
+  readAgain(segment: Segment): void {
+    segment.reload();
+    this.onStraySegment(segment, segment.path());
+  }
+
   /** RFC 9293 3.10.7.1: the reset that the sender of `segment` will accept. */
   reset(segment: Segment, path: Path): void {
     if (segment.has(Flag.Rst)) return;
@@ -155,6 +164,8 @@ export class Host implements LinkUser {
       this.drop('noRoute');
     } else if (listener) {
       listener.onSegment(segment, path, route);
+    } else if (segment.isExtended) {
+      this.drop('badDataOffset');
     } else {
       this.drop('noConnection');
       this.reset(segment, path);

@@ -9,6 +9,8 @@ const GATHER_BYTES = 4 * Capacity.SharedPayloadBytes;
 export interface Delivery {
   bytes: Buffer;
   readonly isOptions: boolean;
+  /** Set on options that do not wait for the data before them. */
+  readonly isUrgent?: boolean;
 }
 
 /** `bytes` in memory of its own, so that keeping it keeps no other connection's data alive. */
@@ -31,12 +33,13 @@ export class Inbox {
   /** Set by the reader when it leaves something behind. */
   stalled = false;
   private readonly deliveries = new Queue<Delivery>();
+  private urgent: Queue<Delivery> | undefined = undefined;
   /** Where short chunks gather while the reader is stalled. */
   private gather: Buffer | undefined = undefined;
   private gathered = 0;
 
   get next(): Delivery | undefined {
-    return this.deliveries.first;
+    return this.urgent?.first ?? this.deliveries.first;
   }
 
   addData(bytes: Buffer): void {
@@ -50,8 +53,19 @@ export class Inbox {
     this.deliveries.push({ bytes: this.stalled ? detach(bytes) : bytes, isOptions: true });
   }
 
+  /** These pass whatever a stalled reader has left. */
+  addUrgentOptions(bytes: Buffer): void {
+    this.urgent ??= new Queue();
+    this.optionCost += bytes.length + PIECE_OVERHEAD;
+    (this.stalled ? this.urgent : this.deliveries).push({
+      bytes: detach(bytes),
+      isOptions: true,
+      isUrgent: true,
+    });
+  }
+
   take(): Buffer {
-    const { bytes, isOptions } = this.deliveries.shift() as Delivery;
+    const { bytes, isOptions } = (this.urgent?.shift() ?? this.deliveries.shift()) as Delivery;
     if (isOptions) {
       this.optionCost -= bytes.length + PIECE_OVERHEAD;
     } else {

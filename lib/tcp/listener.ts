@@ -2,14 +2,15 @@ import type { Segment } from '../engine/segment';
 import type { Route } from '../link/link';
 import { Chain } from '../util/chain';
 import { type Address, covers, type Path, type ScopedAddress, sameAddress } from '../wire/address';
-import { Flag, NO_BYTES } from '../wire/header';
+import { Flag } from '../wire/header';
+import { answerSyn } from './answering';
 import { Endpoint } from './endpoint';
-import { type Extension, type Negotiation, NONE_DECLINED } from './extension';
-import { Handshake, type HandshakeOwner, lacksRequiredSpace, type Opening } from './handshake';
+import { type Call, lacksRequiredSpace, unwrap } from './extension';
+import { PASSIVE_TIMEOUT } from './greeting';
+import { Handshake, type HandshakeOwner } from './handshake';
 import type { Host } from './host';
 import type { Settings } from './settings';
-import { COOKIE_LIFETIME, makeCookie, openCookie } from './syn-cookie';
-import { peerTerms } from './syn-options';
+import { StatelessResponder } from './stateless';
 import type { TimeWait } from './time-wait';
 
 export type SynCookiePolicy = 'auto' | 'always' | 'never';
@@ -23,13 +24,13 @@ export interface ListenerOptions {
   onAccept(endpoint: Endpoint): void;
 }
 
-type Answers = Pick<Opening, 'negotiations' | 'declined'>;
-
 /** The LISTEN state (RFC 9293 3.10.7.2). */
 export class Listener implements HandshakeOwner {
   private readonly pending = new Chain<Handshake>();
+  private readonly stateless: StatelessResponder;
   private pendingCount = 0;
-  private cookiesValidUntil = -Infinity;
+  /** Connections that started early, and whose SYN/ACK is not yet acknowledged. */
+  private earlyCount = 0;
   private closed = false;
 
   constructor(
@@ -38,6 +39,7 @@ export class Listener implements HandshakeOwner {
     readonly port: number,
     private readonly options: ListenerOptions,
   ) {
+    this.stateless = new StatelessResponder(this, options.synCookies !== 'never');
     host.ports.addListener(this);
   }
 
@@ -65,16 +67,26 @@ export class Listener implements HandshakeOwner {
 
   /** For a segment that is not a reset and belongs to no flow, or a SYN that may end `timeWait`. */
   onSegment(segment: Segment, path: Path, route: Route, timeWait?: TimeWait): void {
-    let reason: string | undefined = 'noSyn';
-    if (segment.has(Flag.Ack)) reason = this.onAck(segment, path, route);
-    else if (segment.has(Flag.Syn)) reason = this.onSyn(segment, path, route, timeWait);
+    const call = {
+      host: this.host,
+      path,
+      settings: this.settings,
+      linkMss: route.mtu - this.host.headerBytes(path),
+    };
+    let reason: string | undefined = segment.isExtended ? 'badDataOffset' : 'noSyn';
+    if (segment.has(Flag.Ack)) reason = this.stateless.onAck(segment, call, route);
+    else if (segment.has(Flag.Syn)) reason = this.onSyn(segment, call, route, timeWait);
     if (reason) this.host.drop(reason);
   }
 
   onEstablished(handshake: Handshake): Endpoint {
     this.forget(handshake);
     const endpoint = new Endpoint();
-    endpoint.user = { onActivity: () => this.options.onAccept(endpoint), wantsOptions: () => true };
+    endpoint.user = {
+      onActivity: () =>
+        endpoint.connection ? this.options.onAccept(endpoint) : this.host.drop('synOptionsTooLarge'),
+      wantsOptions: () => true,
+    };
     return endpoint;
   }
 
@@ -85,108 +97,94 @@ export class Listener implements HandshakeOwner {
   }
 
   private forget(handshake: Handshake): void {
-    // One that came from a cookie was never pending.
+    // One that came from a cookie, or started early, was never pending.
     if (!handshake.older && this.pending.oldest !== handshake) return;
     this.pending.remove(handshake);
     this.pendingCount--;
     this.host.pendingHandshakes--;
   }
 
-  // These two return the reason if they drop the segment.
-  private onSyn(syn: Segment, path: Path, route: Route, timeWait: TimeWait | undefined): string | undefined {
-    const { host, options } = this;
+  // These return the reason if they drop the SYN.
+  private read(syn: Segment, call: Call): string | undefined {
+    const { path } = call;
+    const { extensions } = this.settings;
     if (path.localPort === path.remotePort && sameAddress(path.local, path.remote) && path.udpPort === 0)
       return 'badAddress';
+    const rejection = unwrap(extensions, syn);
+    if (rejection) return rejection.reason;
+    if (syn.isUnclaimed) {
+      // A peer that asks for longer headers should hear at once that we have other ways.
+      if (extensions.some(({ scheme }) => scheme)) this.host.reset(syn, path);
+      return 'badDataOffset';
+    }
     if (!syn.readOptions()) return 'malformedOption';
-    if (host.isFull) return 'connectionLimit';
-    const crowded =
-      this.pendingCount >= options.backlog || host.pendingHandshakes >= host.limits.pendingHandshakes;
-    // The ACK of a cookie would meet the TIME-WAIT entry, so a reopening always keeps state.
-    const stateless =
-      !timeWait && (options.synCookies === 'always' || (options.synCookies === 'auto' && crowded));
-    if (crowded && !stateless) return 'backlogFull';
+    for (const extension of extensions) {
+      const refusal = extension.screen?.(syn, call);
+      if (refusal) return refusal.reason;
+    }
+    return this.host.isFull ? 'connectionLimit' : undefined;
+  }
 
+  private onSyn(syn: Segment, call: Call, route: Route, timeWait: TimeWait | undefined): string | undefined {
+    const { host, options, settings } = this;
+    const { path } = call;
+    const unreadable = this.read(syn, call);
+    if (unreadable) return unreadable;
     const synOptions = options.screenSyn(syn, path);
     if (typeof synOptions === 'string') return synOptions;
+    const stances = answerSyn(settings.extensions, syn, call);
     // The application has just run, and may have closed the server.
     if (this.closed || timeWait?.slot === -1) return 'noConnection';
-    const answers = this.consult((extension) => extension.answer(syn));
-    if (lacksRequiredSpace(this.settings, answers.declined)) {
-      host.reset(syn, path);
-      return 'optionSpaceRequired';
-    }
+    if (lacksRequiredSpace(settings, stances.declined)) return this.refuse(syn, path, 'optionSpaceRequired');
 
-    const iss = stateless
-      ? makeCookie(
-          host.secrets,
-          path,
-          syn.seq,
-          { ...peerTerms(syn, path.remote), extended: answers.negotiations.length > 0 },
-          host.now,
-        )
-      : (timeWait?.nextIss ?? host.secrets.initialSequence(path, host.now));
-    const handshake = this.open(path, route, iss, answers, synOptions);
-    handshake.takeSyn(syn);
-    if (stateless) {
-      this.cookiesValidUntil = host.now + COOKIE_LIFETIME;
-      handshake.sendSyn();
-    } else {
-      timeWait?.giveWay();
-      host.flows.add(handshake, timeWait);
-      handshake.displaced = timeWait;
-      this.pending.append(handshake);
-      this.pendingCount++;
-      host.pendingHandshakes++;
-      handshake.output();
+    const { negotiations } = stances;
+    const mayStartEarly =
+      this.earlyCount < host.limits.earlyConnections &&
+      !negotiations.some(({ needsFinalAck }) => needsFinalAck);
+    const early = mayStartEarly ? negotiations.find((negotiation) => negotiation.early)?.early : undefined;
+    const crowded =
+      !early &&
+      (this.pendingCount >= options.backlog || host.pendingHandshakes >= host.limits.pendingHandshakes);
+    // The ACK of a cookie would meet the TIME-WAIT entry, so a reopening keeps state if it can.
+    const useCookie =
+      !early && !timeWait && (options.synCookies === 'always' || (options.synCookies === 'auto' && crowded));
+    if (useCookie || negotiations.some(({ sealed }) => sealed)) {
+      timeWait?.shutDown();
+      const reason = this.stateless.answer(syn, call, { settings, route, iss: 0, stances, synOptions });
+      return reason && this.refuse(syn, path, reason);
     }
-    return undefined;
-  }
+    if (crowded) return 'backlogFull';
+    // A living connection may have disowned the SYN.
+    if (!timeWait && syn.slot >= 0 && host.flows.find(path)) return 'unexpectedSyn';
 
-  private onAck(ack: Segment, path: Path, route: Route): string | undefined {
-    const { host } = this;
-    const fromOthers = host.secrets.sharedCookieEpoch !== undefined && this.options.synCookies !== 'never';
-    const fromUs = host.now < this.cookiesValidUntil;
-    const expected = (fromOthers || fromUs) && !ack.has(Flag.Syn);
-    const terms = expected ? openCookie(host.secrets, path, ack, host.now) : undefined;
-    if (!terms) {
-      // It may have overtaken the segment that returns one of our cookies, so a reset could end a good connection.
-      if (!fromUs) host.reset(ack, path);
-      return expected ? 'badCookie' : 'noConnection';
-    }
-    if (host.isFull) return 'connectionLimit';
-    const answers = this.consult((extension) =>
-      terms.extended ? extension.resume(ack) : "the peer's SYN did not offer it",
+    const iss = timeWait?.nextIss ?? host.secrets.initialSequence(path, host.now);
+    const handshake = new Handshake(
+      host,
+      path,
+      { settings, route, iss, stances, synOptions },
+      this,
+      host.now + PASSIVE_TIMEOUT,
     );
-    const handshake = this.open(path, route, (ack.ack - 1) | 0, answers, NO_BYTES);
-    host.flows.add(handshake);
-    handshake.completeFromCookie(ack, terms);
-    host.flows.remove(handshake);
+    handshake.takeSyn(syn, early && Infinity);
+    if (synOptions.length + negotiations.length > 0 && !handshake.syn.compose(true).fits)
+      return this.refuse(syn, path, 'synOptionsTooLarge');
+    timeWait?.giveWay();
+    host.flows.add(handshake, timeWait);
+    if (early) {
+      this.earlyCount++;
+      handshake.acceptEarly(syn, early, () => this.earlyCount--);
+      return undefined;
+    }
+    handshake.displaced = timeWait;
+    this.pending.append(handshake);
+    this.pendingCount++;
+    host.pendingHandshakes++;
+    handshake.output();
     return undefined;
   }
 
-  private consult(ask: (extension: Extension) => Negotiation | string): Answers {
-    const negotiations: Negotiation[] = [];
-    let declined = NONE_DECLINED;
-    for (const extension of this.settings.extensions) {
-      const answer = ask(extension);
-      if (typeof answer === 'string') declined = { ...declined, [extension.name]: answer };
-      else negotiations.push(answer);
-    }
-    return { negotiations, declined };
-  }
-
-  private open(path: Path, route: Route, iss: number, answers: Answers, synOptions: Buffer): Handshake {
-    const { negotiations, declined } = answers;
-    const opening = {
-      owner: this,
-      settings: this.settings,
-      active: false,
-      route,
-      iss,
-      negotiations,
-      declined,
-      synOptions,
-    };
-    return new Handshake(this.host, path, opening);
+  private refuse(syn: Segment, path: Path, reason: string): string {
+    this.host.reset(syn, path);
+    return reason;
   }
 }

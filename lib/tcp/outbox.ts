@@ -32,22 +32,51 @@ export class Outbox {
   append(pool: BlockPool, chunk: Buffer, from: number, to: number): void {
     for (let at = from; at < to; ) {
       let block = this.blocks.last;
-      if (!block || this.end === block.start + block.bytes.length) {
-        block = pool.take(this.length + to - at > 4 * SMALL_BLOCK_BYTES);
-        block.start = this.end;
-        this.blocks.push(block);
-      }
+      if (!block || this.end === block.end)
+        block = this.addBlock(pool, this.length + to - at > 4 * SMALL_BLOCK_BYTES);
       const copied = chunk.copy(block.bytes, this.end - block.start, at, to);
       at += copied;
       this.end += copied;
     }
   }
 
+  /** Makes an empty outbox begin at `position`. */
+  skipTo(position: number): void {
+    this.start = position;
+    this.end = position;
+  }
+
+  /** The block in which `length` more bytes will lie together. The caller writes them and moves `end`. */
+  reserve(pool: BlockPool, length: number, isBulk: boolean): Block {
+    const { last } = this.blocks;
+    if (last && this.end + length <= last.end) return last;
+    if (last) last.end = this.end;
+    return this.addBlock(pool, isBulk || length > SMALL_BLOCK_BYTES);
+  }
+
+  copyInto(target: Buffer, targetAt: number, from: number, to: number): void {
+    for (let at = from, index = floorIndex(this.blocks, from); at < to; index++) {
+      const block = this.blocks.at(index) as Block;
+      at += block.bytes.copy(
+        target,
+        targetAt + at - from,
+        at - block.start,
+        Math.min(to, block.end) - block.start,
+      );
+    }
+  }
+
+  copy(from: number, to: number): Buffer {
+    const bytes = Buffer.allocUnsafe(to - from);
+    this.copyInto(bytes, 0, from, to);
+    return bytes;
+  }
+
   /** Adds these bytes to the writer's command. */
   writePayload(writer: SegmentWriter, from: number, to: number): void {
     for (let at = from, index = floorIndex(this.blocks, from); at < to; index++) {
       const block = this.blocks.at(index) as Block;
-      const length = Math.min(to, block.start + block.bytes.length) - at;
+      const length = Math.min(to, block.end) - at;
       writer.payload(block.id, at - block.start, length);
       at += length;
     }
@@ -58,7 +87,7 @@ export class Outbox {
     const { blocks, bindings } = this;
     this.start = Math.min(position, this.end);
     for (let block = blocks.first; block; block = blocks.first) {
-      if (Math.min(this.end, block.start + block.bytes.length) > position) break;
+      if (Math.min(this.end, block.end) > position) break;
       pool.give(block);
       blocks.shift();
     }
@@ -80,6 +109,20 @@ export class Outbox {
     return binding?.start === position ? binding.options : NO_BYTES;
   }
 
+  /** Forgets the first binding, which has been sent by other means. */
+  dropBinding(): void {
+    this.bindings.shift();
+  }
+
+  /** Every option that is waiting. */
+  allOptions(): Buffer {
+    const bound = Array.from(
+      { length: this.bindings.length },
+      (_, index) => (this.bindings.at(index) as Binding).options,
+    );
+    return Buffer.concat([this.segmentOptions, ...bound]);
+  }
+
   /** The next position after this one that has options, and so must begin a segment. */
   nextBinding(position: number): number {
     return this.bindings.at(floorIndex(this.bindings, position) + 1)?.start ?? Infinity;
@@ -94,5 +137,13 @@ export class Outbox {
       }
     }
     return segmentOptions.length + this.bindingBound;
+  }
+
+  private addBlock(pool: BlockPool, large: boolean): Block {
+    const block = pool.take(large);
+    block.start = this.end;
+    block.end = this.end + block.bytes.length;
+    this.blocks.push(block);
+    return block;
   }
 }

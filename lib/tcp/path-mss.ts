@@ -21,12 +21,22 @@ export class PathMss {
   private raisedAt = -Infinity;
 
   constructor(
-    readonly agreed: number,
+    private agreed: number,
     private readonly remote: Address,
     private readonly headerBytes: number,
   ) {
     this.mss = agreed;
     this.known = agreed;
+  }
+
+  /** The peer has revised its MSS. What the path has shown still holds. */
+  agree(mss: number): void {
+    if (mss === this.agreed) return;
+    const isLimited = this.mss < this.agreed;
+    this.agreed = mss;
+    this.known = isLimited ? Math.min(this.known, mss) : mss;
+    this.mss = isLimited ? Math.min(this.mss, mss) : mss;
+    this.hasChanged = true;
   }
 
   /** Returns whether the MSS fell. */

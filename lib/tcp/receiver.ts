@@ -1,20 +1,23 @@
 import type { Segment } from '../engine/segment';
 import { Flag, NO_BYTES } from '../wire/header';
 import { Kind } from '../wire/options';
+import type { Connection } from './connection';
 import type { Emitter } from './emitter';
 import type { Endpoint } from './endpoint';
 import { costOf, Reassembly } from './reassembly';
 import type { ReceiveWindow } from './receive-window';
 
-const ACK_DELAY = 40;
+export const ACK_DELAY = 40;
 /** As many as one option can hold. */
 const MAX_SACK_BLOCKS = 31;
+const MIN_SACK_BYTES = 10;
 /** Room for a small buffer's worth of short segments. */
 const REASSEMBLY_ALLOWANCE = 64 << 10;
 
 /** Keeps as many of the first blocks as fit in `room`. */
 export function shortenSackOption(option: Buffer, room: number): Buffer {
   if (option.length <= room) return option;
+  if (room < MIN_SACK_BYTES) return NO_BYTES;
   option[1] = room - ((room - 2) % 8);
   return option.subarray(0, option[1]);
 }
@@ -25,7 +28,7 @@ export class Receiver {
   lastAckSent = 0;
   /** When an ACK must go out by. */
   ackAt = Infinity;
-  private unacknowledgedSegments = 0;
+  protected unacknowledgedSegments = 0;
   private reassembly: Reassembly | undefined = undefined;
   private finAt = Infinity;
   private finOptions: Buffer | undefined = undefined;
@@ -38,6 +41,26 @@ export class Receiver {
     readonly window: ReceiveWindow,
     private readonly mss: number,
   ) {}
+
+  /** Takes what came in the peer's SYN. */
+  open(_connection: Connection, data: Buffer, fin: boolean): void {
+    if (data.length > 0) {
+      this.rcvNxt = this.put(data, 0, undefined);
+      this.window.edge += data.length;
+    }
+    if (fin) this.finAt = data.length;
+    if (fin) this.advance();
+    this.lastAckSent = this.rcvNxt;
+  }
+
+  /** Whether the next ACK has more to acknowledge than asides. */
+  get owesAckOfData(): boolean {
+    return this.rcvNxt > this.lastAckSent;
+  }
+
+  get hasSackBlocks(): boolean {
+    return this.duplicate !== undefined || this.reassembly !== undefined;
+  }
 
   get hasFin(): boolean {
     return this.rcvNxt > this.finAt;
@@ -52,7 +75,7 @@ export class Receiver {
    * Step 1. It also passes a segment that starts on the right edge, for the sake of its ACK or its FIN.
    */
   isAcceptable(seq: number, sequenceLength: number): boolean {
-    return seq <= Math.max(this.window.edge, this.rcvNxt) && seq + Math.max(1, sequenceLength) > this.rcvNxt;
+    return seq <= Math.max(this.limit, this.rcvNxt) && seq + Math.max(1, sequenceLength) > this.rcvNxt;
   }
 
   /** Takes an acceptable segment whose data begins at `seq`. Returns true if it must be ACKed by itself. */
@@ -69,10 +92,10 @@ export class Receiver {
       return false;
     }
 
-    const inOrder = seq === this.rcvNxt && end <= this.window.edge && this.isContiguous;
+    const inOrder = seq === this.rcvNxt && end <= this.limit && this.isContiguous;
     if (inOrder) {
-      this.deliver(segment);
-      this.rcvNxt = end;
+      this.rcvNxt += this.deliver(segment);
+      if (this.rcvNxt < end) return true;
       this.unacknowledgedSegments += segment.count;
       // RFC 9293 3.8.6.3. A merged packet counts as one segment, so its length counts too.
       const prompt = this.unacknowledgedSegments >= 2 || end - this.lastAckSent > this.mss;
@@ -80,7 +103,7 @@ export class Receiver {
     } else if (segment.length > 0) {
       this.store(segment, seq);
     }
-    if (segment.has(Flag.Fin) && this.finAt === Infinity && end >= this.rcvNxt && end <= this.window.edge) {
+    if (segment.has(Flag.Fin) && this.finAt === Infinity && end >= this.rcvNxt && end <= this.limit) {
       this.finAt = end;
       if (segment.length === 0) this.finOptions = segment.applicationOptions();
     }
@@ -104,7 +127,7 @@ export class Receiver {
 
   /** A SACK option of at most `room` bytes, latest block first (RFC 2018 4), or no bytes. */
   takeSackOption(room: number): Buffer {
-    if (!this.duplicate && !this.reassembly) return NO_BYTES;
+    if (!this.hasSackBlocks || room < MIN_SACK_BYTES) return NO_BYTES;
     const edges: number[] = this.duplicate ?? [];
     this.duplicate = undefined;
     const maxEdges = 2 * Math.min(MAX_SACK_BLOCKS, (room - 2) >> 3);
@@ -123,31 +146,48 @@ export class Receiver {
     return option;
   }
 
-  /** Hands on a segment that begins at RCV.NXT, each option just before the byte that it came with. */
-  private deliver(segment: Segment): void {
+  /** The furthest position that is acceptable. */
+  protected get limit(): number {
+    return this.window.edge;
+  }
+
+  /** Hands on the next bytes of the stream, after the options that came with them. Returns how many it took. */
+  protected put(bytes: Buffer, _position: number, options: Buffer | undefined): number {
     const { inbox } = this.endpoint;
+    if (options) inbox.addOptions(options);
+    if (bytes.length > 0) inbox.addData(bytes);
+    return bytes.length;
+  }
+
+  /** Hands on a segment that begins at RCV.NXT, and returns how much of it was taken. */
+  private deliver(segment: Segment): number {
+    const { endpoint, rcvNxt } = this;
     let delivered = 0;
+    let options: Buffer | undefined;
     if (!segment.predicted) {
       // A bare FIN's options wait for the FIN to be accepted.
-      const options = segment.length > 0 || !segment.has(Flag.Fin) ? segment.applicationOptions() : undefined;
-      if (options && this.endpoint.wantsOptions) inbox.addOptions(options);
-    } else if (segment.firstMark >= 0 && this.endpoint.wantsOptions) {
+      options = segment.length > 0 || !segment.has(Flag.Fin) ? segment.applicationOptions() : undefined;
+      if (options && !endpoint.wantsOptions) options = undefined;
+    } else if (segment.firstMark >= 0 && endpoint.wantsOptions) {
       for (let mark = segment.firstMark; mark >= 0; mark = segment.nextMark(mark)) {
         const offset = segment.markOffset(mark);
-        if (offset > delivered) inbox.addData(segment.payload(delivered, offset));
-        delivered = offset;
-        inbox.addOptions(segment.markOptions(mark) as Buffer);
+        if (options || offset > delivered)
+          delivered += this.put(segment.payload(delivered, offset), rcvNxt + delivered, options);
+        if (delivered < offset) return delivered;
+        options = segment.markOptions(mark);
       }
     }
-    if (segment.length > delivered) inbox.addData(segment.payload(delivered, segment.length));
-    if (inbox.next) this.endpoint.notify();
+    if (options || segment.length > delivered)
+      delivered += this.put(segment.payload(delivered, segment.length), rcvNxt + delivered, options);
+    if (endpoint.inbox.next) endpoint.notify();
+    return delivered;
   }
 
   /** Keeps the new part of a segment that is out of order, overlaps, or passes the window. */
   private store(segment: Segment, seq: number): void {
     const { host } = this.emitter;
     const start = Math.max(seq, this.rcvNxt);
-    const end = Math.min(seq + segment.length, this.window.edge, this.finAt);
+    const end = Math.min(seq + segment.length, this.limit, this.finAt);
     this.noteDuplicate(seq, seq + segment.length);
     if (start >= end) {
       host.drop('outOfWindow');
@@ -176,9 +216,13 @@ export class Receiver {
     const before = this.rcvNxt;
     for (let piece = this.reassembly?.takeAt(before); piece && this.rcvNxt < this.finAt; piece = piece.next) {
       const length = Math.min(piece.bytes.length, this.finAt - this.rcvNxt);
-      if (piece.options) inbox.addOptions(piece.options);
-      inbox.addData(length < piece.bytes.length ? piece.bytes.subarray(0, length) : piece.bytes);
-      this.rcvNxt += length;
+      const taken = this.put(
+        length < piece.bytes.length ? piece.bytes.subarray(0, length) : piece.bytes,
+        this.rcvNxt,
+        piece.options,
+      );
+      this.rcvNxt += taken;
+      if (taken < length) break;
     }
     if (this.rcvNxt === this.finAt) {
       if (this.finOptions) inbox.addOptions(this.finOptions);

@@ -2,12 +2,16 @@ import type { Engine } from '../engine/engine';
 import { PathField } from '../engine/layout';
 import { writePath } from '../engine/path-row';
 import { ANY_V6, type Path, withLocal } from '../wire/address';
+import { alignToWord } from '../wire/header';
 
 const enum Purpose {
   Random,
   InitialSequence,
   TimestampOffset,
   Cookie,
+  Key,
+  /** The first of those that extensions number for themselves. */
+  Extension,
 }
 
 /** Numbers that a peer must not guess, all from the stack's keys. */
@@ -28,6 +32,23 @@ export class Secrets {
     return this.engine.native.digest(3, false) >>> 0;
   }
 
+  randomBytes(length: number): Buffer {
+    const bytes = Buffer.allocUnsafeSlow(alignToWord(length));
+    for (let at = 0; at < length; at += 4) bytes.writeUInt32BE(this.random(), at);
+    return bytes.subarray(0, length);
+  }
+
+  /** A key for one purpose, the same on every stack that has our cookie secret. */
+  sharedKey(purpose: number): Buffer {
+    const { scratch } = this.engine.memory;
+    const key = Buffer.allocUnsafeSlow(16);
+    for (let at = 0; at < key.length; at += 4) {
+      scratch.set([Purpose.Key, purpose, at]);
+      key.writeInt32BE(this.engine.native.digest(3, true), at);
+    }
+    return key;
+  }
+
   /** RFC 6528 3: a 4-microsecond timer plus a keyed function of the path. */
   initialSequence(path: Path, now: number): number {
     return (Math.floor(now * 250) + this.digest(Purpose.InitialSequence, path)) | 0;
@@ -39,9 +60,17 @@ export class Secrets {
   }
 
   cookie(path: Path, first: number, second: number): number {
-    // Servers behind a balancer may each know the connection by another address or interface.
-    const seen = this.sharedCookieEpoch === undefined ? path : { ...path, local: ANY_V6, scope: 0 };
-    return this.digest(Purpose.Cookie, seen, first, second);
+    return this.digest(Purpose.Cookie, this.asShared(path), first, second);
+  }
+
+  /** As `cookie`, but apart from it and from each other `use`. */
+  forExtension(use: number, path: Path, first: number, second: number): number {
+    return this.digest(Purpose.Extension + use, this.asShared(path), first, second);
+  }
+
+  /** Servers behind a balancer may each know the connection by another address or interface. */
+  private asShared(path: Path): Path {
+    return this.sharedCookieEpoch === undefined ? path : { ...path, local: ANY_V6, scope: 0 };
   }
 
   private digest(purpose: Purpose, path: Path, first = 0, second = 0): number {
@@ -50,6 +79,6 @@ export class Secrets {
     scratch[PathField.Words] = purpose;
     scratch[PathField.Words + 1] = first;
     scratch[PathField.Words + 2] = second;
-    return this.engine.native.digest(PathField.Words + 3, purpose === Purpose.Cookie);
+    return this.engine.native.digest(PathField.Words + 3, purpose >= Purpose.Cookie);
   }
 }

@@ -1,6 +1,7 @@
 import type { Segment } from '../engine/segment';
 import { MAX_COMMAND_BYTES } from '../engine/segment-writer';
 import { alignToWord, Flag, NO_BYTES } from '../wire/header';
+import type { Connection, Start } from './connection';
 import type { Emitter } from './emitter';
 import type { Endpoint } from './endpoint';
 import type { Outbox } from './outbox';
@@ -24,6 +25,8 @@ const plan = {
 export class Sender {
   sndUna = 0;
   sndNxt = 0;
+  /** Past `sndNxt` if something was sent that recovery is not tracking. */
+  sndMax = 0;
   sndWnd = 0;
   maxSndWnd = 0;
   /** The latest window field, unscaled. */
@@ -35,17 +38,59 @@ export class Sender {
   private sndWl2 = 0;
   /** The end of the last short segment. */
   private shortEnd = 0;
-  private readonly outbox: Outbox;
+  /** What goes into sequence space. */
+  readonly outbox: Outbox;
 
   constructor(
-    private readonly emitter: Emitter,
-    private readonly endpoint: Endpoint,
+    protected readonly emitter: Emitter,
+    protected readonly endpoint: Endpoint,
     private readonly receiver: Receiver,
     readonly recovery: Recovery,
     readonly pathMss: PathMss,
-    private readonly shift: number,
+    public shift: number,
   ) {
     this.outbox = endpoint.outbox;
+  }
+
+  open(_connection: Connection, { peer, acknowledged, sent, greeting }: Start): void {
+    this.sndUna = acknowledged;
+    this.sndNxt = acknowledged;
+    this.sndMax = sent;
+    this.setWindow(peer.window);
+    if (greeting) this.adopt(sent);
+    if (acknowledged > 0) this.release(acknowledged);
+  }
+
+  /** Tracks as sent, up to `end`, what left by other means. */
+  adopt(end: number): void {
+    const { recovery, emitter, sndNxt } = this;
+    if (end <= sndNxt) return;
+    const dataEnd = Math.min(end, this.outbox.end);
+    const segmentSize = this.pathMss.mss - emitter.optionBytes(0, false);
+    if (dataEnd > sndNxt) recovery.onSent(sndNxt, dataEnd, segmentSize, false, emitter.host.now);
+    if (end > dataEnd) recovery.onSent(dataEnd, end, 1, false, emitter.host.now);
+    this.sndNxt = end;
+    this.sndMax = Math.max(this.sndMax, end);
+  }
+
+  /** The rest are for a framed stream: the bytes that it holds apart from the endpoint's, and its asides. */
+  get heldBytes(): number {
+    return 0;
+  }
+
+  get carriesAsides(): boolean {
+    return false;
+  }
+
+  sendAside(_connection: Connection): boolean {
+    return false;
+  }
+
+  discard(): void {}
+
+  /** Whether the application has written something that the peer has not acknowledged. */
+  get owesData(): boolean {
+    return this.outbox.length > 0;
   }
 
   get finSent(): boolean {
@@ -61,8 +106,9 @@ export class Sender {
     return this.sndNxt < this.outbox.end + (this.outbox.ended ? 1 : 0);
   }
 
-  /** RFC 9293 3.10.7.4, step 5, for an `ack` from SND.UNA to SND.NXT. */
+  /** RFC 9293 3.10.7.4, step 5, for an `ack` from SND.UNA to `sndMax`. */
   onAck(segment: Segment, seq: number, ack: number): void {
+    if (ack > this.sndNxt) this.adopt(ack);
     const { sndUna, sndNxt } = this;
     const duplicate =
       !segment.predicted &&
@@ -72,15 +118,14 @@ export class Sender {
     if (this.sndWl1 < seq || (this.sndWl1 === seq && this.sndWl2 <= ack) || ack > sndUna) {
       this.peerWindow = segment.window;
       // RFC 7323 2.2: the window in a SYN is not scaled.
-      this.sndWnd = segment.has(Flag.Syn) ? segment.window : segment.window << this.shift;
-      this.maxSndWnd = Math.max(this.maxSndWnd, this.sndWnd);
+      this.setWindow(segment.has(Flag.Syn) ? segment.window : segment.window << this.shift);
       this.sndWl1 = seq;
       this.sndWl2 = ack;
     }
     if (sndUna === sndNxt && segment.sack.length === 0) return;
     this.sndUna = ack;
     this.recovery.onAck(segment, sndUna, ack, sndNxt, duplicate && this.sndWnd > 0);
-    if (ack > sndUna) this.endpoint.onAcknowledged(ack);
+    if (ack > sndUna) this.release(ack);
   }
 
   /** Sends what the windows allow: lost segments first, then new data. */
@@ -133,9 +178,32 @@ export class Sender {
     this.transmit(sndNxt, end, fin);
     if (length % plan.segmentSize !== 0) this.shortEnd = end;
     this.sndNxt = fin ? end + 1 : end;
+    this.sndMax = Math.max(this.sndMax, this.sndNxt);
     const segments = length > 0 ? recovery.onSent(sndNxt, end, plan.segmentSize, plan.extended, now) : 1;
     if (fin) recovery.onSent(end, end + 1, 1, plan.extended, now);
     return segments;
+  }
+
+  protected get nagleAllows(): boolean {
+    return this.endpoint.noDelay || this.shortEnd <= this.sndUna;
+  }
+
+  protected release(position: number): void {
+    this.outbox.release(this.emitter.host.engine.blocks, position);
+    this.endpoint.onRoom();
+  }
+
+  protected transmitAside(start: number, end: number, sack: Buffer): void {
+    const { emitter, receiver } = this;
+    const { writer } = emitter.host.engine;
+    emitter.begin(start, receiver.rcvNxt, Flag.Ack, receiver.acknowledge(), sack, NO_BYTES, false, true);
+    this.outbox.writePayload(writer, start, end);
+    writer.commit(end - start);
+  }
+
+  private setWindow(bytes: number): void {
+    this.sndWnd = bytes;
+    this.maxSndWnd = Math.max(this.maxSndWnd, bytes);
   }
 
   private resend(span: Span, allowance: number): number {
@@ -160,15 +228,17 @@ export class Sender {
   /** Fills in `plan`. False if the options need an extension area that may not be used yet. */
   private plan(position: number): boolean {
     const { outbox, emitter } = this;
-    const ready = emitter.framing?.ready ?? false;
+    const { framing, ordinaryRoom } = emitter;
+    const ready = framing?.ready ?? false;
     plan.bound = outbox.optionsAt(position);
     // What was sent before cannot wait for the framing: it may be what the peer needs in order to answer.
     const mustGo = !ready && position < this.sndNxt;
-    const fit = plan.bound.length + outbox.segmentOptions.length <= emitter.ordinaryRoom;
+    const fit = plan.bound.length + outbox.segmentOptions.length <= ordinaryRoom;
     plan.segmentOptions = mustGo && !fit ? NO_BYTES : outbox.segmentOptions;
     const variableBytes = plan.bound.length + plan.segmentOptions.length;
     // In an extension area, a bound option cannot be lost unnoticed to a device that merges segments.
-    plan.extended = variableBytes > emitter.ordinaryRoom || (ready && plan.bound.length > 0);
+    plan.extended =
+      variableBytes > ordinaryRoom || (ready && plan.bound.length > 0 && framing?.safeLength !== undefined);
     plan.segmentSize = this.pathMss.mss - emitter.optionBytes(variableBytes, plan.extended);
     plan.stretch = Math.min(outbox.nextBinding(position), outbox.end) - position;
     return (ready || !plan.extended) && plan.segmentSize > 0;
@@ -183,7 +253,7 @@ export class Sender {
 
   /** RFC 9293 3.8.6.2.1, with the variant of Nagle's algorithm in A.3: one short segment in flight. */
   private maySendShort(length: number, tail: number): boolean {
-    const nagleAllows = this.endpoint.noDelay || this.shortEnd <= this.sndUna;
+    const { nagleAllows } = this;
     if (length < plan.stretch) return nagleAllows && tail >= this.maxSndWnd / 2;
     const mayGrow = this.sndNxt + length === this.outbox.end && !this.outbox.ended;
     return nagleAllows || !mayGrow;
@@ -193,7 +263,9 @@ export class Sender {
   safeLength(start: number, length: number, extensionBytes: number): number {
     const { framing } = this.emitter;
     const previous = this.recovery.scoreboard.spans.floor(start - 1);
-    return framing && previous?.plainInFlight ? framing.safeLength(length, extensionBytes, previous) : length;
+    return framing?.safeLength && previous?.plainInFlight
+      ? framing.safeLength(length, extensionBytes, previous)
+      : length;
   }
 
   private safeBurst(start: number, length: number): number {
@@ -206,7 +278,9 @@ export class Sender {
 
   /** Whether the FIN can ride on the bytes up to `end`. Options bound to it need a segment of their own. */
   private finFollows(start: number, end: number): boolean {
-    return end === this.outbox.end && (start === end || this.outbox.nextBinding(start) > end);
+    const finBytes = this.emitter.framing?.finBytes ?? 0;
+    const hasRoom = finBytes === 0 || end - start + finBytes <= plan.segmentSize;
+    return end === this.outbox.end && (start === end || (hasRoom && this.outbox.nextBinding(start) > end));
   }
 
   private transmit(start: number, end: number, fin: boolean): void {
@@ -223,6 +297,7 @@ export class Sender {
       plan.segmentOptions,
       plan.bound,
       plan.extended,
+      end > start,
     );
     outbox.writePayload(writer, start, end);
     writer.commit(plan.segmentSize);

@@ -1,4 +1,5 @@
 import type { Address } from '../wire/address';
+import type { Codepoint } from '../wire/options';
 import type { CongestionControl } from './congestion/congestion-control';
 import type { Extension } from './extension';
 
@@ -8,7 +9,10 @@ export interface Settings {
   readonly sack: boolean;
   readonly windowScale: boolean;
   readonly congestionControl: new () => CongestionControl;
+  /** The schemes come last, by preference. */
   readonly extensions: readonly Extension[];
+  /** The codepoints that are not the application's. */
+  readonly reserved: ReadonlySet<Codepoint>;
   readonly requireOptionSpace: boolean;
   /** R2 of RFC 9293 3.8.3 in milliseconds, if the application set it. */
   readonly userTimeout: number | undefined;
@@ -19,7 +23,11 @@ export interface Limits {
   connections: number;
   /** Handshakes that peers have begun and not finished, over all servers. */
   pendingHandshakes: number;
+  /** Per server: connections that started from a SYN alone, and whose handshake has not ended. */
+  earlyConnections: number;
   timeWait: number;
+  /** Remote hosts that extensions remember something about. */
+  peers: number;
   /** Per connection: written bytes that the peer has not acknowledged. */
   sendBufferBytes: number;
   /** Per connection: the largest receive window. */
@@ -31,7 +39,9 @@ export interface Limits {
 export const DEFAULT_LIMITS: Readonly<Limits> = {
   connections: 1 << 20,
   pendingHandshakes: 1 << 14,
+  earlyConnections: 1 << 10,
   timeWait: 1 << 18,
+  peers: 1 << 12,
   sendBufferBytes: 64 << 20,
   receiveBufferBytes: 64 << 20,
   challengeAcks: 20,

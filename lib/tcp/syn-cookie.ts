@@ -1,5 +1,5 @@
 // SYN cookies (RFC 4987 3.6). The 32 bits of our ISN hold, from the top:
-//   1: extensions   3: MSS   4: window shift   1: SACK   23: MAC
+//   2: scheme   3: MSS   4: window shift   1: SACK   22: MAC
 // The MAC covers all of the peer's ISN. Were any of it merely added, a segment from further on in the
 // connection could pass for the first, and the bytes before it would be lost.
 import type { Segment } from '../engine/segment';
@@ -8,7 +8,7 @@ import type { Secrets } from './secrets';
 import { MIN_MSS, type SynTerms } from './syn-options';
 
 const MSS_TABLE = [MIN_MSS, 536, 1220, 1360, 1440, 1460, 8940, 65460];
-const MAC_BITS = 23;
+const MAC_BITS = 22;
 const MAC_MASK = (1 << MAC_BITS) - 1;
 const NO_SHIFT = 15;
 const EPOCH = 64_000;
@@ -17,12 +17,23 @@ export const COOKIE_LIFETIME = 2 * EPOCH;
 
 /** Timestamps need no bit: the ACK shows whether they are in use. */
 export interface CookieTerms extends Omit<SynTerms, 'timestamps'> {
-  /** Whether any extension answered the SYN. */
-  readonly extended: boolean;
+  /** Which of the server's schemes it chose, from 1 to 3, or zero. */
+  readonly scheme: number;
 }
 
-function epochAt(secrets: Secrets, now: number): number {
-  return Math.floor((now + (secrets.sharedCookieEpoch ?? 0)) / EPOCH);
+/** The time as every stack with our cookie secret has it. */
+export function clockOf(secrets: Secrets, now: number): number {
+  return now + (secrets.sharedCookieEpoch ?? 0);
+}
+
+export function epochAt(secrets: Secrets, now: number): number {
+  return Math.floor(clockOf(secrets, now) / EPOCH);
+}
+
+/** Those whose cookies are good. Another server's clock may be a little ahead. */
+export function liveEpochs(secrets: Secrets, now: number): number[] {
+  const epoch = epochAt(secrets, now);
+  return secrets.sharedCookieEpoch === undefined ? [epoch, epoch - 1] : [epoch, epoch - 1, epoch + 1];
 }
 
 function seal(secrets: Secrets, path: Path, irs: number, termBits: number, epoch: number): number {
@@ -39,7 +50,7 @@ export function makeCookie(
 ): number {
   const mssIndex = MSS_TABLE.findLastIndex((mss) => mss <= terms.mss);
   const termBits =
-    (terms.extended ? 0x100 : 0) | (mssIndex << 5) | ((terms.shift ?? NO_SHIFT) << 1) | (terms.sack ? 1 : 0);
+    (terms.scheme << 8) | (mssIndex << 5) | ((terms.shift ?? NO_SHIFT) << 1) | (terms.sack ? 1 : 0);
   return seal(secrets, path, irs, termBits, epochAt(secrets, now));
 }
 
@@ -47,15 +58,13 @@ export function makeCookie(
 export function openCookie(secrets: Secrets, path: Path, ack: Segment, now: number): CookieTerms | undefined {
   const cookie = (ack.ack - 1) | 0;
   const termBits = cookie >>> MAC_BITS;
-  const epoch = epochAt(secrets, now);
-  // Another server's clock may be a little ahead.
-  const epochs = secrets.sharedCookieEpoch === undefined ? [epoch, epoch - 1] : [epoch, epoch - 1, epoch + 1];
   const irs = (ack.seq - 1) | 0;
-  if (!epochs.some((made) => seal(secrets, path, irs, termBits, made) === cookie)) return undefined;
+  if (!liveEpochs(secrets, now).some((made) => seal(secrets, path, irs, termBits, made) === cookie))
+    return undefined;
   const shift = (termBits >> 1) & 15;
   return {
     mss: MSS_TABLE[(termBits >> 5) & 7],
-    extended: termBits >= 0x100,
+    scheme: termBits >> 8,
     shift: shift === NO_SHIFT ? undefined : shift,
     sack: (termBits & 1) === 1,
   };

@@ -1,13 +1,14 @@
 // The options of a SYN or SYN/ACK that the core negotiates: MSS, window scale, SACK and timestamps.
 import type { Segment } from '../engine/segment';
-import type { SegmentWriter } from '../engine/segment-writer';
 import { type Address, isV4 } from '../wire/address';
 import { MAX_WINDOW_FIELD, ORDINARY_OPTION_BYTES } from '../wire/header';
-import { Kind, TIMESTAMPS_BYTES } from '../wire/options';
-import type { Settings } from './settings';
+import { encodeOption, Kind } from '../wire/options';
+import type { Declined, Extension, Negotiation } from './extension';
+import type { Failure, Settings } from './settings';
+import { coreSynBytes } from './syn-draft';
 
 /** RFC 7323 2.3. */
-const MAX_SHIFT = 14;
+export const MAX_SHIFT = 14;
 /** Leaves some payload behind 40 bytes of options, whatever a peer asks for. */
 export const MIN_MSS = 48;
 
@@ -35,7 +36,11 @@ export function ourTerms(settings: Settings, mss: number, largestWindow: number)
   };
 }
 
-export function peerTerms(syn: Segment, remote: Address): SynTerms {
+export function peerTerms(
+  syn: Segment,
+  remote: Address,
+  negotiations: readonly Negotiation[] = [],
+): SynTerms {
   let mss = defaultMss(remote);
   let shift: number | undefined;
   let sack = false;
@@ -45,7 +50,9 @@ export function peerTerms(syn: Segment, remote: Address): SynTerms {
     else if (codepoint === Kind.WindowScale && length === 3) shift = Math.min(bytes[at + 2], MAX_SHIFT);
     else if (codepoint === Kind.SackPermitted && length === 2) sack = true;
   }
-  return { mss, shift, sack, timestamps: syn.hasTimestamps };
+  let terms: SynTerms = { mss, shift, sack, timestamps: syn.hasTimestamps };
+  for (const negotiation of negotiations) terms = negotiation.amendTerms?.(terms, syn) ?? terms;
+  return terms;
 }
 
 /** `ours`, less whatever the peer did not offer. */
@@ -58,33 +65,47 @@ export function commonTerms(ours: SynTerms, peer: SynTerms): SynTerms {
   };
 }
 
-/** The bytes of a SYN that `settings` leave for the application's options. */
-export function synOptionRoom(settings: Settings): number {
-  const core =
-    4 +
-    (settings.sack ? 2 : 0) +
-    (settings.timestamps ? TIMESTAMPS_BYTES : 0) +
-    (settings.windowScale ? 3 : 0);
-  return settings.extensions.reduce((room, { synBytes }) => room - synBytes, ORDINARY_OPTION_BYTES - core);
+/** The options that say these terms, but for timestamps. */
+export function encodeTerms({
+  mss,
+  shift,
+  sack,
+}: Pick<SynTerms, 'shift' | 'sack'> & { mss: number | undefined }): Buffer {
+  return Buffer.concat([
+    ...(mss === undefined ? [] : [encodeOption(Kind.Mss, [mss >> 8, mss])]),
+    ...(sack ? [encodeOption(Kind.SackPermitted)] : []),
+    ...(shift === undefined ? [] : [encodeOption(Kind.WindowScale, [shift])]),
+  ]);
 }
 
-/** Packed without padding. Window scale has an odd length, so it follows the options that want alignment. */
-export function writeSynOptions(
-  writer: SegmentWriter,
-  terms: SynTerms,
-  stamps: { tsVal: number; tsEcr: number },
-  extensionOptions: readonly Buffer[],
-  applicationOptions: Buffer,
-): void {
-  writer.uint16((Kind.Mss << 8) | 4);
-  writer.uint16(terms.mss);
-  if (terms.sack) writer.uint16((Kind.SackPermitted << 8) | 2);
-  if (terms.timestamps) writer.timestamps(stamps.tsVal, stamps.tsEcr);
-  for (const option of extensionOptions) writer.bytes(option);
-  if (terms.shift !== undefined) {
-    writer.uint16((Kind.WindowScale << 8) | 3);
-    writer.uint8(terms.shift);
-  }
-  writer.bytes(applicationOptions);
-  writer.pad();
+/** The most bytes of application options that a SYN with these extensions has, with or without a longer form. */
+export function synOptionRoom(
+  settings: Pick<Settings, 'timestamps' | 'sack' | 'windowScale'>,
+  extensions: readonly Extension[],
+  mayBeLong = true,
+): number {
+  const core = coreSynBytes({
+    mss: 0,
+    shift: settings.windowScale ? 0 : undefined,
+    sack: settings.sack,
+    timestamps: settings.timestamps,
+  });
+  const ordinary = extensions.reduce((room, { synBytes }) => room - synBytes, ORDINARY_OPTION_BYTES - core);
+  return extensions.reduce(
+    (room, { scheme }) => Math.max(room, (mayBeLong && scheme?.synRoom) || room),
+    ordinary,
+  );
+}
+
+export function explainDeclined(declined: Declined): string {
+  return Object.entries(declined)
+    .map(([name, why]) => ` ${name} is off: ${why}.`)
+    .join('');
+}
+
+export function synTooLarge(synOptions: Buffer, declined: Declined): Failure {
+  return {
+    code: 'ERR_OPTION_TOO_LARGE',
+    detail: `"synOptions" need ${synOptions.length} bytes, more than this SYN has room for.${explainDeclined(declined)} Make them shorter, or turn on at both ends a scheme that lengthens SYNs.`,
+  };
 }

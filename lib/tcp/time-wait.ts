@@ -1,8 +1,9 @@
 import type { Segment } from '../engine/segment';
 import { Flag } from '../wire/header';
 import type { Emitter } from './emitter';
-import { inspect, type Session } from './extension';
 import { Flow } from './flow';
+import { inspect, isSuccessor } from './session';
+import type { Settings } from './settings';
 
 /** Twice the Maximum Segment Lifetime, at Linux's value. */
 export const TWO_MSL = 60_000;
@@ -17,9 +18,9 @@ export class TimeWait extends Flow {
   /** `sndNxt` and `rcvNxt` are positions, one past each FIN. */
   constructor(
     private readonly emitter: Emitter,
-    private readonly sessions: readonly Session[],
     private readonly sndNxt: number,
     private readonly rcvNxt: number,
+    private readonly duration: number,
   ) {
     super(emitter.host, emitter.path);
     this.since = this.host.now;
@@ -34,8 +35,14 @@ export class TimeWait extends Flow {
    * Whether a new connection may take the path. The peer's PAWS would stop our old segments, and its own
    * acknowledge less than `nextIss`, which a new connection refuses.
    */
-  get mayBeReused(): boolean {
-    return this.emitter.timestamps !== undefined && this.host.now - this.since >= REUSE_AFTER;
+  mayBeReusedBy(settings: Settings): boolean {
+    const { sessions, timestamps } = this.emitter;
+    const isOn = ({ name }: { name: string }): boolean =>
+      settings.extensions.some((extension) => extension.name === name);
+    if (sessions.some(({ allowsReuse, extension }) => allowsReuse && isOn(extension))) return true;
+    return (
+      settings.timestamps && timestamps?.isStandard === true && this.host.now - this.since >= REUSE_AFTER
+    );
   }
 
   /** Takes the place of `predecessor` for what is left of the wait. */
@@ -43,7 +50,7 @@ export class TimeWait extends Flow {
     const { host } = this;
     host.flows.add(this, predecessor);
     host.timeWaits++;
-    host.scheduler.timers.fireBy(this, this.since + TWO_MSL);
+    host.scheduler.timers.fireBy(this, this.since + this.duration);
   }
 
   /** Call before another flow takes this one's slot. */
@@ -52,13 +59,16 @@ export class TimeWait extends Flow {
   }
 
   onSegment(segment: Segment): void {
-    const reason = inspect(this.sessions, segment)?.reason ?? this.answer(segment);
+    const isOpening = segment.has(Flag.Syn) && !segment.has(Flag.Ack) && !segment.has(Flag.Rst);
+    const reason = isOpening
+      ? this.reopen(segment)
+      : (inspect(this.emitter.sessions, segment)?.reason ?? this.answer(segment));
     if (reason) this.host.drop(reason);
   }
 
   onTimer(): void {
-    if (this.host.now >= this.since + TWO_MSL) this.shutDown();
-    else this.host.scheduler.timers.fireBy(this, this.since + TWO_MSL);
+    if (this.host.now >= this.since + this.duration) this.shutDown();
+    else this.host.scheduler.timers.fireBy(this, this.since + this.duration);
   }
 
   onIcmp(): void {
@@ -77,8 +87,7 @@ export class TimeWait extends Flow {
     const { emitter, host } = this;
     // RFC 1337, fix F1.
     if (segment.has(Flag.Rst)) return 'resetInTimeWait';
-    if (segment.has(Flag.Syn) && !segment.has(Flag.Ack)) return this.reopen(segment);
-    if (emitter.timestamps && !segment.hasTimestamps) return 'noTimestamps';
+    if (emitter.timestamps?.isMissing(segment)) return 'noTimestamps';
     const old = emitter.timestamps?.isOld(segment, host.now) ?? false;
     const end = emitter.receivedPosition(segment.seq, this.rcvNxt) + segment.sequenceLength;
     if (!old && end === this.rcvNxt && segment.sequenceLength === 0) return undefined;
@@ -95,6 +104,7 @@ export class TimeWait extends Flow {
   /** RFC 6191 2. */
   private reopen(syn: Segment): string | undefined {
     const { host, path, emitter } = this;
+    if (!syn.readOptions()) return 'malformedOption';
     const listener = host.ports.listenerAt(path.local, path.localPort);
     const route = host.link.route(path, host.now);
     if (!listener || typeof route === 'string') {
@@ -107,7 +117,9 @@ export class TimeWait extends Flow {
       const later = emitter.timestamps ? (syn.tsVal - emitter.timestamps.tsRecent) | 0 : 1;
       isNew = later > 0 || (later === 0 && isNew);
     }
-    if (!isNew) return 'synInTimeWait';
+    const verdict = isSuccessor(emitter.sessions, syn) ?? isNew;
+    if (verdict === 'refuse') host.reset(syn, path);
+    if (verdict !== true) return 'synInTimeWait';
     listener.onSegment(syn, path, route, this);
     return undefined;
   }

@@ -1,4 +1,6 @@
 import type { Segment } from '../engine/segment';
+import type { SegmentWriter } from '../engine/segment-writer';
+import { TIMESTAMPS_BYTES } from '../wire/options';
 
 /** RFC 7323 5.5: by now the peer's clock may have wrapped its sign bit. */
 const TS_RECENT_LIFETIME = 24 * 24 * 3600 * 1000;
@@ -11,6 +13,20 @@ export class Timestamps {
     private tsRecentAt: number,
   ) {}
 
+  /** Of each header. Zero if a session writes the option. */
+  get bytes(): number {
+    return TIMESTAMPS_BYTES;
+  }
+
+  /** False for a stand-in that is not the option of RFC 7323. */
+  get isStandard(): boolean {
+    return true;
+  }
+
+  write(writer: SegmentWriter, now: number): void {
+    writer.timestamps(this.tsVal(now), this.tsRecent);
+  }
+
   tsVal(now: number): number {
     return (Math.floor(now) + this.offset) | 0;
   }
@@ -20,12 +36,32 @@ export class Timestamps {
     return (this.tsVal(now) - segment.tsEcr) | 0;
   }
 
+  /** 3.2. */
+  isMissing(segment: Segment): boolean {
+    return !segment.hasTimestamps;
+  }
+
   /** PAWS, rule R1 of 5.3. */
   isOld(segment: Segment, now: number): boolean {
-    return ((segment.tsVal - this.tsRecent) | 0) < 0 && now - this.tsRecentAt <= TS_RECENT_LIFETIME;
+    return (
+      segment.hasTimestamps &&
+      ((segment.tsVal - this.tsRecent) | 0) < 0 &&
+      now - this.tsRecentAt <= TS_RECENT_LIFETIME
+    );
+  }
+
+  /** 4.3, for an acceptable segment at position `seq`. */
+  note(
+    segment: Segment,
+    seq: number,
+    { lastAckSent }: { lastAckSent: number; rcvNxt: number },
+    now: number,
+  ): void {
+    if (seq <= lastAckSent) this.record(segment, now);
   }
 
   record(segment: Segment, now: number): void {
+    if (!segment.hasTimestamps) return;
     this.tsRecent = segment.tsVal;
     this.tsRecentAt = now;
   }

@@ -15,6 +15,8 @@ export interface TcpPacket {
   window: number;
   options: Buffer;
   payload: Buffer;
+  /** Set if Data Offset is 0 to 4. The options of such an extended segment are in `payload`. */
+  dataOffset?: number;
 }
 
 const enum Protocol {
@@ -92,7 +94,7 @@ export function encodePacket(fields: Omit<TcpPacket, 'options' | 'payload'> & Pa
   header.writeUInt16BE(fields.destinationPort, 2);
   header.writeUInt32BE(fields.seq >>> 0, 4);
   header.writeUInt32BE(fields.ack >>> 0, 8);
-  header[12] = header.length << 2;
+  header[12] = (fields.dataOffset ?? header.length / 4) << 4;
   header[13] = fields.flags;
   header.writeUInt16BE(fields.window, 14);
   header.set(options, HEADER_BYTES);
@@ -110,9 +112,9 @@ export function encodePacket(fields: Omit<TcpPacket, 'options' | 'payload'> & Pa
 export function decodePacket(packet: Buffer): TcpPacket | undefined {
   const v4 = isV4Packet(packet);
   const tcp = packet.subarray(v4 ? (packet[0] & 15) * 4 : 40);
-  const dataOffset = (tcp[12] >> 4) * 4;
-  if (packet[v4 ? 9 : 6] !== Protocol.Tcp || dataOffset < HEADER_BYTES || dataOffset > tcp.length)
-    return undefined;
+  const words = tcp[12] >> 4;
+  const dataOffset = Math.max(HEADER_BYTES, 4 * words);
+  if (packet[v4 ? 9 : 6] !== Protocol.Tcp || dataOffset > tcp.length) return undefined;
   return {
     source: formatAddress(addressAt(packet, 12, 8)),
     destination: formatAddress(destinationOf(packet)),
@@ -124,6 +126,7 @@ export function decodePacket(packet: Buffer): TcpPacket | undefined {
     window: tcp.readUInt16BE(14),
     options: tcp.subarray(HEADER_BYTES, dataOffset),
     payload: tcp.subarray(dataOffset),
+    ...(4 * words < HEADER_BYTES && { dataOffset: words }),
   };
 }
 

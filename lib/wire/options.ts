@@ -55,6 +55,17 @@ export function encodeOption(codepoint: Codepoint, value: ArrayLike<number> = []
   return option;
 }
 
+export function encodeWordOption(codepoint: Codepoint, word: number): Buffer {
+  return encodeOption(codepoint, [word >> 24, word >> 16, word >> 8, word]);
+}
+
+/** Fills `options` up to a whole word with NOPs. */
+export function padOptions(options: Buffer): Buffer {
+  return options.length % 4 === 0
+    ? options
+    : Buffer.concat([options, Buffer.alloc(-options.length & 3, Kind.Nop)]);
+}
+
 /** Steps over the options of a header without allocating. Padding is skipped. */
 export class OptionCursor {
   codepoint: Codepoint = 0;
@@ -63,7 +74,7 @@ export class OptionCursor {
   /** Set when `next` stopped at an option whose length is impossible. */
   malformed = false;
   private ordinaryEnd = 0;
-  private end = 0;
+  end = 0;
 
   constructor(public bytes: Buffer) {
     this.reset(bytes, 0, bytes.length, bytes.length);
@@ -103,6 +114,22 @@ export class OptionCursor {
     this.length = bytes[at + 1];
     this.codepoint = codepointAt(bytes, at);
     return true;
+  }
+
+  /** These two are views, which last only as long as `bytes`. */
+  get raw(): Buffer {
+    return this.bytes.subarray(this.at, this.at + this.length);
+  }
+
+  get value(): Buffer {
+    return this.bytes.subarray(this.valueAt, this.at + this.length);
+  }
+
+  /** A copy of the remaining options that are `wanted`, without padding. Check `malformed` afterwards. */
+  gather(wanted: (cursor: this) => boolean = () => true): Buffer {
+    const options: Buffer[] = [];
+    while (this.next()) if (wanted(this)) options.push(this.raw);
+    return Buffer.concat(options);
   }
 
   /** Moves to the next option with this codepoint. */

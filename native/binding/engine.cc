@@ -10,6 +10,7 @@
 #include "link/packet_link.h"
 #include "link/raw_link.h"
 #include "link/udp_link.h"
+#include "wire/zombi.h"
 
 namespace widetcp {
 namespace {
@@ -55,6 +56,8 @@ class Engine : public Napi::ObjectWrap<Engine>, private SocketWatcher, private S
                            InstanceMethod<&Engine::removeFlow>("removeFlow"),
                            InstanceMethod<&Engine::findFlow>("findFlow"),
                            InstanceMethod<&Engine::digest>("digest"),
+                           InstanceMethod<&Engine::encode>("encodeFrames"),
+                           InstanceMethod<&Engine::decode>("decodeFrames"),
                            InstanceMethod<&Engine::route>("route"),
                            InstanceMethod<&Engine::reservePort>("reservePort"),
                            InstanceMethod<&Engine::releasePort>("releasePort"),
@@ -243,6 +246,20 @@ class Engine : public Napi::ObjectWrap<Engine>, private SocketWatcher, private S
     const size_t words = std::min<size_t>(uint32Of(info[0]), shared_.scratch.size());
     const SipHash& hash = info[1].ToBoolean() ? cookieSecret_ : secret_;
     return number(static_cast<int32_t>(hash(shared_.scratch.data(), 4 * words)));
+  }
+
+  static MutableBytes rangeOf(const CallbackInfo& info) {
+    const MutableBytes bytes = elementsOf<uint8_t>(info[0]);
+    const size_t end = std::min<size_t>(uint32Of(info[2]), bytes.size());
+    return bytes.first(end).subspan(std::min<size_t>(uint32Of(info[1]), end));
+  }
+
+  // NOLINTNEXTLINE(readability-convert-member-functions-to-static)
+  void encode(const CallbackInfo& info) { encodeFrames(rangeOf(info), uint32Of(info[3])); }
+
+  Napi::Value decode(const CallbackInfo& info) {
+    const auto [length, stop] = decodeFrames(rangeOf(info), uint32Of(info[3]));
+    return number(static_cast<int32_t>(length) * FrameStop::Count + stop);
   }
 
   Napi::Value route(const CallbackInfo& /*info*/) {

@@ -1,6 +1,7 @@
 #include "fastpath/ingress.h"
 
 #include "wire/checksum.h"
+#include "wire/extended_segments.h"
 
 namespace widetcp {
 namespace {
@@ -79,18 +80,15 @@ void Ingress::addSegment(InboundSegment segment, ChecksumRule rule) {
       path.remotePort() == 0) {
     return count(Counter::BadAddress);
   }
-  const TcpHeader header = TcpHeader::read(bytes.data());
-  if (header.dataOffset < kTcpHeaderBytes || header.dataOffset > bytes.size()) {
-    return count(Counter::BadDataOffset);
-  }
+  TcpHeader header = TcpHeader::read(bytes.data());
+  const bool extended = header.dataOffset < kTcpHeaderBytes;
+  if (extended) header.dataOffset = extendedHeaderLength(header.dataOffset / 4, bytes.size());
+  if (header.dataOffset > bytes.size()) return count(Counter::BadDataOffset);
 
   Flow* flow = flows_.find(path);
-  OptionRules rules{.reserved = shared_.reserved};
-  if (flow != nullptr) {
-    rules.framing = record(*flow)[FlowField::Framing];
-    rules.framingCodepoint = record(*flow)[FlowField::FramingCodepoint];
-  }
-  const OptionScan options = scanOptions(bytes, header.dataOffset, rules);
+  const OptionRules rules = rulesFor(flow);
+  OptionScan options = scanOptions(bytes, header.dataOffset, rules);
+  if (extended && rules.framing != FramingFormat::ExtendedSegments) options.unusual = true;
   std::optional<Prediction> prediction = flow != nullptr ? predictionFor(*flow) : std::nullopt;
   const Bytes payload = bytes.subspan(options.headerLength);
   if (prediction && prediction->accept(header, options, static_cast<uint32_t>(payload.size()))) {
@@ -102,11 +100,26 @@ void Ingress::addSegment(InboundSegment segment, ChecksumRule rule) {
 
   // An earlier event of this batch may change the flow's framing, so TypeScript gets everything after
   // Data Offset and decides where the header ends.
-  const bool more = options.application || options.unusual || options.framed;
-  const uint32_t event = openEvent(segment, header, options, flow, more ? EventTrait::MoreOptions : 0);
+  const bool more = options.application || options.unusual || options.framed || rules.stampCodepoint != 0 ||
+                    rules.tagCodepoint != 0;
+  const uint32_t event =
+      openEvent(segment, header, options, flow,
+                (more ? EventTrait::MoreOptions : 0) | (extended ? EventTrait::Extended : 0));
   addPayload(event, bytes.subspan(header.dataOffset));
   if (prediction && prediction->survives(header, options, bytes.size() - header.dataOffset))
     pending_[event].prediction = prediction;
+}
+
+OptionRules Ingress::rulesFor(const Flow* flow) {
+  if (flow == nullptr) return {.reserved = shared_.reserved};
+  const uint32_t* row = record(*flow);
+  return {row[FlowField::Framing],
+          row[FlowField::FramingCodepoint],
+          row[FlowField::StampCodepoint],
+          row[FlowField::StampReplyCodepoint],
+          row[FlowField::TagCodepoint],
+          row[FlowField::TagValue],
+          shared_.reserved};
 }
 
 // After most surprises the flow's record is out of date, and the rest of the batch has no prediction.

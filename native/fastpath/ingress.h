@@ -43,6 +43,7 @@ class Ingress {
   };
 
   std::optional<int> addOtherProtocol(const IpPacket& packet);
+  OptionRules rulesFor(const Flow* flow);
   std::optional<Prediction> predictionFor(const Flow& flow);
   void addPredicted(Flow& flow, const InboundSegment& segment, const TcpHeader& header,
                     const OptionScan& options);

@@ -16,7 +16,8 @@ class Prediction {
         sndNxt_(record[FlowField::SndNxt]),
         peerWindow_(record[FlowField::PeerWindow]),
         tsRecent_(record[FlowField::TsRecent]),
-        framed_(record[FlowField::Framing] != FramingFormat::DataOffset) {}
+        framed_(record[FlowField::Framing] == FramingFormat::Edo ||
+                record[FlowField::Framing] == FramingFormat::LongOptions) {}
 
   // Whether the segment has the flags and options that the flow's segments ordinarily have.
   bool isOrdinary(const TcpHeader& header, const OptionScan& options) const {

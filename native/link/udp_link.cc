@@ -53,7 +53,8 @@ void UdpLink::deliver(const Socket& /*socket*/, const Message& message, Bytes da
 // to different connections, as long as they go the same way.
 SocketLink::Framed UdpLink::frame(Message& message, std::span<const OutboundSegment> segments) {
   const OutboundSegment& first = segments[0];
-  const size_t most = gso_ ? std::min({segments.size(), kMaxGsoDatagrams, kMaxGsoDatagramBytes / first.length}) : 1;
+  const size_t most =
+      gso_ ? std::min({segments.size(), kMaxGsoDatagrams, kMaxGsoDatagramBytes / first.length}) : 1;
   size_t count = 1;
   size_t parts = first.parts.size();
   for (; count < most && segments[count - 1].length == first.length; count++) {

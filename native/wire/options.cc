@@ -1,6 +1,7 @@
 #include "wire/options.h"
 
 #include "wire/edo.h"
+#include "wire/long_options.h"
 
 namespace widetcp {
 namespace {
@@ -23,10 +24,36 @@ bool isReserved(uint32_t codepoint, const OptionRules& rules) {
   return false;
 }
 
-void readOption(Bytes option, size_t dataOffset, size_t segmentLength, const OptionRules& rules,
+bool readFraming(Bytes value, size_t at, size_t dataOffset, size_t segmentLength, uint32_t format,
+                 OptionScan& scan) {
+  std::optional<size_t> headerLength;
+  if (format == FramingFormat::Edo) headerLength = edoHeaderLength(value, dataOffset, segmentLength);
+  if (format == FramingFormat::LongOptions && at == kTcpHeaderBytes)
+    headerLength = loHeaderLength(value, dataOffset, segmentLength);
+  if (!headerLength || scan.framed) return false;
+  scan.framed = true;
+  scan.headerLength = *headerLength;
+  return true;
+}
+
+// Returns whether the flow expects this option.
+bool readWord(uint32_t codepoint, uint32_t word, const OptionRules& rules, OptionScan& scan) {
+  if (codepoint == rules.stampCodepoint && !scan.timestamps) {
+    scan.timestamps = true;
+    scan.tsVal = word;
+    return true;
+  }
+  if (codepoint == rules.stampReplyCodepoint) {
+    scan.tsEcr = word;
+    return true;
+  }
+  return codepoint == rules.tagCodepoint && word == rules.tagValue;
+}
+
+void readOption(Bytes option, size_t at, size_t dataOffset, size_t segmentLength, const OptionRules& rules,
                 OptionScan& scan) {
   const uint8_t kind = option[0];
-  if (kind == kTimestamps && option.size() == 10 && !scan.timestamps) {
+  if (kind == kTimestamps && option.size() == 10 && !scan.timestamps && rules.stampCodepoint == 0) {
     scan.timestamps = true;
     scan.tsVal = load32(&option[2]);
     scan.tsEcr = load32(&option[6]);
@@ -34,15 +61,11 @@ void readOption(Bytes option, size_t dataOffset, size_t segmentLength, const Opt
   }
   const bool hasExid = (kind == kExperiment1 || kind == kExperiment2) && option.size() >= 4;
   const uint32_t codepoint = hasExid ? CodepointTag::Experimental | load16(&option[2]) : kind;
-  if (rules.framing == FramingFormat::Edo && codepoint == rules.framingCodepoint && !scan.framed) {
-    const auto headerLength = edoHeaderLength(option.subspan(hasExid ? 4 : 2), dataOffset, segmentLength);
-    scan.framed = headerLength.has_value();
-    scan.unusual = !scan.framed;
-    scan.headerLength = headerLength.value_or(dataOffset);
-  } else if (isReserved(codepoint, rules)) {
-    scan.unusual = true;
-  } else {
-    scan.application = true;
+  const Bytes value = option.subspan(hasExid ? 4 : 2);
+  if (codepoint == rules.framingCodepoint || kind == rules.framingCodepoint) {
+    scan.unusual = !readFraming(value, at, dataOffset, segmentLength, rules.framing, scan);
+  } else if (value.size() != 4 || !readWord(codepoint, load32(value.data()), rules, scan)) {
+    (isReserved(codepoint, rules) ? scan.unusual : scan.application) = true;
   }
 }
 
@@ -62,7 +85,7 @@ OptionScan scanOptions(Bytes segment, size_t dataOffset, const OptionRules& rule
       scan.unusual = true;
     } else {
       const Bytes option = segment.subspan(at, segment[at + 1]);
-      readOption(option, dataOffset, segment.size(), rules, scan);
+      readOption(option, at, dataOffset, segment.size(), rules, scan);
       at += option.size();
     }
   }

@@ -9,6 +9,10 @@ namespace widetcp {
 struct OptionRules {
   uint32_t framing = FramingFormat::DataOffset;
   uint32_t framingCodepoint = 0;
+  uint32_t stampCodepoint = 0;
+  uint32_t stampReplyCodepoint = 0;
+  uint32_t tagCodepoint = 0;
+  uint32_t tagValue = 0;
   // Codepoints of extensions, ended by a zero.
   std::span<const uint32_t> reserved;
 };

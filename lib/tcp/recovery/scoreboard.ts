@@ -1,6 +1,6 @@
 import { Chain } from '../../util/chain';
 import { OrderedList } from '../../util/ordered-list';
-import type { SentBurst } from '../extension';
+import type { SentBurst } from '../session';
 
 export const enum Fate {
   InFlight,

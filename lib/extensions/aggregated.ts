@@ -1,0 +1,193 @@
+// The Aggregated option. Sections are those of draft-nishida-tcpm-agg-syn-ext-04; docs/aggregated.md has our readings.
+import type { Segment } from '../engine/segment';
+import type { Call, Extension, Negotiation, Outcome, Stance } from '../tcp/extension';
+import { ANY_PORT } from '../tcp/peer-cache';
+import type { Rejection, Session } from '../tcp/session';
+import type { SynDraft } from '../tcp/syn-draft';
+import type { SynTerms } from '../tcp/syn-options';
+import { Flag } from '../wire/header';
+import { type Codepoint, encodeOption, Kind, OptionCursor, prefixBytes } from '../wire/options';
+import type { CodepointChoice, CodepointName } from './codepoints';
+import { has, notOffered } from './reading';
+
+export interface AggregateOptions {
+  /** Each bit stands for an option without data: an extension's, by its name in `codepoints`, or your own. */
+  bits?: readonly { group: 2 | 3 | 4; bit: number; option: CodepointName | CodepointChoice }[];
+}
+
+/** Bit 0 is the first of a block's six. */
+export interface OptionBit {
+  readonly group: number;
+  readonly bit: number;
+  readonly codepoint: Codepoint;
+}
+
+/** The six option bits of each group that has a block. */
+type Blocks = Map<number, number>;
+
+const MALFORMED: Rejection = { reason: 'aggregatedMalformed' };
+const OUTSIDE_SYN: Rejection = { reason: 'aggregatedOutsideSyn' };
+
+// 3.2.
+const NO_SHIFT = 15;
+const SACK_BIT = 2;
+const MSS_BIT = 1;
+const COMMON_MSS = 1460;
+
+const maskOf = ({ bit }: OptionBit): number => 0x20 >> bit;
+
+export class Aggregated implements Extension, Session {
+  readonly name = 'aggregate';
+  readonly remembers = 'nothing';
+  readonly extension = this;
+  readonly codepoints: readonly Codepoint[];
+  readonly synBytes: number;
+  /** A client always sends a block for each, so that a reflected option has one that it did not send. */
+  readonly groups: readonly number[];
+
+  /** `saved` is the most bytes of the core's options that group 1 can replace. */
+  constructor(
+    readonly codepoint: Codepoint,
+    readonly bits: readonly OptionBit[],
+    saved: number,
+  ) {
+    this.codepoints = [codepoint];
+    this.groups = [...new Set([1, ...bits.map(({ group }) => group)])].sort();
+    this.synBytes = bits.reduce(
+      (bytes, bit) => bytes - prefixBytes(bit.codepoint),
+      prefixBytes(codepoint) + this.groups.length - saved,
+    );
+  }
+
+  offer(call: Call): Negotiation {
+    return new AggregatedNegotiation(this, call, undefined);
+  }
+
+  answer(syn: Segment, call: Call): Stance {
+    const blocks = this.read(syn, false);
+    return blocks instanceof Map ? new AggregatedNegotiation(this, call, blocks) : notOffered('it');
+  }
+
+  /** 3.1: an option that has its bit set is processed as if it were there. */
+  unwrap(syn: Segment): Rejection | undefined {
+    const blocks = this.read(syn, syn.has(Flag.Ack));
+    if (!(blocks instanceof Map)) return blocks;
+    const implied = this.bits.filter(
+      (bit) => (blocks.get(bit.group) ?? 0) & maskOf(bit) && !has(syn, bit.codepoint, 0),
+    );
+    const cursor = syn.options();
+    const options = cursor.gather();
+    if (implied.length > 0 && !cursor.malformed)
+      syn.setOptions(Buffer.concat([options, ...implied.map(({ codepoint }) => encodeOption(codepoint))]));
+    return undefined;
+  }
+
+  inspect(segment: Segment): Rejection | undefined {
+    return !segment.has(Flag.Syn) && segment.options().seek(this.codepoint) ? OUTSIDE_SYN : undefined;
+  }
+
+  /** Undefined if there is no option, or only a copy of ours. Figure 3: a SYN/ACK numbers the groups one higher. */
+  read(syn: Segment, isAnswer: boolean): Blocks | Rejection | undefined {
+    const cursor = syn.options();
+    if (!cursor.seek(this.codepoint)) return undefined;
+    const { value } = cursor;
+    const blocks: Blocks = new Map(
+      [...value].map((block) => [(((block >> 6) + (isAnswer ? 3 : 0)) % 4) + 1, block & 0x3f]),
+    );
+    if (blocks.size !== value.length || value.length < 1 || value.length > 3 || cursor.seek(this.codepoint))
+      return MALFORMED;
+    return isAnswer && [...blocks.keys()].some((group) => !this.groups.includes(group)) ? undefined : blocks;
+  }
+}
+
+class AggregatedNegotiation implements Negotiation {
+  private aggregated: string[] = [];
+  private isAggregating = true;
+
+  /** `peers` are the blocks of the SYN that we answer. */
+  constructor(
+    readonly extension: Aggregated,
+    private readonly call: Call,
+    private peers: Blocks | undefined,
+  ) {}
+
+  onCrossedSyn(syn: Segment): undefined {
+    const blocks = this.extension.read(syn, false);
+    this.isAggregating = blocks instanceof Map;
+    if (blocks instanceof Map) this.peers = blocks;
+    return undefined;
+  }
+
+  compose(): void {}
+
+  finish(draft: SynDraft): void {
+    const { extension, peers } = this;
+    if (!this.isAggregating) return;
+    const blocks = extension.groups
+      .filter((group) => !peers || peers.has(group))
+      .map(
+        (group) =>
+          (((group - (draft.isAnswer ? 0 : 1)) % 4) << 6) |
+          (group === 1 ? this.takeCore(draft) : this.takeBits(draft, group)),
+      );
+    if (blocks.length > 0) draft.options.push(encodeOption(extension.codepoint, blocks));
+  }
+
+  amendTerms(terms: SynTerms, syn: Segment): SynTerms {
+    const blocks = this.peers ?? this.extension.read(syn, true);
+    const core = blocks instanceof Map ? blocks.get(1) : undefined;
+    if (core === undefined) return terms;
+    return {
+      mss: core & MSS_BIT && !has(syn, Kind.Mss, 2) ? COMMON_MSS : terms.mss,
+      shift: terms.shift ?? (core >> 2 === NO_SHIFT ? undefined : core >> 2),
+      sack: terms.sack || (core & SACK_BIT) !== 0,
+      timestamps: terms.timestamps,
+    };
+  }
+
+  conclude(segment: Segment): Outcome {
+    const { extension, call } = this;
+    // 3.1: a responder may answer in the original format.
+    const isUnderstood =
+      this.peers ||
+      extension.read(segment, true) ||
+      has(segment, Kind.WindowScale, 1) ||
+      has(segment, Kind.SackPermitted, 0);
+    if (isUnderstood) return { session: extension };
+    const declined = `the peer does not know the option, which cost this connection ${this.aggregated.join(', ') || 'nothing'}`;
+    return {
+      declined,
+      commit: () => void call.host.peers.noteFailure(call.path, extension.name, declined, Infinity, ANY_PORT),
+    };
+  }
+
+  private takeCore(draft: SynDraft): number {
+    const { shift, sack } = draft;
+    const isCommon = draft.mss === COMMON_MSS;
+    this.aggregated = [
+      ...(shift === undefined ? [] : ['windowScale']),
+      ...(sack ? ['sack'] : []),
+      ...(isCommon ? ['its MSS'] : []),
+    ];
+    draft.shift = undefined;
+    draft.sack = false;
+    if (isCommon) draft.mss = undefined;
+    return ((shift ?? NO_SHIFT) << 2) | (sack ? SACK_BIT : 0) | (isCommon ? MSS_BIT : 0);
+  }
+
+  private takeBits(draft: SynDraft, group: number): number {
+    let block = 0;
+    for (const bit of this.extension.bits) {
+      // A client that did not set the bit may not know it.
+      if (bit.group !== group || !((this.peers?.get(group) ?? 0x3f) & maskOf(bit))) continue;
+      const option = encodeOption(bit.codepoint);
+      const before = draft.usedBytes;
+      draft.options = draft.options.filter((other) => !other.equals(option));
+      draft.application = new OptionCursor(draft.application).gather(({ raw }) => !raw.equals(option));
+      if (draft.usedBytes === before) continue;
+      block |= maskOf(bit);
+      this.aggregated.push(`bit ${bit.bit} of group ${group}`);
+    }
+    return block;
+  }
+}

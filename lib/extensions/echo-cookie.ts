@@ -1,0 +1,198 @@
+// The EchoCookie option (draft-briscoe-tcpm-echo-cookie-00). docs/echo.md has our readings.
+//
+// Our cookie holds: MSS (2 bytes); window shift, SACK and scheme (1); the SYN's other options; a MAC (4).
+// The ISN is a second MAC, of 32 bits.
+import { timingSafeEqual } from 'node:crypto';
+import type { Segment } from '../engine/segment';
+import type { Connection } from '../tcp/connection';
+import type { Call, Extension, Negotiation, Outcome, Recollection, Stance, Vault } from '../tcp/extension';
+import type { Session } from '../tcp/session';
+import { epochAt, liveEpochs } from '../tcp/syn-cookie';
+import type { SynDraft } from '../tcp/syn-draft';
+import { encodeTerms, type SynTerms } from '../tcp/syn-options';
+import { Flag, ORDINARY_OPTION_BYTES } from '../wire/header';
+import {
+  type Codepoint,
+  encodeOption,
+  isCoreCodepoint,
+  MAX_OPTION_BYTES,
+  OptionCursor,
+  prefixBytes,
+} from '../wire/options';
+import { KeyUse, mac } from './mac';
+import { has, lastValue } from './reading';
+
+const TERMS_BYTES = 3;
+const MAC_BYTES = 4;
+const NO_SHIFT = 15;
+
+export class EchoCookie implements Extension, Negotiation, Vault {
+  readonly name = 'echoCookie';
+  readonly remembers = 'options';
+  readonly extension = this;
+  readonly vault = this;
+  readonly codepoints: readonly Codepoint[];
+  readonly synBytes: number;
+  private key: Buffer | undefined = undefined;
+
+  /** Unless `isExplicit`, it is only for a SYN whose scheme implies it. */
+  constructor(
+    readonly codepoint: Codepoint,
+    private readonly isExplicit: boolean,
+  ) {
+    this.codepoints = [codepoint];
+    this.synBytes = isExplicit ? prefixBytes(codepoint) : 0;
+  }
+
+  offer(): Negotiation {
+    return this;
+  }
+
+  /** A server has no use for it until it is under pressure. */
+  answer(): Stance {
+    return undefined;
+  }
+
+  compose(draft: SynDraft): void {
+    if (!this.isExplicit || draft.isAnswer) return;
+    draft.options.push(encodeOption(this.codepoint));
+    // The SYN/ACK may be no longer than the SYN, so the padding is the cookie's room.
+    draft.minOptionBytes = ORDINARY_OPTION_BYTES;
+  }
+
+  conclude(segment: Segment): Outcome {
+    const isInData = segment.wrapping !== undefined;
+    const cookie =
+      segment.has(Flag.Syn) && (this.isExplicit || isInData)
+        ? lastValue(segment.options(), this.codepoint)
+        : undefined;
+    return cookie?.length
+      ? { session: new Returning(this, encodeOption(this.codepoint, cookie), isInData) }
+      : {};
+  }
+
+  seal(syn: Segment, call: Call, terms: SynTerms, scheme: number): Negotiation | undefined {
+    const { codepoint } = this;
+    if (!syn.wrapping && !(this.isExplicit && has(syn, codepoint, 0))) return undefined;
+    const others = syn
+      .options()
+      .gather((option) => !isCoreCodepoint(option.codepoint) && option.codepoint !== codepoint);
+    const flags = ((terms.shift ?? NO_SHIFT) << 4) | (terms.sack ? 8 : 0) | scheme;
+    const content = Buffer.concat([Buffer.from([terms.mss >> 8, terms.mss, flags]), others]);
+    if (prefixBytes(codepoint) + content.length + MAC_BYTES > MAX_OPTION_BYTES) return undefined;
+    const epoch = epochAt(call.host.secrets, call.host.now);
+    const iss = issFor(call, syn.seq, epoch);
+    const option = encodeOption(
+      codepoint,
+      Buffer.concat([content, this.sign(call, syn.seq, iss, epoch, content)]),
+    );
+    return {
+      extension: this,
+      sealed: { iss, maxLength: syn.wireLength },
+      compose: (draft) => void draft.options.push(option),
+      conclude: () => ({}),
+    };
+  }
+
+  open(ack: Segment, call: Call, reveal: () => Buffer | undefined): Recollection | string | undefined {
+    const { host, path } = call;
+    const [irs, iss] = [(ack.seq - 1) | 0, (ack.ack - 1) | 0];
+    const epoch = liveEpochs(host.secrets, host.now).find((live) => issFor(call, irs, live) === iss);
+    const outer = lastValue(ack.options(), this.codepoint);
+    if (epoch === undefined) return outer?.length ? 'badEchoCookie' : undefined;
+    const revealed = outer ? undefined : reveal();
+    const cookie = revealed ? lastValue(new OptionCursor(revealed), this.codepoint) : outer;
+    if (!cookie) {
+      // The path strips it, and the client should not wait in vain.
+      host.reset(ack, path);
+      return 'badEchoCookie';
+    }
+    const content = cookie.subarray(0, -MAC_BYTES);
+    if (
+      content.length < TERMS_BYTES ||
+      !timingSafeEqual(cookie.subarray(-MAC_BYTES), this.sign(call, irs, iss, epoch, content))
+    )
+      return 'badEchoCookie';
+    const flags = content[2];
+    const terms = {
+      mss: content.readUInt16BE(),
+      shift: flags >> 4 === NO_SHIFT ? undefined : flags >> 4,
+      sack: (flags & 8) !== 0,
+      timestamps: false,
+    };
+    return {
+      synOptions: Buffer.concat([encodeTerms(terms), content.subarray(TERMS_BYTES)]),
+      terms,
+      scheme: flags & 7,
+      negotiation: {
+        extension: this,
+        compose: () => {},
+        conclude: () => ({ session: new Confirming(this) }),
+      },
+    };
+  }
+
+  private sign({ host, path }: Call, irs: number, iss: number, epoch: number, content: Buffer): Buffer {
+    this.key ??= host.secrets.sharedKey(KeyUse.EchoCookie);
+    return mac(
+      this.key,
+      [...path.remote, path.remotePort, path.localPort, irs, iss, epoch],
+      content,
+    ).subarray(0, MAC_BYTES);
+  }
+}
+
+function issFor({ host, path }: Call, irs: number, epoch: number): number {
+  return host.secrets.forExtension(KeyUse.EchoCookieIsn, path, irs, epoch);
+}
+
+/** The client's side: the cookie goes back the way it came, until the server shows that it has a connection. */
+class Returning implements Session {
+  standing: Buffer | undefined;
+  news: Buffer | undefined;
+  readonly isNewsVital = true;
+
+  constructor(
+    readonly extension: EchoCookie,
+    option: Buffer,
+    isInData: boolean,
+  ) {
+    this.standing = isInData ? undefined : option;
+    this.news = isInData ? option : undefined;
+  }
+
+  get isWatchful(): boolean {
+    return this.standing !== undefined;
+  }
+
+  get awaitsAnswer(): 'should' | undefined {
+    return this.standing && 'should';
+  }
+
+  onNewsSent(): void {
+    this.news = undefined;
+  }
+
+  onAccepted(): void {
+    this.standing = undefined;
+  }
+}
+
+/** The server's side: each copy of the cookie gets an ACK, which lets the client stop. */
+class Confirming implements Session {
+  private connection: Connection | undefined = undefined;
+
+  constructor(readonly extension: EchoCookie) {}
+
+  start(connection: Connection): void {
+    this.connection = connection;
+  }
+
+  onClose(): void {
+    this.connection = undefined;
+  }
+
+  onOptions(options: OptionCursor): void {
+    if (options.seek(this.extension.codepoint)) this.connection?.wantAck();
+  }
+}

@@ -1,0 +1,149 @@
+// TCP Fast Open. Sections are those of RFC 7413; docs/transactions.md has our readings.
+import { timingSafeEqual } from 'node:crypto';
+import type { Segment } from '../engine/segment';
+import type { Connection } from '../tcp/connection';
+import type { Call, EarlyTerms, Extension, Negotiation, Outcome, Stance } from '../tcp/extension';
+import { earlySegmentLimit } from '../tcp/peer-cache';
+import { clockOf } from '../tcp/syn-cookie';
+import type { SynDraft } from '../tcp/syn-draft';
+import { withLocal } from '../wire/address';
+import { Flag, NO_BYTES } from '../wire/header';
+import { type Codepoint, encodeOption, prefixBytes } from '../wire/options';
+import { KeyUse } from './mac';
+import { lastValue, notConfirmed, notOffered } from './reading';
+
+export interface FastOpenOptions {
+  /** A server: milliseconds between changes of cookie. One works until the second change. Default: an hour. */
+  rotation?: number;
+}
+
+const COOKIE_BYTES = 8;
+/** 4.1.3.1: how long a path that did not take data in a SYN is left alone. */
+const NEGATIVE_LIFETIME = 300_000;
+const EARLY: EarlyTerms = { delay: 0, isPersistent: false };
+
+class CookieNote {
+  cookie: Buffer | undefined = undefined;
+}
+
+export class FastOpen implements Extension {
+  readonly name = 'fastOpen';
+  readonly remembers = 'nothing';
+  readonly sendsEarly = true;
+  readonly codepoints: readonly Codepoint[];
+  /** 4.2.2: a cookie that does not fit is left out. */
+  readonly synBytes = 0;
+
+  constructor(
+    readonly codepoint: Codepoint,
+    private readonly rotation: number,
+  ) {
+    this.codepoints = [codepoint];
+  }
+
+  offer(call: Call): Negotiation {
+    return new FastOpenClient(this, call);
+  }
+
+  answer(syn: Segment, call: Call): Stance {
+    const cookie = this.read(syn);
+    if (!cookie) return notOffered('Fast Open');
+    const epoch = Math.floor(clockOf(call.host.secrets, call.host.now) / this.rotation);
+    const current = cookieFor(call, epoch);
+    const isCurrent = cookie.length === COOKIE_BYTES && timingSafeEqual(cookie, current);
+    const isValid =
+      isCurrent || (cookie.length === COOKIE_BYTES && timingSafeEqual(cookie, cookieFor(call, epoch - 1)));
+    const option = encodeOption(this.codepoint, current);
+    const declined = isValid
+      ? undefined
+      : cookie.length === 0
+        ? 'the peer only asked for a cookie'
+        : "the peer's cookie was not valid";
+    return {
+      extension: this,
+      early: isValid && syn.has(Flag.Syn) && syn.length > 0 ? EARLY : undefined,
+      // 4.2.1: a repeated SYN/ACK goes without the option, which may be why the first was lost.
+      compose: (draft) =>
+        void (!isCurrent && draft.repeats === 0 && draft.room >= option.length && draft.options.push(option)),
+      conclude: (segment) => ({
+        declined: declined ?? (segment.has(Flag.Syn) ? undefined : 'the handshake ran in full'),
+        isOn: true,
+      }),
+    };
+  }
+
+  /** 4.1.1: an option of an invalid length is ignored. */
+  read(syn: Segment): Buffer | undefined {
+    const cookie = lastValue(syn.options(), this.codepoint);
+    return cookie &&
+      (cookie.length === 0 || (cookie.length >= 4 && cookie.length <= 16 && cookie.length % 2 === 0))
+      ? cookie
+      : undefined;
+  }
+}
+
+/** 4.1.2: a MAC of the two addresses, which lasts from port to port. */
+function cookieFor({ host, path }: Call, epoch: number): Buffer {
+  const hosts = withLocal(path, path.local, 0, 0);
+  const cookie = Buffer.allocUnsafe(COOKIE_BYTES);
+  for (let at = 0; at < COOKIE_BYTES; at += 4)
+    cookie.writeInt32BE(host.secrets.forExtension(KeyUse.FastOpen, hosts, epoch, at), at);
+  return cookie;
+}
+
+class FastOpenClient implements Negotiation {
+  private sentCookie = false;
+  private sentData = false;
+  private timedOut = false;
+
+  constructor(
+    readonly extension: FastOpen,
+    private readonly call: Call,
+  ) {}
+
+  compose(draft: SynDraft): void {
+    const { host, path } = this.call;
+    // 4.2.2: a repeated SYN has neither the option nor data.
+    this.timedOut ||= draft.repeats > 0 && !draft.isAnswer;
+    if (draft.repeats > 0) return;
+    const cookie = host.peers.find(path)?.note(CookieNote).cookie ?? NO_BYTES;
+    if (draft.room < prefixBytes(this.extension.codepoint) + cookie.length) return;
+    draft.options.push(encodeOption(this.extension.codepoint, cookie));
+    if (cookie.length === 0) return;
+    draft.data = draft.pending();
+    draft.segmentLimit = earlySegmentLimit(host.peers, path, draft.linkMss);
+    this.sentCookie = true;
+    this.sentData = draft.data.length > 0;
+  }
+
+  conclude(segment: Segment): Outcome {
+    const cookie = segment.has(Flag.Syn) ? this.extension.read(segment) : undefined;
+    return {
+      isOn: true,
+      commit: (connection, acknowledged) =>
+        this.learn(connection, cookie?.length ? cookie : undefined, acknowledged > 0),
+    };
+  }
+
+  /** 4.1.3. Returns why this connection went without, if it did. */
+  private learn(
+    { agreement }: Connection,
+    cookie: Buffer | undefined,
+    isAccepted: boolean,
+  ): string | undefined {
+    const { host, path } = this.call;
+    const peer = host.peers.obtain(path);
+    const note = peer.note(CookieNote);
+    const isFresh = cookie !== undefined && !note.cookie?.equals(cookie);
+    peer.mss = agreement.mss;
+    // A pooled buffer would keep its whole slab alive.
+    if (isFresh) note.cookie = Buffer.from(new Uint8Array(cookie).buffer);
+    if (isAccepted) return undefined;
+    if (isFresh) return 'this handshake fetched a cookie for the next';
+    if (!this.timedOut && !this.sentData)
+      return this.sentCookie ? 'nothing had been written for the SYN' : notConfirmed('Fast Open');
+    const why = this.timedOut ? 'its SYN got no answer' : 'the peer did not take the data in the SYN';
+    host.peers.noteFailure(path, this.extension.name, why, host.now + NEGATIVE_LIFETIME);
+    return why;
+  }
+}

@@ -1,0 +1,147 @@
+// The sending half of an upgraded connection (2.3.1).
+import { type Block, SMALL_BLOCK_BYTES } from '../../engine/block-pool';
+import type { Engine } from '../../engine/engine';
+import type { Outbox } from '../../tcp/outbox';
+import type { Allotment } from '../../tcp/session';
+import { NO_BYTES } from '../../wire/header';
+import { headBytes, writeHead } from './frame';
+
+export class Framer {
+  /** False after a ModeSwitch, when the stream goes as it is. */
+  isFraming = true;
+  /** Suffix options of our own for the next frame, and whether framing ends with it. */
+  private control = NO_BYTES;
+  private controlIsLast = false;
+  /** The frames that have been written and not yet encoded. */
+  private block: Block | undefined = undefined;
+  private encodedTo = 0;
+
+  /** `taken` is a position in the source. The wire is not framed before `rawEnd`. */
+  constructor(
+    private readonly engine: Engine,
+    private readonly source: Outbox,
+    private readonly wire: Outbox,
+    private taken: number,
+    private readonly rawEnd: number,
+  ) {
+    source.release(engine.blocks, taken);
+  }
+
+  get hasPending(): boolean {
+    const { source, taken } = this;
+    if (!this.isFraming && this.wire.segmentOptions !== source.segmentOptions)
+      this.wire.segmentOptions = source.segmentOptions;
+    // A Suffix option needs no byte to go with, but an outer one does, or a FIN.
+    return (
+      taken < source.end ||
+      this.control.length > 0 ||
+      ((this.isFraming || source.ended) && source.optionsAt(taken).length > 0)
+    );
+  }
+
+  /** Whether the frame that ends framing has been decided on. */
+  get isEnding(): boolean {
+    return this.controlIsLast;
+  }
+
+  addControl(option: Buffer, isLast: boolean): void {
+    if (this.controlIsLast || this.wire.ended) return;
+    // An answer that has not left yet is out of date.
+    this.control = option;
+    this.controlIsLast = isLast;
+  }
+
+  seal(allotment: Allotment): void {
+    const { wire, source } = this;
+    const start = wire.end;
+    if (this.isFraming && start >= this.rawEnd) {
+      const isOffloaded = allotment.isOffloaded && source.segmentOptions.length === 0;
+      while (this.isFraming && this.hasPending && this.sealOne(allotment, start, isOffloaded));
+      this.encode();
+    } else {
+      this.copyRaw(
+        this.isFraming ? Math.min(allotment.bytes, this.rawEnd - start) : allotment.bytes,
+        allotment,
+      );
+    }
+    source.release(this.engine.blocks, this.taken);
+  }
+
+  sealAside(options: Buffer): boolean {
+    if (this.wire.end < this.rawEnd) return false;
+    this.add(options, NO_BYTES, 0);
+    this.encode();
+    return true;
+  }
+
+  /** Returns whether another frame may follow in the same burst. */
+  private sealOne(
+    { bytes, segmentSize, mayBeShort }: Allotment,
+    start: number,
+    isOffloaded: boolean,
+  ): boolean {
+    const { wire, source, taken, control } = this;
+    const left = start + bytes - wire.end;
+    const bound = source.optionsAt(taken);
+    const suffix = control.length > 0 ? Buffer.concat([bound, control]) : bound;
+    const head = headBytes(wire.end, source.segmentOptions, suffix);
+    const room = (isOffloaded ? left : Math.min(left, segmentSize)) - head;
+    if (room <= 0 && wire.end > start) return false;
+    const stretch = Math.min(source.nextBinding(taken), source.end) - taken;
+    // RFC 9293 3.7.4.
+    const mayGrow =
+      taken + stretch === source.end && stretch > 0 && stretch < room && head + stretch < segmentSize;
+    if (mayGrow && !mayBeShort && control.length === 0 && !(isOffloaded && wire.end > start)) return false;
+    const length = Math.min(stretch, Math.max(room, suffix.length > 0 ? 0 : 1));
+    if (bound.length > 0) source.dropBinding();
+    this.add(source.segmentOptions, suffix, length);
+    this.control = NO_BYTES;
+    this.isFraming = !this.controlIsLast;
+    return isOffloaded || head + length === segmentSize;
+  }
+
+  private add(prefix: Buffer, suffix: Buffer, length: number): void {
+    const { wire, source, taken } = this;
+    const head = headBytes(wire.end, prefix, suffix);
+    const block = wire.reserve(this.engine.blocks, head + length, source.end - taken > 4 * SMALL_BLOCK_BYTES);
+    if (block !== this.block) {
+      this.encode();
+      this.block = block;
+      this.encodedTo = wire.end;
+    }
+    const at = wire.end - block.start;
+    writeHead(block.bytes, at, wire.end, head + length, prefix, suffix);
+    source.copyInto(block.bytes, at + head, taken, taken + length);
+    wire.end += head + length;
+    this.taken += length;
+  }
+
+  private encode(): void {
+    const { block, encodedTo } = this;
+    if (block)
+      this.engine.native.encodeFrames(
+        block.bytes,
+        encodedTo - block.start,
+        this.wire.end - block.start,
+        encodedTo & 3,
+      );
+    this.block = undefined;
+  }
+
+  private copyRaw(most: number, { segmentSize, mayBeShort }: Allotment): void {
+    const { wire, source, taken } = this;
+    const options = source.optionsAt(taken);
+    let length = Math.min(most, source.nextBinding(taken) - taken, source.end - taken);
+    if (!mayBeShort && taken + length === source.end) length -= length % segmentSize;
+    if (length === 0 && taken < source.end) return;
+    if (options.length > 0) {
+      source.dropBinding();
+      wire.bind(wire.end, options);
+    }
+    if (length === 0) return;
+    const block = wire.reserve(this.engine.blocks, length, false);
+    source.copyInto(block.bytes, wire.end - block.start, taken, taken + length);
+    wire.end += length;
+    this.taken += length;
+  }
+}

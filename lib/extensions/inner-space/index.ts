@@ -1,0 +1,194 @@
+// Inner Space. Sections in this folder are those of draft-briscoe-tcpm-inspace-mode-tcpbis-00;
+// docs/inner-space.md has our readings.
+import type { Segment } from '../../engine/segment';
+import type { Call, Extension, Negotiation, Outcome, Scheme, Setback, Stance } from '../../tcp/extension';
+import { roomWithin } from '../../tcp/option-room';
+import type { Rejection } from '../../tcp/session';
+import type { SynDraft } from '../../tcp/syn-draft';
+import { defaultMss } from '../../tcp/syn-options';
+import { alignToWord, Flag, NO_BYTES, ORDINARY_OPTION_BYTES } from '../../wire/header';
+import { type Codepoint, encodeOption, padOptions, prefixBytes } from '../../wire/options';
+import type { Codepoints } from '../codepoints';
+import { has } from '../reading';
+import { decodeCopy, Frame, MAX_FRAME_OVERHEAD } from './frame';
+import { InnerSpaceSession } from './session';
+import { SYN_INSPACE_BYTES, Upgraded, unwrapSyn, wrapSyn } from './syn-format';
+
+export interface InnerSpaceOptions {
+  /** 'dual' (default) sends an ordinary SYN too, 'explicit' marks that one (C.1), and 'single' waits with it. */
+  handshake?: 'dual' | 'explicit' | 'single';
+  /** What matters more when the SYN-U is slow to be answered. Default: 'space'. */
+  prefer?: 'space' | 'latency';
+  /** Begins the SYN-U and the first segment with the application's own bytes (C.3). */
+  dpiTraversal?: boolean;
+}
+
+const MAX_UPGRADED_PORTS = 64;
+
+/** The ports of a host that have answered with a SYN/ACK-U, and so get a single SYN (3.1). */
+class UpgradedPorts extends Set<number> {}
+
+export class InnerSpace implements Extension {
+  readonly name = 'inner-space';
+  readonly remembers = 'options';
+  readonly codepoints: readonly Codepoint[];
+  readonly synBytes: number;
+  readonly scheme: Scheme;
+
+  /** With `isAlternative`, the SYN-U is that of C.1.4, which has no data. */
+  constructor(
+    readonly numbers: Codepoints,
+    readonly options: Required<InnerSpaceOptions>,
+    readonly isAlternative = false,
+  ) {
+    this.codepoints = [numbers.modeSwitch, numbers.inSpaceO, numbers.inSpaceU];
+    this.synBytes = options.handshake === 'explicit' ? prefixBytes(numbers.inSpaceO) : 0;
+    this.scheme = {
+      optionRoom: (mss, fixedBytes) =>
+        roomWithin(mss - alignToWord(fixedBytes) - MAX_FRAME_OVERHEAD, fixedBytes),
+      synRoom: isAlternative ? undefined : 0xffff,
+      ownSyn: {
+        races: ({ host, path }) =>
+          !isAlternative &&
+          options.handshake !== 'single' &&
+          !host.peers.find(path)?.note(UpgradedPorts).has(path.remotePort),
+        isCheap: true,
+        isPatient: options.prefer === 'space',
+        pause: 0,
+        onSetback: (call, setback, rivalWasReset) => this.onSetback(call, setback, rivalWasReset),
+      },
+      resume: (call) => new Upgrading(this, call, new Upgraded(0)),
+      reveal: (ack, { host }) => {
+        const copy = decodeCopy(host.engine.native, ack.payload(0, ack.length), 0, 0);
+        const frame = copy && new Frame().read(copy, 0, 0);
+        return copy?.subarray(frame?.prefix, frame?.suffix);
+      },
+    };
+  }
+
+  offer(call: Call, leads: boolean): Stance {
+    if (leads) return new Upgrading(this, call, undefined);
+    if (this.options.handshake !== 'explicit') return undefined;
+    return {
+      extension: this,
+      // C.1.2: the option may be why the first got no answer.
+      compose: (draft) =>
+        void (draft.repeats === 0 && draft.options.push(encodeOption(this.numbers.inSpaceO))),
+      conclude: () => ({}),
+    };
+  }
+
+  unwrap(syn: Segment): undefined {
+    unwrapSyn(this.numbers, syn, !syn.has(Flag.Ack));
+    return undefined;
+  }
+
+  /** C.1: the client has a SYN-U on its way too. */
+  screen(syn: Segment, { host, path }: Call): Rejection | undefined {
+    if (!has(syn, this.numbers.inSpaceO, 0)) return undefined;
+    host.reset(syn, path);
+    return { reason: 'innerSpaceOrdinarySyn' };
+  }
+
+  answer(syn: Segment, call: Call): Stance {
+    const upgraded = this.upgradeOf(syn);
+    return upgraded ? new Upgrading(this, call, upgraded) : "the peer's SYN was not a SYN-U";
+  }
+
+  upgradeOf(syn: Segment): Upgraded | undefined {
+    if (syn.wrapping instanceof Upgraded) return syn.wrapping;
+    return !syn.has(Flag.Ack) && has(syn, this.numbers.inSpaceU, 0) ? new Upgraded(0) : undefined;
+  }
+
+  /** C.1.4: a server that reset the SYN-O is upgraded, so the path must be at fault for the SYN-U's data. */
+  private onSetback({ host, path }: Call, setback: Setback, rivalWasReset: boolean): Extension | undefined {
+    host.peers.find(path)?.note(UpgradedPorts).delete(path.remotePort);
+    const isWorthTrying =
+      rivalWasReset && setback !== 'reset' && this.options.handshake === 'explicit' && !this.isAlternative;
+    return isWorthTrying ? new InnerSpace(this.numbers, this.options, true) : undefined;
+  }
+}
+
+class Upgrading implements Negotiation {
+  readonly rank = -1;
+  readonly keepsData = true;
+  /** 2.3.1.1 allows Fast Open inside. Nothing says how T/TCP's further segments would be framed. */
+  readonly excludes = ['ttcp'];
+  /** Built once, as the sequence space that it takes must not change. */
+  private inner: { options: Buffer; payload: Buffer; segmentLimit: number; rawBytes: number } | undefined =
+    undefined;
+
+  /** `peers` is from the SYN that we answer. */
+  constructor(
+    readonly extension: InnerSpace,
+    private readonly call: Call,
+    private peers: Upgraded | undefined,
+  ) {}
+
+  get needsState(): boolean {
+    return this.peers !== undefined && this.peers.rawBytes > 0;
+  }
+
+  /** The draft leaves simultaneous open aside. It works between two SYN-Us, and otherwise ours gives way in time. */
+  onCrossedSyn(syn: Segment): string | undefined {
+    this.peers = this.extension.upgradeOf(syn);
+    return this.peers ? undefined : 'unexpectedSyn';
+  }
+
+  compose(draft: SynDraft): void {
+    if (this.extension.isAlternative && !draft.isAnswer)
+      draft.options.push(encodeOption(this.extension.numbers.inSpaceU));
+    else draft.capacity = draft.linkMss;
+  }
+
+  finish(draft: SynDraft): void {
+    const { numbers, isAlternative } = this.extension;
+    if (isAlternative && !draft.isAnswer) {
+      draft.data = NO_BYTES;
+      return;
+    }
+    this.inner ??= this.build(draft);
+    const { options, payload, segmentLimit, rawBytes } = this.inner;
+    draft.options = [];
+    draft.application = NO_BYTES;
+    // An EchoCookie may make the answer no longer than this, so the padding is its room.
+    draft.minOptionBytes = draft.isAnswer ? 0 : ORDINARY_OPTION_BYTES;
+    draft.overhead = SYN_INSPACE_BYTES + options.length;
+    draft.data = draft.isAnswer ? NO_BYTES : payload;
+    draft.segmentLimit = segmentLimit;
+    draft.wrap = (carried) => wrapSyn(numbers, options, carried, rawBytes > 0 && !draft.isAnswer);
+  }
+
+  conclude(segment: Segment): Outcome {
+    const { extension, call } = this;
+    const peers = this.peers ?? (segment.has(Flag.Syn) ? extension.upgradeOf(segment) : undefined);
+    if (!peers) return { declined: "the peer's answer was not a SYN/ACK-U" };
+    const session = new InnerSpaceSession(extension, this.inner?.rawBytes ?? 0, peers.rawBytes);
+    if (this.peers) return { session };
+    const commit = (): undefined => {
+      const ports = call.host.peers.obtain(call.path).note(UpgradedPorts);
+      if (ports.size === MAX_UPGRADED_PORTS) ports.clear();
+      ports.add(call.path.remotePort);
+      return undefined;
+    };
+    return { session, commit };
+  }
+
+  private build(draft: SynDraft): NonNullable<Upgrading['inner']> {
+    const { numbers, options: settings } = this.extension;
+    // 2.5: support for EchoCookie goes without saying.
+    const implied = encodeOption(numbers.echoCookie);
+    const options = padOptions(
+      Buffer.concat([...draft.options.filter((option) => !option.equals(implied)), draft.application]),
+    );
+    const overhead = SYN_INSPACE_BYTES + options.length;
+    const segmentLimit = Math.min(draft.linkMss, draft.segmentLimit || defaultMss(this.call.path.remote));
+    const pending = draft.isAnswer ? NO_BYTES : draft.pending();
+    const room = Math.max(0, segmentLimit - ORDINARY_OPTION_BYTES - overhead);
+    // C.3: as many bytes again as the SYN has data must follow unframed, so they must already be here.
+    const leading = settings.dpiTraversal ? Math.min(room, (pending.length - overhead) >> 1) : 0;
+    if (leading > 0)
+      return { options, payload: pending.subarray(0, leading), segmentLimit, rawBytes: leading + overhead };
+    return { options, payload: pending.subarray(0, room), segmentLimit, rawBytes: 0 };
+  }
+}

@@ -1,0 +1,145 @@
+// An upgraded connection, and the ModeSwitch option that ends it (appendix B).
+import type { Connection } from '../../tcp/connection';
+import type { Outbox } from '../../tcp/outbox';
+import type { Allotment, Session, StreamCodec } from '../../tcp/session';
+import type { Failure } from '../../tcp/settings';
+import { ORDINARY_OPTION_BYTES } from '../../wire/header';
+import { encodeOption, type OptionCursor } from '../../wire/options';
+import type { InnerSpace } from '.';
+import { Deframer } from './deframer';
+import { Framer } from './framer';
+
+const enum Mode {
+  Request = 1,
+  InnerSpace = 2,
+}
+
+export class InnerSpaceSession implements Session, StreamCodec {
+  readonly codec = this;
+  private connection!: Connection;
+  private framer!: Framer;
+  private deframer!: Deframer;
+  /** Whether we have asked for, or agreed to, the end of Inner Space. */
+  private isLeaving = false;
+
+  /** The bytes that follow each end's SYN unframed, by C.3. */
+  constructor(
+    readonly extension: InnerSpace,
+    private readonly rawSent: number,
+    private readonly rawReceived: number,
+  ) {}
+
+  get carriesOptions(): boolean {
+    return this.framer.isFraming;
+  }
+
+  get hasPending(): boolean {
+    return this.framer.hasPending;
+  }
+
+  get freeBytes(): number {
+    return this.deframer.freeBytes;
+  }
+
+  get asideBytes(): number {
+    return this.deframer.asideBytes;
+  }
+
+  /** Once the switch is under way, the application may send only what will fit after it. */
+  get reservedBytes(): number {
+    const { emitter, sender } = this.connection;
+    if (!this.isLeaving || !this.carriesOptions) return 0;
+    return (
+      this.extension.scheme.optionRoom(sender.pathMss.known, emitter.fixedBytes) -
+      (ORDINARY_OPTION_BYTES - emitter.fixedBytes)
+    );
+  }
+
+  open(connection: Connection, wire: Outbox, sent: number, received: number): void {
+    this.connection = connection;
+    this.framer = new Framer(
+      connection.host.engine,
+      connection.endpoint.outbox,
+      wire,
+      sent,
+      sent + this.rawSent,
+    );
+    this.deframer = new Deframer(connection, received + this.rawReceived);
+  }
+
+  seal(allotment: Allotment): void {
+    this.framer.seal(allotment);
+    if (!this.framer.isFraming && this.isLeaving) this.onSwitched();
+  }
+
+  sealAside(options: Buffer): boolean {
+    return this.framer.sealAside(options);
+  }
+
+  take(bytes: Buffer, position: number, options: Buffer | undefined): number | Failure {
+    return this.deframer.take(bytes, position, options);
+  }
+
+  glance(bytes: Buffer, position: number): boolean {
+    return this.deframer.glance(bytes, position);
+  }
+
+  /** Asks the peer to leave Inner Space. Fails if options are waiting that need it. */
+  leave(): Failure | undefined {
+    if (this.isLeaving || !this.carriesOptions) return undefined;
+    const tooLarge = this.beginLeaving();
+    if (!tooLarge) this.send(Mode.Request, false);
+    return tooLarge;
+  }
+
+  onInnerOptions(options: OptionCursor): void {
+    if (!options.seek(this.extension.numbers.modeSwitch) || options.valueLength !== 1) return;
+    const flags = options.bytes[options.valueAt];
+    if (flags & Mode.InnerSpace) this.onRefusal(flags);
+    else if (flags & Mode.Request) this.onRequest();
+    else {
+      this.deframer.stopFraming();
+      if (this.carriesOptions) this.onRequest();
+      else this.onSwitched();
+    }
+  }
+
+  private onRequest(): void {
+    if (!this.carriesOptions) return;
+    if (this.isLeaving || !this.beginLeaving()) this.send(0, true);
+    else this.send(Mode.InnerSpace, false);
+  }
+
+  /** A counter-request is answered, and a plain refusal is not. */
+  private onRefusal(flags: number): void {
+    if (flags & Mode.Request) this.send(Mode.InnerSpace, false);
+    if (!this.isLeaving || !this.carriesOptions || this.framer.isEnding) return;
+    this.stay();
+    this.connection.endpoint.signal('modeSwitch', { innerSpace: true });
+  }
+
+  private beginLeaving(): Failure | undefined {
+    this.isLeaving = true;
+    this.deframer.mayGlance = false;
+    const tooLarge = this.connection.reviseOptionRoom();
+    if (tooLarge) this.stay();
+    return tooLarge;
+  }
+
+  private stay(): void {
+    this.isLeaving = false;
+    this.deframer.mayGlance = true;
+    this.connection.reviseOptionRoom();
+  }
+
+  private onSwitched(): void {
+    if (this.deframer.isFraming || !this.isLeaving) return;
+    this.isLeaving = false;
+    this.connection.endpoint.signal('modeSwitch', { innerSpace: false });
+  }
+
+  private send(flags: number, isLast: boolean): void {
+    this.framer.addControl(encodeOption(this.extension.numbers.modeSwitch, [flags]), isLast);
+    this.connection.wantOutput();
+  }
+}

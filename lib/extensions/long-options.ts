@@ -1,0 +1,322 @@
+// Long Options and SYN Long Options. Sections are those of draft-eddy-tcp-loo-00; docs/long-options.md has our readings.
+import { FramingFormat } from '../engine/layout';
+import type { Segment } from '../engine/segment';
+import type { SegmentWriter } from '../engine/segment-writer';
+import type { Connection } from '../tcp/connection';
+import type { Extension, Negotiation, Outcome, Scheme, Stance } from '../tcp/extension';
+import { roomWithin } from '../tcp/option-room';
+import type { Framing, HeaderOptions, Rejection, Session } from '../tcp/session';
+import type { SynDraft } from '../tcp/syn-draft';
+import { MIN_MSS, synTooLarge } from '../tcp/syn-options';
+import { alignToWord, Flag, HEADER_BYTES, NO_BYTES, ORDINARY_OPTION_BYTES } from '../wire/header';
+import { type Codepoint, encodeOption, Kind, OptionCursor, prefixBytes } from '../wire/options';
+import type { Codepoints } from './codepoints';
+import { has, notConfirmed, notOffered, placeOf } from './reading';
+
+export interface LongOptionsOptions {
+  /** False leaves out LO, and so only lengthens SYNs. */
+  lo?: boolean;
+  /** False leaves out SLO-OK. */
+  slo?: boolean;
+}
+
+const MISSING: Rejection = { reason: 'loMissing' };
+const BAD_LO: Rejection = { reason: 'loMalformed' };
+const BAD_SLO: Rejection = { reason: 'sloMalformed' };
+
+/** Our SYN is padded to this Data Offset and our SYN/ACK stays under it, so that a copy of our LO shows. */
+const LONGEST_HEADER_WORDS = 15;
+const STRIPPED = 'the peer confirmed LO but its segments lack it, so the path strips options';
+
+export class LongOptions implements Extension {
+  readonly name = 'long-options';
+  readonly remembers = 'nothing';
+  readonly codepoints: readonly Codepoint[];
+  readonly synBytes: number;
+  readonly scheme: Scheme;
+  readonly lo: Codepoint;
+  readonly slo: Codepoint;
+  /** LO with the NOPs that make it whole words. */
+  readonly loBytes: number;
+
+  constructor(
+    { lo, slo }: Codepoints,
+    readonly wantsLo: boolean,
+    readonly wantsSlo: boolean,
+  ) {
+    this.lo = lo;
+    this.slo = slo;
+    this.codepoints = [lo, slo];
+    this.loBytes = alignToWord(prefixBytes(lo) + 2);
+    this.synBytes = wantsLo ? prefixBytes(lo) + 2 : prefixBytes(slo);
+    this.scheme = {
+      optionRoom: (mss, fixedBytes) =>
+        wantsLo
+          ? roomWithin(mss - this.loBytes - alignToWord(fixedBytes), fixedBytes)
+          : ORDINARY_OPTION_BYTES - fixedBytes,
+      synRoom: wantsSlo ? (wantsLo ? 0xffff : 2 * ORDINARY_OPTION_BYTES) : undefined,
+      // Only the ACK can say whether SLO was agreed.
+      resume: () => new LongOptionsNegotiation(this, wantsLo, undefined),
+      reveal: (ack) => {
+        const headerLength = this.readLo(ack);
+        return typeof headerLength === 'number' ? ack.payload(0, headerLength - ack.dataOffset) : undefined;
+      },
+    };
+  }
+
+  offer(): Negotiation {
+    return new LongOptionsNegotiation(this, this.wantsLo, this.wantsSlo);
+  }
+
+  answer(syn: Segment): Stance {
+    const lo = this.wantsLo ? placeOf(syn, this.lo, 2) : undefined;
+    const slo = this.wantsSlo && has(syn, this.slo, 0);
+    if (lo === undefined && !slo) return notOffered('LO or SLO');
+    return new LongOptionsNegotiation(this, lo !== undefined, slo, lo ?? ORDINARY_OPTION_BYTES);
+  }
+
+  /** 3: the header's length by LO, which must be the first option. */
+  readLo(segment: Segment): number | Rejection {
+    const cursor = segment.options();
+    const start = cursor.at;
+    if (!cursor.seek(this.lo)) return MISSING;
+    if (cursor.at !== start || cursor.valueLength !== 2) return BAD_LO;
+    const headerLength = 4 * cursor.bytes.readUInt16BE(cursor.valueAt);
+    return headerLength < segment.dataOffset || headerLength > segment.wireLength ? BAD_LO : headerLength;
+  }
+}
+
+class LongOptionsNegotiation implements Negotiation {
+  readonly needsFinalAck = true;
+  private deferred = NO_BYTES;
+  private sentLongestHeader = false;
+
+  constructor(
+    readonly extension: LongOptions,
+    private lo: boolean,
+    private slo: boolean | undefined,
+    readonly rank?: number,
+  ) {}
+
+  onCrossedSyn(syn: Segment): undefined {
+    this.lo &&= has(syn, this.extension.lo, 2);
+    this.slo &&= has(syn, this.extension.slo, 0);
+    return undefined;
+  }
+
+  compose(draft: SynDraft): void {
+    if (this.lo) draft.options.push(encodeOption(this.extension.lo, [0, 0]));
+  }
+
+  finish(draft: SynDraft): void {
+    const { extension } = this;
+    const sloOk = encodeOption(extension.slo);
+    // 4: SLO-OK may go unused, so it gives way to options that fit without it.
+    if (draft.repeats === 0 && this.lo && !draft.isAnswer && draft.room >= 0 && draft.room < sloOk.length)
+      this.slo = false;
+    if (this.slo) draft.options.push(sloOk);
+    if (this.slo && !draft.isStateless) this.defer(draft, this.lo && draft.isAnswer ? 4 : 0);
+    if (!this.lo) return;
+    if (!draft.isAnswer) draft.minOptionBytes = ORDINARY_OPTION_BYTES;
+    this.sentLongestHeader ||= !draft.isAnswer;
+    draft.padding = Kind.End;
+    const lo = draft.options.find((option) => new OptionCursor(option).seek(extension.lo)) as Buffer;
+    lo.writeUInt16BE((HEADER_BYTES + draft.optionBytes) / 4, lo.length - 2);
+  }
+
+  conclude(segment: Segment): Outcome {
+    const { extension } = this;
+    if (segment.has(Flag.Syn)) {
+      const cursor = segment.options();
+      const confirmed = this.lo && cursor.seek(extension.lo) && cursor.valueLength === 2;
+      if (
+        confirmed &&
+        this.sentLongestHeader &&
+        cursor.bytes.readUInt16BE(cursor.valueAt) === LONGEST_HEADER_WORDS
+      )
+        return this.settle(false, false, "the peer's SYN/ACK only reflects our LO");
+      return this.settle(confirmed, Boolean(this.slo) && has(segment, extension.slo, 0), notConfirmed('LO'));
+    }
+    if (!this.lo) return this.settle(false, this.slo ?? has(segment, extension.slo, 2), notOffered('LO'));
+    const headerLength = extension.readLo(segment);
+    if (typeof headerLength === 'number') {
+      const area = new OptionCursor(segment.payload(0, headerLength - segment.dataOffset));
+      return this.settle(true, this.slo ?? (area.seek(extension.slo) || has(segment, extension.slo, 2)), '');
+    }
+    if (headerLength === BAD_LO) return { rejection: BAD_LO };
+    // Whatever followed a stripped LO would be read as data. Options before Data Offset show that none was sent.
+    const isPlain =
+      segment.options().next() || (segment.dataOffset === HEADER_BYTES && !(this.slo && segment.length > 0));
+    if (isPlain) return this.settle(false, false, 'the final ACK of the handshake had no LO option');
+    return { declined: STRIPPED, failure: { code: 'ERR_OPTION_SPACE_UNAVAILABLE', detail: STRIPPED } };
+  }
+
+  /** The SYN keeps as many of the first options as fit. */
+  private defer(draft: SynDraft, spare: number): void {
+    const { application } = draft;
+    let kept = 0;
+    const room = draft.room + application.length - spare;
+    while (kept < application.length && kept + application[kept + 1] <= room) kept += application[kept + 1];
+    // Once a SYN has gone, what it left out stays out.
+    if (draft.repeats > 0) kept = Math.min(kept, application.length - this.deferred.length);
+    if (draft.repeats > 0 && kept < application.length - this.deferred.length) return;
+    draft.application = application.subarray(0, kept);
+    this.deferred = application.subarray(kept);
+  }
+
+  private settle(lo: boolean, slo: boolean, whyNotLo: string): Outcome {
+    const { extension, deferred } = this;
+    const declined = lo ? undefined : extension.wantsLo ? whyNotLo : 'only SLO was asked for';
+    if (!slo && deferred.length > 0)
+      return { declined, failure: synTooLarge(deferred, { SLO: notConfirmed('it') }) };
+    return {
+      declined,
+      session: lo || slo ? new LongOptionsSession(extension, lo, slo ? deferred : undefined) : undefined,
+    };
+  }
+}
+
+class LongOptionsSession implements Session, Framing {
+  readonly format = FramingFormat.LongOptions;
+  readonly framing: Framing | undefined;
+  /** Until the peer has sent an LO option, it may have LO off. */
+  isWatchful: boolean;
+  private slo: Buffer | undefined;
+  private connection: Connection | undefined = undefined;
+  private firstTsVal = 0;
+  private hasTimestamps = false;
+  /** The peer's deferred options in the segment being read, until they have been processed once. */
+  private arriving: Buffer | undefined = undefined;
+  private hasProcessed: boolean;
+
+  constructor(
+    readonly extension: LongOptions,
+    lo: boolean,
+    private readonly deferred: Buffer | undefined,
+  ) {
+    this.framing = lo ? this : undefined;
+    this.isWatchful = lo;
+    this.hasProcessed = deferred === undefined;
+    this.slo =
+      deferred &&
+      Buffer.concat([encodeOption(extension.slo, [deferred.length >> 8, deferred.length]), deferred]);
+  }
+
+  get codepoint(): Codepoint {
+    return this.extension.lo;
+  }
+
+  /** A peer with LO off drops a segment whose timestamps it cannot see. Without those, only its own LO is proof. */
+  get ready(): boolean {
+    return this.hasTimestamps || !this.isWatchful;
+  }
+
+  /** 4: until the first byte of data is acknowledged. */
+  get standing(): Buffer | undefined {
+    if (this.slo && this.connection && this.connection.sender.sndUna > 0) this.stopRepeating();
+    return this.slo;
+  }
+
+  get reservedBytes(): number {
+    return (this.framing ? this.slo && this.deferred : this.slo)?.length ?? 0;
+  }
+
+  start(connection: Connection): void {
+    const { timestamps } = connection.emitter;
+    this.connection = connection;
+    this.hasTimestamps = timestamps !== undefined;
+    this.firstTsVal = timestamps?.tsVal(connection.host.now) ?? 0;
+    if (this.deferred?.length) connection.wantAck();
+  }
+
+  onClose(): void {
+    this.connection = undefined;
+  }
+
+  inspect(segment: Segment): Rejection | undefined {
+    if (segment.has(Flag.Syn)) return undefined;
+    const headerLength = this.framing ? this.extension.readLo(segment) : segment.dataOffset;
+    if (headerLength === MISSING && this.isWatchful)
+      return { ...MISSING, broken: { extension: this.extension, why: STRIPPED } };
+    // A reset may come from a peer that has forgotten the connection.
+    if (typeof headerLength !== 'number')
+      return headerLength === MISSING && segment.has(Flag.Rst) ? undefined : headerLength;
+    segment.extendHeader(headerLength);
+    return this.takeOutDeferred(segment);
+  }
+
+  onAccepted(segment: Segment): void {
+    const connection = this.connection as Connection;
+    const { agreement, sender } = connection;
+    if (segment.has(Flag.Syn)) return;
+    this.isWatchful = false;
+    // 4: a host that has sent no data may take the echo of a timestamp as an acknowledgement.
+    const isEchoed = this.hasTimestamps && sender.sndMax === 0 && ((segment.tsEcr - this.firstTsVal) | 0) > 0;
+    if (this.slo && isEchoed) this.stopRepeating();
+    if (!this.arriving || this.hasProcessed) return;
+    this.hasProcessed = true;
+    agreement.peerSynOptions = agreement.peerSynOptions + this.arriving.toString('latin1');
+    const cursor = new OptionCursor(this.arriving);
+    if (cursor.seek(Kind.Mss) && cursor.valueLength === 2)
+      connection.revisePeerMss(Math.max(MIN_MSS, cursor.value.readUInt16BE()));
+  }
+
+  ordinaryRoom(): number {
+    return 0;
+  }
+
+  optionBytes(fixedBytes: number, variableBytes: number): number {
+    return this.extension.loBytes + alignToWord(fixedBytes + variableBytes);
+  }
+
+  /** 3 and 4: LO alone before Data Offset, then SLO and what it defers, then the rest, then zeros. */
+  write(writer: SegmentWriter, options: HeaderOptions): void {
+    // A reset may find a peer that has forgotten LO, and would take the rest for data.
+    const isBare = (options.flags & Flag.Rst) !== 0;
+    const optionBytes = isBare
+      ? this.extension.loBytes
+      : this.optionBytes(options.fixedBytes, options.variableBytes);
+    const words = (HEADER_BYTES + optionBytes) / 4;
+    writer.optionHead(this.extension.lo, 2);
+    writer.uint16(words);
+    writer.pad();
+    writer.endOrdinaryHeader();
+    if (isBare) return;
+    options.writeStanding();
+    options.writeFixed();
+    options.writeVariable();
+    writer.fill(Kind.End, optionBytes);
+  }
+
+  private stopRepeating(): void {
+    this.slo = undefined;
+    this.connection?.reviseOptionRoom();
+  }
+
+  /** Hides SLO and the options that it counts, which belong to the SYN. */
+  private takeOutDeferred(segment: Segment): Rejection | undefined {
+    const { lo, slo } = this.extension;
+    const [deferred, rest]: Buffer[][] = [[], []];
+    const cursor = segment.options();
+    let end: number | undefined;
+    let los = 0;
+    while (cursor.next()) {
+      const after = cursor.at + cursor.length;
+      if (cursor.codepoint === lo && this.framing && ++los > 1) return BAD_LO;
+      if (end !== undefined && cursor.at < end) {
+        if (after > end) return BAD_SLO;
+        deferred.push(cursor.raw);
+      } else if (cursor.codepoint !== slo || cursor.valueLength === 0) {
+        rest.push(cursor.raw);
+      } else if (end !== undefined || cursor.valueLength !== 2) {
+        return BAD_SLO;
+      } else {
+        end = after + cursor.bytes.readUInt16BE(cursor.valueAt);
+        if (end > cursor.end) return BAD_SLO;
+      }
+    }
+    this.arriving = end === undefined || this.hasProcessed ? undefined : Buffer.concat(deferred);
+    if (end !== undefined && !cursor.malformed) segment.setOptions(Buffer.concat(rest));
+    return undefined;
+  }
+}

@@ -1,0 +1,32 @@
+// Ways of finding an option that the extensions share.
+import type { Segment } from '../engine/segment';
+import type { Codepoint, OptionCursor } from '../wire/options';
+
+/** A copy of the value of the last such option. */
+export function lastValue(options: OptionCursor, codepoint: Codepoint): Buffer | undefined {
+  let value: Buffer | undefined;
+  while (options.seek(codepoint)) value = Buffer.from(options.value);
+  return value;
+}
+
+/** The value of the first such option that has 32 bits. */
+export function wordOf(segment: Segment, codepoint: Codepoint): number | undefined {
+  for (const cursor = segment.options(); cursor.seek(codepoint); )
+    if (cursor.valueLength === 4) return cursor.bytes.readInt32BE(cursor.valueAt);
+  return undefined;
+}
+
+/** How far into the options the first such option with a value of `length` bytes is. */
+export function placeOf(segment: Segment, codepoint: Codepoint, length: number): number | undefined {
+  const cursor = segment.options();
+  const start = cursor.at;
+  while (cursor.seek(codepoint)) if (cursor.valueLength === length) return cursor.at - start;
+  return undefined;
+}
+
+export function has(segment: Segment, codepoint: Codepoint, length: number): boolean {
+  return placeOf(segment, codepoint, length) !== undefined;
+}
+
+export const notOffered = (what: string): string => `the peer's SYN did not offer ${what}`;
+export const notConfirmed = (what: string): string => `the peer's SYN/ACK did not confirm ${what}`;

@@ -1,0 +1,173 @@
+// The Echo options of RFC 1072 4, as a clock for timing and for RFC 1185's rejection of old duplicates.
+import type { Segment } from '../engine/segment';
+import type { SegmentWriter } from '../engine/segment-writer';
+import type { Connection } from '../tcp/connection';
+import type { Call, Extension, Negotiation, Outcome, Stance } from '../tcp/extension';
+import type { Session } from '../tcp/session';
+import type { SynDraft } from '../tcp/syn-draft';
+import type { SynTerms } from '../tcp/syn-options';
+import { Timestamps } from '../tcp/timestamps';
+import { Flag } from '../wire/header';
+import { type Codepoint, encodeWordOption, Kind, prefixBytes } from '../wire/options';
+import type { Codepoints } from './codepoints';
+import { has, notConfirmed, notOffered, wordOf } from './reading';
+
+export class Rfc1072Echo implements Extension {
+  readonly name = 'rfc1072Echo';
+  readonly remembers = 'options';
+  readonly codepoints: readonly [echo: Codepoint, reply: Codepoint];
+  readonly synBytes: number;
+  readonly fixedBytes: number;
+
+  constructor({ rfc1072Echo, rfc1072EchoReply }: Codepoints) {
+    this.codepoints = [rfc1072Echo, rfc1072EchoReply];
+    this.synBytes = prefixBytes(rfc1072Echo) + 4;
+    this.fixedBytes = this.synBytes + prefixBytes(rfc1072EchoReply) + 4;
+  }
+
+  offer(call: Call): Negotiation {
+    return new Rfc1072Negotiation(this, call, undefined);
+  }
+
+  answer(syn: Segment, call: Call): Stance {
+    const stamp = wordOf(syn, this.codepoints[0]);
+    return stamp === undefined ? notOffered('Echo') : new Rfc1072Negotiation(this, call, stamp);
+  }
+}
+
+class Rfc1072Negotiation implements Negotiation {
+  private readonly sent: number[] = [];
+
+  /** `stamp` is the Echo of a SYN that we answer. Timestamps would then only repeat the work, so they are left off. */
+  constructor(
+    readonly extension: Rfc1072Echo,
+    private readonly call: Call,
+    private stamp: number | undefined,
+  ) {}
+
+  onCrossedSyn(syn: Segment): undefined {
+    this.stamp = wordOf(syn, this.extension.codepoints[0]);
+    return undefined;
+  }
+
+  amendTerms(terms: SynTerms): SynTerms {
+    return this.stamp === undefined ? terms : { ...terms, timestamps: false };
+  }
+
+  compose(draft: SynDraft): void {
+    const [echo, reply] = this.extension.codepoints;
+    if (!draft.isAnswer) this.sent.push(draft.tsVal);
+    if (!draft.isAnswer || this.stamp !== undefined) draft.options.push(encodeWordOption(echo, draft.tsVal));
+    if (this.stamp !== undefined) draft.options.push(encodeWordOption(reply, this.stamp));
+  }
+
+  conclude(segment: Segment): Outcome {
+    const { extension } = this;
+    if (this.stamp !== undefined) return { session: new Rfc1072Session(extension, this.stamp, true, false) };
+    const [echo, reply] = extension.codepoints;
+    const stamp = segment.has(Flag.Syn) ? wordOf(segment, echo) : undefined;
+    // A reflected Echo comes without the reply that ours is owed.
+    if (stamp === undefined || (this.sent.includes(stamp) && !has(segment, reply, 4)))
+      return { declined: notConfirmed('Echo') };
+    const isClock = !this.call.settings.timestamps || !has(segment, Kind.Timestamps, 8);
+    return { session: new Rfc1072Session(extension, stamp, isClock, true) };
+  }
+}
+
+class Rfc1072Session implements Session {
+  readonly expects: Session['expects'];
+  /** rcv.echodata, while rcv.echopresent. */
+  private owed: number | undefined;
+  private connection: Connection | undefined = undefined;
+  private clock: Timestamps | undefined = undefined;
+
+  /** Unless `isClock`, the connection has timestamps, and Echo only keeps its word to the peer. */
+  constructor(
+    readonly extension: Rfc1072Echo,
+    private readonly firstStamp: number,
+    private readonly isClock: boolean,
+    owesReply: boolean,
+  ) {
+    this.owed = owesReply ? firstStamp : undefined;
+    this.expects = isClock ? { stamps: extension.codepoints } : undefined;
+  }
+
+  makeTimestamps(offset: number, now: number): Timestamps | undefined {
+    return this.isClock ? new EchoClock(this, offset, this.firstStamp, now) : undefined;
+  }
+
+  start(connection: Connection): void {
+    this.connection = this.isClock ? undefined : connection;
+    this.clock = connection.emitter.timestamps;
+  }
+
+  inspect(segment: Segment): undefined {
+    const [echo, reply] = this.extension.codepoints;
+    if (this.isClock && !segment.has(Flag.Syn))
+      segment.setStamps(wordOf(segment, echo), wordOf(segment, reply) ?? 0);
+    return undefined;
+  }
+
+  onAccepted(segment: Segment): void {
+    if (!this.connection) return;
+    const { emitter, receiver } = this.connection;
+    this.hold(
+      wordOf(segment, this.extension.codepoints[0]),
+      emitter.receivedPosition(segment.seq, receiver.rcvNxt) <= receiver.lastAckSent,
+    );
+  }
+
+  /** 4.2: of the Echo options between two ACKs, the newest with the oldest sequence number is answered. */
+  hold(stamp: number | undefined, isAtLeftEdge: boolean): void {
+    if (stamp !== undefined && (this.owed === undefined || isAtLeftEdge)) this.owed = stamp;
+  }
+
+  writeFixed(writer: SegmentWriter, now: number): void {
+    const { codepoints, fixedBytes, synBytes } = this.extension;
+    writer.wordOption(codepoints[0], (this.clock as Timestamps).tsVal(now));
+    if (this.owed !== undefined) writer.wordOption(codepoints[1], this.owed);
+    else for (let count = synBytes; count < fixedBytes; count++) writer.uint8(Kind.Nop);
+    this.owed = undefined;
+  }
+}
+
+/** Either option may be absent from any segment. A reply of zero counts as none. */
+class EchoClock extends Timestamps {
+  constructor(
+    private readonly session: Rfc1072Session,
+    offset: number,
+    recent: number,
+    now: number,
+  ) {
+    super(offset, recent, now);
+  }
+
+  override get bytes(): number {
+    return 0;
+  }
+
+  override get isStandard(): boolean {
+    return false;
+  }
+
+  override write(): void {}
+
+  override isMissing(): boolean {
+    return false;
+  }
+
+  override elapsed(segment: Segment, now: number): number {
+    return segment.tsEcr === 0 ? -1 : super.elapsed(segment, now);
+  }
+
+  /** RFC 1185 2.3.1, rule R3. */
+  override note(
+    segment: Segment,
+    seq: number,
+    { lastAckSent, rcvNxt }: { lastAckSent: number; rcvNxt: number },
+    now: number,
+  ): void {
+    if (seq <= rcvNxt) this.record(segment, now);
+    this.session.hold(segment.hasTimestamps ? segment.tsVal : undefined, seq <= lastAckSent);
+  }
+}

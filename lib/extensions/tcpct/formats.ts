@@ -1,0 +1,158 @@
+// The Cookie family and the extended Timestamps option (3.1 to 3.5).
+import type { Segment } from '../../engine/segment';
+import type { SegmentWriter } from '../../engine/segment-writer';
+import type { Rejection } from '../../tcp/session';
+import { NO_BYTES } from '../../wire/header';
+import { type Codepoint, experimental, Kind, OptionCursor, prefixBytes } from '../../wire/options';
+import { allCodepoints, type Codepoints } from '../codepoints';
+
+export const MIN_COOKIE_BYTES = 8;
+export const MAX_COOKIE_BYTES = 16;
+export const STAMPS_64_BYTES = 16;
+export const MAX_EXTEND_BYTES = 4 * 255;
+/** RFC 7974 puts this in kind 253. */
+const HOST_ID = experimental(0x0348);
+
+export const MALFORMED: Rejection = { reason: 'tcpctMalformed' };
+
+/** What a segment without SYN has of ours. */
+export interface Header {
+  readonly pair: Buffer | undefined;
+  /** TS Value, then TS Echo Reply. */
+  readonly stamps64: Buffer | undefined;
+  /** 2.5: present if it repeats or updates the options of a SYN. */
+  readonly synOptions: Buffer | undefined;
+}
+
+const PLAIN: Header = { pair: undefined, stamps64: undefined, synOptions: undefined };
+const SYN_ONLY: readonly Codepoint[] = [Kind.Mss, Kind.WindowScale, Kind.SackPermitted];
+
+const isCookieSize = (bytes: number): boolean =>
+  bytes >= MIN_COOKIE_BYTES && bytes <= MAX_COOKIE_BYTES && bytes % 2 === 0;
+const isPairSize = (bytes: number): boolean => isCookieSize(bytes / 2);
+
+const made = new WeakMap<Codepoints, Formats>();
+
+export class Formats {
+  readonly cookie: Codepoint;
+  readonly stamps: Codepoint;
+  /** With a bare experimental kind, a value that begins with one of these is somebody else's option. */
+  private readonly exids: ReadonlySet<Codepoint>;
+
+  /** Every `connect` asks, and a stack has one set of codepoints. */
+  static of(codepoints: Codepoints): Formats {
+    if (!made.has(codepoints)) made.set(codepoints, new Formats(codepoints));
+    return made.get(codepoints) as Formats;
+  }
+
+  private constructor(codepoints: Codepoints) {
+    this.cookie = codepoints.tcpctCookie;
+    this.stamps = codepoints.tcpctTimestamps;
+    this.exids = new Set([HOST_ID, ...allCodepoints(codepoints)]);
+  }
+
+  /** Changes a new cookie, if need be, so that it is not taken for another option or for `other`. */
+  disambiguate(cookie: Buffer, other: Buffer = NO_BYTES): Buffer {
+    while (this.exids.has(experimental(cookie.readUInt16BE())) || cookie.equals(other)) cookie[0]++;
+    return cookie;
+  }
+
+  /** The cookie of a SYN or SYN/ACK. An empty one is the Cookie-less option. */
+  readCookie(syn: Segment): { cookie: Buffer; place: number } | Rejection | undefined {
+    const cursor = syn.options();
+    const start = cursor.at;
+    let found: { cookie: Buffer; place: number } | undefined;
+    let stamps = 0;
+    while (cursor.next()) {
+      if ((cursor.codepoint === Kind.Timestamps || cursor.codepoint === this.stamps) && ++stamps > 1)
+        return MALFORMED;
+      const value = this.familyValue(cursor);
+      if (!value) continue;
+      if (found || value.length === 2 || value.length > MAX_COOKIE_BYTES) return MALFORMED;
+      found = { cookie: Buffer.from(value), place: cursor.at - start };
+    }
+    return found;
+  }
+
+  /** Finds the end of the header, and leaves the segment with only the options that are not ours. */
+  readHeader(segment: Segment): Header | Rejection {
+    const [ordinary, rest]: Buffer[][] = [[], []];
+    let [family, marker, stamps]: [Buffer | undefined, Buffer | undefined, number] = [
+      undefined,
+      undefined,
+      0,
+    ];
+    const cursor = segment.options();
+    while (cursor.next()) {
+      const value = this.familyValue(cursor);
+      const isMarker = cursor.codepoint === this.stamps && cursor.valueLength === 1;
+      if ((value && family) || ((isMarker || cursor.codepoint === Kind.Timestamps) && ++stamps > 1))
+        return MALFORMED;
+      if (value) family = value;
+      else if (isMarker) marker = cursor.value;
+      else ordinary.push(cursor.raw);
+    }
+    if (cursor.malformed || (!family && !marker)) return PLAIN;
+    if (marker && family?.length === 2) return MALFORMED;
+
+    const extension = marker ?? (family?.length === 2 ? family : undefined);
+    const areaBytes = 4 * (extension?.[0] ?? 0);
+    const fixedBytes = marker ? STAMPS_64_BYTES : 4 * (extension?.[1] ?? 0);
+    if (
+      areaBytes < fixedBytes ||
+      areaBytes > segment.length ||
+      (extension && !marker && !isPairSize(fixedBytes))
+    )
+      return MALFORMED;
+    const area = segment.payload(0, areaBytes);
+    let pair =
+      extension && !marker
+        ? area.subarray(0, fixedBytes)
+        : family && isPairSize(family.length)
+          ? family
+          : undefined;
+    const inner = new OptionCursor(area.subarray(fixedBytes));
+    while (inner.next()) {
+      const value = this.familyValue(inner);
+      if ((value && (pair || !isPairSize(value.length))) || inner.codepoint === Kind.Timestamps)
+        return MALFORMED;
+      if (value) pair = value;
+      else (SYN_ONLY.includes(inner.codepoint) ? ordinary : rest).push(inner.raw);
+    }
+    if (inner.malformed) return MALFORMED;
+
+    // Beside a repeated MSS, whatever is before Data Offset is the SYN's. Timestamps and SACK blocks are both.
+    const repeats = pair !== undefined && ordinary.some(([kind]) => kind === Kind.Mss);
+    const own = repeats
+      ? ordinary.filter(([kind]) => kind === Kind.Timestamps || kind === Kind.Sack)
+      : ordinary;
+    segment.extendHeader(segment.headerLength + areaBytes);
+    segment.setOptions(Buffer.concat([...own, ...rest]));
+    if (marker) segment.setStamps(area.readInt32BE(4), area.readInt32BE(12));
+    return {
+      pair,
+      stamps64: marker && area.subarray(0, STAMPS_64_BYTES),
+      synOptions: repeats ? Buffer.concat(ordinary) : undefined,
+    };
+  }
+
+  /** 3.3. */
+  writePairMarker(writer: SegmentWriter, areaBytes: number, pairBytes: number): void {
+    writer.optionHead(this.cookie, 2);
+    writer.uint8(areaBytes / 4);
+    writer.uint8(pairBytes / 4);
+  }
+
+  /** The value of an option of the Cookie family. 3.1: one of an invalid length is ignored. */
+  private familyValue({ bytes, at, length, codepoint }: OptionCursor): Buffer | undefined {
+    const prefix = prefixBytes(this.cookie);
+    const size = length - prefix;
+    const isOurs =
+      prefix === 2
+        ? bytes[at] === this.cookie && (codepoint === this.cookie || !this.exids.has(codepoint))
+        : codepoint === this.cookie;
+    return isOurs && (size === 0 || size === 2 || isCookieSize(size) || isPairSize(size))
+      ? bytes.subarray(at + prefix, at + length)
+      : undefined;
+  }
+}

@@ -1,0 +1,139 @@
+// The cookie exchange from an active open (4.1, 4.3, 4.5 and 6.1).
+import type { Segment } from '../../engine/segment';
+import type { Call, Negotiation, Outcome } from '../../tcp/extension';
+import type { SynDraft } from '../../tcp/syn-draft';
+import { encodeTerms } from '../../tcp/syn-options';
+import { Flag, NO_BYTES } from '../../wire/header';
+import { codepointAt, encodeOption, Kind, prefixBytes } from '../../wire/options';
+import { has, notConfirmed, notOffered } from '../reading';
+import type { Tcpct } from '.';
+import { MIN_COOKIE_BYTES } from './formats';
+import { type InitiatorTcb, InitiatorTcbs } from './retention';
+import { type SynOptions, TcpctSession } from './session';
+
+/** 6.1: the peer's MSS is not yet known. */
+const DEFAULT_MSS = 536;
+
+export class Initiating implements Negotiation {
+  readonly tsOffset: number;
+  private readonly retained: InitiatorTcb | undefined;
+  private cookie: Buffer | undefined;
+  private synOptions: SynOptions = [NO_BYTES, NO_BYTES];
+  private firstTsVal = 0;
+  /** Set if a simultaneous open has made us the responder, or has shown that the peer has no TCPCT. */
+  private crossed: { peers: Buffer; ours: Buffer } | string | undefined = undefined;
+
+  constructor(
+    readonly extension: Tcpct,
+    private readonly call: Call,
+  ) {
+    const { host, path } = call;
+    const { rapidRestart, cookieless } = extension.options;
+    this.retained = rapidRestart
+      ? host.peers
+          .find(path)
+          ?.note(InitiatorTcbs)
+          .take(({ port }) => port === path.remotePort)
+      : undefined;
+    this.cookie = cookieless ? NO_BYTES : this.retained?.cookie;
+    // 3: random for each connection, and Rapid Restart 3.2: one more than the last.
+    this.tsOffset = this.retained ? (this.retained.tsOffset + 1) | 0 : host.secrets.random() | 0;
+  }
+
+  /** 4.5: the lesser port, then address, then cookie becomes the responder. */
+  onCrossedSyn(syn: Segment): string | undefined {
+    const { formats } = this.extension;
+    const { host, path } = this.call;
+    const found = formats.readCookie(syn);
+    if (found && 'reason' in found) return found.reason;
+    if (
+      !found ||
+      !this.cookie ||
+      !syn.hasTimestamps ||
+      found.cookie.equals(this.cookie) !== (found.cookie.length === 0)
+    ) {
+      this.crossed = notOffered('a cookie of its own');
+      return undefined;
+    }
+    const byAddress = path.local
+      .map((word, index) => (word >>> 0) - (path.remote[index] >>> 0))
+      .find(Boolean);
+    if ((path.localPort - path.remotePort || byAddress || this.cookie.compare(found.cookie)) > 0)
+      return 'tcpctCrossedSyn';
+    const ours =
+      found.cookie.length > 0
+        ? formats.disambiguate(host.secrets.randomBytes(found.cookie.length), found.cookie)
+        : NO_BYTES;
+    this.crossed = { peers: found.cookie, ours };
+    return undefined;
+  }
+
+  compose(): void {}
+
+  /** The cookie takes what room the others have left. */
+  finish(draft: SynDraft): void {
+    const { formats, options } = this.extension;
+    const { crossed } = this;
+    if (crossed) {
+      if (typeof crossed === 'object') draft.options.push(encodeOption(formats.cookie, crossed.ours));
+      return;
+    }
+    const room = (draft.room - prefixBytes(formats.cookie)) & ~1;
+    if (draft.repeats === 0) {
+      this.firstTsVal = draft.tsVal;
+      if (this.cookie && this.cookie.length > room) this.cookie = undefined;
+      if (room >= MIN_COOKIE_BYTES)
+        this.cookie ??= formats.disambiguate(
+          this.call.host.secrets.randomBytes(Math.min(room, options.cookieSize)),
+        );
+    }
+    if (!this.cookie) return;
+    const { mss, sack, shift } = draft;
+    const repeated = draft.options.filter((option) => !this.isOfAnotherScheme(option));
+    this.synOptions = [
+      encodeTerms({ mss, sack, shift: undefined }),
+      Buffer.concat([...repeated, encodeTerms({ mss: undefined, sack: false, shift }), draft.application]),
+    ];
+    draft.options.push(encodeOption(formats.cookie, this.cookie));
+    draft.padding = Kind.End;
+    if (this.retained) draft.tsEcr = this.retained.tsRecent;
+    // A request goes whole or not at all. It stays behind in the end, in case it is why nothing answers.
+    const request = options.synDataLimit > 0 && draft.repeats < 2 ? draft.pending() : NO_BYTES;
+    draft.segmentLimit = Math.min(DEFAULT_MSS, draft.linkMss);
+    if (
+      request.length <= Math.min(options.synDataLimit, draft.segmentLimit - draft.optionBytes) &&
+      draft.isAll(request.length)
+    )
+      draft.data = request;
+  }
+
+  conclude(segment: Segment): Outcome {
+    const { extension, crossed, cookie } = this;
+    if (typeof crossed === 'string') return { declined: crossed };
+    if (crossed)
+      return { session: new TcpctSession(extension, Buffer.concat([crossed.peers, crossed.ours]), false) };
+    if (!cookie) return { declined: 'the SYN had no room for a cookie' };
+    const found =
+      segment.has(Flag.Syn) && segment.has(Flag.Ack) ? extension.formats.readCookie(segment) : undefined;
+    if (found && 'reason' in found) return { rejection: found };
+    if (found?.cookie.length !== cookie.length || !has(segment, Kind.Timestamps, 8))
+      return { declined: notConfirmed('the cookie') };
+    if (cookie.length > 0 && found.cookie.equals(cookie)) {
+      const commit = (): undefined => void this.call.host.drop('tcpctReflected');
+      return { declined: "the peer's SYN/ACK only reflects our cookie", commit };
+    }
+    // 4.3.
+    const age = (Math.floor(this.call.host.now) + this.tsOffset - this.firstTsVal) | 0;
+    if (segment.readOptions() && (segment.tsEcr - this.firstTsVal) >>> 0 > age)
+      return { rejection: { reason: 'tcpctBadEcho' } };
+    const session = new TcpctSession(extension, Buffer.concat([cookie, found.cookie]), true, this.synOptions);
+    return { session, isFinal: cookie.length > 0 && segment.has(Flag.Fin) };
+  }
+
+  private isOfAnotherScheme(option: Buffer): boolean {
+    const codepoint = codepointAt(option, 0);
+    return this.call.settings.extensions.some(
+      ({ scheme, codepoints }) => scheme && codepoints.includes(codepoint),
+    );
+  }
+}

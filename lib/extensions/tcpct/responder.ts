@@ -1,0 +1,264 @@
+// The stateless side of the cookie exchange (3.6.2, 4.2, 4.4), with accelerated open (6) and Rapid Restart.
+//
+// The ISN is a keyed mask over two numbers that a partial reply must get back: the length of the request, and
+// how much of the reply left at once. The cookie covers the ISN, and also those bytes of the reply.
+import { timingSafeEqual } from 'node:crypto';
+import type { Segment } from '../../engine/segment';
+import type { Endpoint } from '../../tcp/endpoint';
+import type { Call, Negotiation, Recollection, Sealed, Vault } from '../../tcp/extension';
+import type { Host } from '../../tcp/host';
+import type { SynDraft } from '../../tcp/syn-draft';
+import { peerTerms } from '../../tcp/syn-options';
+import { Flag, NO_BYTES, ORDINARY_OPTION_BYTES } from '../../wire/header';
+import { encodeOption, Kind, TIMESTAMPS_BYTES } from '../../wire/options';
+import { KeyUse, mac } from '../mac';
+import { EXCLUDED, type Tcpct } from '.';
+import { ResponderTcbs, vestigialWindow } from './retention';
+import { COOKIE_LIFETIME, RollingSecret, UsedCookies } from './secrets';
+import { TcpctSession } from './session';
+
+const REQUEST_BITS = 9;
+const REPLY_CHECK_BYTES = 4;
+/** A partial reply needs the request back in one segment, beside the longest header that repeats a SYN's options. */
+const LONGEST_REPEATING_HEADER = 104;
+
+/** What a responder's cookie is made from, beside the path. */
+interface Exchange {
+  readonly initiator: Buffer;
+  readonly irs: number;
+  readonly tsVal: number;
+}
+
+export class Responder implements Vault {
+  private state: { secret: RollingSecret; used: UsedCookies } | undefined = undefined;
+
+  constructor(private readonly extension: Tcpct) {}
+
+  answer(syn: Segment, call: Call, initiator: Buffer, rank: number): Negotiation {
+    const tsOffset = clockOffset(call, initiator, syn.seq);
+    const exchange = { initiator, irs: syn.seq, tsVal: (Math.floor(call.host.now) + tsOffset) | 0 };
+    // The application is asked for a reply only if this scheme is the one chosen.
+    let plan: Plan | undefined;
+    const planned = (): Plan => {
+      plan ??= this.plan(syn, call, exchange);
+      return plan;
+    };
+    return {
+      extension: this.extension,
+      rank,
+      excludes: EXCLUDED,
+      tsOffset,
+      get sealed(): Sealed {
+        return planned().sealed;
+      },
+      compose: (draft) => planned().compose(draft),
+      conclude: () => ({}),
+    };
+  }
+
+  open(ack: Segment, call: Call): Recollection | string | undefined {
+    const header = this.extension.formats.readHeader(ack);
+    if ('reason' in header) return header.reason;
+    const { pair, synOptions } = header;
+    if (!pair) return undefined;
+    const { host } = call;
+    if (!ack.readOptions() || !ack.hasTimestamps) return 'noTimestamps';
+    if (!synOptions) return this.reset(ack, call, pair, 'noConnection');
+    // 6.3.
+    if (ack.has(Flag.Fin) && ack.length === 0) return 'tcpctBareFin';
+
+    const [initiator, cookie] = [pair.subarray(0, pair.length / 2), pair.subarray(pair.length / 2)];
+    const exchange = { initiator, irs: (ack.seq - 1) | 0, tsVal: ack.tsEcr };
+    const iss = (ack.ack - 1) | 0;
+    const tsOffset = clockOffset(call, initiator, exchange.irs);
+    const age = (Math.floor(host.now) + tsOffset - ack.tsEcr) >>> 0;
+    const numbers = (iss ^ issMask(call, exchange)) >>> 0;
+    const [requestLength, sent] = [numbers & ((1 << REQUEST_BITS) - 1), numbers >>> REQUEST_BITS];
+    const checked = cookie.length - (sent > 0 ? REPLY_CHECK_BYTES : 0);
+    const { secret: secrets, used } = this.stateOn(host);
+    const matches = (secret: Buffer, length: number, reply: Buffer): boolean =>
+      timingSafeEqual(
+        this.cookieFor(secret, call, exchange, iss, reply).subarray(0, length),
+        cookie.subarray(0, length),
+      );
+    const secret =
+      age <= COOKIE_LIFETIME && requestLength <= ack.length
+        ? secrets.verifying(host.now, (each) => matches(each, checked, NO_BYTES))
+        : undefined;
+    if (!secret) return 'tcpctBadCookie';
+    if (used.has(cookie, Math.floor(host.now) - age))
+      return this.reset(ack, call, pair, 'tcpctReplayedCookie');
+    // 6.4: the same request must give the same reply, or the stream would be part one and part another.
+    const reply = sent > 0 ? this.extension.respond(ack.payload(0, requestLength), call) : undefined;
+    if (sent > 0 && !(reply && matches(secret, cookie.length, reply.subarray(0, sent))))
+      return this.reset(ack, call, pair, 'tcpctReplyChanged');
+
+    const session = new TcpctSession(this.extension, Buffer.from(pair), false, undefined, sent);
+    const commit = (): undefined => void used.add(cookie, host.now);
+    return {
+      synOptions,
+      negotiation: {
+        extension: this.extension,
+        excludes: EXCLUDED,
+        tsOffset,
+        compose: () => {},
+        conclude: () => ({ session, commit }),
+      },
+      serve: reply && ((endpoint) => serveReply(endpoint, host, reply, requestLength)),
+    };
+  }
+
+  private plan(syn: Segment, call: Call, exchange: Exchange): Plan {
+    const { host, path } = call;
+    const { formats, options } = this.extension;
+    const mss = Math.min(peerTerms(syn, path.remote).mss, call.linkMss);
+    const room = Math.min(options.synAckDataLimit, mss - ORDINARY_OPTION_BYTES, syn.window);
+    const mayRespond = syn.length > 0 && syn.length < 1 << REQUEST_BITS && room > 0;
+    let reply = mayRespond
+      ? this.extension.respond(Buffer.from(syn.payload(0, syn.length)), call)
+      : undefined;
+    const isWhole = reply !== undefined && reply.length <= room;
+    if (!isWhole && syn.length + LONGEST_REPEATING_HEADER > mss) reply = undefined;
+    const tcb =
+      reply && !isWhole && options.rapidRestart
+        ? this.restart(syn, call, exchange.initiator, room)
+        : undefined;
+    const early =
+      reply?.subarray(
+        0,
+        Math.max(room, Math.min(tcb?.window ?? 0, syn.window, host.limits.sendBufferBytes)),
+      ) ?? NO_BYTES;
+    const isPartial = !isWhole && early.length > 0;
+
+    const iss = issMask(call, exchange) ^ (isPartial ? (early.length << REQUEST_BITS) | syn.length : 0);
+    const cookie = this.cookieFor(
+      this.stateOn(host).secret.generating(host.now),
+      call,
+      exchange,
+      iss,
+      isPartial ? early : NO_BYTES,
+    );
+    const follow = (draft: SynDraft): void =>
+      sendBurst(call, draft, iss, exchange.irs, early, Math.min(mss, tcb?.mss ?? mss));
+    return {
+      sealed: { iss, acknowledges: isWhole ? syn.length : 0, follow },
+      compose: (draft) => {
+        draft.options.push(encodeOption(formats.cookie, cookie));
+        draft.padding = Kind.End;
+        draft.data = early.subarray(0, room);
+        draft.segmentLimit = mss;
+        draft.fin = isWhole;
+      },
+    };
+  }
+
+  /** Rapid Restart 3.3. A block serves once, so a repeated SYN brings no second burst. */
+  private restart(
+    syn: Segment,
+    { host, path }: Call,
+    initiator: Buffer,
+    room: number,
+  ): { window: number; mss: number } | undefined {
+    const tcbs = host.peers.find(path)?.note(ResponderTcbs);
+    tcbs?.prune((tcb) => vestigialWindow(tcb, host.now) > room + tcb.mss);
+    const tcb = tcbs?.take(
+      ({ cookie, tsVal }) =>
+        tsVal === syn.tsEcr && cookie.length === initiator.length && timingSafeEqual(cookie, initiator),
+    );
+    return tcb && { window: vestigialWindow(tcb, host.now), mss: tcb.mss };
+  }
+
+  private cookieFor(
+    secret: Buffer,
+    { path }: Call,
+    { initiator, irs, tsVal }: Exchange,
+    iss: number,
+    reply: Buffer,
+  ): Buffer {
+    const words = [...path.local, ...path.remote, path.localPort, path.remotePort, iss + 1, irs + 1, tsVal];
+    const cookie = this.extension.formats.disambiguate(
+      mac(secret, words, initiator).subarray(0, initiator.length),
+      initiator,
+    );
+    if (reply.length > 0)
+      mac(secret, words, reply).copy(cookie, cookie.length - REPLY_CHECK_BYTES, 0, REPLY_CHECK_BYTES);
+    return cookie;
+  }
+
+  private stateOn(host: Host): NonNullable<Responder['state']> {
+    this.state ??= {
+      secret: new RollingSecret(host.secrets, host.now),
+      used: new UsedCookies(Math.max(MIN_USED_COOKIES, host.limits.timeWait)),
+    };
+    return this.state;
+  }
+
+  /** 7: only a reset that has the pair is heeded. */
+  private reset(segment: Segment, { host, path }: Call, pair: Buffer, reason: string): string {
+    const { writer } = host.engine;
+    writer.begin(path, segment.ack, 0, Flag.Rst, 0);
+    writer.timestamps(segment.tsEcr, segment.tsVal);
+    this.extension.formats.writePairMarker(writer, pair.length, pair.length);
+    writer.pad();
+    writer.endOrdinaryHeader();
+    writer.bytes(pair);
+    writer.commit();
+    return reason;
+  }
+}
+
+const MIN_USED_COOKIES = 1024;
+
+interface Plan {
+  readonly sealed: Sealed;
+  compose(draft: SynDraft): void;
+}
+
+/** 3: each connection has a clock of its own. */
+function clockOffset({ host, path }: Call, initiator: Buffer, irs: number): number {
+  return host.secrets.forExtension(KeyUse.TcpctClock, path, initiator.readInt32BE(), irs);
+}
+
+function issMask({ host, path }: Call, { irs, tsVal }: Exchange): number {
+  return host.secrets.forExtension(KeyUse.TcpctIsn, path, tsVal, irs);
+}
+
+/** Rapid Restart 3.3: the rest of `early`, with the timestamps of the SYN/ACK, and neither FIN nor PSH. */
+function sendBurst(
+  { host, path }: Call,
+  draft: SynDraft,
+  iss: number,
+  irs: number,
+  early: Buffer,
+  mss: number,
+): void {
+  const { writer } = host.engine;
+  const size = mss - TIMESTAMPS_BYTES - 2;
+  const window = Math.min(0xffff, host.limits.receiveBufferBytes) >> (draft.shift ?? 0);
+  for (let at = draft.carried.length; at < early.length; at += size) {
+    writer.begin(path, iss + 1 + at, irs + 1, Flag.Ack, window);
+    writer.pad(TIMESTAMPS_BYTES);
+    writer.timestamps(draft.tsVal, draft.tsEcr);
+    writer.endOrdinaryHeader();
+    writer.bytes(early.subarray(at, at + size));
+    writer.commit();
+  }
+}
+
+/** Finishes a reply that began in a SYN/ACK. The application has answered, and hears nothing of the connection. */
+function serveReply(endpoint: Endpoint, host: Host, reply: Buffer, requestLength: number): void {
+  let written = 0;
+  const write = (): void => {
+    written = endpoint.write(reply, written);
+    if (written === reply.length) endpoint.end();
+  };
+  const onActivity = (): void => {
+    write();
+    endpoint.inbox.clear();
+    if (endpoint.failure || (written === reply.length && endpoint.inbox.taken >= requestLength))
+      endpoint.release(false);
+  };
+  endpoint.host = host;
+  endpoint.user = { onActivity, wantsOptions: () => false };
+  write();
+}

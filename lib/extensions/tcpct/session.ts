@@ -1,0 +1,288 @@
+// A connection after the cookie exchange: its headers (3.3, 3.5), accelerated close (5) and advisory reset (7).
+import { timingSafeEqual } from 'node:crypto';
+import { FramingFormat } from '../../engine/layout';
+import type { Segment } from '../../engine/segment';
+import type { SegmentWriter } from '../../engine/segment-writer';
+import type { Connection } from '../../tcp/connection';
+import type { Framing, HeaderOptions, Rejection, Session } from '../../tcp/session';
+import { encodeTerms, MAX_SHIFT, MIN_MSS } from '../../tcp/syn-options';
+import { TWO_MSL } from '../../tcp/time-wait';
+import { Timestamps } from '../../tcp/timestamps';
+import { alignToWord, Flag, NO_BYTES, ORDINARY_OPTION_BYTES } from '../../wire/header';
+import { type Codepoint, Kind, OptionCursor, prefixBytes, TIMESTAMPS_BYTES } from '../../wire/options';
+import type { Tcpct } from '.';
+import { type Header, STAMPS_64_BYTES } from './formats';
+import { InitiatorTcbs, ResponderTcbs } from './retention';
+
+const BAD_PAIR: Rejection = { reason: 'tcpctBadPair' };
+const NO_PAIR: Rejection = { reason: 'tcpctNoPair' };
+const OLD_STAMPS: Rejection = { reason: 'paws' };
+const STRAY: Rejection = { reason: 'tcpctBadPair', isStray: true };
+const SACK_BYTES = 12;
+
+/** The options of a SYN in the order of appendix A: those before the timestamps and cookie, and those after. */
+export type SynOptions = readonly [head: Buffer, tail: Buffer];
+
+/** The session writes the option, which has two forms. */
+class Clock extends Timestamps {
+  override get bytes(): number {
+    return 0;
+  }
+
+  override write(): void {}
+}
+
+export class TcpctSession implements Session, Framing {
+  readonly format = FramingFormat.Opaque;
+  readonly framing = this;
+  readonly ready = true;
+  readonly allowsReuse = true;
+  news: Buffer | undefined = undefined;
+  /** True from a SYN/ACK with data until the responder has a connection (Rapid Restart 3.4). */
+  withholdsAcks = false;
+  /** What goes in every header until the initiator hears back, or in the responder's next one. */
+  private synOptions: SynOptions | undefined;
+  private connection: Connection | undefined = undefined;
+  private clock!: Timestamps;
+  private tsOffset = 0;
+  private lastTsVal = 0;
+  /** The upper halves of the two 64-bit clocks, while those are in use. */
+  private upper: { ours: number; peers: number } | undefined = undefined;
+  private header: Header | undefined = undefined;
+
+  /** `pair` is empty after the Cookie-less option. Only an initiator has `synOptions` to repeat. */
+  constructor(
+    readonly extension: Tcpct,
+    private readonly pair: Buffer,
+    private readonly isInitiator: boolean,
+    synOptions?: SynOptions,
+    /** Of a reply, the bytes that left with the SYN/ACK. */
+    private readonly sentEarly = 0,
+  ) {
+    this.synOptions = pair.length > 0 ? synOptions : undefined;
+  }
+
+  get codepoint(): Codepoint {
+    return this.extension.formats.cookie;
+  }
+
+  get awaitsAnswer(): 'must' | undefined {
+    return this.isInitiator && this.synOptions ? 'must' : undefined;
+  }
+
+  get isWatchful(): boolean {
+    return this.awaitsAnswer !== undefined;
+  }
+
+  get finBytes(): number {
+    return this.sizeOf(0, this.pair.length > 0) - this.sizeOf(0, false) + 4;
+  }
+
+  makeTimestamps(offset: number, now: number, recent: number): Timestamps {
+    this.tsOffset = offset;
+    this.clock = new Clock(offset, recent, now);
+    return this.clock;
+  }
+
+  start(connection: Connection): void {
+    const { host, sender, agreement, endpoint } = connection;
+    this.connection = connection;
+    if (this.isInitiator && this.extension.options.timestamps64)
+      this.upper = { ours: host.secrets.random() | 0, peers: host.secrets.random() | 0 };
+    this.withholdsAcks = this.isWatchful && agreement.earlyBytes > sender.sndUna;
+    // 6.3: a bare FIN may not be the segment that returns the cookie.
+    if (this.isWatchful && endpoint.outbox.length === 0) this.news = NO_BYTES;
+    if (this.sentEarly === 0) return;
+    // Rapid Restart 3.5: cwnd = max(IW, VCW) + L.
+    const { congestion } = sender.recovery;
+    const segments = Math.floor(this.sentEarly / sender.pathMss.mss);
+    congestion.cwnd = Math.max(congestion.cwnd, segments) + segments;
+    sender.adopt(this.sentEarly);
+  }
+
+  onNewsSent(): void {
+    this.news = undefined;
+  }
+
+  timeWait(): number {
+    return this.isInitiator ? TWO_MSL : 0;
+  }
+
+  onClose({ host, path, sender }: Connection): void {
+    this.connection = undefined;
+    this.header = undefined;
+    if (!this.extension.options.rapidRestart || this.pair.length === 0 || this.isWatchful) return;
+    const cookie = Buffer.from(new Uint8Array(this.pair.subarray(0, this.pair.length / 2)).buffer);
+    const peer = host.peers.obtain(path);
+    const { mss } = sender.pathMss;
+    const { congestion, rtt } = sender.recovery;
+    if (this.isInitiator)
+      peer
+        .note(InitiatorTcbs)
+        .keep({ port: path.remotePort, cookie, tsOffset: this.tsOffset, tsRecent: this.clock.tsRecent });
+    else
+      peer
+        .note(ResponderTcbs)
+        .keep({
+          cookie,
+          tsVal: this.lastTsVal,
+          cwndBytes: congestion.cwnd * mss,
+          srtt: rtt.srtt,
+          mss,
+          closedAt: host.now,
+        });
+  }
+
+  inspect(segment: Segment): Rejection | undefined {
+    const { formats } = this.extension;
+    const isStateless = !this.isInitiator && this.pair.length > 0 && this.connection !== undefined;
+    // 4.2: a new exchange leaves this connection alone until its cookie has come back.
+    if (segment.has(Flag.Syn))
+      return isStateless && !segment.has(Flag.Ack) && formats.readCookie(segment) ? STRAY : undefined;
+    const header = formats.readHeader(segment);
+    if ('reason' in header) return header;
+    const { pair, stamps64, synOptions } = header;
+    if (pair && (pair.length !== this.pair.length || !timingSafeEqual(pair, this.pair)))
+      return isStateless && synOptions ? STRAY : BAD_PAIR;
+    if (!pair && this.pair.length > 0 && (stamps64 || segment.has(Flag.Fin) || segment.has(Flag.Rst)))
+      return NO_PAIR;
+    // The lower half wraps once in 49 days, and the core's check of it covers the turn.
+    if (
+      stamps64 &&
+      this.upper &&
+      !this.isWatchful &&
+      (stamps64.readInt32BE() - this.upper.peers + 1) >>> 0 > 2
+    )
+      return OLD_STAMPS;
+    this.header = header;
+    return undefined;
+  }
+
+  onAccepted(segment: Segment): void {
+    const { header } = this;
+    const connection = this.connection as Connection;
+    this.header = undefined;
+    if (this.isWatchful && (header?.pair || connection.emitter.sentPosition(segment.ack, 0) > 0)) {
+      this.synOptions = undefined;
+      if (this.withholdsAcks) connection.wantAck();
+      this.withholdsAcks = false;
+      // 3.5: the responder may refuse 64 bits.
+      if (!header?.stamps64) this.upper = undefined;
+    }
+    if (header?.stamps64 && (this.upper || this.extension.options.timestamps64))
+      this.upper = {
+        ours: this.upper?.ours ?? header.stamps64.readInt32BE(8),
+        peers: header.stamps64.readInt32BE(),
+      };
+    if (header?.synOptions) this.update(connection, header.synOptions);
+  }
+
+  ordinaryRoom(): number {
+    return ORDINARY_OPTION_BYTES - TIMESTAMPS_BYTES;
+  }
+
+  optionBytes(_fixedBytes: number, variableBytes: number, extended: boolean): number {
+    return this.sizeOf(variableBytes, extended);
+  }
+
+  write(writer: SegmentWriter, options: HeaderOptions): void {
+    const { pair, clock, connection } = this;
+    const { formats } = this.extension;
+    const isClosing =
+      (options.flags & (Flag.Fin | Flag.Rst)) !== 0 ||
+      (!options.hasData && connection?.receiver.hasFin !== false);
+    const tsVal = clock.tsVal(options.now);
+    if (this.upper && tsVal >>> 0 < this.lastTsVal >>> 0) this.upper.ours++;
+    this.lastTsVal = tsVal;
+    if (!this.isExtended(options.extended || (isClosing && pair.length > 0))) {
+      writer.pad(TIMESTAMPS_BYTES + options.variableBytes);
+      writer.timestamps(tsVal, clock.tsRecent);
+      options.writeStanding();
+      options.writeVariable();
+      return;
+    }
+    const [head, tail] = (options.flags & Flag.Rst ? undefined : this.synOptions) ?? [NO_BYTES, NO_BYTES];
+    const areaBytes = this.areaBytes(options.variableBytes);
+    writer.bytes(head);
+    if (this.isWide) {
+      writer.optionHead(formats.stamps, 1);
+      writer.uint8(areaBytes / 4);
+    } else {
+      writer.timestamps(tsVal, clock.tsRecent);
+      formats.writePairMarker(writer, areaBytes, pair.length);
+    }
+    writer.bytes(tail);
+    writer.fill(Kind.End, alignToWord(writer.optionBytes));
+    writer.endOrdinaryHeader();
+    this.writeArea(writer, options, tsVal);
+    if (!this.isInitiator) this.synOptions = undefined;
+  }
+
+  /** Without a pair, only the 64-bit form can say that a header is extended. */
+  private get isWide(): boolean {
+    return this.upper !== undefined || this.pair.length === 0;
+  }
+
+  private get sacksResponse(): boolean {
+    return this.withholdsAcks && this.connection?.agreement.sack === true;
+  }
+
+  private isExtended(needsToBe: boolean): boolean {
+    return needsToBe || this.synOptions !== undefined || this.upper !== undefined;
+  }
+
+  private areaBytes(variableBytes: number): number {
+    const { pair, isWide } = this;
+    const pairBytes = isWide && pair.length > 0 ? prefixBytes(this.codepoint) + pair.length : pair.length;
+    return alignToWord(
+      (isWide ? STAMPS_64_BYTES : 0) + pairBytes + (this.sacksResponse ? SACK_BYTES : 0) + variableBytes,
+    );
+  }
+
+  private sizeOf(variableBytes: number, extended: boolean): number {
+    if (!this.isExtended(extended)) return alignToWord(TIMESTAMPS_BYTES + variableBytes);
+    const { formats } = this.extension;
+    const markerBytes = this.isWide
+      ? prefixBytes(formats.stamps) + 1
+      : TIMESTAMPS_BYTES + prefixBytes(formats.cookie) + 2;
+    const [head, tail] = this.synOptions ?? [NO_BYTES, NO_BYTES];
+    return alignToWord(head.length + markerBytes + tail.length) + this.areaBytes(variableBytes);
+  }
+
+  private writeArea(writer: SegmentWriter, options: HeaderOptions, tsVal: number): void {
+    const { pair, upper, connection } = this;
+    if (this.isWide) {
+      for (const word of [upper?.ours ?? 0, tsVal, upper?.peers ?? 0, this.clock.tsRecent])
+        writer.uint32(word);
+      if (pair.length > 0) writer.optionHead(this.codepoint, pair.length);
+    }
+    writer.bytes(pair);
+    // 6.3: the data of a SYN/ACK is acknowledged only this way.
+    if (this.sacksResponse && connection) {
+      writer.uint32((Kind.Nop << 24) | (Kind.Nop << 16) | (Kind.Sack << 8) | 10);
+      for (const edge of [0, connection.receiver.rcvNxt]) writer.uint32(connection.emitter.ackAt(edge));
+    }
+    options.writeStanding();
+    options.writeVariable();
+    writer.pad();
+  }
+
+  /** 2.5: they take effect on receipt, and the responder answers with its own. */
+  private update(connection: Connection, options: Buffer): void {
+    const { agreement, sender } = connection;
+    for (const cursor = new OptionCursor(options); cursor.next(); ) {
+      const { codepoint, value } = cursor;
+      if (codepoint === Kind.Mss && value.length === 2)
+        connection.revisePeerMss(Math.max(MIN_MSS, value.readUInt16BE()));
+      if (codepoint === Kind.WindowScale && value.length === 1 && agreement.sndShift !== undefined)
+        sender.shift = Math.min(value[0], MAX_SHIFT);
+    }
+    if (this.isInitiator) return;
+    agreement.peerSynOptions = options.toString('latin1');
+    this.synOptions = [
+      encodeTerms({ mss: agreement.linkMss, sack: agreement.sack, shift: undefined }),
+      encodeTerms({ mss: undefined, sack: false, shift: agreement.rcvShift }),
+    ];
+    connection.wantAck();
+  }
+}

@@ -1,0 +1,208 @@
+// T/TCP. Rules such as R1.2 are those of RFC 1644 3.4; docs/ttcp.md has our readings.
+import type { BlockList } from 'node:net';
+import type { Segment } from '../../engine/segment';
+import type { Connection } from '../../tcp/connection';
+import type { Call, EarlyTerms, Extension, Negotiation, Outcome, Stance } from '../../tcp/extension';
+import { earlySegmentLimit } from '../../tcp/peer-cache';
+import { ACK_DELAY } from '../../tcp/receiver';
+import type { Rejection } from '../../tcp/session';
+import type { Failure } from '../../tcp/settings';
+import type { SynDraft } from '../../tcp/syn-draft';
+import { formatAddress, isV4, type Path } from '../../wire/address';
+import { Flag } from '../../wire/header';
+import { type Codepoint, encodeWordOption, prefixBytes } from '../../wire/options';
+import type { Codepoints } from '../codepoints';
+import { notConfirmed, notOffered, wordOf } from '../reading';
+import { isGreater, nextCount, TaoCache } from './cache';
+import { TtcpSession } from './session';
+
+export interface TtcpOptions {
+  /** The addresses and CIDR blocks of the only peers whose SYN is acted on without a handshake. */
+  trust?: readonly string[];
+}
+
+/** 4.2: the SYN/ACK is delayed as an ACK would be. */
+const EARLY: EarlyTerms = { delay: ACK_DELAY, isPersistent: true };
+const BAD_ECHO: Rejection = { reason: 'ttcpBadEcho' };
+const MAYBE_DELIVERED: Failure = {
+  code: 'ECONNRESET',
+  detail: 'the server restarted while the request was being repeated, and may already have had it.',
+};
+
+export class Ttcp implements Extension {
+  readonly name = 'ttcp';
+  readonly remembers = 'state';
+  readonly sendsEarly = true;
+  readonly codepoints: readonly [cc: Codepoint, ccNew: Codepoint, ccEcho: Codepoint];
+  readonly synBytes: number;
+  readonly fixedBytes: number;
+  private readonly verdicts = new Map<string | number, boolean>();
+
+  constructor(
+    { cc, ccNew, ccEcho }: Codepoints,
+    private readonly trusted: BlockList | undefined,
+  ) {
+    this.codepoints = [cc, ccNew, ccEcho];
+    this.synBytes = prefixBytes(cc) + 4;
+    this.fixedBytes = this.synBytes;
+  }
+
+  offer(call: Call): Negotiation {
+    return new TtcpNegotiation(this, call);
+  }
+
+  screen(syn: Segment, { host, path }: Call): Rejection | undefined {
+    const count = wordOf(syn, this.codepoints[0]);
+    if (!count || !host.peers.find(path)?.note(TaoCache).isAbandoned(count)) return undefined;
+    host.reset(syn, path);
+    return { reason: 'ttcpRepeatedRequest' };
+  }
+
+  answer(syn: Segment, call: Call): Stance {
+    const negotiation = new TtcpNegotiation(this, call);
+    negotiation.onCrossedSyn(syn);
+    return negotiation.ccRecv === 0 ? notOffered('a connection count') : negotiation;
+  }
+
+  /** The count in CC or CC.NEW, or zero. */
+  countOf(syn: Segment): number {
+    return wordOf(syn, this.codepoints[0]) ?? wordOf(syn, this.codepoints[1]) ?? 0;
+  }
+
+  trusts({ remote }: Path): boolean {
+    const key = isV4(remote) ? remote[3] : remote.join();
+    // BlockList takes microseconds, which is much of a transaction.
+    if (this.verdicts.size > 1024) this.verdicts.clear();
+    if (!this.verdicts.has(key))
+      this.verdicts.set(
+        key,
+        this.trusted?.check(formatAddress(remote), isV4(remote) ? 'ipv4' : 'ipv6') ?? false,
+      );
+    return this.verdicts.get(key) as boolean;
+  }
+}
+
+class TtcpNegotiation implements Negotiation {
+  ccRecv = 0;
+  early: EarlyTerms | undefined = undefined;
+  keepsData = false;
+  private ccSend = 0;
+  /** Whether our SYN has CC, and so may be acted on at once, and whether it has been repeated with a request. */
+  private isKnown = false;
+  private hasRequest = false;
+  private isRepeated = false;
+
+  constructor(
+    readonly extension: Ttcp,
+    private readonly call: Call,
+  ) {}
+
+  /** 4.3. */
+  get rto(): number | undefined {
+    return this.call.host.peers.find(this.call.path)?.rto;
+  }
+
+  /** R1.1 to R1.4. */
+  onCrossedSyn(syn: Segment): undefined {
+    const { extension } = this;
+    const { host } = this.call;
+    this.ccRecv = extension.countOf(syn);
+    if (!extension.trusts(this.call.path)) return undefined;
+    this.keepsData = this.ccRecv !== 0;
+    if (!wordOf(syn, extension.codepoints[0])) this.cache?.invalidate(host.now);
+    else if (this.cache?.passes(this.ccRecv, host.now)) this.early = EARLY;
+    return undefined;
+  }
+
+  /** R2.1: it may be the end of the last connection, which our SYN will acknowledge. */
+  forgives(segment: Segment): boolean {
+    return this.isKnown && wordOf(segment, this.extension.codepoints[0]) !== undefined;
+  }
+
+  compose(draft: SynDraft): void {
+    const [cc, ccNew, ccEcho] = this.extension.codepoints;
+    if (draft.isAnswer) {
+      // S2.
+      if (this.ccRecv !== 0)
+        draft.options.push(encodeWordOption(cc, this.count), encodeWordOption(ccEcho, this.ccRecv));
+      return;
+    }
+    if (draft.repeats === 0) this.chooseOption();
+    const option = encodeWordOption(this.isKnown ? cc : ccNew, this.count);
+    draft.options.push(option);
+    this.isRepeated = draft.repeats > 0;
+    // In the end the data stays behind, in case it is why nothing answers.
+    if (draft.repeats > (this.isKnown ? 1 : 0)) return;
+    const { host, path, settings } = this.call;
+    draft.data = draft.pending();
+    draft.segmentLimit = earlySegmentLimit(host.peers, path, draft.linkMss);
+    // Linux drops a SYN that has FIN, and 2.5 keeps further segments from a host that may not know them.
+    draft.fin = this.isKnown && draft.endsAt(draft.data.length);
+    if (this.isKnown && !settings.extensions.some(({ scheme }) => scheme)) draft.followers = option;
+    this.hasRequest ||= draft.data.length > 0;
+  }
+
+  conclude(segment: Segment): Outcome {
+    const { extension } = this;
+    const [cc, , ccEcho] = extension.codepoints;
+    const isAnswer = segment.has(Flag.Syn) && segment.has(Flag.Ack);
+    if (!isAnswer && this.ccRecv === 0) return { declined: notOffered('a connection count') };
+    // R1.2 and R3.2. The session applies R3.1.
+    if (!isAnswer)
+      return {
+        session: new TtcpSession(extension, this.count, this.ccRecv),
+        commit: (connection) => this.advance(connection),
+      };
+
+    const echo = wordOf(segment, ccEcho);
+    // R2.2.
+    if (echo !== undefined && echo !== this.count) return { rejection: BAD_ECHO };
+    const count = echo === undefined ? 0 : (wordOf(segment, cc) ?? 0);
+    const skew =
+      segment.readOptions() && segment.hasTimestamps
+        ? (segment.tsVal - Math.floor(this.call.host.now)) | 0
+        : 0;
+    // The server that had the first copy would have refused to take it again.
+    const isInDoubt =
+      this.isKnown &&
+      this.hasRequest &&
+      this.isRepeated &&
+      (count === 0 || this.cache?.hasRestarted(count, skew) !== false);
+    return {
+      declined: count === 0 ? notConfirmed('T/TCP') : undefined,
+      session: count === 0 ? undefined : new TtcpSession(extension, this.count, count),
+      failure: isInDoubt ? MAYBE_DELIVERED : undefined,
+      commit: ({ agreement }) => {
+        const peer = this.call.host.peers.obtain(this.call.path);
+        const cache = peer.note(TaoCache);
+        peer.mss = agreement.mss;
+        cache.noteAnswer(count, skew);
+        // R2.3.
+        if (count === 0 || cache.ccSent === 0) cache.ccSent = count && this.count;
+        return undefined;
+      },
+    };
+  }
+
+  /** TCB.CCsend. A SYN that is not T/TCP's uses none up. */
+  private get count(): number {
+    this.ccSend ||= nextCount(this.call.host);
+    return this.ccSend;
+  }
+
+  private get cache(): TaoCache | undefined {
+    return this.call.host.peers.find(this.call.path)?.note(TaoCache);
+  }
+
+  /** S1. */
+  private chooseOption(): void {
+    const { cache, count } = this;
+    this.isKnown = cache !== undefined && cache.ccSent !== 0 && !isGreater(cache.ccSent, count);
+    if (cache) cache.ccSent = this.isKnown ? count : 0;
+  }
+
+  private advance({ host, path }: Connection): undefined {
+    if (this.extension.trusts(path)) host.peers.obtain(path).note(TaoCache).advance(this.ccRecv);
+    return undefined;
+  }
+}

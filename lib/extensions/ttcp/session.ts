@@ -1,0 +1,65 @@
+import type { Segment } from '../../engine/segment';
+import type { SegmentWriter } from '../../engine/segment-writer';
+import type { Connection } from '../../tcp/connection';
+import type { Rejection, Session } from '../../tcp/session';
+import { Flag } from '../../wire/header';
+import { wordOf } from '../reading';
+import type { Ttcp } from '.';
+import { isGreater, MSL, TaoCache } from './cache';
+
+const ANTIQUE: Rejection = { reason: 'ttcpAntique' };
+/** K, at the end of RFC 1644 3.4. */
+const TIME_WAIT_RTOS = 8;
+
+export class TtcpSession implements Session {
+  readonly expects: Session['expects'];
+  /** Whether the connection ended within one MSL, so that its counts tell its segments from a successor's. */
+  allowsReuse = true;
+  private openedAt = 0;
+
+  constructor(
+    readonly extension: Ttcp,
+    private readonly ccSend: number,
+    private readonly ccRecv: number,
+  ) {
+    this.expects = { tag: [extension.codepoints[0], ccRecv] };
+  }
+
+  start({ host }: Connection): void {
+    this.openedAt = host.now;
+  }
+
+  /** S3. */
+  writeFixed(writer: SegmentWriter): void {
+    writer.wordOption(this.extension.codepoints[0], this.ccSend);
+  }
+
+  /** R3.1 and R4. */
+  inspect(segment: Segment): Rejection | undefined {
+    if (segment.has(Flag.Rst) || (segment.has(Flag.Syn) && !segment.has(Flag.Ack))) return undefined;
+    return (wordOf(segment, this.extension.codepoints[0]) ?? this.ccRecv) === this.ccRecv
+      ? undefined
+      : ANTIQUE;
+  }
+
+  /** R1.5 and R1.6. */
+  isSuccessor(syn: Segment): boolean | 'refuse' | undefined {
+    const count = this.extension.countOf(syn);
+    if (count === 0) return undefined;
+    return this.allowsReuse ? isGreater(count, this.ccRecv) : 'refuse';
+  }
+
+  timeWait(usual: number, { host, sender }: Connection): number {
+    this.allowsReuse = host.now - this.openedAt < MSL;
+    return this.allowsReuse ? Math.min(usual, TIME_WAIT_RTOS * sender.recovery.rtt.rto) : usual;
+  }
+
+  onClose({ host, path, greeting, sender }: Connection): void {
+    const peer = host.peers.find(path);
+    if (!peer) return;
+    if (greeting) peer.note(TaoCache).abandon(this.ccRecv);
+    // 4.3: one transaction gives one sample, so they are averaged over many.
+    const { hasSample, rto } = sender.recovery.rtt;
+    if (hasSample) peer.rto = peer.rto === undefined ? rto : peer.rto + (rto - peer.rto) / 4;
+  }
+}

@@ -1,0 +1,46 @@
+// The members of a socket that speak to one extension.
+import { isUint8Array } from 'node:util/types';
+import { type Echo, EchoSession } from '../extensions/echo';
+import { InnerSpaceSession } from '../extensions/inner-space/session';
+import type { Connection } from '../tcp/connection';
+import type { Settings } from '../tcp/settings';
+import { codedError, invalidType, optionTooLarge } from '../util/errors';
+import { encodeOption, MAX_OPTION_BYTES, prefixBytes } from '../wire/options';
+
+/** Checks all that can be checked before the handshake has ended. */
+export function encodeEcho(settings: Settings | undefined, data: Uint8Array): Buffer {
+  if (!isUint8Array(data)) throw invalidType('data', 'a Buffer or Uint8Array', data);
+  const extension = settings?.extensions.find(({ name }) => name === 'echo') as Echo | undefined;
+  if (!extension)
+    throw codedError('ERR_ECHO_UNAVAILABLE', 'echo() needs a connection made with echo: true, at both ends.');
+  const limit = MAX_OPTION_BYTES - prefixBytes(extension.echo);
+  if (data.length > limit)
+    throw optionTooLarge(`"data" has ${data.length} bytes, and an Echo option holds at most ${limit}.`);
+  return encodeOption(extension.echo, data);
+}
+
+export function sendEcho(connection: Connection, option: Buffer): Error | undefined {
+  const session = connection.agreement.sessions.find((each) => each instanceof EchoSession);
+  if (!session?.isOn)
+    return codedError(
+      'ERR_ECHO_UNAVAILABLE',
+      `Echo is off: ${connection.agreement.declined.echo}. Set echo: true at both ends.`,
+    );
+  if (option.length > connection.ackRoom)
+    return optionTooLarge(
+      `the Echo option has ${option.length} bytes, and a segment has room for ${connection.ackRoom}. Make it shorter, or set optionSpace at both ends.`,
+    );
+  session.send(option);
+  return undefined;
+}
+
+export function leaveInnerSpace(connection: Connection | undefined): void {
+  const session = connection?.agreement.sessions.at(0);
+  if (!(session instanceof InnerSpaceSession))
+    throw codedError(
+      'ERR_INVALID_STATE',
+      "leaveInnerSpace() needs a connected socket whose optionSpace is 'inner-space'.",
+    );
+  const tooLarge = session.leave();
+  if (tooLarge) throw optionTooLarge(`options that are waiting need Inner Space: ${tooLarge.detail}`);
+}

@@ -1,0 +1,66 @@
+// Segments without data: ACKs, with as many SACK blocks and options as fit, and probes.
+import { alignToWord, Flag, NO_BYTES } from '../wire/header';
+import type { Connection } from './connection';
+import { shortenSackOption } from './receiver';
+import type { Session } from './session';
+
+export function hasNews(sessions: readonly Session[]): boolean {
+  for (const session of sessions) if (session.news) return true;
+  return false;
+}
+
+/** Takes as much of the sessions' news as fits. */
+function takeNews(sessions: readonly Session[], fits: (options: Buffer) => boolean): Buffer {
+  let taken = NO_BYTES;
+  for (const session of sessions) {
+    if (!session.news) continue;
+    const more = Buffer.concat([taken, session.news]);
+    if (!fits(more)) continue;
+    taken = more;
+    session.onNewsSent?.();
+  }
+  return taken;
+}
+
+export function sendAck(connection: Connection, seq = connection.sender.sndMax): void {
+  const { emitter, receiver, sender, agreement } = connection;
+  const { sessions } = emitter;
+  if (
+    sessions.length === 0 &&
+    !connection.greeting &&
+    !receiver.hasSackBlocks &&
+    sender.outbox.segmentOptions.length === 0
+  ) {
+    emitter.sendEmpty(seq, receiver.rcvNxt, Flag.Ack, receiver.acknowledge());
+    return;
+  }
+  // A SYN/ACK that is being held back will say all that this would.
+  if (connection.greeting?.hasBeenSent === false) return;
+  if (seq === sender.sndMax && sender.sendAside(connection)) return;
+  const { ordinaryRoom } = emitter;
+  const longest = emitter.framing?.ready ? Math.max(connection.ackRoom, ordinaryRoom) : ordinaryRoom;
+  // To a device that merges segments, an extension area is data that follows what we last sent.
+  const fits = (bytes: number): boolean =>
+    bytes <= ordinaryRoom || (bytes <= longest && sender.safeLength(seq, 0, alignToWord(bytes)) >= 0);
+  const news =
+    sessions.length > 0 && seq >= sender.sndUna ? takeNews(sessions, ({ length }) => fits(length)) : NO_BYTES;
+  const { segmentOptions } = sender.outbox;
+  let sack = agreement.sack ? receiver.takeSackOption(longest - news.length) : NO_BYTES;
+  if (sack.length > 0 && !fits(news.length + sack.length))
+    sack = shortenSackOption(sack, ordinaryRoom - news.length);
+  const first = news.length > 0 ? Buffer.concat([news, sack]) : sack;
+  const second =
+    segmentOptions.length > 0 && fits(first.length + segmentOptions.length) ? segmentOptions : NO_BYTES;
+  emitter.sendEmpty(seq, receiver.rcvNxt, Flag.Ack, receiver.acknowledge(), first, second);
+}
+
+/** Whether some news would go if an ACK were sent now. */
+export function canSendNews({ emitter, sender }: Connection): boolean {
+  return emitter.sessions.some(
+    ({ news }) =>
+      news &&
+      (news.length <= emitter.ordinaryRoom ||
+        sender.carriesAsides ||
+        (emitter.framing?.ready && sender.safeLength(sender.sndMax, 0, alignToWord(news.length)) >= 0)),
+  );
+}

@@ -1,0 +1,114 @@
+// What a handshake hands to a connection.
+import type { Segment } from '../engine/segment';
+import { Flag, NO_BYTES } from '../wire/header';
+import type { Declined, Extension, Negotiation, Outcome, Stances } from './extension';
+import { inspect, type Rejection, type Session } from './session';
+import type { Failure, Settings } from './settings';
+import type { SynTerms } from './syn-options';
+import type { Timestamps } from './timestamps';
+
+/** All that a handshake settles. A connection can be built from this alone. */
+export interface Agreement {
+  readonly settings: Settings;
+  readonly iss: number;
+  readonly irs: number;
+  readonly mss: number;
+  readonly linkMss: number;
+  /** Undefined without window scaling. */
+  readonly sndShift: number | undefined;
+  readonly rcvShift: number | undefined;
+  /** The window that our SYN offered. */
+  readonly rcvWnd: number;
+  readonly sack: boolean;
+  readonly timestamps: Timestamps | undefined;
+  /** The scheme's comes first. */
+  readonly sessions: readonly Session[];
+  /** The extensions that were agreed, or that `declined` has a reason for. */
+  readonly extensions: readonly string[];
+  declined: Declined;
+  readonly synCookie: boolean;
+  /** In Latin-1. An extension may add to it later. */
+  peerSynOptions: string;
+  /** Negative if the handshake could not be timed. */
+  readonly rtt: number;
+  readonly synTimedOut: boolean;
+  /** The bytes of data that the SYN and the SYN/ACK delivered, in both directions together. */
+  readonly earlyBytes: number;
+}
+
+/** What is kept of the peer's SYN or SYN/ACK. */
+export interface PeerSyn {
+  readonly irs: number;
+  readonly terms: SynTerms;
+  readonly tsVal: number;
+  readonly window: number;
+  /** Undefined behind a SYN cookie. */
+  readonly options: string | undefined;
+  /** What it carried, if that has been acknowledged. */
+  readonly data: Buffer;
+  readonly fin: boolean;
+}
+
+/** The most data that is kept for a handshake that may never end. */
+const MAX_KEPT_BYTES = 4096;
+
+/** `limit` is the most data to take. Past it, the peer must send the rest and any FIN again. */
+export function readSyn(syn: Segment, terms: SynTerms, limit: number): PeerSyn {
+  const length = Math.min(syn.length, limit);
+  return {
+    irs: syn.seq,
+    terms,
+    tsVal: syn.tsVal,
+    window: syn.window,
+    options: syn.optionsText(),
+    data: length > 0 ? Buffer.from(syn.payload(0, length)) : NO_BYTES,
+    fin: limit > 0 && length === syn.length && syn.has(Flag.Fin),
+  };
+}
+
+export function dataLimitOf(negotiations: readonly Negotiation[]): number {
+  return negotiations.some(({ keepsData }) => keepsData) ? MAX_KEPT_BYTES : 0;
+}
+
+/** What the extensions make of a segment that might end the handshake. */
+export interface Verdict {
+  readonly outcomes: readonly Outcome[];
+  /** The name of each outcome's extension. */
+  readonly names: readonly string[];
+  readonly sessions: readonly Session[];
+  readonly declined: Declined;
+  readonly scheme: Extension | undefined;
+  readonly rejection: Rejection | undefined;
+  readonly failure: Failure | undefined;
+}
+
+const NONE: readonly never[] = [];
+
+export function judge({ negotiations, declined: known }: Stances, segment: Segment): Verdict {
+  let declined = known;
+  let outcomes: readonly Outcome[] = NONE;
+  let names: readonly string[] = NONE;
+  let sessions: readonly Session[] = NONE;
+  let scheme: Extension | undefined;
+  // The scheme says where the options are, so it reads the segment first.
+  for (const isScheme of [true, false]) {
+    for (const negotiation of negotiations) {
+      const { extension } = negotiation;
+      if ((extension.scheme !== undefined) !== isScheme) continue;
+      const outcome =
+        isScheme && scheme ? { declined: `'${scheme.name}' was chosen` } : negotiation.conclude(segment);
+      const rejection = outcome.rejection ?? outcome.session?.inspect?.(segment);
+      if (rejection) return { outcomes, names, sessions, declined, scheme, rejection, failure: undefined };
+      outcomes = outcomes.concat(outcome);
+      names = names.concat(extension.name);
+      if (outcome.declined) declined = { ...declined, [extension.name]: outcome.declined };
+      const { session } = outcome;
+      if (!session) continue;
+      const frames = isScheme && !outcome.declined;
+      if (frames) scheme = extension;
+      sessions = frames ? [session, ...sessions] : sessions.concat(session);
+    }
+  }
+  const failure = outcomes.find((outcome) => outcome.failure)?.failure;
+  return { outcomes, names, sessions, declined, scheme, rejection: inspect(NONE, segment), failure };
+}

@@ -1,0 +1,121 @@
+import { NO_BYTES } from '../wire/header';
+import type { Connection, Start } from './connection';
+import { Outbox } from './outbox';
+import { Sender } from './sender';
+import type { Allotment, StreamCodec } from './session';
+
+/** Leaves a burst small enough for the kernel to take as one packet. */
+const MAX_BURST_BYTES = 65_000;
+/** Asides that have gone unacknowledged for this long are sent again like data, so that they cannot pile up. */
+const MAX_ASIDE_BYTES = 8192;
+
+const allotment: Allotment = { bytes: 0, segmentSize: 0, isOffloaded: false, mayBeShort: false };
+
+/**
+ * The sender of a stream that a codec frames. Its outbox holds the frames, which are made only as they are sent.
+ * Asides lie between `sndNxt` and `sndMax`, and nothing waits for their ACK until data follows them.
+ */
+export class FramedSender extends Sender {
+  override readonly outbox = new Outbox();
+  private codec!: StreamCodec;
+
+  override open(connection: Connection, start: Start): void {
+    this.codec = connection.agreement.sessions[0].codec as StreamCodec;
+    this.outbox.skipTo(start.acknowledged);
+    this.codec.open(connection, this.outbox, start.acknowledged, start.peer.data.length);
+    // What the SYN had and the peer did not take goes again, in frames.
+    super.open(connection, { ...start, sent: start.acknowledged });
+  }
+
+  override get hasUnsent(): boolean {
+    const { outbox } = this;
+    return (
+      this.codec.hasPending || this.sndMax < outbox.end + (outbox.ended || this.endpoint.outbox.ended ? 1 : 0)
+    );
+  }
+
+  override get carriesAsides(): boolean {
+    return this.codec.carriesOptions && !this.outbox.ended && this.sndMax === this.outbox.end;
+  }
+
+  override get heldBytes(): number {
+    return this.outbox.length;
+  }
+
+  override get owesData(): boolean {
+    return (
+      this.codec.hasPending ||
+      this.sndUna < Math.min(this.sndNxt, this.outbox.end) ||
+      this.sndMax < this.outbox.end
+    );
+  }
+
+  override sendNew(allowance: number, force: boolean): number {
+    const { outbox, codec } = this;
+    const source = this.endpoint.outbox;
+    if (!this.hasUnsent) return 0;
+    this.adopt(this.sndMax);
+    if (this.sndNxt === outbox.end && codec.hasPending && this.allot(allowance, force)) codec.seal(allotment);
+    outbox.ended = source.ended && !codec.hasPending;
+    return this.sndNxt < outbox.end || outbox.ended ? super.sendNew(allowance, true) : 0;
+  }
+
+  /** In place of a bare ACK, if that has options to carry. An aside never draws another, except as news. */
+  override sendAside(connection: Connection): boolean {
+    if (!this.carriesAsides) return false;
+    const { receiver, emitter } = connection;
+    const room = connection.optionRoomAt(this.pathMss.mss);
+    const speaker = emitter.sessions.find(({ news }) => news && news.length <= room);
+    const news = speaker?.news ?? NO_BYTES;
+    const { segmentOptions } = this.endpoint.outbox;
+    const standing =
+      (speaker || receiver.owesAckOfData) && news.length + segmentOptions.length <= room
+        ? segmentOptions
+        : NO_BYTES;
+    if (news.length + standing.length === 0 || this.outbox.length > this.sndWnd + 2 * MAX_ASIDE_BYTES)
+      return false;
+    const start = this.sndMax;
+    if (!this.codec.sealAside(Buffer.concat([news, standing]))) return false;
+    const isVital = speaker?.isNewsVital;
+    speaker?.onNewsSent?.();
+    this.sndMax = this.outbox.end;
+    const sackRoom = Math.min(
+      emitter.ordinaryRoom,
+      this.pathMss.mss - emitter.optionBytes(3, false) - (this.sndMax - start),
+    );
+    this.transmitAside(
+      start,
+      this.sndMax,
+      connection.agreement.sack ? receiver.takeSackOption(sackRoom) : NO_BYTES,
+    );
+    if (isVital || this.sndMax - this.sndNxt > MAX_ASIDE_BYTES) this.adopt(this.sndMax);
+    return true;
+  }
+
+  override discard(): void {
+    const { writer, blocks } = this.emitter.host.engine;
+    // Queued segments may point into the blocks.
+    if (this.outbox.length > 0) writer.transmit();
+    this.outbox.release(blocks, Infinity);
+  }
+
+  protected override release(position: number): void {
+    this.outbox.release(this.emitter.host.engine.blocks, position);
+    this.endpoint.onRoom();
+  }
+
+  /** Framing is counted against the window, which keeps it inside for devices that do not know better. */
+  private allot(allowance: number, force: boolean): boolean {
+    const { emitter, endpoint } = this;
+    const usable = this.sndUna + this.sndWnd - this.sndNxt;
+    const segmentSize = this.pathMss.mss - emitter.optionBytes(0, false);
+    const bytes = Math.min(usable, allowance * segmentSize, Math.max(segmentSize, MAX_BURST_BYTES));
+    allotment.segmentSize = segmentSize;
+    allotment.bytes = bytes > segmentSize ? bytes - (bytes % segmentSize) : bytes;
+    allotment.isOffloaded = emitter.host.link.offloadsSegmentation;
+    allotment.mayBeShort = force || this.nagleAllows || endpoint.outbox.ended;
+    // RFC 9293 3.8.6.2.1.
+    const isWorthwhile = usable >= Math.min(segmentSize, this.maxSndWnd / 2, 2 * endpoint.outbox.length + 16);
+    return usable > 0 && (force || isWorthwhile);
+  }
+}

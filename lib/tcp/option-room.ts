@@ -1,0 +1,24 @@
+import { ORDINARY_OPTION_BYTES } from '../wire/header';
+import { TIMESTAMPS_BYTES } from '../wire/options';
+import type { Extension } from './extension';
+
+/** Extended options leave this much of a segment for data, as the EDO draft's section 9 advises. */
+export const RESERVED_PAYLOAD = 128;
+
+/** The most option bytes that one segment could have for the application, whichever extensions are agreed. */
+export function optionRoom(mss: number, timestamps: boolean, extensions: readonly Extension[]): number {
+  const fixedBytes = timestamps ? TIMESTAMPS_BYTES : 0;
+  return extensions.reduce(
+    (room, { scheme }) => Math.max(room, scheme?.optionRoom(mss, fixedBytes) ?? 0),
+    ORDINARY_OPTION_BYTES - fixedBytes,
+  );
+}
+
+/** For a scheme: the room that is left when `free` bytes of a segment are not its own. Whole words. */
+export function roomWithin(free: number, fixedBytes: number): number {
+  // However small the MSS, a word of data must fit.
+  return Math.min(
+    Math.max(ORDINARY_OPTION_BYTES - fixedBytes, (free - RESERVED_PAYLOAD) & ~3),
+    (free - 4) & ~3,
+  );
+}

@@ -1,0 +1,38 @@
+import { backOff } from './recovery/rtt';
+import type { Session } from './session';
+
+const MAX_REMINDERS = 6;
+
+/** Repeats the handshake's last ACK for a server that kept nothing, and so will not repeat its SYN/ACK. */
+export class Reminder {
+  private nextAt: number;
+  private count = 0;
+
+  constructor(
+    private readonly sessions: readonly Session[],
+    private interval: number,
+    now: number,
+  ) {
+    this.nextAt = now + interval;
+  }
+
+  get dueAt(): number {
+    const isOver = this.count === MAX_REMINDERS;
+    return this.sessions.some(({ awaitsAnswer }) => (isOver ? awaitsAnswer === 'must' : awaitsAnswer))
+      ? this.nextAt
+      : Infinity;
+  }
+
+  get giveUpAt(): number {
+    return this.count === MAX_REMINDERS ? this.dueAt : Infinity;
+  }
+
+  /** If so, the caller sends the ACK. */
+  isDue(now: number): boolean {
+    if (now < this.dueAt) return false;
+    this.count++;
+    this.interval = backOff(Math.max(this.interval, 500));
+    this.nextAt = now + this.interval;
+    return true;
+  }
+}

@@ -1,0 +1,124 @@
+import type { Route } from '../link/link';
+import type { Path } from '../wire/address';
+import { alignToWord, Flag, MAX_WINDOW_FIELD } from '../wire/header';
+import { TIMESTAMPS_BYTES } from '../wire/options';
+import type { Stances } from './extension';
+import type { Host } from './host';
+import type { Outbox } from './outbox';
+import type { Settings } from './settings';
+import { SynDraft } from './syn-draft';
+import { ourTerms, type SynTerms } from './syn-options';
+
+/** What one end brings to a handshake. */
+export interface Opening {
+  readonly settings: Settings;
+  readonly route: Route;
+  /** If the SYN's data has framing, the ISN on the wire is this less the framing. */
+  readonly iss: number;
+  readonly stances: Stances;
+  /** The application's, for our SYN or SYN/ACK. */
+  readonly synOptions: Buffer;
+}
+
+/** Builds and sends our SYN or SYN/ACK, and any data that goes with it. */
+export class SynSender {
+  /** Ours, and once the peer's are known, those that both have. */
+  terms: SynTerms;
+  tsOffset: number;
+  /** The peer's latest timestamp. */
+  tsEcr = 0;
+  typeOfService = 0;
+  sends = 0;
+  sentAt = 0;
+  overhead = 0;
+  /** The furthest position sent, a FIN included. */
+  sent = 0;
+
+  constructor(
+    private readonly host: Host,
+    private readonly path: Path,
+    readonly opening: Opening,
+  ) {
+    const { settings, route, stances } = opening;
+    this.terms = ourTerms(settings, route.mtu - host.headerBytes(path), host.limits.receiveBufferBytes);
+    this.tsOffset =
+      stances.negotiations.find(({ tsOffset }) => tsOffset !== undefined)?.tsOffset ??
+      host.secrets.timestampOffset(path);
+  }
+
+  get window(): number {
+    return Math.min(MAX_WINDOW_FIELD, this.host.limits.receiveBufferBytes);
+  }
+
+  /** The sequence number of the SYN itself. */
+  get wireIss(): number {
+    return (this.opening.iss - this.overhead) | 0;
+  }
+
+  /** `outbox` is what the extensions may take data from. */
+  compose(isAnswer: boolean, outbox?: Outbox, isStateless = false): SynDraft {
+    const { synOptions, stances } = this.opening;
+    const draft = new SynDraft(
+      this.terms,
+      synOptions,
+      isAnswer,
+      isStateless,
+      this.sends,
+      this.terms.mss,
+      outbox,
+    );
+    draft.tsVal = (Math.floor(this.host.now) + this.tsOffset) | 0;
+    draft.tsEcr = this.tsEcr;
+    for (const negotiation of stances.negotiations) negotiation.compose(draft);
+    for (const negotiation of stances.negotiations) negotiation.finish?.(draft);
+    return draft;
+  }
+
+  /** `ack` is for a SYN/ACK. */
+  send(draft: SynDraft, ack = 0): void {
+    const { writer } = this.host.engine;
+    const { carried, data } = draft;
+    const isWhole = carried.length === data.length;
+    const fin = draft.fin && isWhole;
+    const flags = Flag.Syn | (draft.isAnswer ? Flag.Ack : 0) | (fin ? Flag.Fin : 0);
+    this.overhead = draft.overhead;
+    writer.begin(this.path, this.wireIss, ack, flags, this.window, this.typeOfService);
+    draft.writeOptions(writer);
+    writer.bytes(draft.wrap ? draft.wrap(carried) : carried);
+    writer.commit();
+    const end =
+      draft.followers && !isWhole
+        ? this.sendFollowers(draft, draft.followers)
+        : carried.length + (fin ? 1 : 0);
+    this.sent = Math.max(this.sent, end);
+    this.sentAt = this.host.now;
+    this.sends++;
+  }
+
+  reset(seq: number): void {
+    const { writer } = this.host.engine;
+    writer.begin(this.path, seq, 0, Flag.Rst, 0);
+    writer.commit();
+    this.host.scheduler.wantFlush();
+  }
+
+  /** Returns the position after them. */
+  private sendFollowers(draft: SynDraft, options: Buffer): number {
+    const { writer } = this.host.engine;
+    const { data } = draft;
+    const optionBytes = options.length + (draft.timestamps ? TIMESTAMPS_BYTES : 0);
+    const size = draft.segmentLimit - alignToWord(optionBytes);
+    for (let at = draft.carried.length; at < data.length; at += size) {
+      const flags = at + size >= data.length && draft.fin ? Flag.Fin : 0;
+      // A SYN's window is not scaled, and these segments have no ACK to make theirs count.
+      writer.begin(this.path, this.opening.iss + 1 + at, 0, flags, 0, this.typeOfService);
+      writer.pad(optionBytes);
+      if (draft.timestamps) writer.timestamps(draft.tsVal, 0);
+      writer.bytes(options);
+      writer.endOrdinaryHeader();
+      writer.bytes(data.subarray(at, at + size));
+      writer.commit();
+    }
+    return data.length + (draft.fin ? 1 : 0);
+  }
+}
