@@ -255,7 +255,9 @@ class LongOptionsSession implements Session, Framing {
     if (this.slo && isEchoed) this.stopRepeating();
     if (!this.arriving || this.hasProcessed) return;
     this.hasProcessed = true;
-    agreement.peerSynOptions = agreement.peerSynOptions + this.arriving.toString('latin1');
+    // The padding of the SYN would hide them.
+    const inSyn = new OptionCursor(Buffer.from(agreement.peerSynOptions, 'latin1')).gather();
+    agreement.peerSynOptions = Buffer.concat([inSyn, this.arriving]).toString('latin1');
     const cursor = new OptionCursor(this.arriving);
     if (cursor.seek(Kind.Mss) && cursor.valueLength === 2)
       connection.revisePeerMss(Math.max(MIN_MSS, cursor.value.readUInt16BE()));

@@ -156,7 +156,7 @@ export class Connection extends Flow {
   onIcmp({ code, seq, mtu }: IcmpError): void {
     const { sender, host } = this;
     const position = this.emitter.sentPosition(seq, sender.sndUna);
-    if (position < sender.sndUna || position >= sender.sndMax) {
+    if (position < sender.sndUna - (this.greeting ? 1 : 0) || position >= sender.sndMax) {
       host.drop('icmpIgnored');
     } else if (code === 'EMSGSIZE') {
       if (sender.pathMss.onTooBig(mtu, host.now)) sender.recovery.resendInFlight();

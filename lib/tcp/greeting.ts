@@ -56,11 +56,11 @@ export class Greeting {
     const { syn } = this;
     const isFirst = this.sends === 0;
     const draft = syn.compose(true, endpoint.outbox);
-    // A SYN/ACK in a scheme's own form goes without data.
+    // A SYN/ACK in a scheme's own form goes without data. In the end so does any, in case the data is why it is lost.
     if (
       !draft.wrap &&
       draft.dataOffset === undefined &&
-      (isFirst ? sender.sndNxt === 0 : this.terms.isPersistent)
+      (isFirst ? sender.sndNxt === 0 : this.terms.isPersistent && this.sends === 1)
     ) {
       draft.data = draft.pending().subarray(0, isFirst ? sender.sndWnd : syn.sent);
       draft.fin = draft.endsAt(draft.data.length) && (isFirst || syn.sent > draft.data.length);

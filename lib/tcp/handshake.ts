@@ -137,10 +137,16 @@ export class Handshake extends Flow {
     syn.typeOfService = owner.endpoint?.typeOfService ?? 0;
     const outbox: Outbox | undefined = peer ? undefined : owner.endpoint?.outbox;
     const draft = syn.compose(peer !== undefined, outbox);
-    if (draft.fits) syn.send(draft, peer ? nextOf(peer) : 0);
-    else
-      this.fail(synTooLarge(syn.opening.synOptions, { ...owner.declined, ...syn.opening.stances.declined }));
-    return draft.fits;
+    if (draft.fits) {
+      syn.send(draft, peer ? nextOf(peer) : 0);
+      return true;
+    }
+    if (peer) {
+      syn.reset(0, peer.irs + 1);
+      this.host.drop('synOptionsTooLarge');
+    }
+    this.fail(synTooLarge(syn.opening.synOptions, { ...owner.declined, ...syn.opening.stances.declined }));
+    return false;
   }
 
   onTimer(): void {

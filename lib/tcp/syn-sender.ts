@@ -95,9 +95,9 @@ export class SynSender {
     this.sends++;
   }
 
-  reset(seq: number): void {
+  reset(seq: number, ack?: number): void {
     const { writer } = this.host.engine;
-    writer.begin(this.path, seq, 0, Flag.Rst, 0);
+    writer.begin(this.path, seq, ack ?? 0, ack === undefined ? Flag.Rst : Flag.Rst | Flag.Ack, 0);
     writer.commit();
     this.host.scheduler.wantFlush();
   }

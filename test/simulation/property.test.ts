@@ -1,5 +1,6 @@
 import fc from 'fast-check';
-import { checkScenario, scenario } from './scenario';
+import { scenario } from './generators';
+import { checkScenario } from './scenario';
 
 const RUNS = Number(process.env.WIDETCP_SEEDS ?? 400);
 const RUNS_PER_TEST = 200;

@@ -1,92 +1,10 @@
 // One generated conversation over one generated path, and what must hold when it is over.
 import assert from 'node:assert/strict';
-import fc from 'fast-check';
 import * as testing from '../../lib/testing';
 import { noise, record } from '../support/streams';
+import { BOXES, HARMLESS_BOXES } from './generators';
 
-const often = (usual, rare) =>
-  fc.oneof({ arbitrary: fc.constant(usual), weight: 2 }, { arbitrary: rare, weight: 1 });
-const chance = (percent) =>
-  often(
-    0,
-    fc.integer({ min: 1, max: percent }).map((value) => value / 100),
-  );
-
-const step = fc.oneof(
-  { weight: 3, arbitrary: fc.record({ write: fc.constantFrom(0, 1, 2, 4, 7, 100, 536, 1440, 1448, 2880) }) },
-  { weight: 3, arbitrary: fc.record({ write: fc.integer({ min: 1, max: 70_000 }) }) },
-  { weight: 3, arbitrary: fc.record({ option: fc.integer({ min: 0, max: 251 }) }) },
-  { weight: 1, arbitrary: fc.record({ segmentOption: fc.integer({ min: -20, max: 100 }) }) },
-  { weight: 1, arbitrary: fc.record({ wait: fc.integer({ min: 0, max: 300 }) }) },
-  { weight: 1, arbitrary: fc.record({ pause: fc.integer({ min: 0, max: 5000 }) }) },
-);
-
-const side = fc.record({
-  steps: fc.array(step, { maxLength: 30, size: 'max' }),
-  finish: fc.constantFrom('end', 'end', 'end', 'end', 'end', 'end', 'destroy', 'resetAndDestroy'),
-  stack: fc.record({
-    fastPath: fc.boolean(),
-    limits: fc.record({
-      receiveBufferBytes: often(1 << 20, fc.constantFrom(2048, 10_000, 70_000)),
-      sendBufferBytes: often(1 << 20, fc.constantFrom(2048, 50_000)),
-    }),
-  }),
-  settings: fc.record({
-    optionSpace: fc.constantFrom('edo', 'edo', 'edo', 'edo', null),
-    timestamps: often(true, fc.boolean()),
-    sack: often(true, fc.boolean()),
-    windowScale: often(true, fc.boolean()),
-    noDelay: fc.boolean(),
-    congestionControl: fc.constantFrom('cubic', 'reno'),
-  }),
-});
-
-const BOXES = {
-  nat: (v6) => testing.translateAddresses(v6 ? '2001:db8::99' : '203.0.113.9'),
-  shift: () => testing.shiftSequenceNumbers(0x7fff0000),
-  strip: () => testing.stripOptions(),
-  stripAfterSyn: () => testing.stripOptions('afterSyn'),
-  stripAnswers: () => testing.stripOptions('afterSyn', 'toClient'),
-  stripLater: () => testing.stripOptions(120),
-  reflect: () => testing.reflectOptions(),
-  split: () => testing.splitSegments(500),
-  merge: () => testing.mergeSegments(),
-  mergeAnswers: () => {
-    const merge = testing.mergeSegments();
-    return (packet, hop) => (hop.direction === 'toClient' ? merge(packet, hop) : hop.forward(packet));
-  },
-  dropSynData: () => testing.dropSynData(),
-};
-const HARMLESS_BOXES = ['nat', 'shift', 'dropSynData'];
-
-/** Merging and then cutting anew can restore any length, so no length field catches it. See docs/edo.md. */
-const isDetectable = (boxes) => !(boxes.includes('split') && boxes.some((name) => name.startsWith('merge')));
-
-export const scenario = fc.record({
-  v6: fc.boolean(),
-  synCookies: often('auto', fc.constant('always')),
-  boxes: often(
-    [],
-    fc.shuffledSubarray(Object.keys(BOXES), { minLength: 1, maxLength: 2 }).filter(isDetectable),
-  ),
-  path: fc.record({
-    seed: fc.nat(),
-    delay: fc.constantFrom(0.05, 1, 20, 150),
-    rate: fc.constantFrom(Infinity, 1e8, 2e6),
-    queue: fc.constantFrom(Infinity, 100_000, 8000),
-    loss: chance(10),
-    burst: fc.constantFrom(1, 1, 3),
-    duplicate: chance(10),
-    reorder: chance(20),
-    corrupt: chance(5),
-    mtu: often(1500, fc.constantFrom(1280, 1400)),
-    icmp: often(true, fc.boolean()),
-    batchInterval: fc.constantFrom(0, 1),
-  }),
-  client: side,
-  server: side,
-});
-
+const IN_SYN = 0xa003;
 const BOUND = 0xa001;
 const PER_SEGMENT = 0xa002;
 
@@ -96,21 +14,36 @@ function play(socket, { steps, finish }, clock, seed) {
     steps.reduce((sum, { write = 0 }) => sum + write, 0),
     seed,
   );
-  const end = { socket, bytes, bound: [], got: record(socket), written: 0 };
+  const end = {
+    socket,
+    bytes,
+    bound: [],
+    echoes: [],
+    replies: [],
+    got: record(socket),
+    written: 0,
+    hasLeft: false,
+  };
+  socket.on('echoReply', (data) => end.replies.push(data.toString('hex')));
+  socket.on('modeSwitch', () => (end.hasLeft = true));
   const attempt = (call) => {
     try {
       call();
       return true;
     } catch (error) {
-      assert.equal(error.code, 'ERR_OPTION_TOO_LARGE');
+      assert.match(error.code, /^ERR_(OPTION_TOO_LARGE|ECHO_UNAVAILABLE)$/);
       return false;
     }
   };
   (async () => {
-    for (const [index, { write, option, segmentOption, wait, pause }] of steps.entries()) {
+    for (const [
+      index,
+      { write, zeros, option, segmentOption, echo, leave, wait, pause },
+    ] of steps.entries()) {
       if (socket.destroyed) return;
       if (write !== undefined) {
-        socket.write(bytes.subarray(end.written, end.written + write));
+        const chunk = bytes.subarray(end.written, end.written + write);
+        socket.write(zeros ? chunk.fill(0, 7) : chunk);
         end.written += write;
       } else if (option !== undefined) {
         const data = Buffer.alloc(option % 3 === 0 ? option % 8 : option, index);
@@ -122,6 +55,12 @@ function play(socket, { steps, finish }, clock, seed) {
             segmentOption < 0 ? [] : [{ exid: PER_SEGMENT, data: Buffer.alloc(segmentOption) }],
           ),
         );
+      } else if (echo !== undefined) {
+        end.echoes.push(noise(echo, index).toString('hex'));
+        if (!socket.connecting) attempt(() => socket.echo(noise(echo, index)));
+      } else if (leave !== undefined) {
+        if (leave && socket.optionSpace === 'inner-space')
+          end.hasLeft = attempt(() => socket.leaveInnerSpace()) || end.hasLeft;
       } else if (pause !== undefined) {
         socket.pause();
         clock.setTimeout(() => socket.resume(), pause);
@@ -146,6 +85,7 @@ function checkDirection(from, to, { optionsSurvive, mustComplete }) {
 
   for (const { offset, seen } of got.options)
     assert.equal(seen, offset, 'an option is out of step with the data');
+  for (const reply of from.replies) assert.ok(from.echoes.includes(reply), 'an Echo Reply is not ours');
   if (!optionsSurvive) return;
   const bound = got.options
     .filter(({ exid }) => exid === BOUND)
@@ -154,8 +94,42 @@ function checkDirection(from, to, { optionsSurvive, mustComplete }) {
   assert.deepEqual(bound, from.bound.slice(0, Math.max(due, bound.length)));
 }
 
-export async function checkScenario({ v6, synCookies, boxes, path, client, server }) {
-  const network = new testing.Network({ ...path, middleboxes: boxes.map((name) => BOXES[name](v6)) });
+const synOptionsOf = ({ synOptionBytes }) =>
+  synOptionBytes > 0 ? [{ exid: IN_SYN, data: noise(synOptionBytes) }] : [];
+
+/** Calls `open` with one side's settings, less what a SYN has no room for. */
+function withSettings(side, shared, open) {
+  const settings = { ...side.settings, ...(side.isLegacy ? {} : shared) };
+  for (const attempt of [{ ...settings, synOptions: synOptionsOf(side) }, settings, side.settings]) {
+    try {
+      return Object.assign(open(attempt), { synOptions: attempt.synOptions ?? [] });
+    } catch (error) {
+      assert.equal(error.code, 'ERR_OPTION_TOO_LARGE');
+    }
+  }
+  throw new Error('plain settings were refused');
+}
+
+function checkSynOptions(sent, { socket, got }) {
+  if (socket.info().synCookie || got.length === 0) return;
+  const seen = socket.peerSynOptions.filter(({ exid }) => exid === IN_SYN);
+  assert.deepEqual(
+    seen.map(({ data }) => data),
+    sent.map(({ data }) => data),
+  );
+  assert.ok(!got.options.some(({ exid }) => exid === IN_SYN), 'an option of the SYN raised an event');
+}
+
+export async function checkScenario({
+  family: { boxes, shared },
+  v6,
+  synCookies,
+  isWarm,
+  path,
+  client,
+  server,
+}) {
+  const network = new testing.Network({ ...path, middleboxes: boxes.map((box) => BOXES[box](v6)) });
   const { clock } = network;
   const host = v6 ? '2001:db8::2' : '192.0.2.2';
   const stacks = [
@@ -165,11 +139,25 @@ export async function checkScenario({ v6, synCookies, boxes, path, client, serve
   // Only keep-alive can tell an end that merely listens that its peer has gone.
   const common = { allowHalfOpen: true, keepAlive: true, keepAliveInitialDelay: 300_000 };
   const accepted = [];
-  const listener = stacks[1].createServer({ ...common, ...server.settings, synCookies }, (socket) => {
-    accepted.push(play(socket, server, clock, 2));
-  });
-  listener.listen(80);
-  const near = play(stacks[0].connect({ ...common, ...client.settings, host, port: 80 }), client, clock, 1);
+  let isWarming = isWarm;
+  const onConnection = (socket) =>
+    isWarming
+      ? socket
+          .on('error', () => {})
+          .end()
+          .resume()
+      : accepted.push(play(socket, server, clock, 2));
+  const listener = withSettings(server, shared, (settings) =>
+    stacks[1].createServer({ ...common, ...settings, synCookies }, onConnection),
+  ).listen(80);
+  const dial = () =>
+    withSettings(client, shared, (settings) => stacks[0].connect({ ...common, ...settings, host, port: 80 }));
+  if (isWarm) {
+    await clock.until(record(dial().end('warm')).closed, 6 * 3_600_000);
+    await clock.advance(200_000);
+    isWarming = false;
+  }
+  const near = play(dial(), client, clock, 1);
 
   await clock.until(near.got.closed, 6 * 3_600_000);
   await clock.advance(6 * 3_600_000);
@@ -180,17 +168,31 @@ export async function checkScenario({ v6, synCookies, boxes, path, client, serve
     assert.deepEqual([stack.stats().connections, stack.stats().sendBufferBytes], [0, 0]);
   assert.equal(clock.pending, 0);
 
-  const harmless = boxes.every((name) => HARMLESS_BOXES.includes(name));
-  const refused = [near, ...accepted].some(({ got }) => got.error?.code === 'ERR_OPTION_TOO_LARGE');
+  const harmless = boxes.every((box) => HARMLESS_BOXES.includes(box));
+  const isInner = (far) =>
+    [near, far].every(({ socket, hasLeft }) => socket.optionSpace === 'inner-space' && !hasLeft);
+  const refused =
+    [near, ...accepted].some(({ got }) => got.error?.code === 'ERR_OPTION_TOO_LARGE') ||
+    stacks[1].stats().drops.synOptionsTooLarge > 0;
+  // A SYN-U that cannot pass is the only SYN repeated, even if the ordinary one was lost.
+  const blocked =
+    boxes.includes('dropSynData') &&
+    near.got.error?.code === 'ETIMEDOUT' &&
+    [shared.optionSpace].flat().includes('inner-space');
   // A burst is counted in packets, so one can outlast every retransmission and keep-alive.
   const outlasted =
     path.loss > 0 && path.burst > 1 && [near, ...accepted].some(({ got }) => got.error?.code === 'ETIMEDOUT');
   const mustComplete =
-    harmless && !refused && !outlasted && client.finish === 'end' && server.finish === 'end';
+    (harmless || (accepted.length > 0 && accepted.every(isInner))) &&
+    !refused &&
+    !outlasted &&
+    !blocked &&
+    client.finish === 'end' &&
+    server.finish === 'end';
   if (mustComplete) assert.ok(accepted.length > 0, `no connection: ${near.got.error}`);
-  // Without EDO, nothing can tell that a middlebox has removed or copied an option.
+  // Without EDO or Inner Space, nothing can tell that a middlebox has removed or copied an option.
   const optionsSurvive = (far) =>
-    harmless || (near.socket.optionSpace === 'edo' && far.socket.optionSpace === 'edo');
+    harmless || isInner(far) || (near.socket.optionSpace === 'edo' && far.socket.optionSpace === 'edo');
   // A repeated ACK can bring back a connection from its SYN cookie, and the client may have dialled twice.
   const main = accepted.reduce(
     (best, far) => (far.got.events.includes('end') && !best.got.events.includes('end') ? far : best),
@@ -203,5 +205,9 @@ export async function checkScenario({ v6, synCookies, boxes, path, client, serve
     });
   }
   if (main) checkDirection(main, near, { optionsSurvive: optionsSurvive(main), mustComplete });
+  if (main && harmless) {
+    checkSynOptions(near.socket.synOptions, main);
+    checkSynOptions(listener.synOptions, near);
+  }
   await network.close();
 }

@@ -121,16 +121,14 @@ export class TcpctSession implements Session, Framing {
         .note(InitiatorTcbs)
         .keep({ port: path.remotePort, cookie, tsOffset: this.tsOffset, tsRecent: this.clock.tsRecent });
     else
-      peer
-        .note(ResponderTcbs)
-        .keep({
-          cookie,
-          tsVal: this.lastTsVal,
-          cwndBytes: congestion.cwnd * mss,
-          srtt: rtt.srtt,
-          mss,
-          closedAt: host.now,
-        });
+      peer.note(ResponderTcbs).keep({
+        cookie,
+        tsVal: this.lastTsVal,
+        cwndBytes: congestion.cwnd * mss,
+        srtt: rtt.srtt,
+        mss,
+        closedAt: host.now,
+      });
   }
 
   inspect(segment: Segment): Rejection | undefined {

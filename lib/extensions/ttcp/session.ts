@@ -58,6 +58,7 @@ export class TtcpSession implements Session {
     const peer = host.peers.find(path);
     if (!peer) return;
     if (greeting) peer.note(TaoCache).abandon(this.ccRecv);
+    if (peer.mss) peer.mss = sender.pathMss.mss;
     // 4.3: one transaction gives one sample, so they are averaged over many.
     const { hasSample, rto } = sender.recovery.rtt;
     if (hasSample) peer.rto = peer.rto === undefined ? rto : peer.rto + (rto - peer.rto) / 4;
