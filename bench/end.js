@@ -3,6 +3,8 @@ const workloads = require('./workloads');
 
 const { role, link, workload, settings, options, host, port } = JSON.parse(process.argv[2]);
 const tcp = link ? require('..').createStack({ link }) : require('node:net');
+// JSON cannot carry a function.
+if (options?.tcpct?.respond) options.tcpct.respond = (request) => request;
 
 process.on('disconnect', () => process.exit());
 

@@ -1,6 +1,7 @@
 // Figures from the simulator. They depend on the algorithms alone, and repeat exactly. Run with --expose-gc.
 const { once } = require('node:events');
 const { encodePacket, Network } = require('../dist/testing');
+const { synWave } = require('../test/support/flood');
 
 const SERVER = '192.0.2.2';
 const SEEDS = 11;
@@ -64,29 +65,64 @@ async function longFatPath() {
   await network.close();
 }
 
-async function synFlood() {
+async function synFlood(name, settings, options) {
   const network = new Network({ batchInterval: 1 });
   const stack = network.addServer(SERVER);
-  stack.createServer().listen(80);
+  stack.createServer(settings).listen(80);
   const megabytes = [];
   for (let wave = 0; wave <= 100; wave++) {
     if (wave % 25 === 0) {
       globalThis.gc();
       megabytes.push((process.memoryUsage().heapUsed / 1e6).toFixed(1));
     }
-    for (let port = 1; port <= 1000; port++) {
-      const ends = {
-        source: `198.51.100.${wave + 1}`,
-        destination: SERVER,
-        sourcePort: port,
-        destinationPort: 80,
-      };
-      network.toServer.send(encodePacket({ ...ends, seq: port, ack: 0, flags: 2, window: 1000 }));
-    }
+    for (const syn of synWave(encodePacket, SERVER, wave, options)) network.toServer.send(syn);
     await network.clock.advance(10);
   }
-  console.log(`Heap after 0, 25,000 ... 100,000 unfinished SYNs: ${megabytes.join(', ')} MB`);
+  console.log(`Heap after 0, 25,000 ... 100,000 unfinished ${name} SYNs: ${megabytes.join(', ')} MB`);
   await network.close();
 }
 
-synFlood().then(longFatPath).then(extendedSack);
+/** From `connect().end(request)` to the last byte of the reply, for a first request and for the third. */
+async function roundTrips() {
+  const ROUND_TRIP = 50;
+  const cookies = (tcpct) => ({ optionSpace: 'tcpct', tcpct: { synDataLimit: 496, ...tcpct } });
+  const respond = (request) => Buffer.alloc(Number(request));
+  const mechanisms = {
+    plain: {},
+    'Fast Open': { fastOpen: true },
+    'T/TCP': { ttcp: { trust: ['192.0.2.0/24'] } },
+    TCPCT: cookies({}),
+    'TCPCT respond': cookies({ respond }),
+    'Rapid Restart': cookies({ respond, rapidRestart: true }),
+  };
+  const rows = {};
+  for (const [name, settings] of Object.entries(mechanisms)) {
+    rows[name] = {};
+    for (const length of [100, 8000]) {
+      const network = new Network({ delay: ROUND_TRIP / 2 });
+      const reply = (socket) => socket.on('data', (request) => socket.end(respond(request)));
+      network.addServer(SERVER).createServer(settings, reply).listen(80);
+      const stack = network.addClient('192.0.2.1');
+      for (const turn of ['first', 'second', 'later']) {
+        const start = network.clock.now();
+        const socket = stack.connect({ host: SERVER, port: 80, ...settings }).end(String(length));
+        let wholeAt;
+        socket.on('data', () => (wholeAt = network.clock.now()));
+        await network.clock.until(once(socket, 'close'));
+        if (turn !== 'second')
+          rows[name][`${length} B, ${turn}`] = Number(((wholeAt - start) / ROUND_TRIP).toFixed(1));
+      }
+      await network.close();
+    }
+  }
+  console.log(`Round trips until the whole reply, on a ${ROUND_TRIP} ms path`);
+  console.table(rows);
+}
+
+const TIMESTAMPS_AND_COOKIE = Buffer.from(`080a0000000100000000fd12${'c0'.repeat(16)}`, 'hex');
+
+synFlood('plain')
+  .then(() => synFlood('TCPCT', { optionSpace: 'tcpct' }, TIMESTAMPS_AND_COOKIE))
+  .then(roundTrips)
+  .then(longFatPath)
+  .then(extendedSack);

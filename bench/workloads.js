@@ -11,9 +11,9 @@ const MESSAGE_BYTES = 64;
 /** An odd period, so that a chunk lost or repeated never lines up with the pattern. */
 const PERIOD = 16 * WRITE_BYTES + 1;
 
-function pattern(seed) {
+function pattern(zeros) {
   const period = Buffer.alloc(PERIOD);
-  for (let at = 0, state = seed; at < PERIOD; at++) {
+  for (let at = 0, state = 1; at < PERIOD && !zeros; at++) {
     state = (Math.imul(state, 1103515245) + 12345) | 0;
     period[at] = state >>> 24;
   }
@@ -35,8 +35,8 @@ function meter({ warmUp, seconds }, onStart) {
 
 /** The server sends and the client checks every byte. With `optionEvery`, a 200-byte option rides along. */
 const bulk = {
-  serve(socket, { optionEvery, segmentOption }) {
-    const bytes = pattern(1);
+  serve(socket, { optionEvery, segmentOption, zeros }) {
+    const bytes = pattern(zeros);
     const option = { exid: 0xa001, data: Buffer.alloc(200) };
     const size = optionEvery ?? WRITE_BYTES;
     let sent = 0;
@@ -55,7 +55,7 @@ const bulk = {
   },
 
   async measure(connect, settings, onStart) {
-    const bytes = pattern(1);
+    const bytes = pattern(settings.zeros);
     const socket = connect();
     const { result, add } = meter(settings, onStart);
     let received = 0;
@@ -123,25 +123,33 @@ const requestReply = {
   },
 };
 
-/** The client closes when it has the reply, and a transaction counts when both ends have closed. */
+/** Keeps `connections` transactions going. `begin` starts one, which counts when both ends have closed. */
+const repeating = (begin) => (connect, settings, onStart) => {
+  const { result, add } = meter(settings, onStart);
+  const request = randomBytes(MESSAGE_BYTES);
+  const next = () => {
+    const socket = connect();
+    begin(socket, request);
+    socket.on('close', () => {
+      if (socket.bytesRead !== MESSAGE_BYTES) throw new Error('No reply');
+      add(1);
+      next();
+    });
+  };
+  for (let count = 0; count < settings.connections; count++) next();
+  return result;
+};
+
+/** The client closes when it has the reply. */
 const transactions = {
   serve: echo,
+  measure: repeating((socket, request) => socket.write(expectEchoes(socket, () => socket.end(), request))),
+};
 
-  measure(connect, settings, onStart) {
-    const { result, add } = meter(settings, onStart);
-    const request = randomBytes(MESSAGE_BYTES);
-    const next = () => {
-      const socket = connect();
-      socket.write(expectEchoes(socket, () => socket.end(), request));
-      socket.on('close', () => {
-        if (socket.bytesRead !== MESSAGE_BYTES) throw new Error('No reply');
-        add(1);
-        next();
-      });
-    };
-    for (let count = 0; count < settings.connections; count++) next();
-    return result;
-  },
+/** `connect().end(request)`, which the server answers and ends at once. */
+const oneShot = {
+  serve: (socket) => socket.on('data', (request) => socket.end(request)),
+  measure: repeating((socket, request) => socket.end(expectEchoes(socket, () => {}, request))),
 };
 
 const site = http.createServer((_request, response) => response.end('Hello, world\n'));
@@ -149,4 +157,4 @@ const site = http.createServer((_request, response) => response.end('Hello, worl
 /** Its client is wrk. */
 const web = { serve: (socket) => site.emit('connection', socket) };
 
-module.exports = { bulk, requestReply, transactions, web, echo, expectEchoes };
+module.exports = { bulk, requestReply, transactions, oneShot, web, echo, expectEchoes };

@@ -35,11 +35,11 @@ function objection(connection: Connection, segment: Segment): string | undefined
   }
 
   if (segment.has(Flag.Rst)) {
-    // Until our SYN/ACK arrives, the peer cannot know how much of its data we took.
+    // Until we have acknowledged its SYN's data, the peer cannot know how much of it we took.
     const isExact =
       seq === receiver.rcvNxt ||
       (receiver.hasFin && seq === receiver.rcvNxt - 1) ||
-      (connection.greeting && seq === 0);
+      (seq === 0 && (connection.greeting || emitter.sessions.at(0)?.withholdsAcks));
     if (isExact) connection.onReset();
     else if (receiver.isAcceptable(seq, 0)) connection.challenge();
     return connection.slot >= 0 ? 'badReset' : undefined;

@@ -155,7 +155,7 @@ export class Dialer extends Timer implements HandshakeOwner {
       if (lead.answer) this.finish(lead);
     } else if (this.ownSyn.isCheap && !ordinary && (this.rivalWasReset || this.isNeeded))
       this.giveUp(failure, handshake);
-    else this.dropLead('reset');
+    else this.dropLead(lead.isUnreachable ? 'unreachable' : 'reset');
   }
 
   private get ownSyn(): OwnSyn {
@@ -376,6 +376,7 @@ export class Dialer extends Timer implements HandshakeOwner {
 
 const SETBACKS: Record<Setback, string> = {
   reset: 'its SYN was refused',
+  unreachable: 'its SYN drew an ICMP error',
   timeout: 'its SYN got no answer',
   declined: "the peer's SYN/ACK did not confirm it",
 };

@@ -86,6 +86,8 @@ export class Endpoint implements Wakeable {
     const { outbox } = this;
     this.checkRoom(outbox.segmentOptions.length + outbox.optionsAt(position).length + option.length);
     outbox.bind(position, option);
+    // In a framed stream it need not wait for its byte.
+    this.poke();
   }
 
   setSegmentOptions(options: Buffer): void {

@@ -65,7 +65,7 @@ export interface Scheme {
 }
 
 /** How a SYN that led came to nothing. */
-export type Setback = 'reset' | 'timeout' | 'declined';
+export type Setback = 'reset' | 'unreachable' | 'timeout' | 'declined';
 
 /** For a scheme whose SYN another peer cannot take, so that falling back needs a second handshake. */
 export interface OwnSyn {

@@ -56,6 +56,11 @@ export class FramedReceiver extends Receiver {
     return this.window.edge + SLACK;
   }
 
+  protected override mayEnd(): boolean {
+    this.failure ??= this.codec.objectionToEnd;
+    return !this.failure;
+  }
+
   protected override put(bytes: Buffer, position: number, options: Buffer | undefined): number {
     const { codec } = this;
     const { freeBytes } = codec;

@@ -53,6 +53,7 @@ export class Handshake extends Flow {
   displaced: TimeWait | undefined = undefined;
   readonly syn: SynSender;
   answer: Answer | undefined = undefined;
+  isUnreachable = false;
   private peer: PeerSyn | undefined = undefined;
   private rto: number;
   private timeouts = 0;
@@ -155,7 +156,7 @@ export class Handshake extends Flow {
       return;
     }
     this.rto = backOff(this.rto);
-    if (this.peer || (!this.answer && this.owner.mayRepeat?.(this) !== false)) this.repeat();
+    if (!this.answer && (this.peer || this.owner.mayRepeat?.(this) !== false)) this.repeat();
     else if (this.slot >= 0) this.armTimer();
   }
 
@@ -174,7 +175,8 @@ export class Handshake extends Flow {
 
   /** Like Linux, an unfinished handshake takes any unreachable as final (RFC 5927 4.1 validates it). */
   onIcmp({ code, seq }: IcmpError): void {
-    if (seq !== this.syn.wireIss || code === 'EMSGSIZE') this.host.drop('icmpIgnored');
+    this.isUnreachable = seq === this.syn.wireIss && code !== 'EMSGSIZE';
+    if (!this.isUnreachable) this.host.drop('icmpIgnored');
     else if (code === 'ECONNREFUSED' && this.path.udpPort !== 0) {
       this.fail({
         code,

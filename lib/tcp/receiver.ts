@@ -151,6 +151,11 @@ export class Receiver {
     return this.window.edge;
   }
 
+  /** Asked when the FIN is next in line. */
+  protected mayEnd(): boolean {
+    return true;
+  }
+
   /** Hands on the next bytes of the stream, after the options that came with them. Returns how many it took. */
   protected put(bytes: Buffer, _position: number, options: Buffer | undefined): number {
     const { inbox } = this.endpoint;
@@ -224,7 +229,7 @@ export class Receiver {
       this.rcvNxt += taken;
       if (taken < length) break;
     }
-    if (this.rcvNxt === this.finAt) {
+    if (this.rcvNxt === this.finAt && this.mayEnd()) {
       if (this.finOptions) inbox.addOptions(this.finOptions);
       inbox.ended = true;
       this.rcvNxt++;

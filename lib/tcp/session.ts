@@ -152,6 +152,8 @@ export interface StreamCodec {
   take(bytes: Buffer, position: number, options: Buffer | undefined): number | Failure;
   /** Sees bytes beyond a gap. Returns true if they are only asides. */
   glance(bytes: Buffer, position: number): boolean;
+  /** Set while a FIN would cut a frame short. */
+  readonly objectionToEnd: Failure | undefined;
   /** Of the bytes taken so far, those that the window does not count, and those that were whole asides. */
   readonly freeBytes: number;
   readonly asideBytes: number;

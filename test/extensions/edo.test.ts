@@ -1,6 +1,6 @@
 // Hand-built segments for the requirements of draft-ietf-tcpm-tcp-edo-13, by section.
 import { mergeSegments, reflectOptions, splitSegments, stripOptions } from '../../lib/testing';
-import { brief, established, hex, mss, Peer, SACK_PERMITTED } from '../support/peer';
+import { brief, established, hex, mss, Peer, SACK_PERMITTED, word16 } from '../support/peer';
 import { connectedPair, SERVER, twoStacks } from '../support/simulated';
 import { noise, record } from '../support/streams';
 
@@ -8,7 +8,6 @@ const SUPPORTED = hex('fe04 0ed0');
 const EDO = { optionSpace: 'edo' };
 const LONG = Buffer.concat([hex('fecc a001'), Buffer.alloc(200, 0x4f)]);
 const longOption = { exid: 0xa001, data: LONG.subarray(4) };
-const word = (value) => value.toString(16).padStart(4, '0');
 
 /** A segment with the EDO Extension option and an extension `area`, without timestamps. */
 function edo({
@@ -21,8 +20,8 @@ function edo({
   ...rest
 } = {}) {
   const fields =
-    word(headerWords ?? 7 + area.length / 4) +
-    (short ? '0101' : word(segmentLength ?? 28 + area.length + data.length));
+    word16(headerWords ?? 7 + area.length / 4) +
+    (short ? '0101' : word16(segmentLength ?? 28 + area.length + data.length));
   return {
     ...rest,
     options: [hex(`${kind}${short ? '06' : '08'} 0ed0 ${fields}`)],
@@ -169,7 +168,7 @@ describe('sending', () => {
     for (const { tcp } of segments) {
       const dataOffset = 20 + tcp.options.length;
       expect(tcp.options.subarray(-8)).toEqual(
-        hex(`fe08 0ed0 ${word(dataOffset / 4)} ${word(dataOffset + tcp.payload.length)}`),
+        hex(`fe08 0ed0 ${word16(dataOffset / 4)} ${word16(dataOffset + tcp.payload.length)}`),
       );
     }
   });
@@ -178,7 +177,7 @@ describe('sending', () => {
     const peer = await server();
     peer.socket.sendOption(longOption).write(Buffer.alloc(1780, 'd'));
     const [first, second] = await peer.wait();
-    expect(first.tcp.options).toEqual(hex(`fe08 0ed0 ${word(58)} ${word(1020)}`));
+    expect(first.tcp.options).toEqual(hex(`fe08 0ed0 ${word16(58)} ${word16(1020)}`));
     expect(first.tcp.payload).toEqual(Buffer.concat([LONG, Buffer.alloc(788, 'd')]));
     expect([second.seq, second.length]).toEqual([789, 992]);
     expect((await peer.wait(1000)).find(({ seq }) => seq === 1).tcp.payload).toEqual(first.tcp.payload);
@@ -281,7 +280,7 @@ describe.each([true, false])('receiving, with fastPath: %p', (fastPath) => {
 
   test('6.3: timestamps in the extension area count, for PAWS too', async () => {
     const peer = new Peer({ fastPath });
-    const stamped = (tsVal, rest) => edo({ area: hex(`0101 080a 0000${word(tsVal)} 00000000`), ...rest });
+    const stamped = (tsVal, rest) => edo({ area: hex(`0101 080a 0000${word16(tsVal)} 00000000`), ...rest });
     peer.listen(EDO);
     await peer.send({ flags: 'S', seq: 0, tsVal: 10, options: [SUPPORTED] });
     await peer.send(stamped(11));

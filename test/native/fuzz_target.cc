@@ -1,4 +1,4 @@
-// libFuzzer target for the parser, header prediction and the segmenter.
+// libFuzzer target for the parser, header prediction, the segmenter and the frame decoder.
 //
 // An input is a flow record, then items of a kind byte, a 16-bit length and that many bytes. Checksums are
 // mended where a kind says so, since a fuzzer would never get past them.
@@ -9,6 +9,7 @@
 #include "fastpath/ingress.h"
 #include "fastpath/segmenter.h"
 #include "wire/checksum.h"
+#include "zombi_properties.h"
 
 namespace widetcp {
 namespace {
@@ -23,6 +24,8 @@ enum Item : uint8_t {
   kMendedIcmp,
   kCommands,
   kRoundTrip,
+  kFrames,
+  kFrameContent,
   kItemKinds
 };
 
@@ -91,6 +94,10 @@ class Harness {
         return ingress_.addIcmpPacket({kPath.remote, kPath.local, kProtocolIcmp, {}, bytes}, 0);
       case kCommands:
         return runCommands(bytes);
+      case kFrames:
+        return decode(bytes);
+      case kFrameContent:
+        return require(zombiIsSound(bytes));
       default:
         return roundTrip(bytes);
     }
@@ -132,6 +139,21 @@ class Harness {
       require(mark[MarkField::HeaderLength] >= mark[MarkField::DataOffset] && mark[MarkField::Next] > index);
       offset = mark[MarkField::RunOffset];
       index = mark[MarkField::Next];
+    }
+  }
+
+  // The first byte is the place in the stream. TypeScript reads what was decoded without checking its lengths.
+  static void decode(Buffer& bytes) {
+    if (bytes.empty()) return;
+    require(zombiDecodersAgree(bytes));
+    const MutableBytes frames = MutableBytes(bytes).subspan(1);
+    const size_t length = decodeFrames(frames, bytes[0] & 3).length;
+    require(length <= frames.size());
+    for (size_t at = 0; at < length;) {
+      const size_t marker = at + (-(bytes[0] + at) & 3);
+      const size_t word = load16(&frames[marker + 6]);
+      at += load16(&frames[marker + 4]);
+      require(marker + 4 * ((word & 3) + 1) + (word & ~3U) <= at && at <= length);
     }
   }
 

@@ -4,7 +4,8 @@ import fs from 'node:fs';
 import path from 'node:path';
 import { encodeIcmpError, encodePacket } from '../../lib/testing/packet';
 import { scratchFolder } from '../support/decoders';
-import { hex } from '../support/peer';
+import { frame } from '../support/frames';
+import { hex, word32 } from '../support/peer';
 
 const root = path.join(__dirname, '../..');
 const scratch = scratchFolder();
@@ -44,6 +45,13 @@ if (isX64) {
   }, 300_000);
 }
 
+test('ZOMBI round-trips and leaves no marker, and its vector form equals the scalar one', () => {
+  expect(output(compile(SANITIZED, 'zombi_test', 'native/wire/zombi.cc'))).toBe('sound');
+  if (!isX64) return;
+  const program = compile(['aarch64-linux-gnu-g++', '-static'], 'zombi_test', 'native/wire/zombi.cc');
+  expect(output('qemu-aarch64', program)).toBe('sound');
+}, 300_000);
+
 test('SipHash matches OpenSSL’s', () => {
   const bytes = Buffer.from(Array.from({ length: 64 }, (_, index) => index));
   const args = ['mac', '-macopt', `hexkey:${bytes.toString('hex', 0, 16)}`, '-macopt', 'size:8', 'SIPHASH'];
@@ -53,7 +61,7 @@ test('SipHash matches OpenSSL’s', () => {
   expect(output(compile(SANITIZED, 'siphash_test')).split('\n')).toEqual(theirs);
 });
 
-/** Inputs that reach prediction, with and without EDO, and every kind of item. */
+/** Inputs that reach prediction, with each framing, and every kind of item. */
 function writeSeeds(folder) {
   const ends = { source: '192.0.2.2', destination: '192.0.2.1', sourcePort: 9000, destinationPort: 80 };
   const packet = (seq, options, payload, more) =>
@@ -69,8 +77,8 @@ function writeSeeds(folder) {
     });
   const item = (kind, bytes) => Buffer.concat([Buffer.from([kind, bytes.length >> 8, bytes.length]), bytes]);
   const segment = (...fields) => item(2, packet(...fields).subarray(20));
-  const record = (framing) =>
-    hex([7, 1, 999, 0, 9, 9, 0, framing, 0x10ed0].map((word) => word.toString(16).padStart(8, '0')).join(''));
+  const record = (framing, codepoint = 0x10ed0, expects = [0, 0, 0, 0], mode = 7) =>
+    hex([mode, 1, 999, 0, 9, 9, 0, framing, codepoint, ...expects].map(word32).join(''));
   const stamps = '0101080a 00000001 00000001';
   const v6 = { source: '2001:db8::2', destination: '2001:db8::1' };
   const ours = packet(1, '', '', {
@@ -91,6 +99,22 @@ function writeSeeds(folder) {
       segment(1, `${stamps} fe08 0ed0 000b 002d`, '4d040000 61'),
       segment(2, `${stamps} fe08 0ed0 000a 0029`, '6263'),
     ],
+    [record(2, 0x1b701), segment(1, 'fe06 b701 000b 0101', `${stamps} 4d040000 61`)],
+    [record(3), segment(1, '', `${stamps} 4d04 ${'00'.repeat(34)} 61`, { dataOffset: 0 })],
+    [record(4, 253), segment(1, stamps, '61'), segment(2, `${stamps} fd04 0404`, '00'.repeat(17))],
+    [record(0, 0, [6, 7, 11, 9], 5), segment(1, '0606 00000001 0706 00000001 0b06 00000009', '61')],
+    [
+      record(0),
+      item(
+        6,
+        Buffer.concat([
+          hex('00'),
+          frame(0, Buffer.alloc(41)),
+          frame(49, 'a', { prefix: hex('4d020101'), suffix: hex('4e020101') }),
+        ]),
+      ),
+      item(7, Buffer.concat([Buffer.alloc(150), Buffer.alloc(150, 1)])),
+    ],
     [
       record(0),
       item(0, packet(1, '020405b4', '', v6)),
@@ -109,7 +133,7 @@ function writeSeeds(folder) {
 }
 
 test(
-  'fuzzing finds no fault in the parser, prediction or the segmenter',
+  'fuzzing finds no fault in the parser, prediction, the segmenter or the frame decoder',
   () => {
     const sources = ['wire', 'fastpath'].flatMap((folder) =>
       fs

@@ -10,13 +10,13 @@ const PER_SEGMENT = 0xa002;
 
 /** Plays one side's steps on its socket. Returns what was sent, and what arrives. */
 function play(socket, { steps, finish }, clock, seed) {
-  const bytes = noise(
-    steps.reduce((sum, { write = 0 }) => sum + write, 0),
-    seed,
-  );
+  const chunks = steps.map(({ write = 0, zeros }, index) => {
+    const chunk = noise(write, seed + 2 * index);
+    return zeros ? chunk.fill(0, 7) : chunk;
+  });
   const end = {
     socket,
-    bytes,
+    bytes: Buffer.concat(chunks),
     bound: [],
     echoes: [],
     replies: [],
@@ -36,14 +36,10 @@ function play(socket, { steps, finish }, clock, seed) {
     }
   };
   (async () => {
-    for (const [
-      index,
-      { write, zeros, option, segmentOption, echo, leave, wait, pause },
-    ] of steps.entries()) {
+    for (const [index, { write, option, segmentOption, echo, leave, wait, pause }] of steps.entries()) {
       if (socket.destroyed) return;
       if (write !== undefined) {
-        const chunk = bytes.subarray(end.written, end.written + write);
-        socket.write(zeros ? chunk.fill(0, 7) : chunk);
+        socket.write(chunks[index]);
         end.written += write;
       } else if (option !== undefined) {
         const data = Buffer.alloc(option % 3 === 0 ? option % 8 : option, index);

@@ -15,11 +15,13 @@ function words(kind, ...values) {
   return option;
 }
 
+export const word16 = (value) => value.toString(16).padStart(4, '0');
+export const word32 = (value) => (value >>> 0).toString(16).padStart(8, '0');
 export const mss = (value) => Buffer.from([2, 4, value >> 8, value]);
 export const windowScale = (shift) => Buffer.from([3, 3, shift]);
 export const SACK_PERMITTED = hex('0402');
 
-function splitOptions(bytes) {
+export function splitOptions(bytes) {
   const options = [];
   for (let at = 0; at < bytes.length && bytes[at] !== 0; at += bytes[at] === 1 ? 1 : bytes[at + 1]) {
     if (bytes[at] !== 1) options.push(bytes.subarray(at, at + bytes[at + 1]));
@@ -60,7 +62,7 @@ export class Peer {
   }
 
   build({ flags = 'A', seq = 1, ack = 1, window = this.window, options = [], data = '', ...rest }) {
-    const { tsVal = this.tsVal, tsEcr = this.tsEcr, sack = [], port = this.port } = rest;
+    const { tsVal = this.tsVal, tsEcr = this.tsEcr, sack = [], port = this.port, dataOffset } = rest;
     return encodePacket({
       source: this.them,
       destination: this.us,
@@ -70,6 +72,7 @@ export class Peer {
       ack: flags.includes('A') ? this.ourIss + ack : 0,
       flags: [...flags].reduce((bits, letter) => bits | FLAGS[letter], 0),
       window,
+      dataOffset,
       options: Buffer.concat([
         ...(typeof tsVal === 'number' ? [hex('0101'), words(8, tsVal, tsEcr)] : []),
         ...(sack.length > 0 ? [hex('0101'), words(5, ...sack.flat().map((edge) => this.ourIss + edge))] : []),
@@ -117,6 +120,12 @@ export class Peer {
       tcp,
       packet,
     };
+  }
+
+  /** Of several handshakes, speaks from now on to the one that sent `syn`. */
+  turnTo({ tcp }) {
+    [this.ourIss, this.ourPort] = [tcp.seq, tcp.sourcePort];
+    return this;
   }
 
   adopt(socket) {

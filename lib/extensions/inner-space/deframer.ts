@@ -12,6 +12,7 @@ const BROKEN: Failure = {
   code: 'EPROTO',
   detail: 'the peer sent a malformed Inner Space frame, part of which had been acknowledged.',
 };
+const CUT_SHORT: Failure = { code: 'EPROTO', detail: 'the stream ended inside an Inner Space frame.' };
 
 // One frame is read at a time, so all connections share these.
 const frame = new Frame();
@@ -42,6 +43,10 @@ export class Deframer {
 
   get isFraming(): boolean {
     return this.rawEnd !== Infinity;
+  }
+
+  get objectionToEnd(): Failure | undefined {
+    return this.partial && CUT_SHORT;
   }
 
   /** After the frame being read. */

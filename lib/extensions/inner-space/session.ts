@@ -37,6 +37,10 @@ export class InnerSpaceSession implements Session, StreamCodec {
     return this.framer.hasPending;
   }
 
+  get objectionToEnd(): Failure | undefined {
+    return this.deframer.objectionToEnd;
+  }
+
   get freeBytes(): number {
     return this.deframer.freeBytes;
   }

@@ -23,18 +23,28 @@ export function isGreater(count: number, than: number): boolean {
   return ((count - than) | 0) > 0;
 }
 
+/** The count in a SYN/ACK, and how far its timestamp was from our clock. */
+export interface Fingerprint {
+  readonly count: number;
+  readonly skew: number;
+}
+
+/** Whether a host seems to have started afresh between two SYN/ACKs. */
+export function hasRestarted(before: Fingerprint, { count, skew }: Fingerprint): boolean {
+  return Math.abs((count - before.count) | 0) > ONE_RUN || Math.abs((skew - before.skew) | 0) > TWO_MSL;
+}
+
 export class TaoCache {
   cc = 0;
   ccSent = 0;
-  /** The count in the host's latest SYN/ACK, and how far its timestamp clock was from ours. */
-  private lastAnswer: { count: number; skew: number } | undefined = undefined;
+  lastAnswer: Fingerprint | undefined = undefined;
   private retired: { cc: number; until: number }[] = [];
   private abandoned: number[] = [];
 
-  /** Rule R1.2. A count from before an invalidation fails too, in place of the quiet time that we do not keep. */
+  /** Rule R1.2. A count that may be from an earlier run of the host fails too, in place of the quiet time. */
   passes(count: number, now: number): boolean {
     const isRetired = this.retired.some(({ cc, until }) => now < until && (cc - count) >>> 0 < ONE_RUN);
-    return this.cc !== 0 && isGreater(count, this.cc) && !isRetired;
+    return this.cc !== 0 && isGreater(count, this.cc) && ((count - this.cc) | 0) < ONE_RUN && !isRetired;
   }
 
   /** Rule R3.2 sets only an undefined entry, which would let a copy of this SYN pass. We also advance it. */
@@ -56,17 +66,5 @@ export class TaoCache {
 
   isAbandoned(count: number): boolean {
     return this.abandoned.includes(count);
-  }
-
-  noteAnswer(count: number, skew: number): void {
-    this.lastAnswer = { count, skew };
-  }
-
-  /** Whether the host seems to have started afresh since its last SYN/ACK. */
-  hasRestarted(count: number, skew: number): boolean {
-    const last = this.lastAnswer;
-    return (
-      !last || Math.abs((count - last.count) | 0) > ONE_RUN || Math.abs((skew - last.skew) | 0) > TWO_MSL
-    );
   }
 }

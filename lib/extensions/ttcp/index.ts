@@ -5,6 +5,7 @@ import type { Connection } from '../../tcp/connection';
 import type { Call, EarlyTerms, Extension, Negotiation, Outcome, Stance } from '../../tcp/extension';
 import { earlySegmentLimit } from '../../tcp/peer-cache';
 import { ACK_DELAY } from '../../tcp/receiver';
+import { INITIAL_RTO } from '../../tcp/recovery/rtt';
 import type { Rejection } from '../../tcp/session';
 import type { Failure } from '../../tcp/settings';
 import type { SynDraft } from '../../tcp/syn-draft';
@@ -13,7 +14,7 @@ import { Flag } from '../../wire/header';
 import { type Codepoint, encodeWordOption, prefixBytes } from '../../wire/options';
 import type { Codepoints } from '../codepoints';
 import { notConfirmed, notOffered, wordOf } from '../reading';
-import { isGreater, nextCount, TaoCache } from './cache';
+import { type Fingerprint, hasRestarted, isGreater, nextCount, TaoCache } from './cache';
 import { TtcpSession } from './session';
 
 export interface TtcpOptions {
@@ -91,15 +92,17 @@ class TtcpNegotiation implements Negotiation {
   private isKnown = false;
   private hasRequest = false;
   private isRepeated = false;
+  private answerBefore: Fingerprint | undefined = undefined;
 
   constructor(
     readonly extension: Ttcp,
     private readonly call: Call,
   ) {}
 
-  /** 4.3. */
+  /** 4.3. Within a second, so that a SYN that outlives a restart has been repeated. */
   get rto(): number | undefined {
-    return this.call.host.peers.find(this.call.path)?.rto;
+    const rto = this.call.host.peers.find(this.call.path)?.rto;
+    return rto && Math.min(rto, INITIAL_RTO);
   }
 
   /** R1.1 to R1.4. */
@@ -163,11 +166,11 @@ class TtcpNegotiation implements Negotiation {
         ? (segment.tsVal - Math.floor(this.call.host.now)) | 0
         : 0;
     // The server that had the first copy would have refused to take it again.
-    const isInDoubt =
-      this.isKnown &&
-      this.hasRequest &&
-      this.isRepeated &&
-      (count === 0 || this.cache?.hasRestarted(count, skew) !== false);
+    const before = this.answerBefore ?? this.cache?.lastAnswer;
+    const isAnother = count === 0 || (before !== undefined && hasRestarted(before, { count, skew }));
+    // Nor may it start the new server's cache below a later request that the old one had.
+    const isOvertaken = count !== 0 && isGreater(this.cache?.ccSent || this.count, this.count);
+    const isInDoubt = isAnother && this.isRepeated && ((this.isKnown && this.hasRequest) || isOvertaken);
     return {
       declined: count === 0 ? notConfirmed('T/TCP') : undefined,
       session: count === 0 ? undefined : new TtcpSession(extension, this.count, count),
@@ -176,7 +179,7 @@ class TtcpNegotiation implements Negotiation {
         const peer = this.call.host.peers.obtain(this.call.path);
         const cache = peer.note(TaoCache);
         peer.mss = agreement.mss;
-        cache.noteAnswer(count, skew);
+        cache.lastAnswer = { count, skew };
         // R2.3.
         if (count === 0 || cache.ccSent === 0) cache.ccSent = count && this.count;
         return undefined;
@@ -198,6 +201,7 @@ class TtcpNegotiation implements Negotiation {
   private chooseOption(): void {
     const { cache, count } = this;
     this.isKnown = cache !== undefined && cache.ccSent !== 0 && !isGreater(cache.ccSent, count);
+    this.answerBefore = cache?.lastAnswer;
     if (cache) cache.ccSent = this.isKnown ? count : 0;
   }
 
