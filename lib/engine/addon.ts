@@ -38,6 +38,8 @@ export interface NativeEngine {
   setBlock(id: number, bytes: Buffer | undefined): void;
   /** The keyed hash of the first words of scratch. */
   digest(words: number, withCookieKey: boolean): number;
+  /** SipHash under `key`, to fill `result`. It overwrites the first byte of `message`. */
+  sign(key: Buffer, message: Buffer, result: Buffer): void;
   /** ZOMBI, in place, on frames that lie back to back. `offset` is the place of the first in its stream. */
   encodeFrames(bytes: Buffer, from: number, to: number, offset: number): void;
   /** Returns the bytes decoded, times `FrameStop.Count`, plus a `FrameStop`. */

@@ -135,10 +135,12 @@ export class EchoCookie implements Extension, Negotiation, Vault {
   private sign({ host, path }: Call, irs: number, iss: number, epoch: number, content: Buffer): Buffer {
     this.key ??= host.secrets.sharedKey(KeyUse.EchoCookie);
     return mac(
+      host,
       this.key,
       [...path.remote, path.remotePort, path.localPort, irs, iss, epoch],
       content,
-    ).subarray(0, MAC_BYTES);
+      MAC_BYTES,
+    );
   }
 }
 

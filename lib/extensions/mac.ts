@@ -1,4 +1,4 @@
-import { createHmac } from 'node:crypto';
+import type { Host } from '../tcp/host';
 
 /** Keeps the extensions' uses of the stack's cookie key apart. */
 export const enum KeyUse {
@@ -9,9 +9,20 @@ export const enum KeyUse {
   TcpctClock,
 }
 
-/** HMAC-SHA-256 over 32-bit words, and then bytes. */
-export function mac(key: Buffer, words: readonly number[], bytes: Buffer): Buffer {
-  const head = Buffer.allocUnsafe(4 * words.length);
-  for (let index = 0; index < words.length; index++) head.writeInt32BE(words[index] | 0, 4 * index);
-  return createHmac('sha256', key).update(head).update(bytes).digest();
+export const MAC_KEY_BYTES = 16;
+
+/** `length` bytes of SipHash over 32-bit words, and then bytes. A shorter result is the start of a longer one. */
+export function mac(
+  { engine }: Host,
+  key: Buffer,
+  words: readonly number[],
+  bytes: Buffer,
+  length: number,
+): Buffer {
+  const message = Buffer.allocUnsafe(1 + 4 * words.length + bytes.length);
+  for (let index = 0; index < words.length; index++) message.writeInt32BE(words[index] | 0, 1 + 4 * index);
+  message.set(bytes, 1 + 4 * words.length);
+  const result = Buffer.allocUnsafe(length);
+  engine.native.sign(key, message, result);
+  return result;
 }

@@ -13,9 +13,10 @@ import { checkBoolean, checkFunction, checkInteger, checkPort, checkString } fro
 import { formatAddress, isUnspecified, isV4 } from '../wire/address';
 import { NO_BYTES } from '../wire/header';
 import { type ConnectOptions, checkBlockList } from './arguments';
-import { encodeSynOptions, resolveSettings } from './connection-options';
+import { encodeSynOptions } from './connection-options';
 import type { Context } from './context';
 import { invalidAddress, type Resolved, resolveLiteral, resolveName } from './resolve';
+import { clientSettings } from './settings-cache';
 import type { Socket } from './socket';
 
 const MIN_ATTEMPT_TIMEOUT = 10;
@@ -62,7 +63,7 @@ export class Connector {
     this.blockList = checkBlockList(options.blockList) ?? blockList;
     const local = options.localAddress ? resolveLiteral(String(options.localAddress)) : undefined;
     if (options.localAddress && !local) throw invalidAddress('"localAddress"', options.localAddress);
-    const settings = resolveSettings(options, context);
+    const settings = clientSettings(options, context);
     this.dialing = {
       settings,
       remotePort: checkPort('port', options.port),

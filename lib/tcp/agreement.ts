@@ -86,8 +86,9 @@ const NONE: readonly never[] = [];
 
 export function judge({ negotiations, declined: known }: Stances, segment: Segment): Verdict {
   let declined = known;
-  let outcomes: readonly Outcome[] = NONE;
-  let names: readonly string[] = NONE;
+  const outcomes: Outcome[] = [];
+  const names: string[] = [];
+  // The connection keeps this one.
   let sessions: readonly Session[] = NONE;
   let scheme: Extension | undefined;
   // The scheme says where the options are, so it reads the segment first.
@@ -99,14 +100,14 @@ export function judge({ negotiations, declined: known }: Stances, segment: Segme
         isScheme && scheme ? { declined: `'${scheme.name}' was chosen` } : negotiation.conclude(segment);
       const rejection = outcome.rejection ?? outcome.session?.inspect?.(segment);
       if (rejection) return { outcomes, names, sessions, declined, scheme, rejection, failure: undefined };
-      outcomes = outcomes.concat(outcome);
-      names = names.concat(extension.name);
+      outcomes.push(outcome);
+      names.push(extension.name);
       if (outcome.declined) declined = { ...declined, [extension.name]: outcome.declined };
       const { session } = outcome;
       if (!session) continue;
       const frames = isScheme && !outcome.declined;
       if (frames) scheme = extension;
-      sessions = frames ? [session, ...sessions] : sessions.concat(session);
+      sessions = frames ? [session, ...sessions] : [...sessions, session];
     }
   }
   const failure = outcomes.find((outcome) => outcome.failure)?.failure;

@@ -23,6 +23,8 @@ import { Timestamps } from './timestamps';
 /** An older echo has waited at the peer, or is false. */
 const LONGEST_CREDIBLE_ECHO = 3000;
 
+const NO_NAMES: readonly string[] = [];
+
 /** A dialer or a listener. It hears how each of its handshakes ends, unless it calls `abandon`. */
 export interface HandshakeOwner {
   /** Set for an active open. */
@@ -418,7 +420,7 @@ export class Handshake extends Flow {
       declined,
       extensions:
         names.length === 0
-          ? names
+          ? NO_NAMES
           : names.filter((_, index) => outcomes[index].session || outcomes[index].isOn),
       synCookie: peer.options === undefined,
       peerSynOptions: peer.options ?? '',

@@ -67,7 +67,7 @@ export class Host implements LinkUser {
     this.link = options.openLink(this);
     this.secrets = new Secrets(engine, options.sharedCookieEpoch);
     this.peers = new PeerCache(options.limits.peers);
-    this.ports = new PortTable(this.link, this.secrets);
+    this.ports = new PortTable(this.link, this.secrets, this.scheduler);
     this.flows = new FlowTable(engine, this.ports, this.scheduler.timers);
   }
 

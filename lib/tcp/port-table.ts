@@ -1,7 +1,9 @@
 import { ReserveFlag } from '../engine/layout';
 import type { Link } from '../link/link';
+import { Timer } from '../util/timer-heap';
 import { type Address, covers, type ScopedAddress } from '../wire/address';
 import type { Listener } from './listener';
+import type { Scheduler } from './scheduler';
 import type { Secrets } from './secrets';
 
 // Linux's own range, which administrators already keep their services out of.
@@ -10,40 +12,58 @@ const EPHEMERAL_PORTS = 28232;
 const RANDOM_TRIES = 16;
 /** On the raw link a port costs a descriptor, so past this many, connections share ports where they can. */
 const PORTS_BEFORE_SHARING = 256;
+/** Reserving a port takes longer than a short connection. Past this many in a second, they are kept for the next. */
+const RELEASES_BEFORE_SPARING = 32;
+const SPARE_LIFETIME = 1000;
 
 interface Port {
   readonly number: number;
   /** Its place in `PortTable.list`. */
   index: number;
   users: number;
+  /** Whether a `connect` had it picked at random, and nothing has asked for it by number. */
+  isAnonymous: boolean;
   reserved: (ScopedAddress & { flags: number })[];
   listeners: Listener[];
 }
 
 /** The local ports in use, each reserved with the link for as long as a listener or a flow needs it. */
-export class PortTable {
+export class PortTable extends Timer {
   private readonly ports = new Map<number, Port>();
   private readonly list: Port[] = [];
+  private releases = 0;
+  private countedSince = -Infinity;
 
   constructor(
     private readonly link: Link,
     private readonly secrets: Secrets,
-  ) {}
+    private readonly scheduler: Scheduler,
+  ) {
+    super();
+  }
 
   listenerAt(address: Address, number: number): Listener | undefined {
     return this.ports.get(number)?.listeners.find((listener) => listener.covers(address));
   }
 
   /** Reserves the port on all of `locals` with these `ReserveFlag` bits, or returns an error code. Follow with `hold`. */
-  bind(locals: readonly ScopedAddress[], number: number, flags: number): string | undefined {
+  bind(
+    locals: readonly ScopedAddress[],
+    number: number,
+    flags: number,
+    isAnonymous = false,
+  ): string | undefined {
+    const known = this.ports.get(number);
+    if (known?.users === 0 && known.isAnonymous && !isAnonymous) this.release(known);
     const port = this.ports.get(number) ?? this.create(number);
+    port.isAnonymous &&= isAnonymous;
     port.users++;
     for (const local of locals) {
       const error = port.listeners.some((listener) => listener.overlaps(local.address))
         ? 'EADDRINUSE'
         : this.reserve(port, local, flags);
       if (error) {
-        this.letGo(number);
+        if (--port.users === 0) this.release(port);
         return error;
       }
     }
@@ -60,7 +80,7 @@ export class PortTable {
       const number =
         tries < sharingTries ? this.list[offset % this.list.length].number : FIRST_EPHEMERAL + offset;
       if (number < FIRST_EPHEMERAL || !usable(number)) continue;
-      const error = this.bind(locals, number, flags);
+      const error = this.bind(locals, number, flags, true);
       if (error !== 'EADDRINUSE') return error ?? number;
     }
     return 'EADDRNOTAVAIL';
@@ -82,17 +102,20 @@ export class PortTable {
 
   letGo(number: number): void {
     const port = this.get(number);
-    if (--port.users > 0) return;
-    for (const local of port.reserved) this.link.release(local, number);
-    this.ports.delete(number);
-    const last = this.list.pop() as Port;
-    if (last === port) return;
-    last.index = port.index;
-    this.list[port.index] = last;
+    if (--port.users === 0 && !(port.isAnonymous && this.keepsSpares())) this.release(port);
+  }
+
+  /** Releases the spare ports, unless they are still being used. */
+  onTimer(): void {
+    const { now, timers } = this.scheduler;
+    if (now < this.countedSince + 2 * SPARE_LIFETIME && this.releases > RELEASES_BEFORE_SPARING)
+      timers.fireBy(this, now + SPARE_LIFETIME);
+    else for (const port of this.list.filter(({ users }) => users === 0)) this.release(port);
   }
 
   addListener(listener: Listener): void {
     this.hold(listener.port);
+    this.get(listener.port).isAnonymous = false;
     this.get(listener.port).listeners.push(listener);
   }
 
@@ -102,12 +125,37 @@ export class PortTable {
     this.letGo(listener.port);
   }
 
+  private keepsSpares(): boolean {
+    const { now, timers } = this.scheduler;
+    const isBusy = ++this.releases > RELEASES_BEFORE_SPARING;
+    if (now >= this.countedSince + SPARE_LIFETIME) [this.releases, this.countedSince] = [0, now];
+    if (!isBusy || this.list.length > 2 * PORTS_BEFORE_SHARING) return false;
+    timers.fireBy(this, now + SPARE_LIFETIME);
+    return true;
+  }
+
+  private release(port: Port): void {
+    for (const local of port.reserved) this.link.release(local, port.number);
+    this.ports.delete(port.number);
+    const last = this.list.pop() as Port;
+    if (last === port) return;
+    last.index = port.index;
+    this.list[port.index] = last;
+  }
+
   private get(number: number): Port {
     return this.ports.get(number) as Port;
   }
 
   private create(number: number): Port {
-    const port: Port = { number, index: this.list.length, users: 0, reserved: [], listeners: [] };
+    const port: Port = {
+      number,
+      index: this.list.length,
+      users: 0,
+      isAnonymous: true,
+      reserved: [],
+      listeners: [],
+    };
     this.ports.set(number, port);
     this.list.push(port);
     return port;

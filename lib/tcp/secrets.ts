@@ -33,9 +33,16 @@ export class Secrets {
   }
 
   randomBytes(length: number): Buffer {
-    const bytes = Buffer.allocUnsafeSlow(alignToWord(length));
+    const bytes = Buffer.allocUnsafe(alignToWord(length));
     for (let at = 0; at < length; at += 4) bytes.writeUInt32BE(this.random(), at);
     return bytes.subarray(0, length);
+  }
+
+  /** The same, outside the pool that other buffers share. */
+  freshKey(length: number): Buffer {
+    const key = Buffer.allocUnsafeSlow(length);
+    for (let at = 0; at < length; at++) key[at] = this.random();
+    return key;
   }
 
   /** A key for one purpose, the same on every stack that has our cookie secret. */

@@ -56,6 +56,7 @@ class Engine : public Napi::ObjectWrap<Engine>, private SocketWatcher, private S
                            InstanceMethod<&Engine::removeFlow>("removeFlow"),
                            InstanceMethod<&Engine::findFlow>("findFlow"),
                            InstanceMethod<&Engine::digest>("digest"),
+                           InstanceMethod<&Engine::sign>("sign"),
                            InstanceMethod<&Engine::encode>("encodeFrames"),
                            InstanceMethod<&Engine::decode>("decodeFrames"),
                            InstanceMethod<&Engine::route>("route"),
@@ -246,6 +247,19 @@ class Engine : public Napi::ObjectWrap<Engine>, private SocketWatcher, private S
     const size_t words = std::min<size_t>(uint32Of(info[0]), shared_.scratch.size());
     const SipHash& hash = info[1].ToBoolean() ? cookieSecret_ : secret_;
     return number(static_cast<int32_t>(hash(shared_.scratch.data(), 4 * words)));
+  }
+
+  // Fills the result eight bytes at a time. The message's first byte is ours, and numbers them.
+  // NOLINTNEXTLINE(readability-convert-member-functions-to-static)
+  void sign(const CallbackInfo& info) {
+    const SipHash hash = keyOf(info[0], 0);
+    const MutableBytes message = elementsOf<uint8_t>(info[1]);
+    const MutableBytes result = elementsOf<uint8_t>(info[2]);
+    for (size_t at = 0; at < result.size() && !message.empty(); at += sizeof(uint64_t)) {
+      message[0] = static_cast<uint8_t>(at);
+      const uint64_t block = hash(message.data(), message.size());
+      std::memcpy(&result[at], &block, std::min(sizeof block, result.size() - at));
+    }
   }
 
   static MutableBytes rangeOf(const CallbackInfo& info) {

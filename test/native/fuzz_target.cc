@@ -142,7 +142,8 @@ class Harness {
     }
   }
 
-  // The first byte is the place in the stream. TypeScript reads what was decoded without checking its lengths.
+  // The first byte is the place in the stream. TypeScript reads what was decoded without checking its
+  // lengths.
   static void decode(Buffer& bytes) {
     if (bytes.empty()) return;
     require(zombiDecodersAgree(bytes));

@@ -1,4 +1,5 @@
-// Prints "sound" if ZOMBI's properties hold at every short length and the longest, from no zeros to all zeros.
+// Prints "sound" if ZOMBI's properties hold at every short length and the longest, from no zeros to all
+// zeros.
 #include <cstdio>
 #include <random>
 

@@ -2,6 +2,7 @@
 import { once } from 'node:events';
 import { Scoreboard } from '../../lib/tcp/recovery/scoreboard';
 import { encodePacket } from '../../lib/testing';
+import { synWave } from '../support/flood';
 import { brief, established, hex, mss, Peer, SACK_PERMITTED, windowScale } from '../support/peer';
 import { connectedPair, flood, SERVER, twoStacks } from '../support/simulated';
 import { noise, record } from '../support/streams';
@@ -127,15 +128,7 @@ describe('SYN cookies', () => {
     );
     serverStack.createServer((socket) => socket.pipe(socket)).listen(80);
     for (let wave = 0; wave < 100; wave++) {
-      for (let port = 1; port <= 1000; port++) {
-        const forged = {
-          source: `198.51.100.${wave + 1}`,
-          destination: SERVER,
-          sourcePort: port,
-          destinationPort: 80,
-        };
-        network.toServer.send(encodePacket({ ...forged, seq: port, ack: 0, flags: 2, window: 1000 }));
-      }
+      for (const syn of synWave(encodePacket, SERVER, wave)) network.toServer.send(syn);
       const got = await clock.until(record(clientStack.connect(80, SERVER).end('real')).closed, 10);
       await clock.advance(5);
       expect([String(got.data), serverStack.stats().connections]).toEqual(['real', 500]);

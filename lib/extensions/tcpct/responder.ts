@@ -170,18 +170,21 @@ export class Responder implements Vault {
 
   private cookieFor(
     secret: Buffer,
-    { path }: Call,
+    { host, path }: Call,
     { initiator, irs, tsVal }: Exchange,
     iss: number,
     reply: Buffer,
   ): Buffer {
     const words = [...path.local, ...path.remote, path.localPort, path.remotePort, iss + 1, irs + 1, tsVal];
     const cookie = this.extension.formats.disambiguate(
-      mac(secret, words, initiator).subarray(0, initiator.length),
+      mac(host, secret, words, initiator, initiator.length),
       initiator,
     );
     if (reply.length > 0)
-      mac(secret, words, reply).copy(cookie, cookie.length - REPLY_CHECK_BYTES, 0, REPLY_CHECK_BYTES);
+      mac(host, secret, [0, ...words], reply, REPLY_CHECK_BYTES).copy(
+        cookie,
+        cookie.length - REPLY_CHECK_BYTES,
+      );
     return cookie;
   }
 

@@ -1,8 +1,8 @@
 // The responder's secrets (3.6.3), and its record of the cookies that have been used.
 import type { Secrets } from '../../tcp/secrets';
 import { TWO_MSL } from '../../tcp/time-wait';
+import { MAC_KEY_BYTES } from '../mac';
 
-const SECRET_BYTES = 32;
 const SECRET_LIFETIME = 600_000;
 /** A cookie is refused this long after it was made, whatever has become of its secret. */
 export const COOKIE_LIFETIME = 2 * TWO_MSL;
@@ -20,7 +20,7 @@ export class RollingSecret {
     private readonly source: Secrets,
     now: number,
   ) {
-    this.newer = source.randomBytes(SECRET_BYTES);
+    this.newer = source.freshKey(MAC_KEY_BYTES);
     this.rolledAt = now;
   }
 
@@ -28,7 +28,7 @@ export class RollingSecret {
     if (now - this.rolledAt >= this.lifetime) {
       this.older?.fill(0);
       this.older = this.newer;
-      this.newer = this.source.randomBytes(SECRET_BYTES);
+      this.newer = this.source.freshKey(MAC_KEY_BYTES);
       this.isNewerPrimary = false;
       this.rolledAt = now;
       this.lifetime = SECRET_LIFETIME;
