@@ -18,7 +18,6 @@ export {
   setDefaultAutoSelectFamilyAttemptTimeout,
 } from 'node:net';
 export type { OptionSpace } from './extensions/registry';
-export type { ApplicationOption } from './net/application-options';
 // The second names are those of node:net's types.
 export type {
   ConnectOptions,
@@ -39,6 +38,7 @@ export type { StackStats } from './net/stack';
 export type { RememberedFailure } from './tcp/peer-cache';
 export type { Limits } from './tcp/settings';
 export type { Clock } from './util/clock';
+export type { ApplicationOption } from './wire/application-options';
 export type { ReceivedOption } from './wire/options';
 export type { Stack };
 export { Server, Socket };

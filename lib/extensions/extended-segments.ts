@@ -18,7 +18,7 @@ export interface ExtendedSegmentsOptions {
 export const EXTENDED_OPTION_BYTES = [48, 64, 128, 256];
 const WHOLE_SEGMENT = EXTENDED_OPTION_BYTES.length;
 
-function codeFor(optionBytes: number): number {
+export function codeFor(optionBytes: number): number {
   const code = EXTENDED_OPTION_BYTES.findIndex((size) => optionBytes <= size);
   return code < 0 ? WHOLE_SEGMENT : code;
 }

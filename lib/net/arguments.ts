@@ -4,7 +4,7 @@ import type { DuplexOptions } from 'node:stream';
 import type { KeepAlive } from '../tcp/watchdog';
 import { codedError, invalidType, invalidValue } from '../util/errors';
 import { checkNumber, checkObject } from '../util/validate';
-import type { ApplicationOption } from './application-options';
+import type { ApplicationOption } from '../wire/application-options';
 import type { ConnectionOptions } from './connection-options';
 import type { OnReadOptions } from './onread';
 

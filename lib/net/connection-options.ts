@@ -6,8 +6,8 @@ import type { Settings } from '../tcp/settings';
 import { synOptionRoom } from '../tcp/syn-options';
 import { invalidValue, optionTooLarge } from '../util/errors';
 import { checkBoolean, checkChoice, checkDuration, checkNumber } from '../util/validate';
+import { type ApplicationOption, encodeApplicationOptions } from '../wire/application-options';
 import type { Codepoint } from '../wire/options';
-import { type ApplicationOption, encodeApplicationOptions } from './application-options';
 import type { Vocabulary } from './context';
 
 /** What both `connect` and `createServer` take. */

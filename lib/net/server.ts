@@ -27,9 +27,9 @@ import {
   type ScopedAddress,
   sameAddress,
 } from '../wire/address';
+import type { ApplicationOption } from '../wire/application-options';
 import { NO_BYTES } from '../wire/header';
 import { decodeOptions, type ReceivedOption } from '../wire/options';
-import type { ApplicationOption } from './application-options';
 import { checkBlockList, type ListenOptions, parseListenArguments, type SocketOptions } from './arguments';
 import type { Acceptor } from './channel';
 import { type ConnectionOptions, encodeSynOptions, resolveSettings } from './connection-options';

@@ -6,14 +6,14 @@ import { optionRoom } from '../tcp/option-room';
 import type { KeepAlive } from '../tcp/watchdog';
 import { codedError, optionTooLarge } from '../util/errors';
 import { checkDuration, checkFunction, checkInteger } from '../util/validate';
-import { MAX_WINDOW_FIELD } from '../wire/header';
-import { decodeOptions, type ReceivedOption } from '../wire/options';
 import {
   type ApplicationOption,
   checkUnreserved,
   encodeApplicationOption,
   encodeApplicationOptions,
-} from './application-options';
+} from '../wire/application-options';
+import { MAX_WINDOW_FIELD } from '../wire/header';
+import { decodeOptions, type ReceivedOption } from '../wire/options';
 import {
   type ConnectArguments,
   type ConnectOptions,

@@ -1,3 +1,4 @@
+export { decodePacket, encodePacket, type TcpPacket } from '../wire/packet';
 export type { Conditions, Lane, LaneStats } from './lane';
 export {
   type Direction,
@@ -12,5 +13,4 @@ export {
   translateAddresses,
 } from './middleboxes';
 export { Network, type NetworkOptions, type SimulatedStackOptions } from './network';
-export { decodePacket, encodePacket, type TcpPacket } from './packet';
 export { VirtualClock } from './virtual-clock';

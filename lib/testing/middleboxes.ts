@@ -3,7 +3,7 @@ import { checkChoice, checkDuration, checkInteger } from '../util/validate';
 import { formatAddress } from '../wire/address';
 import { Flag, ORDINARY_OPTION_BYTES } from '../wire/header';
 import { decodeOptions, isCoreCodepoint, Kind, OptionCursor } from '../wire/options';
-import { addressOf, type TcpPacket } from './packet';
+import { addressOf, type TcpPacket } from '../wire/packet';
 
 export type Direction = 'toServer' | 'toClient';
 

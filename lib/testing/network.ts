@@ -3,10 +3,17 @@ import { Context, type StackOptions } from '../net/context';
 import { Stack } from '../net/stack';
 import { invalidType, invalidValue } from '../util/errors';
 import { checkInteger, checkKeys } from '../util/validate';
+import {
+  addressOf,
+  decodePacket,
+  destinationOf,
+  encodePacket,
+  encodeTooBig,
+  type TcpPacket,
+} from '../wire/packet';
 import { CONDITION_NAMES, type Conditions, Lane } from './lane';
 import type { Direction, Middlebox } from './middleboxes';
 import * as factories from './middleboxes';
-import { addressOf, decodePacket, destinationOf, encodePacket, encodeTooBig, type TcpPacket } from './packet';
 import { seededRandom } from './random';
 import { VirtualClock } from './virtual-clock';
 

@@ -144,7 +144,7 @@ export class Formats {
   }
 
   /** The value of an option of the Cookie family. 3.1: one of an invalid length is ignored. */
-  private familyValue({ bytes, at, length, codepoint }: OptionCursor): Buffer | undefined {
+  familyValue({ bytes, at, length, codepoint }: OptionCursor): Buffer | undefined {
     const prefix = prefixBytes(this.cookie);
     const size = length - prefix;
     const isOurs =

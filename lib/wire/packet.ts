@@ -1,7 +1,7 @@
 // IP and TCP as a device on the path sees them: options end at Data Offset, and the rest is payload.
 import { invalidValue } from '../util/errors';
-import { type Address, formatAddress, ipHeaderBytes, isV4, parseAddress } from '../wire/address';
-import { alignToWord, HEADER_BYTES, NO_BYTES, ORDINARY_OPTION_BYTES } from '../wire/header';
+import { type Address, formatAddress, ipHeaderBytes, isV4, parseAddress } from './address';
+import { alignToWord, HEADER_BYTES, NO_BYTES, ORDINARY_OPTION_BYTES } from './header';
 
 export interface TcpPacket {
   source: string;
@@ -25,7 +25,7 @@ const enum Protocol {
   IcmpV6 = 58,
 }
 
-function checksum(bytes: Buffer, initial = 0): number {
+export function checksum(bytes: Buffer, initial = 0): number {
   let sum = initial;
   for (let at = 0; at < bytes.length; at += 2) sum += (bytes[at] << 8) | (bytes[at + 1] ?? 0);
   while (sum > 0xffff) sum = (sum % 0x10000) + Math.floor(sum / 0x10000);
@@ -42,7 +42,7 @@ function isV4Packet(packet: Buffer): boolean {
   return packet[0] >> 4 === 4;
 }
 
-function addressAt(packet: Buffer, v4At: number, v6At: number): Address {
+export function addressAt(packet: Buffer, v4At: number, v6At: number): Address {
   if (isV4Packet(packet)) return [0, 0, 0xffff, packet.readInt32BE(v4At)];
   const word = (index: number): number => packet.readInt32BE(v6At + 4 * index);
   return [word(0), word(1), word(2), word(3)];

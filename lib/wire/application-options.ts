@@ -10,7 +10,7 @@ import {
   Kind,
   MAX_OPTION_BYTES,
   prefixBytes,
-} from '../wire/options';
+} from './options';
 
 /** Kind 254 with a 16-bit ExID and up to 251 bytes, or a bare kind and up to 253. */
 export type ApplicationOption = { exid: number; data: Uint8Array } | { kind: number; data: Uint8Array };
@@ -46,14 +46,12 @@ export function checkUnreserved(name: string, options: Buffer, reserved: Readonl
   }
 }
 
-/** Checks an option and returns a copy of it in wire format. */
-export function encodeApplicationOption(
-  name: string,
-  option: ApplicationOption,
-  reserved: ReadonlySet<Codepoint>,
-): Buffer {
+/** Checks an option's form and returns a copy of it in wire format. */
+export function encodeAnyOption(name: string, option: ApplicationOption): Buffer {
   checkObject(name, option);
   const codepoint = codepointOf(name, option);
+  if (codepoint <= Kind.Nop)
+    throw invalidValue(`${name}.kind`, 'a kind that is not reserved for padding', codepoint);
   const { data } = option;
   if (!isUint8Array(data)) throw invalidType(`${name}.data`, 'a Buffer or Uint8Array', data);
   const limit = MAX_OPTION_BYTES - prefixBytes(codepoint);
@@ -64,6 +62,15 @@ export function encodeApplicationOption(
   }
   const encoded = encodeOption(codepoint, data);
   if ('kind' in option && option.kind === Kind.Experiment1) encoded[0] = Kind.Experiment1;
+  return encoded;
+}
+
+export function encodeApplicationOption(
+  name: string,
+  option: ApplicationOption,
+  reserved: ReadonlySet<Codepoint>,
+): Buffer {
+  const encoded = encodeAnyOption(name, option);
   // A bare kind 253 or 254 has an ExID too: its first two bytes.
   checkUnreserved(name, encoded, reserved);
   return encoded;

@@ -1,0 +1,123 @@
+// What `listen` and `connect` share: their settings, and a socket joined to standard input and output.
+import { Transform } from 'node:stream';
+import type { Command } from 'commander';
+import type { OptionSpace, Socket } from '../public';
+import type { ApplicationOption } from '../wire/application-options';
+import type { ReceivedOption } from '../wire/options';
+import type { LinkFlags } from './link';
+import { formatEnd, toJson } from './output';
+import { addOption, addSchemes, parseHex } from './values';
+
+export const EXTENSIONS = ['aggregate', 'echo', 'echoCookie', 'rfc1072Echo', 'fastOpen', 'ttcp'] as const;
+
+export interface NetcatFlags extends LinkFlags {
+  optionSpace?: OptionSpace[];
+  requireOptionSpace?: boolean;
+  option?: ApplicationOption[];
+  synOption?: ApplicationOption[];
+  segmentOption?: ApplicationOption[];
+  sendEcho?: Buffer;
+  json?: boolean;
+  quiet?: boolean;
+}
+
+export function addNetcatFlags(command: Command, defaultSchemes: string): Command {
+  return command
+    .optionsGroup('TCP options (ID is an ExID such as a001, or kind:77; each flag may be repeated):')
+    .option('-o, --option <id=hex>', 'bind an option to the first byte sent', addOption)
+    .option('--syn-option <id=hex>', 'put an option in the SYN or SYN/ACK', addOption)
+    .option('--segment-option <id=hex>', 'put an option on every segment', addOption)
+    .optionsGroup('Extensions:')
+    .option(
+      '-s, --option-space <list>',
+      `none, or some of edo, inner-space, long-options, extended-segments, tcpct (default: ${defaultSchemes})`,
+      addSchemes,
+    )
+    .option('--require-option-space', 'fail instead of falling back to plain TCP')
+    .option('--send-echo <hex>', 'send an Echo option, and show the reply', parseHex);
+}
+
+const fieldsOf = ({ kind, exid, data }: ReceivedOption): object => ({ kind, exid, data });
+
+function describeOption({ kind, exid, data }: ReceivedOption): string {
+  const id = exid === undefined ? `kind:${kind}` : exid.toString(16).padStart(4, '0');
+  return `${id}=${data.toString('hex')}`;
+}
+
+/** With --json, events are lines on standard output. Otherwise that has only the data, and these go to standard error. */
+export function announce(flags: NetcatFlags, event: object, text: string): void {
+  if (flags.json) process.stdout.write(toJson(event));
+  else if (!flags.quiet) process.stderr.write(`${text}\n`);
+}
+
+function announceConnection(socket: Socket, flags: NetcatFlags): void {
+  const { remoteAddress, remotePort, optionSpace, peerSynOptions } = socket;
+  const { extensions, declined, optionRoom } = socket.info();
+  // A listener accepts everything, and only a client has asked for what is off.
+  const reasons = socket.server
+    ? []
+    : Object.entries(declined).map(([name, why]) => `\n  ${name} is off: ${why}`);
+  announce(
+    flags,
+    {
+      event: 'connected',
+      remoteAddress,
+      remotePort,
+      optionSpace,
+      extensions,
+      declined,
+      optionRoom,
+      synOptions: peerSynOptions.map(fieldsOf),
+    },
+    `Connected to ${formatEnd(remoteAddress, remotePort)} with ${extensions.join(', ') || 'plain TCP'}${reasons.join('')}\n` +
+      `  its SYN had ${peerSynOptions.map(describeOption).join(' ')}`,
+  );
+}
+
+function dataEvents(): Transform {
+  let offset = 0;
+  return new Transform({
+    transform(data: Buffer, _encoding, done) {
+      done(null, toJson({ event: 'data', offset, data }));
+      offset += data.length;
+    },
+  });
+}
+
+/** Call before anything is written. */
+export function sendOptions(socket: Socket, flags: NetcatFlags): void {
+  if (flags.segmentOption) socket.setSegmentOptions(flags.segmentOption);
+  for (const option of flags.option ?? []) socket.sendOption(option);
+  if (flags.sendEcho) socket.echo(flags.sendEcho);
+}
+
+/** Resolves when both directions have ended. */
+export function attach(socket: Socket, flags: NetcatFlags): Promise<void> {
+  const { stdin, stdout } = process;
+  if (socket.connecting) socket.once('connect', () => announceConnection(socket, flags));
+  else announceConnection(socket, flags);
+  socket.on('option', ({ offset, ...option }) =>
+    announce(
+      flags,
+      { event: 'option', offset, ...fieldsOf(option) },
+      `Option at byte ${offset}: ${describeOption(option)}`,
+    ),
+  );
+  socket.on('echoReply', (data: Buffer) =>
+    announce(flags, { event: 'echoReply', data }, `Echo Reply: ${data.toString('hex')}`),
+  );
+  (flags.json ? socket.pipe(dataEvents()) : socket).pipe(stdout, { end: false });
+  if (stdin.readableEnded) socket.end();
+  else stdin.pipe(socket);
+  if (stdin.isTTY) socket.on('end', () => socket.end());
+  return new Promise<void>((resolve, reject) => socket.on('error', reject).on('close', () => resolve()))
+    .finally(() => stdin.unpipe(socket))
+    .then(() => {
+      const { bytesRead, bytesWritten } = socket;
+      announce(
+        flags,
+        { event: 'closed', bytesRead, bytesWritten },
+        `Closed: ${bytesRead} bytes in, ${bytesWritten} out`,
+      );
+    });
+}

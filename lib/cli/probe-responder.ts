@@ -1,0 +1,71 @@
+// The listener's half of a probe.
+import type { ServerOptions, Socket } from '../public';
+import { EXTENSIONS } from './netcat';
+import { FAREWELL, GREETING, type Report, readSample, sendSample } from './probe-sample';
+
+/** A client that has been silent for this long is waiting for us to speak, which a probe never does. */
+const GREETING_WAIT = 300;
+const IDLE_LIMIT = 30_000;
+
+export class ProbeResponder {
+  /** While a probe runs, all that comes from its address is part of it: a path may block or corrupt the greeting. */
+  private prober: { address: string | undefined; until: number } | undefined = undefined;
+
+  constructor(
+    private readonly settings: ServerOptions,
+    private readonly onProbe: (address: string | undefined) => void,
+  ) {}
+
+  /** Answers the connection if it is a probe's. Otherwise it leaves the data unread. */
+  async claims(socket: Socket, releaseOptions: () => void): Promise<boolean> {
+    const address = socket.remoteAddress;
+    const startedEarly = socket.info().halfSynchronized;
+    const isExpected = this.prober?.address === address && Date.now() < (this.prober?.until ?? 0);
+    if (!isExpected && !(await beginsWithGreeting(socket))) return false;
+    if (!isExpected) this.onProbe(address);
+    this.prober = { address, until: Date.now() + IDLE_LIMIT };
+    socket.setTimeout(IDLE_LIMIT, () => socket.destroy());
+    readSample(socket, (_line, findings, hadOptions) => {
+      if (socket.bytesRead === FAREWELL.length) {
+        this.prober = undefined;
+        socket.end();
+        return;
+      }
+      const { settings } = this;
+      const report: Report = {
+        ...findings,
+        accepts: [...[settings.optionSpace ?? []].flat(), ...EXTENSIONS.filter((name) => settings[name])],
+        synExids: socket.peerSynOptions.flatMap(({ exid }) => exid ?? []),
+        startedEarly,
+        trustsAnyone: typeof settings.ttcp === 'object',
+      };
+      socket.write(`${JSON.stringify(report)}\n`);
+      try {
+        sendSample(socket, hadOptions);
+      } catch {
+        socket.destroy();
+      }
+    });
+    releaseOptions();
+    return true;
+  }
+}
+
+/** Leaves the data where it was. */
+function beginsWithGreeting(socket: Socket): Promise<boolean> {
+  return new Promise((resolve) => {
+    const decide = (isProbe: boolean): void => {
+      clearTimeout(timer);
+      socket.off('readable', look);
+      resolve(isProbe);
+    };
+    const look = (): void => {
+      const first: Buffer = socket.read() ?? Buffer.alloc(0);
+      socket.unshift(first);
+      // A probe writes its greeting at once, so that comes in one piece.
+      decide(first.subarray(0, GREETING.length).equals(GREETING));
+    };
+    const timer = setTimeout(decide, GREETING_WAIT + 2 * socket.info().rtt, false);
+    socket.on('readable', look);
+  });
+}

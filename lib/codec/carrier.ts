@@ -1,0 +1,86 @@
+// Finds TCP in an IP packet: straight after the IP header, or in the datagrams of the UDP link.
+import { formatAddress } from '../wire/address';
+import { HEADER_BYTES } from '../wire/header';
+import { addressAt, checksum } from '../wire/packet';
+
+const TCP = 6;
+const UDP = 17;
+const FRAGMENT = 44;
+/** Hop-by-hop, routing and destination options. */
+const SKIPPED_HEADERS = [0, 43, 60];
+const UDP_BYTES = 8;
+
+export interface Carried {
+  readonly source: string;
+  readonly destination: string;
+  /** The source and destination ports, on the UDP link. */
+  readonly udpPorts?: readonly [number, number];
+  /** As much of the segment as was captured, and its length on the wire. */
+  readonly bytes: Buffer;
+  readonly length: number;
+  /** Set on the first fragment of several. */
+  readonly isFragment: boolean;
+}
+
+/** `length` is the packet's on the wire, which may be more than was captured. */
+function readIp(packet: Buffer, length: number): (Carried & { protocol: number }) | undefined {
+  const version = packet[0] >> 4;
+  if (packet.length < (version === 4 ? 20 : 40) || (version !== 4 && version !== 6)) return undefined;
+  let [protocol, at, fragment] =
+    version === 4 ? [packet[9], 4 * (packet[0] & 15), packet.readUInt16BE(6) & 0x3fff] : [packet[6], 40, 0];
+  while (
+    version === 6 &&
+    at + 8 <= packet.length &&
+    (protocol === FRAGMENT || SKIPPED_HEADERS.includes(protocol))
+  ) {
+    if (protocol === FRAGMENT) fragment = (packet.readUInt16BE(at + 2) >> 3) | ((packet[at + 3] & 1) << 13);
+    [protocol, at] = [packet[at], at + (protocol === FRAGMENT ? 8 : 8 * (packet[at + 1] + 1))];
+  }
+  // A packet that an offload has yet to cut may say zero.
+  const declared = packet.readUInt16BE(version === 4 ? 2 : 4);
+  const end = declared === 0 ? length : declared + (version === 4 ? 0 : 40);
+  if (fragment & 0x1fff || at < 20 || end < at) return undefined;
+  return {
+    protocol,
+    source: formatAddress(addressAt(packet, 12, 8)),
+    destination: formatAddress(addressAt(packet, 16, 24)),
+    bytes: packet.subarray(at, end),
+    length: end - at,
+    isFragment: fragment !== 0,
+  };
+}
+
+/** The link's checksum has zero for both addresses. */
+function isSegment(bytes: Buffer): boolean {
+  return (
+    bytes.length >= HEADER_BYTES && bytes.readUInt32BE() !== 0 && checksum(bytes, TCP + bytes.length) === 0
+  );
+}
+
+/** With UDP offload, one captured datagram is several of equal size. Each begins with the same two ports. */
+function segmentSize(bytes: Buffer): number | undefined {
+  const ports = bytes.subarray(0, 4);
+  for (
+    let at = bytes.indexOf(ports, HEADER_BYTES), tries = 0;
+    at > 0 && tries < 16;
+    at = bytes.indexOf(ports, at + 1), tries++
+  )
+    if (isSegment(bytes.subarray(0, at))) return at;
+  return isSegment(bytes) ? bytes.length : undefined;
+}
+
+/** `isLink` says whether a UDP port is known to be the link's, for datagrams whose checksum cannot say. */
+export function findSegments(packet: Buffer, length: number, isLink: (port: number) => boolean): Carried[] {
+  const ip = readIp(packet, length);
+  if (ip?.protocol === TCP) return [ip];
+  if (ip?.protocol !== UDP || ip.bytes.length < UDP_BYTES) return [];
+  const udpPorts = [ip.bytes.readUInt16BE(0), ip.bytes.readUInt16BE(2)] as const;
+  const [bytes, total] = [ip.bytes.subarray(UDP_BYTES), ip.length - UDP_BYTES];
+  const size = segmentSize(bytes) ?? (udpPorts.some(isLink) ? total : 0);
+  return Array.from({ length: size && Math.ceil(bytes.length / size) }, (_, index) => ({
+    ...ip,
+    udpPorts,
+    bytes: bytes.subarray(index * size, (index + 1) * size),
+    length: Math.min(size, total - index * size),
+  }));
+}

@@ -1,0 +1,155 @@
+// Follows each connection's negotiation, so that every segment is read as its receiver would read it.
+import type { CodepointOptions } from '../extensions/codepoints';
+import type { OptionSpace } from '../extensions/registry';
+import { invalidType } from '../util/errors';
+import { checkInteger, checkKeys } from '../util/validate';
+import { Flag, HEADER_BYTES } from '../wire/header';
+import { type Carried, findSegments } from './carrier';
+import { beginsWithFrame, FrameStream } from './frames';
+import { asBuffer, OptionReader } from './options';
+import { type DecodedSegment, SegmentReader } from './segment';
+
+export interface DecoderOptions {
+  /** As for `createStack`. */
+  codepoints?: CodepointOptions;
+  /** UDP ports of the UDP link. Whole datagrams are known by their checksum without this. */
+  udpPorts?: readonly number[];
+}
+
+/** Past either, the connection that has been quiet longest is forgotten. */
+const MAX_CONNECTIONS = 16_384;
+const MAX_HELD_BYTES = 32 << 20;
+
+/** What one end has sent. */
+interface Side {
+  isn?: number;
+  offers?: readonly OptionSpace[];
+  unframedBytes?: number;
+  frames?: FrameStream;
+}
+
+interface Conversation {
+  readonly sides: readonly [Side, Side];
+  /** Null for plain TCP, and undefined until a SYN/ACK has said. */
+  scheme: OptionSpace | null | undefined;
+}
+
+const heldBy = ({ sides }: Conversation): number =>
+  (sides[0].frames?.heldBytes ?? 0) + (sides[1].frames?.heldBytes ?? 0);
+
+export class Decoder {
+  readonly #reader: OptionReader;
+  readonly #udpPorts: Set<number>;
+  /** The least recently heard first. */
+  readonly #conversations = new Map<string, Conversation>();
+  #heldBytes = 0;
+
+  constructor(options: DecoderOptions = {}) {
+    checkKeys('options', options, ['codepoints', 'udpPorts']);
+    const { codepoints, udpPorts = [] } = options;
+    if (!Array.isArray(udpPorts)) throw invalidType('udpPorts', 'an array of ports', udpPorts);
+    this.#reader = new OptionReader(codepoints);
+    this.#udpPorts = new Set(udpPorts.map((port) => checkInteger('udpPorts', port, 1, 0xffff)));
+  }
+
+  /** The segments in an IP packet. `length` is its length on the wire, if it was cut. No content makes it throw. */
+  decode(packet: Uint8Array, length?: number): DecodedSegment[] {
+    const bytes = asBuffer('packet', packet);
+    return findSegments(bytes, checkInteger('length', length ?? bytes.length, 0), (port) =>
+      this.#udpPorts.has(port),
+    )
+      .filter((carried) => carried.bytes.length >= HEADER_BYTES)
+      .map((carried) => this.#read(carried));
+  }
+
+  #read(carried: Carried): DecodedSegment {
+    const { source, destination, bytes, udpPorts } = carried;
+    const ends = [source, destination].map(
+      (address, index) => `${address} ${udpPorts?.[index]} ${bytes.readUInt16BE(2 * index)}`,
+    );
+    const direction = ends[0] < ends[1] ? 0 : 1;
+    const key = ends.sort().join();
+    const known = this.#conversations.get(key);
+    this.#conversations.delete(key);
+    this.#heldBytes -= known ? heldBy(known) : 0;
+    const isSyn = (bytes[13] & Flag.Syn) !== 0;
+    const { isn } = known?.sides[direction] ?? {};
+    const isReopened = isSyn && !(bytes[13] & Flag.Ack) && isn !== undefined && isn !== bytes.readUInt32BE(4);
+    const conversation: Conversation = known && !isReopened ? known : { sides: [{}, {}], scheme: undefined };
+    const [from, to] = [conversation.sides[direction], conversation.sides[1 - direction]];
+
+    const reading = new SegmentReader(
+      carried,
+      this.#reader,
+      isSyn || conversation.scheme === undefined || conversation.scheme === 'tcpct',
+    );
+    const { segment } = reading;
+    if (isSyn) this.#readSyn(reading, conversation, from, to);
+    else this.#readLater(reading, conversation, from);
+    reading.markDeferred();
+    segment.isMidConnection = !known && !isSyn;
+    from.isn ??= segment.seq - 1;
+    segment.relativeSeq = (segment.seq - from.isn) >>> 0;
+    if (segment.flags & Flag.Ack) {
+      to.isn ??= segment.ack - 1;
+      segment.relativeAck = (segment.ack - to.isn) >>> 0;
+    }
+    // Later datagrams may be cut, and so have no checksum to know them by.
+    if (isSyn && udpPorts) this.#udpPorts.add(udpPorts[segment.flags & Flag.Ack ? 0 : 1]);
+    this.#keep(key, conversation);
+    return segment;
+  }
+
+  #readSyn(reading: SegmentReader, conversation: Conversation, from: Side, to: Side): void {
+    const { segment, claim } = reading;
+    if (claim) reading.follow(claim);
+    const isRepeat = from.isn === segment.seq && conversation.scheme === 'inner-space';
+    Object.assign(from, { isn: segment.seq, offers: reading.offers, unframedBytes: reading.unframedBytes });
+    if (!(segment.flags & Flag.Ack) || isRepeat) return;
+    // The Aggregated option may hide any offer, so only the segments themselves can tell.
+    const isOpaque = segment.options.some(({ name, data }) => name === 'aggregated' && data.length > 1);
+    const agreed = reading.offers.find(
+      (scheme) => scheme === 'extended-segments' || (to.offers?.includes(scheme) ?? true),
+    );
+    conversation.scheme = agreed ?? (isOpaque ? undefined : null);
+    if (agreed) segment.notes.push(`the connection uses ${agreed}`);
+    else if (to.offers?.length && !isOpaque)
+      segment.notes.push(`${to.offers.join(' and ')} fell back to plain TCP`);
+    if (agreed !== 'inner-space') return;
+    from.frames = new FrameStream(this.#reader, segment.seq + 1 + segment.length, segment.seq + 1);
+    to.frames = new FrameStream(
+      this.#reader,
+      to.isn === undefined ? undefined : segment.ack,
+      (to.isn ?? 0) + 1,
+      to.unframedBytes,
+    );
+  }
+
+  #readLater(reading: SegmentReader, { scheme }: Conversation, from: Side): void {
+    const { segment, claim } = reading;
+    if (claim && (scheme === undefined || scheme === claim)) reading.follow(claim);
+    else if (claim) segment.notes.push(`it uses ${claim}, which the handshake did not agree on`);
+    else if (scheme === undefined && !from.frames && beginsWithFrame(segment.payload))
+      from.frames = new FrameStream(this.#reader);
+    else if ((scheme === 'edo' || scheme === 'long-options') && !(segment.flags & Flag.Rst))
+      segment.notes.push(`it lacks the option of ${scheme}, so a device may have stripped that`);
+    if (!(segment.flags & Flag.Rst)) from.frames?.read(segment);
+  }
+
+  #keep(key: string, conversation: Conversation): void {
+    const conversations = this.#conversations.set(key, conversation);
+    this.#heldBytes += heldBy(conversation);
+    if (conversations.size <= MAX_CONNECTIONS && this.#heldBytes <= MAX_HELD_BYTES) return;
+    // Many at a time, as finding the oldest of a Map is slow after deletions.
+    for (const [oldest, forgotten] of conversations) {
+      if (conversations.size <= 0.75 * MAX_CONNECTIONS && this.#heldBytes <= 0.75 * MAX_HELD_BYTES) return;
+      conversations.delete(oldest);
+      this.#heldBytes -= heldBy(forgotten);
+    }
+  }
+}
+
+/** One IP packet by itself, so the scheme is the one that the segment claims. Undefined if it has no TCP segment. */
+export function decodeSegment(packet: Uint8Array, options?: DecoderOptions): DecodedSegment | undefined {
+  return new Decoder(options).decode(packet).at(0);
+}

@@ -1,0 +1,166 @@
+// Options as a reader of the wire wants them: named, and with their fields in words.
+import { isUint8Array } from 'node:util/types';
+import {
+  CODEPOINT_NAMES,
+  type CodepointName,
+  type CodepointOptions,
+  type Codepoints,
+  resolveCodepoints,
+} from '../extensions/codepoints';
+import { Formats } from '../extensions/tcpct/formats';
+import { codedError, invalidType } from '../util/errors';
+import { checkKeys } from '../util/validate';
+import { encodeAnyOption } from '../wire/application-options';
+import { experimental, Kind, OptionCursor, type ReceivedOption } from '../wire/options';
+
+export type OptionFields = { exid: number; data?: Uint8Array } | { kind: number; data?: Uint8Array };
+
+export interface DecodedOption extends ReceivedOption {
+  /** As in `codepoints`, or 'mss', 'windowScale', 'sackPermitted', 'sack' or 'timestamps'. Null for any other. */
+  name: string | null;
+  /** Its name and fields, for people. */
+  text: string;
+  /** Before Data Offset, after it, counted by SLO, or inside Inner Space. */
+  place: 'header' | 'extension' | 'deferred' | 'prefix' | 'suffix';
+}
+
+/** By the length of the value. Undefined if the option cannot have that. */
+type Describer = (value: Buffer) => string | undefined;
+
+const hex = (value: Buffer): string => value.toString('hex');
+const opaque =
+  (label: string): Describer =>
+  (value) =>
+    `${label} ${hex(value)}`.trim();
+const flag =
+  (label: string): Describer =>
+  ({ length }) =>
+    length === 0 ? label : undefined;
+const number =
+  (label: string, bytes: number): Describer =>
+  (value) =>
+    value.length === bytes ? `${label} ${value.readUIntBE(0, bytes)}` : undefined;
+const either =
+  (...describers: Describer[]): Describer =>
+  (value) =>
+    describers.map((each) => each(value)).find(Boolean);
+const words = (value: Buffer): number[] =>
+  Array.from({ length: value.length / 4 }, (_, index) => value.readUInt32BE(4 * index));
+
+const STANDARD: Record<number, [name: string, Describer]> = {
+  [Kind.Mss]: ['mss', number('MSS', 2)],
+  [Kind.WindowScale]: ['windowScale', number('window scale', 1)],
+  [Kind.SackPermitted]: ['sackPermitted', flag('SACK permitted')],
+  [Kind.Sack]: [
+    'sack',
+    (value) =>
+      value.length % 8 === 0
+        ? `SACK${words(value)
+            .map((edge, index) => `${index % 2 ? '-' : ' '}${edge}`)
+            .join('')}`
+        : undefined,
+  ],
+  [Kind.Timestamps]: [
+    'timestamps',
+    (value) => (value.length === 8 ? `timestamps ${words(value).join(' echo ')}` : undefined),
+  ],
+};
+
+const EXTENSIONS: Record<CodepointName, Describer> = {
+  edo: either(flag('EDO Supported'), number('EDO Extension, Header_Length', 2), (value) =>
+    value.length === 4
+      ? `EDO Extension, Header_Length ${value.readUInt16BE()}, Segment_Length ${value.readUInt16BE(2)}`
+      : undefined,
+  ),
+  lo: number('LO, Header Length', 2),
+  slo: either(flag('SLO-OK'), number('SLO, deferred bytes', 2)),
+  aggregated: (value) =>
+    `Aggregated${[...value].map((block) => `, GID ${block >> 6} bits ${(block & 63).toString(2).padStart(6, '0')}`).join('')}`,
+  echo: opaque('Echo'),
+  echoReply: opaque('Echo Reply'),
+  echoCookie: opaque('EchoCookie'),
+  modeSwitch: (value) =>
+    value.length === 1 ? `ModeSwitch, I ${(value[0] >> 1) & 1}, R ${value[0] & 1}` : undefined,
+  inSpaceO: flag('InSpaceO'),
+  inSpaceU: flag('InSpaceU'),
+  tcpctCookie: either(flag('Cookie-less'), (value) =>
+    value.length === 2
+      ? `Cookie-Pair extended, Extend ${value[0]}, Size ${value[1] & 15}`
+      : `${value.length > 16 ? 'Cookie-Pair' : 'Cookie'} ${hex(value)}`,
+  ),
+  tcpctTimestamps: number('Timestamps extended, Extend', 1),
+  cc: number('CC', 4),
+  ccNew: number('CC.NEW', 4),
+  ccEcho: number('CC.ECHO', 4),
+  rfc1072Echo: number('RFC 1072 Echo', 4),
+  rfc1072EchoReply: number('RFC 1072 Echo Reply', 4),
+  fastOpen: either(flag('Fast Open cookie request'), opaque('Fast Open cookie')),
+};
+
+/** Reads options by one set of codepoints. */
+export class OptionReader {
+  readonly codepoints: Codepoints;
+  private readonly names: Map<number, CodepointName>;
+
+  constructor(codepoints?: CodepointOptions) {
+    this.codepoints = resolveCodepoints(codepoints);
+    this.names = new Map(CODEPOINT_NAMES.map((name) => [this.codepoints[name], name]));
+  }
+
+  /** Adds the options in `bytes` to `found`. Returns false if it had to stop at an impossible length. */
+  read(bytes: Buffer, place: DecodedOption['place'], found: DecodedOption[], mayHaveCookie = true): boolean {
+    const cursor = new OptionCursor(bytes);
+    while (cursor.next()) {
+      const { raw, codepoint } = cursor;
+      // TCPCT's kind has no ExID, so its cookie looks like one that nobody has registered.
+      const cookie = mayHaveCookie ? Formats.of(this.codepoints).familyValue(cursor) : undefined;
+      const data = cookie ?? cursor.value;
+      const own = cookie ? 'tcpctCookie' : this.names.get(codepoint);
+      const isExtension = own !== undefined && (own !== 'tcpctCookie' || cookie !== undefined);
+      const [name, describe] = STANDARD[codepoint] ?? (isExtension ? [own, EXTENSIONS[own]] : []);
+      const exid = raw.length - data.length === 4 ? codepoint - experimental(0) : undefined;
+      const label = exid === undefined ? `kind ${raw[0]}` : `ExID 0x${hex(raw.subarray(2, 4))}`;
+      const known = describe?.(data);
+      const text = known ?? `${label}, ${data.length} bytes${data.length > 0 ? ': ' : ''}${hex(data)}`;
+      found.push({
+        kind: raw[0],
+        ...(exid !== undefined && { exid }),
+        data,
+        raw,
+        name: known ? name : null,
+        text,
+        place,
+      });
+    }
+    return !cursor.malformed;
+  }
+}
+
+export function asBuffer(name: string, bytes: Uint8Array): Buffer {
+  if (!isUint8Array(bytes)) throw invalidType(name, 'a Buffer or Uint8Array', bytes);
+  return Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
+}
+
+/** The options in `bytes`, without padding. Throws ERR_OPTION_MALFORMED if one has an impossible length. */
+export function decodeOptions(
+  bytes: Uint8Array,
+  settings: { codepoints?: CodepointOptions } = {},
+): DecodedOption[] {
+  checkKeys('settings', settings, ['codepoints']);
+  const found: DecodedOption[] = [];
+  if (new OptionReader(settings.codepoints).read(asBuffer('bytes', bytes), 'header', found)) return found;
+  throw codedError(
+    'ERR_OPTION_MALFORMED',
+    `The length of option ${found.length + 1} is below 2, or runs past the end of "bytes".`,
+  );
+}
+
+/** Back to back, without padding. Any kind from 2 up is allowed. */
+export function encodeOptions(options: readonly OptionFields[]): Buffer {
+  if (!Array.isArray(options)) throw invalidType('options', 'an array of options', options);
+  return Buffer.concat(
+    options.map((option, index) =>
+      encodeAnyOption(`options[${index}]`, { data: new Uint8Array(), ...option }),
+    ),
+  );
+}

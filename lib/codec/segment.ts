@@ -1,0 +1,203 @@
+// One segment's header, as far as each scheme says that it goes.
+import { EXTENDED_OPTION_BYTES } from '../extensions/extended-segments';
+import { readSynData, SYN_INSPACE_BYTES } from '../extensions/inner-space/syn-format';
+import type { OptionSpace } from '../extensions/registry';
+import { STAMPS_64_BYTES } from '../extensions/tcpct/formats';
+import { Flag, HEADER_BYTES, NO_BYTES } from '../wire/header';
+import type { Carried } from './carrier';
+import type { DecodedOption, OptionReader } from './options';
+
+export interface DecodedSegment {
+  source: string;
+  destination: string;
+  sourcePort: number;
+  destinationPort: number;
+  /** The UDP source and destination ports, on the UDP link. */
+  udpPorts?: readonly [number, number];
+  seq: number;
+  ack: number;
+  /** From each end's SYN, or from the first segment seen. */
+  relativeSeq: number;
+  relativeAck: number;
+  /** FIN is 1, SYN 2, RST 4, PSH 8 and ACK 16. */
+  flags: number;
+  window: number;
+  /** The scheme by which it was read. */
+  optionSpace: OptionSpace | null;
+  /** In bytes, with any extension area. */
+  headerLength: number;
+  options: DecodedOption[];
+  /** TCPCT's two cookies. */
+  cookiePair?: Buffer;
+  /** The application's bytes. In Inner Space, those of the frames that this segment completes. */
+  payload: Buffer;
+  /** The bytes after the header on the wire, which all take sequence numbers. */
+  length: number;
+  /** The bytes of the segment that were not captured. */
+  missing: number;
+  /** True on the first segment of a connection whose handshake was not seen. */
+  isMidConnection: boolean;
+  /** What was agreed, and whatever is wrong. */
+  notes: string[];
+}
+
+const named = ({ options }: DecodedSegment, name: string, ...lengths: number[]): Buffer | undefined =>
+  options.find((option) => option.name === name && lengths.includes(option.data.length))?.data;
+
+/** Reads a segment in steps, since what was negotiated decides how. */
+export class SegmentReader {
+  readonly segment: DecodedSegment;
+  /** For a SYN in the layout of Inner Space's C.3: the bytes that follow it before the first frame. */
+  unframedBytes = 0;
+  private readonly code: number;
+
+  /** `carried` has at least the fixed header. */
+  constructor(
+    private readonly carried: Carried,
+    private readonly reader: OptionReader,
+    private readonly mayHaveCookie: boolean,
+  ) {
+    const { bytes, source, destination, udpPorts } = carried;
+    this.code = bytes[12] >> 4;
+    this.segment = {
+      source,
+      destination,
+      sourcePort: bytes.readUInt16BE(0),
+      destinationPort: bytes.readUInt16BE(2),
+      ...(udpPorts && { udpPorts }),
+      seq: bytes.readUInt32BE(4),
+      ack: bytes.readUInt32BE(8),
+      relativeSeq: 0,
+      relativeAck: 0,
+      flags: bytes[13],
+      window: bytes.readUInt16BE(14),
+      optionSpace: null,
+      headerLength: HEADER_BYTES,
+      options: [],
+      payload: bytes.subarray(HEADER_BYTES),
+      length: carried.length - HEADER_BYTES,
+      missing: carried.length - bytes.length,
+      isMidConnection: false,
+      notes: carried.isFragment ? ['it is the first IP fragment, and fragments are not joined'] : [],
+    };
+    if (this.code >= 5) this.extend(4 * this.code, 'header');
+  }
+
+  /** The scheme that the segment says it uses. */
+  get claim(): OptionSpace | undefined {
+    const { segment } = this;
+    if (this.code < 5) return 'extended-segments';
+    if (segment.flags & Flag.Syn) return this.synArea() && 'inner-space';
+    if (named(segment, 'edo', 2, 4)) return 'edo';
+    if (named(segment, 'lo', 2)) return 'long-options';
+    return (named(segment, 'tcpctCookie', 2) ?? named(segment, 'tcpctTimestamps', 1)) && 'tcpct';
+  }
+
+  /** The schemes that a SYN offers, or a SYN/ACK confirms. */
+  get offers(): OptionSpace[] {
+    const { options, optionSpace } = this.segment;
+    const OFFERS: Record<string, OptionSpace> = {
+      edo: 'edo',
+      lo: 'long-options',
+      tcpctCookie: 'tcpct',
+      inSpaceU: 'inner-space',
+    };
+    return [optionSpace, ...options.map(({ name }) => OFFERS[name ?? ''])].filter(
+      (scheme): scheme is OptionSpace => Boolean(scheme),
+    );
+  }
+
+  /** Reads on by `claim`. */
+  follow(scheme: OptionSpace): void {
+    const { segment, carried } = this;
+    segment.optionSpace = scheme;
+    if (scheme === 'inner-space') this.readUpgradedSyn();
+    else if (scheme === 'tcpct') this.readCookies();
+    else if (scheme === 'extended-segments')
+      this.extend(HEADER_BYTES + (EXTENDED_OPTION_BYTES.at(this.code) ?? segment.length), 'extension');
+    else {
+      const fields = (scheme === 'edo' ? named(segment, 'edo', 2, 4) : named(segment, 'lo', 2)) as Buffer;
+      this.extend(4 * fields.readUInt16BE(), 'extension');
+      if (fields.length === 4 && fields.readUInt16BE(2) !== carried.length)
+        segment.notes.push(
+          `Segment_Length is not its length of ${carried.length}, so an offload or a device has joined or cut it`,
+        );
+    }
+  }
+
+  markDeferred(): void {
+    let left = 0;
+    for (const option of this.segment.options) {
+      if (left > 0) option.place = 'deferred';
+      left =
+        option.name === 'slo' && option.data.length === 2
+          ? option.data.readUInt16BE()
+          : left - option.raw.length;
+    }
+  }
+
+  /** Moves the end of the header. The first `fixedBytes` of what it gains are not options. */
+  private extend(headerLength: number, place: DecodedOption['place'], fixedBytes = 0): Buffer {
+    const { segment, carried } = this;
+    if (headerLength < segment.headerLength + fixedBytes || headerLength > carried.length) {
+      segment.notes.push(`a header of ${headerLength} bytes is impossible in a segment of ${carried.length}`);
+      segment.payload = NO_BYTES;
+      return NO_BYTES;
+    }
+    const area = carried.bytes.subarray(segment.headerLength, headerLength);
+    const isWhole = this.reader.read(area.subarray(fixedBytes), place, segment.options, this.mayHaveCookie);
+    if (carried.bytes.length < headerLength) segment.notes.push('the capture ends inside its options');
+    else if (!isWhole) segment.notes.push('an option has an impossible length');
+    segment.headerLength = headerLength;
+    segment.payload = carried.bytes.subarray(headerLength);
+    segment.length = carried.length - headerLength;
+    return area.subarray(0, fixedBytes);
+  }
+
+  private readCookies(): void {
+    const { segment } = this;
+    const pair = named(segment, 'tcpctCookie', 2);
+    const [extend] = pair ?? (named(segment, 'tcpctTimestamps', 1) as Buffer);
+    const fixed = this.extend(
+      segment.headerLength + 4 * extend,
+      'extension',
+      pair ? 4 * (pair[1] & 15) : STAMPS_64_BYTES,
+    );
+    if (!pair && fixed.length === STAMPS_64_BYTES)
+      segment.notes.push(`64-bit timestamps ${fixed.readBigUInt64BE(0)} echo ${fixed.readBigUInt64BE(8)}`);
+    const cookiePair = pair ? fixed : named(segment, 'tcpctCookie', 16, 20, 24, 28, 32);
+    if (cookiePair) segment.cookiePair = cookiePair;
+  }
+
+  private synArea(): [area: Buffer, payloadFirst: boolean] | undefined {
+    const { payload, length, flags } = this.segment;
+    // Zeros stand in for what was not captured. They end the options.
+    const data = Buffer.concat([payload], Math.min(length, 0xffff));
+    const leading = readSynData(this.reader.codepoints, data, false);
+    const area = leading ?? (flags & Flag.Ack ? undefined : readSynData(this.reader.codepoints, data, true));
+    return (
+      area && [
+        leading ? payload.subarray(SYN_INSPACE_BYTES, SYN_INSPACE_BYTES + area.length) : area,
+        !leading,
+      ]
+    );
+  }
+
+  private readUpgradedSyn(): void {
+    const { segment, reader } = this;
+    const { payload, options } = segment;
+    const [area, payloadFirst] = this.synArea() as [Buffer, boolean];
+    const soo =
+      payload.readUInt16BE(
+        (payloadFirst ? payload.length : Math.min(payload.length, SYN_INSPACE_BYTES)) - 2,
+      ) & ~3;
+    if (
+      !reader.read(area.subarray(0, soo), 'prefix', options) ||
+      !reader.read(area.subarray(soo), 'suffix', options)
+    )
+      segment.notes.push('an inner option has an impossible length, or was not all captured');
+    const framing = SYN_INSPACE_BYTES + area.length;
+    segment.payload = payloadFirst ? payload.subarray(0, -framing) : payload.subarray(framing);
+    this.unframedBytes = payloadFirst ? payload.length : 0;
+  }
+}
