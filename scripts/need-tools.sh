@@ -20,6 +20,7 @@ case $1 in
   lint)
     need clang-format command -v clang-format
     need clang-tidy command -v clang-tidy
+    need lua-check command -v luacheck
     ;;
   test | bench)
     need iproute2 command -v ip

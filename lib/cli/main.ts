@@ -27,7 +27,7 @@ const FLAGS: [RegExp, string][] = [
   [/"ttcp\.trust"/g, '--trust'],
   [/"codepoints[\w.]*"/g, '--codepoint'],
   [/link\.peerPort/g, '--udp-port'],
-  [/,? (or )?free 10 bytes with timestamps: false/g, ''],
+  [/, or free 10 bytes with timestamps: false/g, ''],
 ];
 
 function exitOf(error: CodedError): Exit {

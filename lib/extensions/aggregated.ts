@@ -134,6 +134,8 @@ class AggregatedNegotiation implements Negotiation {
   }
 
   amendTerms(terms: SynTerms, syn: Segment): SynTerms {
+    // A peer whose SYN crossed ours without the option has not seen what that stood for.
+    if (!this.isAggregating) return { ...terms, shift: undefined, sack: false };
     const blocks = this.peers ?? this.extension.read(syn, true);
     const core = blocks instanceof Map ? blocks.get(1) : undefined;
     if (core === undefined) return terms;

@@ -73,7 +73,7 @@ class ExtendedNegotiation implements Negotiation {
   ) {}
 
   onCrossedSyn(syn: Segment): undefined {
-    this.extending = syn.isExtended;
+    this.extending &&= syn.isExtended;
     return undefined;
   }
 
@@ -124,6 +124,8 @@ class ExtendedSession implements Session, Framing {
   readonly framing = this;
   readonly codepoint = 0;
   readonly ready = true;
+  readonly extendsStanding = true;
+  readonly mostWithData = EXTENDED_OPTION_BYTES[WHOLE_SEGMENT - 1];
 
   /** 2.2: while `isWatchful`, any segment of ours may be the ACK that grants a server's request. */
   constructor(

@@ -63,7 +63,8 @@ export class FastOpen implements Extension {
       extension: this,
       early: isValid && syn.has(Flag.Syn) && syn.length > 0 ? EARLY : undefined,
       // 4.2.1: a repeated SYN/ACK goes without the option, which may be why the first was lost.
-      compose: (draft) =>
+      compose: () => {},
+      finish: (draft) =>
         void (!isCurrent && draft.repeats === 0 && draft.room >= option.length && draft.options.push(option)),
       conclude: (segment) => ({
         declined: declined ?? (segment.has(Flag.Syn) ? undefined : 'the handshake ran in full'),
@@ -92,6 +93,7 @@ function cookieFor({ host, path }: Call, epoch: number): Buffer {
 }
 
 class FastOpenClient implements Negotiation {
+  private hadRoom = true;
   private sentCookie = false;
   private sentData = false;
   private timedOut = false;
@@ -101,13 +103,17 @@ class FastOpenClient implements Negotiation {
     private readonly call: Call,
   ) {}
 
-  compose(draft: SynDraft): void {
+  compose(): void {}
+
+  /** The cookie takes what room the others have left. */
+  finish(draft: SynDraft): void {
     const { host, path } = this.call;
     // 4.2.2: a repeated SYN has neither the option nor data.
     this.timedOut ||= draft.repeats > 0 && !draft.isAnswer;
     if (draft.repeats > 0) return;
     const cookie = host.peers.find(path)?.note(CookieNote).cookie ?? NO_BYTES;
-    if (draft.room < prefixBytes(this.extension.codepoint) + cookie.length) return;
+    this.hadRoom = draft.room >= prefixBytes(this.extension.codepoint) + cookie.length;
+    if (!this.hadRoom) return;
     draft.options.push(encodeOption(this.extension.codepoint, cookie));
     if (cookie.length === 0) return;
     draft.data = draft.pending();
@@ -139,6 +145,7 @@ class FastOpenClient implements Negotiation {
     // A pooled buffer would keep its whole slab alive.
     if (isFresh) note.cookie = Buffer.from(new Uint8Array(cookie).buffer);
     if (isAccepted) return undefined;
+    if (!this.hadRoom) return 'the SYN had no room for its option';
     if (isFresh) return 'this handshake fetched a cookie for the next';
     if (!this.timedOut && !this.sentData)
       return this.sentCookie ? 'nothing had been written for the SYN' : notConfirmed('Fast Open');

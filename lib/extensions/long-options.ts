@@ -90,6 +90,7 @@ class LongOptionsNegotiation implements Negotiation {
   readonly needsFinalAck = true;
   private deferred = NO_BYTES;
   private sentLongestHeader = false;
+  private isCrossed = false;
 
   constructor(
     readonly extension: LongOptions,
@@ -99,6 +100,8 @@ class LongOptionsNegotiation implements Negotiation {
   ) {}
 
   onCrossedSyn(syn: Segment): undefined {
+    // The peer's own SYN shows that it has LO, and our SYN/ACK must keep all that our SYN had.
+    this.isCrossed = true;
     this.lo &&= has(syn, this.extension.lo, 2);
     this.slo &&= has(syn, this.extension.slo, 0);
     return undefined;
@@ -111,11 +114,12 @@ class LongOptionsNegotiation implements Negotiation {
   finish(draft: SynDraft): void {
     const { extension } = this;
     const sloOk = encodeOption(extension.slo);
+    if (this.lo && draft.isAnswer && !this.isCrossed) draft.capacity -= 4;
     // 4: SLO-OK may go unused, so it gives way to options that fit without it.
     if (draft.repeats === 0 && this.lo && !draft.isAnswer && draft.room >= 0 && draft.room < sloOk.length)
       this.slo = false;
     if (this.slo) draft.options.push(sloOk);
-    if (this.slo && !draft.isStateless) this.defer(draft, this.lo && draft.isAnswer ? 4 : 0);
+    if (this.slo && !draft.isStateless) this.defer(draft);
     if (!this.lo) return;
     if (!draft.isAnswer) draft.minOptionBytes = ORDINARY_OPTION_BYTES;
     this.sentLongestHeader ||= !draft.isAnswer;
@@ -132,6 +136,7 @@ class LongOptionsNegotiation implements Negotiation {
       if (
         confirmed &&
         this.sentLongestHeader &&
+        !this.isCrossed &&
         cursor.bytes.readUInt16BE(cursor.valueAt) === LONGEST_HEADER_WORDS
       )
         return this.settle(false, false, "the peer's SYN/ACK only reflects our LO");
@@ -145,21 +150,24 @@ class LongOptionsNegotiation implements Negotiation {
     }
     if (headerLength === BAD_LO) return { rejection: BAD_LO };
     // Whatever followed a stripped LO would be read as data. Options before Data Offset show that none was sent.
-    const isPlain =
-      segment.options().next() || (segment.dataOffset === HEADER_BYTES && !(this.slo && segment.length > 0));
-    if (isPlain) return this.settle(false, false, 'the final ACK of the handshake had no LO option');
+    const isPlain = segment.options().next() || (segment.dataOffset === HEADER_BYTES && segment.length === 0);
+    if (isPlain)
+      return this.settle(
+        false,
+        this.slo !== false && has(segment, extension.slo, 2),
+        'the final ACK of the handshake had no LO option',
+      );
     return { declined: STRIPPED, failure: { code: 'ERR_OPTION_SPACE_UNAVAILABLE', detail: STRIPPED } };
   }
 
   /** The SYN keeps as many of the first options as fit. */
-  private defer(draft: SynDraft, spare: number): void {
+  private defer(draft: SynDraft): void {
     const { application } = draft;
-    let kept = 0;
-    const room = draft.room + application.length - spare;
-    while (kept < application.length && kept + application[kept + 1] <= room) kept += application[kept + 1];
-    // Once a SYN has gone, what it left out stays out.
-    if (draft.repeats > 0) kept = Math.min(kept, application.length - this.deferred.length);
-    if (draft.repeats > 0 && kept < application.length - this.deferred.length) return;
+    const room = draft.room + application.length;
+    // Once a SYN has gone, it has settled which are left out.
+    let kept = draft.repeats > 0 ? application.length - this.deferred.length : 0;
+    while (draft.repeats === 0 && kept < application.length && kept + application[kept + 1] <= room)
+      kept += application[kept + 1];
     draft.application = application.subarray(0, kept);
     this.deferred = application.subarray(kept);
   }
@@ -178,6 +186,7 @@ class LongOptionsNegotiation implements Negotiation {
 
 class LongOptionsSession implements Session, Framing {
   readonly format = FramingFormat.LongOptions;
+  readonly extendsStanding = true;
   readonly framing: Framing | undefined;
   /** Until the peer has sent an LO option, it may have LO off. */
   isWatchful: boolean;
@@ -224,7 +233,7 @@ class LongOptionsSession implements Session, Framing {
   start(connection: Connection): void {
     const { timestamps } = connection.emitter;
     this.connection = connection;
-    this.hasTimestamps = timestamps !== undefined;
+    this.hasTimestamps = timestamps?.isStandard === true;
     this.firstTsVal = timestamps?.tsVal(connection.host.now) ?? 0;
     if (this.deferred?.length) connection.wantAck();
   }

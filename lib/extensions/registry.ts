@@ -1,7 +1,7 @@
 // The one place that turns settings into extensions, and knows which cannot go together.
 import { BlockList, isIP } from 'node:net';
 import type { Extension } from '../tcp/extension';
-import { invalidType, invalidValue } from '../util/errors';
+import { codedError, invalidType, invalidValue } from '../util/errors';
 import { checkBoolean, checkChoice, checkFunction, checkInteger, checkKeys } from '../util/validate';
 import { Aggregated, type AggregateOptions, type OptionBit } from './aggregated';
 import { CODEPOINT_NAMES, type Codepoints, parseCodepoint } from './codepoints';
@@ -156,13 +156,17 @@ const OTHERS: Record<string, Maker> = {
 };
 
 export const OPTION_SPACES = Object.keys(SCHEMES) as OptionSpace[];
+/** Settings that are a mistake without their scheme. `edo` has always been allowed alone. */
+const SCHEME_SETTINGS: Record<string, OptionSpace> = {
+  longOptions: 'long-options',
+  extendedSegments: 'extended-segments',
+  innerSpace: 'inner-space',
+  tcpct: 'tcpct',
+};
 export const EXTENSION_SETTINGS = [
   'optionSpace',
   'edo',
-  'longOptions',
-  'extendedSegments',
-  'innerSpace',
-  'tcpct',
+  ...Object.keys(SCHEME_SETTINGS),
   ...Object.keys(OTHERS),
 ];
 
@@ -181,6 +185,7 @@ function settingsOf<Settings extends object>(
   keys: string[],
 ): Partial<Settings> {
   if (value === true) return {};
+  if (typeof value !== 'object') throw invalidType(name, 'true, false or an object', value);
   checkKeys(name, value, keys);
   return value as Settings;
 }
@@ -226,52 +231,46 @@ function parseBits(bits: NonNullable<AggregateOptions['bits']>, codepoints: Code
   return parsed;
 }
 
+const settingOf = (name: string): string => (name in SCHEMES ? `optionSpace '${name}'` : `"${name}"`);
+
 function checkTogether(
   extensions: readonly Extension[],
   isOn: (name: string) => boolean,
-  isServer: boolean,
+  { codepoints, report }: Surroundings,
 ): void {
-  for (const [first, others, why] of isServer ? [] : CONFLICTS) {
+  for (const [first, others, why] of report ? [] : CONFLICTS) {
     const second = isOn(first) ? others.find(isOn) : undefined;
     if (second)
-      throw invalidValue(second, `left out when '${first}' is offered: ${why}`, `${first} and ${second}`);
+      throw codedError(
+        'ERR_INVALID_ARG_VALUE',
+        `${settingOf(second)} cannot be offered with ${settingOf(first)}: ${why}. Leave one out.`,
+        TypeError,
+      );
   }
-  const codepoints = extensions.flatMap((extension) => extension.codepoints);
-  const shared = codepoints.find((codepoint, index) => codepoints.indexOf(codepoint) < index);
-  const users = extensions.filter((extension) => extension.codepoints.includes(shared as number));
-  if (users.length > 0)
-    throw invalidValue(
-      'codepoints',
-      'different for each option in use',
-      users.map(({ name }) => name).join(' and '),
-    );
+  const inUse = extensions.flatMap((extension) => extension.codepoints);
+  const shared = inUse.find((codepoint, index) => inUse.indexOf(codepoint) < index);
+  if (shared === undefined) return;
+  const names = CODEPOINT_NAMES.filter((name) => codepoints[name] === shared).join(' and ');
+  throw codedError(
+    'ERR_INVALID_ARG_VALUE',
+    `"codepoints" gives ${names} the same number. Give each its own.`,
+    TypeError,
+  );
 }
 
 /** The schemes come last, by preference. */
 export function createExtensions(options: ExtensionOptions, surroundings: Surroundings): Extension[] {
-  const { optionSpace, ttcp, rfc1072Echo, echoCookie, echo, fastOpen, aggregate, tcpct } = options;
-  if (
-    !(
-      optionSpace !== undefined ||
-      ttcp ||
-      rfc1072Echo ||
-      echoCookie ||
-      echo ||
-      fastOpen ||
-      aggregate ||
-      tcpct
-    )
-  )
-    return [];
+  const { optionSpace } = options;
   const schemes = new Set(
     [optionSpace ?? []].flat().map((name) => checkChoice('optionSpace', name, OPTION_SPACES)),
   );
-  if (tcpct && !schemes.has('tcpct'))
-    throw invalidValue(
-      'optionSpace',
-      "'tcpct', or a list with it, for the tcpct settings to count",
-      optionSpace,
-    );
+  for (const [setting, scheme] of Object.entries(SCHEME_SETTINGS))
+    if (options[setting as keyof ExtensionOptions] && !schemes.has(scheme))
+      throw invalidValue(
+        'optionSpace',
+        `'${scheme}', or a list with it, for "${setting}" to count`,
+        optionSpace,
+      );
   const isOn = (name: string): boolean =>
     schemes.has(name as OptionSpace) || (name in OTHERS && Boolean(options[name as keyof ExtensionOptions]));
   // Inner Space 2.5 needs EchoCookie.
@@ -282,6 +281,6 @@ export function createExtensions(options: ExtensionOptions, surroundings: Surrou
     ...others.map((name) => OTHERS[name]),
     ...[...schemes].map((name) => SCHEMES[name]),
   ].map((make) => make(options, surroundings));
-  checkTogether(extensions, isOn, surroundings.report !== undefined);
+  checkTogether(extensions, isOn, surroundings);
   return extensions;
 }

@@ -65,6 +65,16 @@ export function resolveSettings(
       options.optionSpace,
     );
   }
+  if (
+    requireOptionSpace &&
+    options.longOptions?.lo === false &&
+    extensions.filter(({ scheme }) => scheme).length === 1
+  )
+    throw invalidValue(
+      'longOptions.lo',
+      'on when requireOptionSpace is, as SLO alone lengthens only SYNs',
+      false,
+    );
   if (!report && synOptionRoom({ timestamps, sack, windowScale }, extensions, false) < 0) {
     const names = extensions.map(({ name }) => name).join(', ');
     throw optionTooLarge(
@@ -111,7 +121,7 @@ export function encodeSynOptions(
       : synOptionRoom(settings, extensions);
   if (encoded.length <= room) return encoded;
   throw optionTooLarge(
-    `"synOptions" need ${encoded.length} bytes, and a SYN has room for ${room}. Make them shorter, free 10 bytes ` +
-      "with timestamps: false, send them after the handshake with sendOption(), or use optionSpace: 'inner-space'.",
+    `"synOptions" need ${encoded.length} bytes, and a SYN has room for ${room}. Make them shorter, ` +
+      "send them after the handshake with sendOption(), or use optionSpace: 'inner-space'.",
   );
 }

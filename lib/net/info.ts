@@ -67,10 +67,13 @@ export function describe({ connection, dialer, optionRoom }: Endpoint): SocketIn
     windowScale:
       sndShift === undefined || rcvShift === undefined ? null : { send: sndShift, receive: rcvShift },
   };
+  const first = agreement.sessions.at(0);
+  const abandonedScheme = first?.codec && !connection.scheme ? first.extension.name : undefined;
   const declined = { ...agreement.declined };
   for (const name of ['timestamps', 'sack', 'windowScale'] as const) {
     if (agreement.settings[name] && !agreed[name]) declined[name] = "the peer's SYN did not have the option";
   }
+  if (declined.timestamps && agreement.timestamps) declined.timestamps = 'an extension does their work';
   return {
     state,
     mss: sender.pathMss.mss,
@@ -86,7 +89,7 @@ export function describe({ connection, dialer, optionRoom }: Endpoint): SocketIn
     optionSpace: (connection.scheme?.name as OptionSpace | undefined) ?? null,
     optionRoom,
     synCookie: agreement.synCookie,
-    extensions: agreement.extensions.filter((name) => !declined[name]),
+    extensions: agreement.extensions.filter((name) => !declined[name] && name !== abandonedScheme),
     earlyBytes: agreement.earlyBytes,
     halfSynchronized: connection.greeting !== undefined,
     declined,

@@ -22,3 +22,14 @@ export function answerSyn(extensions: readonly Extension[], syn: Segment, call: 
       : undefined;
   });
 }
+
+export const CROWDED_OUT = 'the SYN/ACK had no room for it';
+
+/** Turns off one extension, to make room in the SYN/ACK. Undefined if none can go. */
+export function shedOne(stances: Stances, syn: Segment, isStateless: boolean): Stances | undefined {
+  const victim = stances.negotiations.find(({ extension: { scheme, synBytes } }) =>
+    // A cookie cannot record that one of the others was left out, and a scheme's own SYN has no plain answer.
+    scheme ? !syn.isExtended && !syn.wrapping : !isStateless && synBytes > 0,
+  );
+  return victim && narrow(stances, (negotiation) => (negotiation === victim ? CROWDED_OUT : undefined));
+}

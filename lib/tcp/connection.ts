@@ -23,6 +23,7 @@ import { RttEstimator } from './recovery/rtt';
 import { Reminder } from './reminder';
 import { Sender } from './sender';
 import type { Failure } from './settings';
+import { deferredTooLarge } from './syn-options';
 import { TimeWait, TWO_MSL } from './time-wait';
 import { Watchdog } from './watchdog';
 
@@ -123,9 +124,15 @@ export class Connection extends Flow {
     sender.open(this, start);
     this.advanceState();
     for (const session of sessions) session.start?.(this);
-    const tooLarge = endpoint.attach(this, this.optionRoomAt(this.agreement.mss));
+    const room = this.optionRoomAt(this.agreement.mss);
+    const tooLarge = room < 0 ? deferredTooLarge(-room) : endpoint.attach(this, room);
     if (tooLarge) {
       this.abort(tooLarge);
+      return;
+    }
+    const crowding = sessions.findLast(({ standing }) => standing);
+    if (crowding && !this.emitter.canSendStanding(this.agreement.mss)) {
+      this.abandon(crowding.extension, 'its option does not fit in a header');
       return;
     }
     receiver.open(this, peer.data, peer.fin);

@@ -31,6 +31,7 @@ const PATIENT_WAIT = 200;
 const HASTY_WAIT = 25;
 /** How often a scheme's own SYN is sent before we go without: by its patience, and if we cannot go without. */
 const TRIES = { hasty: 1, patient: 3, needed: 4 };
+const ATTEMPT_SEQUENCE_SPACE = 0x20000;
 
 const AT_LIMIT: Failure = {
   code: 'ENOBUFS',
@@ -52,6 +53,7 @@ export class Dialer extends Timer implements HandshakeOwner {
   /** What became of a lead that has been dropped while its rival lives. */
   private setback: Setback | undefined = undefined;
   private waits = 0;
+  private attempts = 0;
   private linkMss = 0;
   /** Failures to remember, once a connection without them shows that the peer itself is there. */
   private lessons: Declined | undefined = undefined;
@@ -118,7 +120,9 @@ export class Dialer extends Timer implements HandshakeOwner {
   onAnswered(handshake: Handshake): void {
     const answer = handshake.answer as Answer;
     const rival = handshake === this.lead ? this.ordinary : this.lead;
-    if (handshake === this.lead && answer.verdict.scheme !== this.leader)
+    // The peer has no listener to come back to.
+    if (handshake.isCrossed) handshake.complete();
+    else if (handshake === this.lead && answer.verdict.scheme !== this.leader)
       this.dropLead('declined', answer.verdict.declined[this.leader?.name as string]);
     else if (rival?.answer)
       this.finish(
@@ -326,6 +330,8 @@ export class Dialer extends Timer implements HandshakeOwner {
       ({ scheme }, index) => scheme?.ownSyn && (index === 0 || scheme.ownSyn.isCheap),
     );
     this.leader = leader;
+    // From a fixed port, a late answer to the last attempt must not fit this one.
+    const clearance = this.attempts++ * ATTEMPT_SEQUENCE_SPACE;
     const open = (extensions: readonly Extension[], leads: boolean): Handshake | Failure => {
       const path = bindPath(host, dialing, way.path);
       if ('code' in path) return path;
@@ -333,9 +339,11 @@ export class Dialer extends Timer implements HandshakeOwner {
       const opening = {
         settings: dialing.settings,
         route: way.route,
-        iss: timeWait?.nextIss ?? host.secrets.initialSequence(path, host.now),
+        iss: timeWait?.nextIss ?? (host.secrets.initialSequence(path, host.now) + clearance) | 0,
         stances: consult(extensions, (extension) =>
-          extension.offer(this.callOn(path), leads && extension === leader),
+          leads && extension.sendsEarly && !this.ownSyn.isCheap
+            ? `the SYN of '${leader?.name}' has no data`
+            : extension.offer(this.callOn(path), leads && extension === leader),
         ),
         synOptions: dialing.synOptions,
       };
@@ -349,9 +357,7 @@ export class Dialer extends Timer implements HandshakeOwner {
 
     if (leader) {
       const lead = open(
-        remaining.filter((extension) =>
-          extension.scheme ? extension === leader : this.ownSyn.isCheap || !extension.sendsEarly,
-        ),
+        remaining.filter((extension) => !extension.scheme || extension === leader),
         true,
       );
       if ('code' in lead) return lead;

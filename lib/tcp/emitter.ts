@@ -97,6 +97,13 @@ export class Emitter {
     return all;
   }
 
+  /** False if no header can hold `standing`. */
+  canSendStanding(mss: number): boolean {
+    return (
+      this.ordinaryRoom >= 0 || (this.framing?.extendsStanding === true && this.optionBytes(0, true) <= mss)
+    );
+  }
+
   /** The bytes that a header has for the caller's options without being extended. */
   get ordinaryRoom(): number {
     return (

@@ -13,7 +13,7 @@ export class FramedReceiver extends Receiver {
   private connection!: Connection;
   private codec!: StreamCodec;
   private failure: Failure | undefined = undefined;
-  private asideBytesAtAck = 0;
+  private solidBytesAtAck = 0;
 
   override open(connection: Connection, data: Buffer, fin: boolean): void {
     this.connection = connection;
@@ -22,18 +22,19 @@ export class FramedReceiver extends Receiver {
   }
 
   override get owesAckOfData(): boolean {
-    return this.rcvNxt - this.lastAckSent > this.codec.asideBytes - this.asideBytesAtAck;
+    return this.codec.solidBytes > this.solidBytesAtAck;
   }
 
   override acknowledge(): number {
-    this.asideBytesAtAck = this.codec.asideBytes;
+    this.solidBytesAtAck = this.codec.solidBytes;
     return super.acknowledge();
   }
 
   override receive(segment: Segment, seq: number): boolean {
     const { codec, connection, ackAt, rcvNxt, unacknowledgedSegments } = this;
-    const { asideBytes } = codec;
-    const isAhead = seq > rcvNxt && segment.length > 0 && !this.window.overloaded;
+    const { solidBytes } = codec;
+    const isAhead =
+      seq > rcvNxt && segment.length > 0 && seq + segment.length <= this.finAt && !this.window.overloaded;
     const isEarlyAside = isAhead && codec.glance(segment.payload(0, segment.length), seq);
     const wantsAck = super.receive(segment, seq);
     const { endpoint, host, sender } = connection;
@@ -44,7 +45,7 @@ export class FramedReceiver extends Receiver {
     if (endpoint.inbox.next) endpoint.notify();
     const isAside =
       isEarlyAside ||
-      (!wantsAck && this.rcvNxt > rcvNxt && this.rcvNxt - rcvNxt === codec.asideBytes - asideBytes);
+      (!wantsAck && this.rcvNxt > rcvNxt && codec.solidBytes === solidBytes && !codec.objectionToEnd);
     if (!isAside || segment.has(Flag.Fin)) return wantsAck;
     // Asides get one ACK a round trip at most.
     this.unacknowledgedSegments = unacknowledgedSegments;
@@ -65,9 +66,11 @@ export class FramedReceiver extends Receiver {
     const { codec } = this;
     const { freeBytes } = codec;
     const accepted = this.failure ? 0 : codec.take(bytes, position, options);
-    this.window.edge += codec.freeBytes - freeBytes;
-    if (typeof accepted === 'number') return accepted;
-    this.failure = accepted;
-    return 0;
+    if (typeof accepted !== 'number') {
+      this.failure = accepted;
+      return 0;
+    }
+    this.window.refund(codec.freeBytes - freeBytes, position + accepted);
+    return accepted;
   }
 }

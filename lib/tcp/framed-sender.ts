@@ -72,7 +72,9 @@ export class FramedSender extends Sender {
       (speaker || receiver.owesAckOfData) && news.length + segmentOptions.length <= room
         ? segmentOptions
         : NO_BYTES;
-    if (news.length + standing.length === 0 || this.outbox.length > this.sndWnd + 2 * MAX_ASIDE_BYTES)
+    const { cwnd } = this.recovery.congestion;
+    const window = Math.min(this.sndWnd, cwnd * this.pathMss.mss, emitter.host.limits.sendBufferBytes);
+    if (news.length + standing.length === 0 || this.outbox.length > window + 2 * MAX_ASIDE_BYTES)
       return false;
     const start = this.sndMax;
     if (!this.codec.sealAside(Buffer.concat([news, standing]))) return false;

@@ -1,6 +1,8 @@
+import { ORDINARY_OPTION_BYTES } from '../wire/header';
 import type { Connection } from './connection';
 import type { EarlyTerms } from './extension';
 import { backOff, INITIAL_RTO } from './recovery/rtt';
+import { MAX_PENDING_BYTES } from './syn-draft';
 import type { SynSender } from './syn-sender';
 
 /** A peer that has gone silent gets five more SYN/ACKs. */
@@ -43,6 +45,9 @@ export class Greeting {
       const mayEndSoon = receiver.hasFin && !connection.endpoint.outbox.ended;
       this.dueAt = Math.min(this.dueAt, now + (mayEndSoon ? FIN_DELAY : 0));
     }
+    // The peer has sent all that it may before it hears from us, so no reply can come.
+    const mostEarly = connection.scheme ? sender.pathMss.mss - ORDINARY_OPTION_BYTES : MAX_PENDING_BYTES;
+    if (this.sends === 0 && !receiver.hasFin && receiver.rcvNxt >= mostEarly) this.dueAt = now;
     if (now < this.dueAt) return;
     this.send(connection);
     if (this.sends++ > 0) {

@@ -56,6 +56,8 @@ export class Handshake extends Flow {
   readonly syn: SynSender;
   answer: Answer | undefined = undefined;
   isUnreachable = false;
+  /** Whether it is a simultaneous open. */
+  isCrossed = false;
   private peer: PeerSyn | undefined = undefined;
   private rto: number;
   private timeouts = 0;
@@ -297,7 +299,8 @@ export class Handshake extends Flow {
     } else if (!segment.has(Flag.Syn)) {
       return 'noSyn';
     } else if (hasAck) {
-      this.takeSyn(segment, Infinity);
+      // A device that does not know the form may have moved the start of its data.
+      this.takeSyn(segment, segment.isExtended ? 0 : Infinity);
       this.establish(segment, verdict, acknowledged);
     } else {
       return this.onCrossedSyn(segment);
@@ -308,6 +311,7 @@ export class Handshake extends Flow {
   private onCrossedSyn(syn: Segment): string | undefined {
     const objection = this.negotiations.map((negotiation) => negotiation.onCrossedSyn?.(syn)).find(Boolean);
     if (objection) return objection;
+    this.isCrossed = true;
     const early = this.negotiations.find((negotiation) => negotiation.early)?.early;
     this.takeSyn(syn, early && Infinity);
     if (early) this.acceptEarly(syn, early);

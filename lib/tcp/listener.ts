@@ -3,7 +3,7 @@ import type { Route } from '../link/link';
 import { Chain } from '../util/chain';
 import { type Address, covers, type Path, type ScopedAddress, sameAddress } from '../wire/address';
 import { Flag } from '../wire/header';
-import { answerSyn } from './answering';
+import { answerSyn, shedOne } from './answering';
 import { Endpoint } from './endpoint';
 import { type Call, lacksRequiredSpace, unwrap } from './extension';
 import { PASSIVE_TIMEOUT } from './greeting';
@@ -11,6 +11,7 @@ import { Handshake, type HandshakeOwner } from './handshake';
 import type { Host } from './host';
 import type { Settings } from './settings';
 import { StatelessResponder } from './stateless';
+import type { Opening } from './syn-sender';
 import type { TimeWait } from './time-wait';
 
 export type SynCookiePolicy = 'auto' | 'always' | 'never';
@@ -126,18 +127,36 @@ export class Listener implements HandshakeOwner {
   }
 
   private onSyn(syn: Segment, call: Call, route: Route, timeWait: TimeWait | undefined): string | undefined {
-    const { host, options, settings } = this;
+    const { options, settings } = this;
     const { path } = call;
     const unreadable = this.read(syn, call);
     if (unreadable) return unreadable;
     const synOptions = options.screenSyn(syn, path);
     if (typeof synOptions === 'string') return synOptions;
     const stances = answerSyn(settings.extensions, syn, call);
+    return this.answer(syn, call, { settings, route, iss: 0, stances, synOptions }, timeWait);
+  }
+
+  private answer(
+    syn: Segment,
+    call: Call,
+    opening: Opening,
+    timeWait: TimeWait | undefined,
+  ): string | undefined {
+    const { host, options, settings } = this;
+    const { path } = call;
+    const { stances, synOptions, route } = opening;
+    const { negotiations } = stances;
+    const isSealed = negotiations.some(({ sealed }) => sealed);
     // The application has just run, and may have closed the server.
     if (this.closed || timeWait?.slot === -1) return 'noConnection';
     if (lacksRequiredSpace(settings, stances.declined)) return this.refuse(syn, path, 'optionSpaceRequired');
+    const answerWithLess = (isStateless: boolean): string | undefined => {
+      const fewer = shedOne(stances, syn, isStateless);
+      if (!fewer) return this.refuse(syn, path, 'synOptionsTooLarge');
+      return this.answer(syn, call, { ...opening, stances: fewer }, isStateless ? undefined : timeWait);
+    };
 
-    const { negotiations } = stances;
     const mayStartEarly =
       this.earlyCount < host.limits.earlyConnections &&
       !negotiations.some(({ needsFinalAck }) => needsFinalAck);
@@ -148,9 +167,10 @@ export class Listener implements HandshakeOwner {
     // The ACK of a cookie would meet the TIME-WAIT entry, so a reopening keeps state if it can.
     const useCookie =
       !early && !timeWait && (options.synCookies === 'always' || (options.synCookies === 'auto' && crowded));
-    if (useCookie || negotiations.some(({ sealed }) => sealed)) {
+    if (useCookie || isSealed) {
       timeWait?.shutDown();
-      const reason = this.stateless.answer(syn, call, { settings, route, iss: 0, stances, synOptions });
+      const reason = this.stateless.answer(syn, call, opening);
+      if (reason === 'synOptionsTooLarge') return answerWithLess(true);
       return reason && this.refuse(syn, path, reason);
     }
     if (crowded) return 'backlogFull';
@@ -167,7 +187,7 @@ export class Listener implements HandshakeOwner {
     );
     handshake.takeSyn(syn, early && Infinity);
     if (synOptions.length + negotiations.length > 0 && !handshake.syn.compose(true).fits)
-      return this.refuse(syn, path, 'synOptionsTooLarge');
+      return answerWithLess(false);
     timeWait?.giveWay();
     host.flows.add(handshake, timeWait);
     if (early) {

@@ -44,6 +44,11 @@ export class ReceiveWindow {
     return this.lastField;
   }
 
+  /** For bytes before `rcvNxt` that take no buffer. `advertise` may already have allowed for them. */
+  refund(bytes: number, rcvNxt: number): void {
+    this.edge = Math.max(this.edge, Math.min(this.edge + bytes, rcvNxt + this.free));
+  }
+
   /** Whether the reader has freed enough to tell the peer without being asked. */
   deservesUpdate(rcvNxt: number): boolean {
     if (this.overloaded) return false;
@@ -76,7 +81,8 @@ export class ReceiveWindow {
 
   /** How far the edge can move. RFC 9293 3.8.6.2.2 allows no small steps. */
   private gain(rcvNxt: number): number {
-    const gain = rcvNxt + this.free - this.edge;
+    // In a framed stream RCV.NXT may have passed the edge, which must not follow it.
+    const gain = this.free === 0 ? 0 : rcvNxt + this.free - this.edge;
     return gain >= Math.min(this.buffer / 2, this.mss) ? gain : 0;
   }
 }

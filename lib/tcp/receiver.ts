@@ -30,7 +30,7 @@ export class Receiver {
   ackAt = Infinity;
   protected unacknowledgedSegments = 0;
   private reassembly: Reassembly | undefined = undefined;
-  private finAt = Infinity;
+  protected finAt = Infinity;
   private finOptions: Buffer | undefined = undefined;
   /** For the next ACK's D-SACK block. */
   private duplicate: [number, number] | undefined = undefined;

@@ -239,7 +239,8 @@ export class Sender {
     // In an extension area, a bound option cannot be lost unnoticed to a device that merges segments.
     plan.extended =
       variableBytes > ordinaryRoom || (ready && plan.bound.length > 0 && framing?.safeLength !== undefined);
-    plan.segmentSize = this.pathMss.mss - emitter.optionBytes(variableBytes, plan.extended);
+    const optionBytes = emitter.optionBytes(variableBytes, plan.extended);
+    plan.segmentSize = optionBytes > (framing?.mostWithData ?? Infinity) ? 0 : this.pathMss.mss - optionBytes;
     plan.stretch = Math.min(outbox.nextBinding(position), outbox.end) - position;
     return (ready || !plan.extended) && plan.segmentSize > 0;
   }
@@ -300,6 +301,7 @@ export class Sender {
       end > start,
     );
     outbox.writePayload(writer, start, end);
-    writer.commit(plan.segmentSize);
+    // A FIN's header may be longer than was planned, and leave no room for a full segment.
+    writer.commit(Math.min(plan.segmentSize, end - start));
   }
 }

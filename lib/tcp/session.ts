@@ -111,6 +111,10 @@ export interface Framing {
   readonly ready: boolean;
   /** What a FIN adds to a header. */
   readonly finBytes?: number;
+  /** The most option bytes that data may follow. */
+  readonly mostWithData?: number;
+  /** Whether `Session.standing` may go past 40 bytes from the start. */
+  readonly extendsStanding?: boolean;
 
   /** The variable bytes that a header can have and not be `extended`. */
   ordinaryRoom(fixedBytes: number): number;
@@ -154,9 +158,9 @@ export interface StreamCodec {
   glance(bytes: Buffer, position: number): boolean;
   /** Set while a FIN would cut a frame short. */
   readonly objectionToEnd: Failure | undefined;
-  /** Of the bytes taken so far, those that the window does not count, and those that were whole asides. */
+  /** Of the bytes taken so far, those that the window does not count, and those of whole frames that are not asides. */
   readonly freeBytes: number;
-  readonly asideBytes: number;
+  readonly solidBytes: number;
 }
 
 const MALFORMED: Rejection = { reason: 'malformedOption' };

@@ -1,7 +1,7 @@
 import type { Segment } from '../engine/segment';
 import type { Route } from '../link/link';
 import { Flag, NO_BYTES } from '../wire/header';
-import { answerSyn } from './answering';
+import { answerSyn, CROWDED_OUT } from './answering';
 import {
   type Call,
   consult,
@@ -47,7 +47,11 @@ export class StatelessResponder {
       syn.reload();
       unwrap(forgetful, syn);
       syn.readOptions();
-      stances = answerSyn(forgetful, syn, call);
+      stances = answerSyn(
+        forgetful.filter(({ name }) => opening.stances.declined[name] !== CROWDED_OUT),
+        syn,
+        call,
+      );
     }
     stances = narrow(stances, ({ needsState }) => (needsState ? NO_ROOM : undefined));
     const scheme = indexOfScheme(forgetful, stances);
@@ -67,6 +71,8 @@ export class StatelessResponder {
     const { host, path, settings } = call;
     const recollection = ack.has(Flag.Syn) ? undefined : this.openVaults(ack, call);
     if (typeof recollection === 'string') return recollection;
+    // The application may have run, and closed the server.
+    if (!host.ports.listenerAt(path.local, path.localPort)) return 'noConnection';
     if (recollection) return this.recall(ack, call, route, recollection);
 
     const fromOthers = host.secrets.sharedCookieEpoch !== undefined && this.acceptsCookies;

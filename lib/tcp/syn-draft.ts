@@ -5,7 +5,7 @@ import type { Outbox } from './outbox';
 import type { SynTerms } from './syn-options';
 
 /** The most that is offered for sending before the handshake ends. */
-const MAX_PENDING_BYTES = 4096;
+export const MAX_PENDING_BYTES = 4096;
 
 /** A SYN or SYN/ACK on its way to the wire. Extensions change it as they need. */
 export class SynDraft {
@@ -94,9 +94,13 @@ export class SynDraft {
     return outbox.copy(0, Math.min(outbox.end, outbox.nextBinding(-1), MAX_PENDING_BYTES));
   }
 
-  /** Whether `length` bytes are all that has been written, and whether a bare FIN follows them. */
+  /** Whether `length` bytes are all that has been written. */
   isAll(length: number): boolean {
     return this.outbox?.end === length && this.outbox.nextBinding(-1) === Infinity;
+  }
+
+  get hasSegmentOptions(): boolean {
+    return (this.outbox?.segmentOptions.length ?? 0) > 0;
   }
 
   endsAt(length: number): boolean {

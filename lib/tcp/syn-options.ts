@@ -106,6 +106,13 @@ export function explainDeclined(declined: Declined): string {
 export function synTooLarge(synOptions: Buffer, declined: Declined): Failure {
   return {
     code: 'ERR_OPTION_TOO_LARGE',
-    detail: `"synOptions" need ${synOptions.length} bytes, more than this SYN has room for.${explainDeclined(declined)} Make them shorter, or turn on at both ends a scheme that lengthens SYNs.`,
+    detail: `"synOptions" need ${synOptions.length} bytes, more than this SYN has room for.${explainDeclined(declined)} Make them shorter. A scheme that lengthens SYNs, if it is on at both ends, allows up to one segment.`,
+  };
+}
+
+export function deferredTooLarge(excess: number): Failure {
+  return {
+    code: 'ERR_OPTION_TOO_LARGE',
+    detail: `the "synOptions" that follow the SYN are ${excess} bytes too long for one header. Make them shorter.`,
   };
 }

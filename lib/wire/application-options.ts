@@ -51,7 +51,7 @@ export function encodeAnyOption(name: string, option: ApplicationOption): Buffer
   checkObject(name, option);
   const codepoint = codepointOf(name, option);
   if (codepoint <= Kind.Nop)
-    throw invalidValue(`${name}.kind`, 'a kind that is not reserved for padding', codepoint);
+    throw invalidValue(`${name}.kind`, 'a kind that is not reserved for padding. Choose another', codepoint);
   const { data } = option;
   if (!isUint8Array(data)) throw invalidType(`${name}.data`, 'a Buffer or Uint8Array', data);
   const limit = MAX_OPTION_BYTES - prefixBytes(codepoint);

@@ -97,6 +97,15 @@ describe('2.1: asking by SYN', () => {
     ]);
   });
 
+  test('what follows the options of an extended SYN/ACK is not taken for data', async () => {
+    const peer = new Peer();
+    await peer.dial(ON);
+    expect([
+      brief(await peer.send(extended(0, [], 'pad', { flags: 'SA', seq: 0 }))),
+      peer.got.length,
+    ]).toEqual([['A 1 1'], 0]);
+  });
+
   test('a listener answers with an extended SYN/ACK, or a plain reset if it has other schemes', async () => {
     const answerOf = (settings) => {
       const peer = new Peer();

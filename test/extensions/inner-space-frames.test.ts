@@ -188,6 +188,13 @@ describe('2.3.2.2: receiving', () => {
     expect([peer.got.events, peer.got.error.code]).toEqual([['error', 'close'], 'EPROTO']);
   });
 
+  test('a Prefix option beyond the FIN is not processed', async () => {
+    const peer = await upgraded();
+    await peer.next('a', {}, { flags: 'FA' });
+    await peer.send(peer.at(40, frame(40, '', { prefix: A })));
+    expect(peer.got.options).toEqual([]);
+  });
+
   test('an SDS of 0xFFFF is the distance to the next frame', async () => {
     const peer = await upgraded();
     const stream = Buffer.concat([frame(0, noise(0xffff - 8)), frame(0xffff, 'end')]);
@@ -252,6 +259,31 @@ describe('2.3.1: sequence space and flow control', () => {
     const [ack] = [...(await peer.next('', { prefix: B })), ...(await peer.wait(100))].slice(-1);
     expect([ack.ack, ack.window]).toEqual([FIRST + peer.position, 0]);
     expect(arrivals(peer.got).at(-1)[0]).toBe(78);
+  });
+
+  test('a peer that ignores the window cannot fill memory', async () => {
+    const peer = await upgraded({ limits: { receiveBufferBytes: 4096 } });
+    peer.socket.pause();
+    for (let count = 0; count < 400; count++) await peer.next(noise(1000));
+    peer.socket.resume();
+    await peer.wait();
+    expect(peer.got.length).toBeLessThan(150_000);
+  });
+
+  test('nor can one that never acknowledges our impure ACKs', async () => {
+    const peer = await upgraded({ limits: { sendBufferBytes: 4096 } });
+    peer.socket.setSegmentOptions([{ kind: 77, data: noise(250) }]);
+    const sent = [];
+    for (let count = 0; count < 400; count++) sent.push(...(await peer.next('data')));
+    expect(Math.max(...sent.map(({ seq }) => seq))).toBeLessThan(25_000);
+  });
+
+  test('impure ACKs that a device cuts up draw no storm', async () => {
+    const { client, server, clock, network } = await connectedPair({ middleboxes: [splitSegments(50)] }, ON);
+    for (const socket of [client, server]) socket.setSegmentOptions([{ exid: 1, data: noise(240) }]).resume();
+    client.write('a');
+    await clock.advance(1000);
+    expect(network.toServer.stats.packets).toBeLessThan(30);
   });
 
   test('an impure ACK goes into a zero window, and data follows when it opens', async () => {

@@ -133,6 +133,14 @@ describe('2.1.1: the dual handshake', () => {
     expect([race.ordinary, race.log, sent.at(-1).length]).toEqual([undefined, ['U R', 'U S'], 0]);
   });
 
+  test('5.3: a late answer to that SYN-U is not taken for an answer to the ordinary SYN', async () => {
+    const race = await dual({ ...ON, localPort: 4000 }, noise(250));
+    await race.wait(1);
+    await race.U({ ...LEGACY, ack: 263 });
+    await race.U({ ...LEGACY, ack: 263 });
+    expect(race.peer.state).toBe('SYN-SENT');
+  });
+
   test('3.1: a known server gets a single SYN, until it stops answering as one', async () => {
     const { ask, wire, listener, serve, serverStack, served } = service({ client: ON });
     const syns = async () => {

@@ -204,3 +204,11 @@ test.each([
   expect(got.error?.code ?? got.data).toEqual(got.error ? 'ERR_OPTION_SPACE_UNAVAILABLE' : noise(5000));
   for (const { data } of served) expect(data).toEqual(noise(5000).subarray(0, data.length));
 });
+
+test('behind a SYN cookie, a final ACK from which LO was cut out is not read as data', async () => {
+  const peer = new Peer(BARE);
+  peer.listen({ ...BOTH, synCookies: 'always' });
+  await peer.send({ flags: 'S', seq: 0, options: [mss(1000), loOf(8), SLO_OK] });
+  const answers = await peer.send({ data: long(slo(hex('')), 'x').data });
+  expect([brief(answers), peer.sockets]).toEqual([['R 1'], []]);
+});

@@ -2,7 +2,7 @@
 import { reflectOptions } from '../../lib/testing';
 import { brief, hex, mss, Peer, SACK_PERMITTED, windowScale, word32 } from '../support/peer';
 import { service } from '../support/simulated';
-import { noise } from '../support/streams';
+import { noise, record } from '../support/streams';
 
 const using = (tcpct = {}, more = {}) => ({ optionSpace: 'tcpct', tcpct, ...more });
 /** With this buffer the window shift is 5. */
@@ -474,6 +474,32 @@ describe('6: accelerated open', () => {
     expect([data, error.code]).toEqual([noise(1220, 0), 'ECONNRESET']);
   });
 
+  test.each([10, 20_000])(
+    'bytes written after the SYN fail the socket, with a reply of %i bytes',
+    async (length) => {
+      const client = using({ synDataLimit: 496 });
+      const { clientStack, clock } = service({
+        client,
+        server: using({ respond: () => noise(length) }),
+        path: { delay: 600 },
+      });
+      const socket = clientStack.connect({ host: '192.0.2.2', port: 80, ...client });
+      socket.write('abc');
+      clock.setTimeout(() => socket.end('def'), 100);
+      expect((await clock.until(record(socket).closed)).error.code).toBe('ECONNRESET');
+    },
+  );
+
+  test.each([1, 2])('respond may close the server in call %i', async (closingCall) => {
+    let calls = 0;
+    const respond = () => {
+      if (++calls === closingCall) listener.close();
+      return noise(5000);
+    };
+    const { ask, listener } = service({ client: using({ synDataLimit: 496 }), server: using({ respond }) });
+    expect((await ask('ping')).error.code).toMatch(/^(ECONNREFUSED|ETIMEDOUT)$/);
+  });
+
   test('a request that respond declines, or throws on, goes to a socket', async () => {
     const respond = jest
       .fn()
@@ -593,6 +619,17 @@ describe('Rapid Restart', () => {
     await fetch(50_000);
     const second = wire.packets.findLastIndex(({ letters }) => letters === 'S');
     expect([burstOf(wire).length > 5, burstOf({ packets: wire.packets.slice(second) })]).toEqual([true, []]);
+  });
+
+  test('3.3: a burst has an older timestamp than the answer to a copy of its SYN, so PAWS keeps them apart', async () => {
+    const copySyns = (packet, { forward }) =>
+      [packet, ...(packet.flags === 2 ? [packet] : [])].forEach(forward);
+    const { fetch, wire } = await retained(0, { path: { middleboxes: [copySyns] } });
+    await fetch(3000);
+    const [burst, plain] = wire.packets
+      .filter(({ letters }) => letters === 'SA')
+      .map(({ options }) => options.readInt32BE(8));
+    expect(plain - burst).toBe(1);
   });
 
   test('without it at the server, nothing follows the SYN/ACK', async () => {

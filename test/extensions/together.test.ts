@@ -1,10 +1,10 @@
 // What holds for every extension, and the choice among them.
 import { once } from 'node:events';
 import { createStack } from '../../lib';
-import { connectedPair, SERVER, service, twoStacks } from '../support/simulated';
+import { SCHEMES } from '../support/captures';
+import { CLIENT, connectedPair, SERVER, service, twoStacks } from '../support/simulated';
 import { noise, record } from '../support/streams';
 
-const SCHEMES = ['edo', 'long-options', 'extended-segments', 'inner-space', 'tcpct'];
 const OTHERS = ['aggregate', 'echo', 'echoCookie', 'rfc1072Echo', 'fastOpen', 'ttcp'];
 const ROUND_TRIP = 50;
 
@@ -41,6 +41,8 @@ test.each([
   [['inner-space', 'edo'], SCHEMES, 'inner-space', 1],
   [['edo', 'long-options', 'inner-space'], ['long-options'], 'long-options', 1],
   [['edo', 'tcpct'], ['tcpct'], 'tcpct', 1],
+  [['tcpct', 'edo'], SCHEMES, 'tcpct', 1],
+  [['edo', 'long-options', 'tcpct'], ['tcpct'], 'tcpct', 1],
   [['edo', 'inner-space'], ['inner-space'], 'inner-space', 1],
   [['inner-space', 'edo'], ['edo'], 'edo', 1],
   [['edo', 'long-options', 'inner-space'], [], null, 1],
@@ -87,8 +89,8 @@ test.each(['long-options', 'extended-segments', 'inner-space'])(
 test.each([
   [{ optionSpace: 'tcpct', fastOpen: true }, /"fastOpen" .*'tcpct'/],
   [{ optionSpace: 'tcpct', timestamps: false }, /"timestamps" .*'tcpct'/],
-  [{ ttcp: true, fastOpen: true }, /"fastOpen" .*'ttcp'/],
-  [{ ttcp: true, optionSpace: ['edo', 'inner-space'] }, /"inner-space" .*'ttcp'/],
+  [{ ttcp: true, fastOpen: true }, /"fastOpen" .*"ttcp"/],
+  [{ ttcp: true, optionSpace: ['edo', 'inner-space'] }, /'inner-space' .*"ttcp"/],
   [{ tcpct: {} }, /"optionSpace" .*'tcpct'/],
   [{ optionSpace: 'long-options', longOptions: { lo: false, slo: false } }, /"longOptions"/],
   [{ optionSpace: 'inner-space', innerSpace: { handshake: 'triple' } }, /"innerSpace.handshake"/],
@@ -106,7 +108,7 @@ test('two extensions cannot share a codepoint', () => {
     link: { type: 'custom', addresses: [SERVER], send() {} },
     codepoints: { echo: { exid: 0x0ed0 } },
   });
-  expect(() => stack.createServer({ optionSpace: 'edo', echo: true })).toThrow(/"codepoints" .*echo and edo/);
+  expect(() => stack.createServer({ optionSpace: 'edo', echo: true })).toThrow(/"codepoints" .*edo and echo/);
 });
 
 test('the memory of failures is bounded, expires, and can be cleared for one address', async () => {
@@ -125,4 +127,91 @@ test('the memory of failures is bounded, expires, and can be cleared for one add
   expect(addresses()).toEqual(hosts.slice(2));
   await clock.advance(3_600_000);
   expect(addresses()).toEqual([]);
+});
+
+test.each(SCHEMES)('%s closes cleanly on a link with the largest MTU', async (optionSpace) => {
+  const { data, error } = await service({ client: { optionSpace }, stacks: { mtu: 65_535 } }).ask(
+    noise(200_000),
+  );
+  expect([data.equals(noise(200_000)), error]).toEqual([true, undefined]);
+});
+
+test.each([
+  ['tcpct', { optionSpace: 'tcpct' }, 1],
+  ['long-options', { optionSpace: 'long-options', longOptions: { slo: false } }, 10],
+  ['ttcp', { ttcp: true }, 8],
+])('a SYN/ACK with no room for %s goes without it', async (name, client, length) => {
+  const synOptions = [{ exid: 1, data: noise(length) }];
+  const { socket, data } = await service({ client, server: { ...client, synOptions } }).ask('a');
+  expect([String(data), socket.peerSynOptions.at(-1), name in socket.info().declined]).toMatchObject([
+    'a',
+    synOptions[0],
+    true,
+  ]);
+});
+
+test.each([4, 6, 8])('Fast Open gives way to EDO and %i bytes of the application’s', async (length) => {
+  const { ask } = service({
+    client: { fastOpen: true, optionSpace: 'edo', synOptions: [{ exid: 1, data: noise(length) }] },
+  });
+  expect([await ask('a'), await ask('b')].map(({ data }) => String(data))).toEqual(['a', 'b']);
+});
+
+describe('a returned EchoCookie', () => {
+  const pressed = (client) =>
+    service({ client, server: { ...client, synOptions: [], synCookies: 'always' } });
+
+  test('has data wait, when it would make the whole segment options', async () => {
+    const settings = { optionSpace: 'extended-segments', echoCookie: true };
+    const { clientStack, clock, served } = pressed(settings);
+    const socket = clientStack.connect({ host: SERVER, port: 80, ...settings });
+    await clock.until(record(socket.sendOption({ exid: 1, data: noise(240) }).end('hello')).closed);
+    expect([String(served[0].data), served[0].options.length]).toEqual(['hello', 1]);
+  });
+
+  test('is given up, when no header can hold it', async () => {
+    const synOptions = [{ exid: 1, data: noise(14) }];
+    const { ask } = pressed({
+      optionSpace: 'long-options',
+      longOptions: { lo: false },
+      echoCookie: true,
+      synOptions,
+    });
+    const { data, socket } = await ask('');
+    expect([data.length, socket.info().declined.echoCookie]).toEqual([
+      0,
+      'its option does not fit in a header',
+    ]);
+  });
+});
+
+test.each([
+  [{ optionSpace: 'long-options', timestamps: false }, { synOptions: [{ exid: 1, data: noise(16) }] }],
+  [
+    { optionSpace: 'long-options' },
+    { synOptions: [6, 96].map((length) => ({ exid: 1, data: noise(length) })) },
+  ],
+  [{ optionSpace: 'inner-space' }, {}],
+  [{ optionSpace: 'extended-segments' }, { extendedSegments: { ask: false } }],
+  [{ optionSpace: 'tcpct' }, {}],
+  [{}, { aggregate: true }],
+  [{}, { optionSpace: ['long-options', 'extended-segments'] }],
+])('a simultaneous open with %j, and at one end %j, leaves both agreeing', async (both, one) => {
+  const { clientStack, serverStack, clock } = twoStacks();
+  const sockets = [
+    clientStack.connect({ ...both, ...one, host: SERVER, port: 2, localPort: 1 }),
+    serverStack.connect({ ...both, host: CLIENT, port: 1, localPort: 2 }),
+  ];
+  const results = await clock.until(
+    Promise.all(sockets.map((socket) => record(socket.end(noise(9000))).closed)),
+  );
+  const [near, far] = sockets.map((socket) => [
+    socket.optionSpace,
+    socket.info().sack,
+    !socket.info().windowScale,
+  ]);
+  expect([results.map(({ data, error }) => error ?? data.equals(noise(9000))), near]).toEqual([
+    [true, true],
+    far,
+  ]);
 });

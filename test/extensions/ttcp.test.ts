@@ -17,8 +17,8 @@ const TRUST = { ttcp: { trust: [THEM] } };
 const MSL = 30_000;
 
 /** B of the figures. Its cache has the count 100, from a first connection. */
-async function hostB(settings = TRUST) {
-  const peer = new Peer();
+async function hostB(settings = TRUST, stackOptions = {}) {
+  const peer = new Peer(stackOptions);
   peer.listen(settings);
   await peer.send({ flags: 'S', seq: 0, options: [mss(1000), ccNew(100)] });
   await peer.send({ options: [cc(100)] }, { flags: 'R' });
@@ -150,6 +150,25 @@ describe('the server', () => {
       expect([brief(await peer.request(101)), peer.sockets]).toEqual([['SA 0 1'], []]);
     },
   );
+
+  test('nor is one that a busy server answered with a SYN cookie', async () => {
+    const peer = await hostB(TRUST, { limits: { earlyConnections: 1, pendingHandshakes: 1 } });
+    for (const count of [101, 102, 103]) await peer.request(count, { port: count });
+    await peer.wait(70_000);
+    await peer.request(103, { port: 103 });
+    expect(peer.sockets).toHaveLength(1);
+  });
+
+  test('a request that was delivered and given up is reset when it comes again, however many there are', async () => {
+    const peer = await hostB();
+    for (let count = 101; count <= 400; count++) await peer.request(count, { port: count });
+    await peer.wait(70_000);
+    const answers = [
+      ...(await peer.request(101, { port: 101 })),
+      ...(await peer.request(400, { port: 400 })),
+    ];
+    expect(answers.map(({ flags }) => flags)).toEqual(['RA', 'RA']);
+  });
 
   test('S2: a SYN without a count gets no options of T/TCP', async () => {
     expect(countsOf(await new Peer().accept(TRUST))).toEqual({});
@@ -309,3 +328,12 @@ test('between two stacks, a repeated request takes three segments and one round 
   const { took, data } = await ask('second');
   expect([took, String(data), wire.take()]).toEqual([50, 'second', ['> SF 6', '< SFA 6', '> A']]);
 });
+
+test.each([undefined, 'edo'])(
+  'a request too long to go early takes no longer than on plain TCP, with %s',
+  async (optionSpace) => {
+    const { ask } = service({ client: { optionSpace, ttcp: { trust: ['192.0.2.0/24'] } } });
+    await ask('first');
+    expect((await ask(noise(5000))).took).toBe(100);
+  },
+);

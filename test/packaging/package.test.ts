@@ -116,6 +116,11 @@ describe('from the tarball, without running a script', () => {
     expect(runIn(project, code, node)).toBe(`${arch} true\n`);
   }, 300_000);
 
+  test('the command and the dissector are installed', () => {
+    expect(run(project, 'node_modules/.bin/widetcp', 'doctor')).toMatch(/ok +udp link/);
+    expect(fs.existsSync(path.join(project, 'node_modules/widetcp/wireshark/widetcp.lua'))).toBe(true);
+  });
+
   test('require and both kinds of import give the same classes', () => {
     const code = `
       import { createRequire } from 'node:module';

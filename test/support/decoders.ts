@@ -7,7 +7,7 @@ import path from 'node:path';
 const quiet = { encoding: 'utf8', stdio: ['ignore', 'pipe', 'ignore'], maxBuffer: 1 << 28 };
 
 /** One array of field values for each packet that passes `filter`. Payload is left undissected. */
-export function tshark(file, filter, fields = ['frame.number']) {
+export function tshark(file, filter, fields = ['frame.number'], ...more) {
   const checks = [
     '-o',
     'tcp.check_checksum:TRUE',
@@ -18,7 +18,17 @@ export function tshark(file, filter, fields = ['frame.number']) {
   ];
   const output = execFileSync(
     'tshark',
-    ['-r', file, ...checks, '-Y', filter, '-T', 'fields', ...fields.flatMap((field) => ['-e', field])],
+    [
+      '-r',
+      file,
+      ...checks,
+      ...more,
+      '-Y',
+      filter,
+      '-T',
+      'fields',
+      ...fields.flatMap((field) => ['-e', field]),
+    ],
     quiet,
   );
   return output
@@ -26,6 +36,10 @@ export function tshark(file, filter, fields = ['frame.number']) {
     .filter(Boolean)
     .map((line) => line.split('\t'));
 }
+
+/** The same, with our dissector. */
+export const dissect = (file, filter, fields) =>
+  tshark(file, filter, fields, '-X', `lua_script:${path.join(__dirname, '../../wireshark/widetcp.lua')}`);
 
 /** Runs Python with Scapy's IP layers imported, and returns the JSON of what it assigns to `result`. */
 export function scapy(code, ...args) {

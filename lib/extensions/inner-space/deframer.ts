@@ -25,7 +25,7 @@ function isWellFormed(bytes: Buffer, from: number, to: number): boolean {
 
 export class Deframer {
   freeBytes = 0;
-  asideBytes = 0;
+  solidBytes = 0;
   /** False once the peer may have stopped framing somewhere beyond a gap. */
   mayGlance = true;
   /** The start of a frame whose end has not come, and how much of it is here. */
@@ -64,6 +64,7 @@ export class Deframer {
         const end = Math.min(bytes.length, this.rawEnd - position);
         this.flushOuter();
         inbox.addData(bytes.subarray(at, end));
+        this.solidBytes += end - at;
         at = end;
         continue;
       }
@@ -97,7 +98,11 @@ export class Deframer {
         if (!copy || !this.isSound(copy, frame.read(copy, 0, position + marker - pad))) continue;
         if (frame.isAside) asideBytes += frame.end;
         this.glanced ??= new Set();
-        if (!this.glanced.has(position + marker) && this.glanced.size < MAX_GLANCED) {
+        if (
+          frame.suffix > frame.prefix &&
+          !this.glanced.has(position + marker) &&
+          this.glanced.size < MAX_GLANCED
+        ) {
           this.glanced.add(position + marker);
           this.process(copy, frame.prefix, frame.suffix, true, true);
         }
@@ -169,7 +174,7 @@ export class Deframer {
       else bytes.copyWithin(runEnd, payload, next);
       runEnd += next - payload;
       this.freeBytes += suffix - at;
-      if (isAside) this.asideBytes += next - at;
+      if (!isAside) this.solidBytes += next - at;
       at = next;
     }
     flushRun(at);

@@ -24,6 +24,8 @@ export interface InnerSpaceOptions {
 }
 
 const MAX_UPGRADED_PORTS = 64;
+/** A SYN-U cannot be cut once it has been sent, so payload fills it only to what nearly every path takes. */
+const MAX_PAYLOAD_SEGMENT = 1220;
 
 /** The ports of a host that have answered with a SYN/ACK-U, and so get a single SYN (3.1). */
 class UpgradedPorts extends Set<number> {}
@@ -131,6 +133,8 @@ class Upgrading implements Negotiation {
 
   /** The draft leaves simultaneous open aside. It works between two SYN-Us, and otherwise ours gives way in time. */
   onCrossedSyn(syn: Segment): string | undefined {
+    // The peer could not tell from our SYN/ACK-U that bytes without frames will follow.
+    if (this.inner?.rawBytes) return 'unexpectedSyn';
     this.peers = this.extension.upgradeOf(syn);
     return this.peers ? undefined : 'unexpectedSyn';
   }
@@ -182,7 +186,11 @@ class Upgrading implements Negotiation {
       Buffer.concat([...draft.options.filter((option) => !option.equals(implied)), draft.application]),
     );
     const overhead = SYN_INSPACE_BYTES + options.length;
-    const segmentLimit = Math.min(draft.linkMss, draft.segmentLimit || defaultMss(this.call.path.remote));
+    const segmentLimit = Math.min(
+      draft.linkMss,
+      MAX_PAYLOAD_SEGMENT,
+      draft.segmentLimit || defaultMss(this.call.path.remote),
+    );
     const pending = draft.isAnswer ? NO_BYTES : draft.pending();
     const room = Math.max(0, segmentLimit - ORDINARY_OPTION_BYTES - overhead);
     // C.3: as many bytes again as the SYN has data must follow unframed, so they must already be here.

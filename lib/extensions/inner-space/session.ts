@@ -45,8 +45,8 @@ export class InnerSpaceSession implements Session, StreamCodec {
     return this.deframer.freeBytes;
   }
 
-  get asideBytes(): number {
-    return this.deframer.asideBytes;
+  get solidBytes(): number {
+    return this.deframer.solidBytes;
   }
 
   /** Once the switch is under way, the application may send only what will fit after it. */

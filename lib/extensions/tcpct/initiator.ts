@@ -14,11 +14,20 @@ import { type SynOptions, TcpctSession } from './session';
 /** 6.1: the peer's MSS is not yet known. */
 const DEFAULT_MSS = 536;
 
+/** 6.1: a request goes whole or not at all. Segment options could keep it from going again in one piece. */
+function wholeRequest(draft: SynDraft, limit: number): Buffer {
+  const request = draft.pending();
+  const fits = request.length <= Math.min(limit, draft.segmentLimit - draft.optionBytes);
+  return fits && draft.isAll(request.length) && !draft.hasSegmentOptions ? request : NO_BYTES;
+}
+
 export class Initiating implements Negotiation {
   readonly tsOffset: number;
   private readonly retained: InitiatorTcb | undefined;
   private cookie: Buffer | undefined;
   private synOptions: SynOptions = [NO_BYTES, NO_BYTES];
+  private placeholder = NO_BYTES;
+  private request = NO_BYTES;
   private firstTsVal = 0;
   /** Set if a simultaneous open has made us the responder, or has shown that the peer has no TCPCT. */
   private crossed: { peers: Buffer; ours: Buffer } | string | undefined = undefined;
@@ -68,12 +77,19 @@ export class Initiating implements Negotiation {
     return undefined;
   }
 
-  compose(): void {}
+  /** This keeps the cookie's place among the schemes, and the least room that it needs. */
+  compose(draft: SynDraft): void {
+    const { formats, options } = this.extension;
+    this.placeholder = encodeOption(formats.cookie, Buffer.alloc(options.cookieless ? 0 : MIN_COOKIE_BYTES));
+    draft.options.push(this.placeholder);
+  }
 
   /** The cookie takes what room the others have left. */
   finish(draft: SynDraft): void {
     const { formats, options } = this.extension;
     const { crossed } = this;
+    const place = draft.options.indexOf(this.placeholder);
+    draft.options.splice(place, 1);
     if (crossed) {
       if (typeof crossed === 'object') draft.options.push(encodeOption(formats.cookie, crossed.ours));
       return;
@@ -94,17 +110,14 @@ export class Initiating implements Negotiation {
       encodeTerms({ mss, sack, shift: undefined }),
       Buffer.concat([...repeated, encodeTerms({ mss: undefined, sack: false, shift }), draft.application]),
     ];
-    draft.options.push(encodeOption(formats.cookie, this.cookie));
+    draft.options.splice(place, 0, encodeOption(formats.cookie, this.cookie));
     draft.padding = Kind.End;
     if (this.retained) draft.tsEcr = this.retained.tsRecent;
-    // A request goes whole or not at all. It stays behind in the end, in case it is why nothing answers.
-    const request = options.synDataLimit > 0 && draft.repeats < 2 ? draft.pending() : NO_BYTES;
     draft.segmentLimit = Math.min(DEFAULT_MSS, draft.linkMss);
-    if (
-      request.length <= Math.min(options.synDataLimit, draft.segmentLimit - draft.optionBytes) &&
-      draft.isAll(request.length)
-    )
-      draft.data = request;
+    if (draft.repeats === 0 && options.synDataLimit > 0)
+      this.request = wholeRequest(draft, options.synDataLimit);
+    // It stays behind in the end, in case it is why nothing answers.
+    if (draft.repeats < 2) draft.data = this.request;
   }
 
   conclude(segment: Segment): Outcome {

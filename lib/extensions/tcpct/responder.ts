@@ -82,12 +82,15 @@ export class Responder implements Vault {
         cookie.subarray(0, length),
       );
     const secret =
-      age <= COOKIE_LIFETIME && requestLength <= ack.length
+      age <= COOKIE_LIFETIME
         ? secrets.verifying(host.now, (each) => matches(each, checked, NO_BYTES))
         : undefined;
     if (!secret) return 'tcpctBadCookie';
     if (used.has(cookie, Math.floor(host.now) - age))
       return this.reset(ack, call, pair, 'tcpctReplayedCookie');
+    // A bare ACK may come before the request does, but a request that comes in pieces never will be whole.
+    if (requestLength > ack.length)
+      return ack.length > 0 ? this.reset(ack, call, pair, 'tcpctRequestCut') : 'tcpctRequestCut';
     // 6.4: the same request must give the same reply, or the stream would be part one and part another.
     const reply = sent > 0 ? this.extension.respond(ack.payload(0, requestLength), call) : undefined;
     if (sent > 0 && !(reply && matches(secret, cookie.length, reply.subarray(0, sent))))
@@ -108,7 +111,7 @@ export class Responder implements Vault {
     };
   }
 
-  private plan(syn: Segment, call: Call, exchange: Exchange): Plan {
+  private plan(syn: Segment, call: Call, usual: Exchange): Plan {
     const { host, path } = call;
     const { formats, options } = this.extension;
     const mss = Math.min(peerTerms(syn, path.remote).mss, call.linkMss);
@@ -120,9 +123,9 @@ export class Responder implements Vault {
     const isWhole = reply !== undefined && reply.length <= room;
     if (!isWhole && syn.length + LONGEST_REPEATING_HEADER > mss) reply = undefined;
     const tcb =
-      reply && !isWhole && options.rapidRestart
-        ? this.restart(syn, call, exchange.initiator, room)
-        : undefined;
+      reply && !isWhole && options.rapidRestart ? this.restart(syn, call, usual.initiator, room) : undefined;
+    // A copy of the SYN gets no burst, and another ISN. If the peer takes that answer, PAWS must stop this burst.
+    const exchange = tcb ? { ...usual, tsVal: (usual.tsVal - 1) | 0 } : usual;
     const early =
       reply?.subarray(
         0,
@@ -144,6 +147,7 @@ export class Responder implements Vault {
       sealed: { iss, acknowledges: isWhole ? syn.length : 0, follow },
       compose: (draft) => {
         draft.options.push(encodeOption(formats.cookie, cookie));
+        draft.tsVal = exchange.tsVal;
         draft.padding = Kind.End;
         draft.data = early.subarray(0, room);
         draft.segmentLimit = mss;
@@ -258,7 +262,9 @@ function serveReply(endpoint: Endpoint, host: Host, reply: Buffer, requestLength
   const onActivity = (): void => {
     write();
     endpoint.inbox.clear();
-    if (endpoint.failure || (written === reply.length && endpoint.inbox.taken >= requestLength))
+    // The reply is not to all that the peer has sent.
+    if (endpoint.inbox.taken > requestLength) endpoint.release(true);
+    else if (endpoint.failure || (written === reply.length && endpoint.inbox.taken === requestLength))
       endpoint.release(false);
   };
   endpoint.host = host;

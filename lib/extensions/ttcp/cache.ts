@@ -8,6 +8,8 @@ export const MSL = TWO_MSL / 2;
 const ONE_RUN = 1 << 20;
 const MAX_RETIRED = 8;
 const MAX_ABANDONED = 256;
+/** A client has stopped repeating its SYN by then. */
+const LONGEST_DIAL = 300_000;
 
 const generators = new WeakMap<Host, { ccGen: number }>();
 
@@ -34,16 +36,28 @@ export function hasRestarted(before: Fingerprint, { count, skew }: Fingerprint):
   return Math.abs((count - before.count) | 0) > ONE_RUN || Math.abs((skew - before.skew) | 0) > TWO_MSL;
 }
 
+/** The counts of one run, up to `cc`, for a time. */
+interface Range {
+  readonly cc: number;
+  readonly until: number;
+}
+
+function isWithin(count: number, { cc, until }: Range, now: number): boolean {
+  return now < until && (cc - count) >>> 0 < ONE_RUN;
+}
+
 export class TaoCache {
   cc = 0;
   ccSent = 0;
   lastAnswer: Fingerprint | undefined = undefined;
-  private retired: { cc: number; until: number }[] = [];
+  private retired: Range[] = [];
   private abandoned: number[] = [];
+  /** Covers those that the list had no room for. */
+  private overflow: Range = { cc: 0, until: -Infinity };
 
   /** Rule R1.2. A count that may be from an earlier run of the host fails too, in place of the quiet time. */
   passes(count: number, now: number): boolean {
-    const isRetired = this.retired.some(({ cc, until }) => now < until && (cc - count) >>> 0 < ONE_RUN);
+    const isRetired = this.retired.some((range) => isWithin(count, range, now));
     return this.cc !== 0 && isGreater(count, this.cc) && ((count - this.cc) | 0) < ONE_RUN && !isRetired;
   }
 
@@ -60,11 +74,14 @@ export class TaoCache {
   }
 
   /** For a request that was delivered, but whose client may still be repeating its SYN. */
-  abandon(count: number): void {
-    if (this.abandoned.push(count) > MAX_ABANDONED) this.abandoned.shift();
+  abandon(count: number, now: number): void {
+    if (this.abandoned.push(count) <= MAX_ABANDONED) return;
+    const oldest = this.abandoned.shift() as number;
+    const { cc } = this.overflow;
+    this.overflow = { cc: isWithin(oldest, this.overflow, now) ? cc : oldest, until: now + LONGEST_DIAL };
   }
 
-  isAbandoned(count: number): boolean {
-    return this.abandoned.includes(count);
+  isAbandoned(count: number, now: number): boolean {
+    return this.abandoned.includes(count) || isWithin(count, this.overflow, now);
   }
 }

@@ -54,7 +54,7 @@ export class Ttcp implements Extension {
 
   screen(syn: Segment, { host, path }: Call): Rejection | undefined {
     const count = wordOf(syn, this.codepoints[0]);
-    if (!count || !host.peers.find(path)?.note(TaoCache).isAbandoned(count)) return undefined;
+    if (!count || !host.peers.find(path)?.note(TaoCache).isAbandoned(count, host.now)) return undefined;
     host.reset(syn, path);
     return { reason: 'ttcpRepeatedRequest' };
   }
@@ -113,7 +113,11 @@ class TtcpNegotiation implements Negotiation {
     if (!extension.trusts(this.call.path)) return undefined;
     this.keepsData = this.ccRecv !== 0;
     if (!wordOf(syn, extension.codepoints[0])) this.cache?.invalidate(host.now);
-    else if (this.cache?.passes(this.ccRecv, host.now)) this.early = EARLY;
+    else if (this.cache?.passes(this.ccRecv, host.now)) {
+      // At once, as a busy server may go on to deliver the request without us.
+      this.cache.advance(this.ccRecv);
+      this.early = EARLY;
+    }
     return undefined;
   }
 

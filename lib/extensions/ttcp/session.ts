@@ -57,7 +57,7 @@ export class TtcpSession implements Session {
   onClose({ host, path, greeting, sender }: Connection): void {
     const peer = host.peers.find(path);
     if (!peer) return;
-    if (greeting) peer.note(TaoCache).abandon(this.ccRecv);
+    if (greeting) peer.note(TaoCache).abandon(this.ccRecv, host.now);
     if (peer.mss) peer.mss = sender.pathMss.mss;
     // 4.3: one transaction gives one sample, so they are averaged over many.
     const { hasSample, rto } = sender.recovery.rtt;
