@@ -1,10 +1,10 @@
-// Segments without data: ACKs, with as many SACK blocks and options as fit, and probes.
+// Segments without data, and when they are due: ACKs, with as many SACK blocks and options as fit, and probes.
 import { alignToWord, Flag, NO_BYTES } from '../wire/header';
 import type { Connection } from './connection';
 import { shortenSackOption } from './receiver';
 import type { Session } from './session';
 
-export function hasNews(sessions: readonly Session[]): boolean {
+function hasNews(sessions: readonly Session[]): boolean {
   for (const session of sessions) if (session.news) return true;
   return false;
 }
@@ -55,7 +55,7 @@ export function sendAck(connection: Connection, seq = connection.sender.sndMax):
 }
 
 /** Whether some news would go if an ACK were sent now. */
-export function canSendNews({ emitter, sender }: Connection): boolean {
+function canSendNews({ emitter, sender }: Connection): boolean {
   return emitter.sessions.some(
     ({ news }) =>
       news &&
@@ -63,4 +63,44 @@ export function canSendNews({ emitter, sender }: Connection): boolean {
         sender.carriesAsides ||
         (emitter.framing?.ready && sender.safeLength(sender.sndMax, 0, alignToWord(news.length)) >= 0)),
   );
+}
+
+/** An old sequence number draws an ACK. A peer that lost the handshake's last ACK needs that first. */
+export function sendProbe(connection: Connection): void {
+  if (!connection.peerIsSynchronized) sendAck(connection);
+  sendAck(connection, connection.sender.sndUna - 1);
+}
+
+export function acknowledge(connection: Connection): void {
+  if (connection.emitter.sessions.at(0)?.withholdsAcks && connection.sender.sndMax > 0)
+    connection.receiver.ackAt = Infinity;
+  else sendAck(connection);
+}
+
+/** Data first, and then an ACK if none of that has served as one. */
+export function sendWhatIsDue(connection: Connection, now: number): void {
+  const { sender, receiver, watchdog, emitter } = connection;
+  const { sessions } = emitter;
+  if (connection.isAckWanted) receiver.ackAt = now;
+  connection.isAckWanted = false;
+  // News must be in the next segment, whatever that is.
+  if (
+    hasNews(sessions) &&
+    (sender.hasUnsent || sender.recovery.scoreboard.lost > 0) &&
+    canSendNews(connection)
+  )
+    sendAck(connection);
+  sender.output(now);
+  receiver.window.tune(now, sender.recovery.rtt.minRtt);
+  const isStuck = watchdog.review(now);
+  const isAckDue =
+    now >= receiver.ackAt || (!receiver.hasFin && receiver.window.deservesUpdate(receiver.rcvNxt));
+  // An idle peer would never show that the framing works, so it is asked.
+  if (
+    emitter.framing?.ready === false &&
+    (isStuck || (isAckDue && hasNews(sessions) && !canSendNews(connection)))
+  )
+    sendProbe(connection);
+  else if (isAckDue || (receiver.ackAt === Infinity && hasNews(sessions) && canSendNews(connection)))
+    acknowledge(connection);
 }

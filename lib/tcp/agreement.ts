@@ -2,10 +2,12 @@
 import type { Segment } from '../engine/segment';
 import { Flag, NO_BYTES } from '../wire/header';
 import type { Declined, Extension, Negotiation, Outcome, Stances } from './extension';
+import type { Greeting } from './greeting';
 import { inspect, type Rejection, type Session } from './session';
 import type { Failure, Settings } from './settings';
 import type { SynTerms } from './syn-options';
-import type { Timestamps } from './timestamps';
+import type { SynSender } from './syn-sender';
+import { Timestamps } from './timestamps';
 
 /** All that a handshake settles. A connection can be built from this alone. */
 export interface Agreement {
@@ -112,4 +114,79 @@ export function judge({ negotiations, declined: known }: Stances, segment: Segme
   }
   const failure = outcomes.find((outcome) => outcome.failure)?.failure;
   return { outcomes, names, sessions, declined, scheme, rejection: inspect(NONE, segment), failure };
+}
+
+/** Where the two streams stand when the handshake hands over. */
+export interface Start {
+  readonly peer: PeerSyn;
+  /** Positions in our stream. */
+  readonly acknowledged: number;
+  readonly sent: number;
+  /** Set if our SYN has yet to be acknowledged. */
+  readonly greeting: Greeting | undefined;
+  /** As in `Outcome`. */
+  readonly isFinal: boolean;
+}
+
+/** A connection in all but name. */
+export interface Answer {
+  readonly verdict: Verdict;
+  readonly agreement: Agreement;
+  readonly start: Start;
+}
+
+const NO_NAMES: readonly string[] = [];
+
+/** `acknowledged` is a position in our stream, and `rtt` negative if unknown. */
+export function settle(
+  syn: SynSender,
+  peer: PeerSyn,
+  verdict: Verdict,
+  rtt: number,
+  acknowledged: number,
+  greeting?: Greeting,
+): Answer {
+  const { terms, opening, tsOffset } = syn;
+  const { now } = syn.host;
+  const { sessions, declined, outcomes, names } = verdict;
+  const isFinal = outcomes.some((outcome) => outcome.isFinal);
+  const agreement: Agreement = {
+    settings: opening.settings,
+    iss: acknowledged < 0 ? syn.wireIss : opening.iss,
+    irs: peer.irs,
+    mss: Math.min(terms.mss, peer.terms.mss),
+    linkMss: terms.mss,
+    sndShift: terms.shift === undefined ? undefined : peer.terms.shift,
+    rcvShift: terms.shift,
+    rcvWnd: syn.window,
+    sack: terms.sack,
+    timestamps:
+      sessions.find((session) => session.makeTimestamps)?.makeTimestamps?.(tsOffset, now, peer.tsVal) ??
+      (terms.timestamps ? new Timestamps(tsOffset, peer.tsVal, now) : undefined),
+    sessions,
+    declined,
+    extensions:
+      names.length === 0
+        ? NO_NAMES
+        : names.filter((_, index) => outcomes[index].session || outcomes[index].isOn),
+    synCookie: peer.options === undefined,
+    peerSynOptions: peer.options ?? '',
+    rtt,
+    synTimedOut: syn.timeouts > 0,
+    earlyBytes: Math.max(0, acknowledged) + peer.data.length,
+  };
+  const start: Start = {
+    peer,
+    acknowledged: isFinal ? syn.sent : Math.max(0, acknowledged),
+    // A peer that took none of the data has thrown it all away.
+    sent: acknowledged > 0 || greeting ? syn.sent : 0,
+    greeting,
+    isFinal,
+  };
+  return { verdict, agreement, start };
+}
+
+/** RCV.NXT after the peer's SYN. */
+export function nextOf({ irs, data, fin }: PeerSyn): number {
+  return (irs + 1 + data.length + (fin ? 1 : 0)) | 0;
 }

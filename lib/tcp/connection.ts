@@ -2,9 +2,9 @@ import type { Segment } from '../engine/segment';
 import type { Path } from '../wire/address';
 import { Flag, ORDINARY_OPTION_BYTES } from '../wire/header';
 import type { IcmpError } from '../wire/icmp';
-import { canSendNews, hasNews, sendAck } from './acknowledging';
+import { acknowledge, sendAck, sendWhatIsDue } from './acknowledging';
 import { admit } from './admission';
-import type { Agreement, PeerSyn } from './agreement';
+import type { Agreement, Start } from './agreement';
 import { Emitter } from './emitter';
 import type { Endpoint } from './endpoint';
 import type { Extension } from './extension';
@@ -13,7 +13,7 @@ import { FramedReceiver } from './framed-receiver';
 import { FramedSender } from './framed-sender';
 import type { Greeting } from './greeting';
 import type { Host } from './host';
-import { RESERVED_PAYLOAD } from './option-room';
+import { fitOptionsToPath } from './option-room';
 import { PathMss } from './path-mss';
 import { describeOptions, predict } from './prediction';
 import { ReceiveWindow } from './receive-window';
@@ -25,24 +25,11 @@ import { Sender } from './sender';
 import type { Failure } from './settings';
 import { deferredTooLarge } from './syn-options';
 import { TimeWait, TWO_MSL } from './time-wait';
+import { handleTimeouts } from './timeouts';
 import { Watchdog } from './watchdog';
 
-/** Timeouts in a row before full segments are suspected of being too big. */
-const BLACK_HOLE_TIMEOUTS = 2;
 /** A bare FIN keeps the process alive through this many timeouts. */
 const FIN_HOLD_TIMEOUTS = 4;
-
-/** Where the two streams stand when the handshake hands over. */
-export interface Start {
-  readonly peer: PeerSyn;
-  /** Positions in our stream. */
-  readonly acknowledged: number;
-  readonly sent: number;
-  /** Set if our SYN has yet to be acknowledged. */
-  readonly greeting: Greeting | undefined;
-  /** As in `Outcome`. */
-  readonly isFinal: boolean;
-}
 
 /** The synchronized states of RFC 9293, up to TIME-WAIT. */
 export class Connection extends Flow {
@@ -52,15 +39,15 @@ export class Connection extends Flow {
   readonly sender: Sender;
   /** Set while the connection is half-synchronized. */
   greeting: Greeting | undefined = undefined;
-  private reminder: Reminder | undefined = undefined;
-  private readonly watchdog: Watchdog;
+  reminder: Reminder | undefined = undefined;
+  readonly watchdog: Watchdog;
   /** The latest ICMP error, reported in place of a timeout (RFC 9293 3.9.2.2). */
-  private softError: string | undefined = undefined;
+  softError: string | undefined = undefined;
   /** Why the options of the latest segment got it dropped, if they did. It may explain a timeout. */
   rejection: string | undefined = undefined;
-  private peerIsSynchronized = false;
+  peerIsSynchronized = false;
   private holdsProcess = false;
-  private isAckWanted = false;
+  isAckWanted = false;
 
   constructor(
     host: Host,
@@ -177,35 +164,7 @@ export class Connection extends Flow {
   }
 
   onTimer(): void {
-    const { sender, watchdog } = this;
-    const { recovery } = sender;
-    const { now } = this.host;
-    if (
-      now >=
-      Math.min(watchdog.giveUpAt, this.greeting?.giveUpAt ?? Infinity, this.reminder?.giveUpAt ?? Infinity)
-    ) {
-      const detail =
-        this.rejection &&
-        `segments were dropped as ${this.rejection}, so a device on the path may be altering them.`;
-      this.abort({ code: this.softError ?? 'ETIMEDOUT', detail });
-      return;
-    }
-    this.wantOutput();
-    // Until the peer has our SYN/ACK, nothing else is worth sending again.
-    if (this.greeting) return;
-    if (this.reminder?.isDue(now)) sendAck(this, sender.sndUna);
-    recovery.recheck(sender.sndUna, sender.sndNxt, now);
-    if (now >= recovery.probeAt) sender.sendLossProbe(now);
-    else if (now >= recovery.rtoAt) this.onRetransmissionTimeout(now);
-    // RFC 9293 3.8.6.2.1, rule 4, or else 3.8.6.1.
-    if (now >= watchdog.persistAt && sender.sendNew(1, true) === 0) {
-      this.sendProbe();
-      watchdog.onPersistProbe(now);
-    }
-    if (now >= watchdog.keepAliveAt) {
-      this.sendProbe();
-      watchdog.onKeepAliveProbe(now);
-    }
+    handleTimeouts(this);
   }
 
   wantOutput(): void {
@@ -216,9 +175,9 @@ export class Connection extends Flow {
     const { sender, receiver, watchdog, host, emitter, greeting, endpoint } = this;
     const { now } = host;
     emitter.typeOfService = endpoint.typeOfService;
-    if (sender.pathMss.hasChanged && !this.fitOptionsToPath(now)) return;
+    if (sender.pathMss.hasChanged && !fitOptionsToPath(this, now)) return;
     greeting?.output(this, now);
-    if (greeting?.hasBeenSent !== false) this.sendWhatIsDue(now);
+    if (greeting?.hasBeenSent !== false) sendWhatIsDue(this, now);
     this.advanceState();
 
     const finPending =
@@ -305,34 +264,6 @@ export class Connection extends Flow {
     else this.abort();
   }
 
-  private sendWhatIsDue(now: number): void {
-    const { sender, receiver, watchdog, emitter } = this;
-    const { sessions } = emitter;
-    if (this.isAckWanted) receiver.ackAt = now;
-    this.isAckWanted = false;
-    // News must be in the next segment, whatever that is.
-    if (hasNews(sessions) && (sender.hasUnsent || sender.recovery.scoreboard.lost > 0) && canSendNews(this))
-      sendAck(this);
-    sender.output(now);
-    receiver.window.tune(now, sender.recovery.rtt.minRtt);
-    const isStuck = watchdog.review(now);
-    const isAckDue =
-      now >= receiver.ackAt || (!receiver.hasFin && receiver.window.deservesUpdate(receiver.rcvNxt));
-    // An idle peer would never show that the framing works, so it is asked.
-    if (
-      emitter.framing?.ready === false &&
-      (isStuck || (isAckDue && hasNews(sessions) && !canSendNews(this)))
-    )
-      this.sendProbe();
-    else if (isAckDue || (receiver.ackAt === Infinity && hasNews(sessions) && canSendNews(this)))
-      this.acknowledge();
-  }
-
-  private acknowledge(): void {
-    if (this.emitter.sessions.at(0)?.withholdsAcks && this.sender.sndMax > 0) this.receiver.ackAt = Infinity;
-    else sendAck(this);
-  }
-
   /** Steps 5 to 8 of RFC 9293 3.10.7.4, for a segment that was predicted or admitted. */
   private process(segment: Segment): void {
     const { emitter, receiver, sender, endpoint } = this;
@@ -376,7 +307,7 @@ export class Connection extends Flow {
     }
     if (segment.length > 0 && emitter.timestamps)
       receiver.window.noteEcho(emitter.timestamps.elapsed(segment, now));
-    if (receiver.receive(segment, textAt)) this.acknowledge();
+    if (receiver.receive(segment, textAt)) acknowledge(this);
     this.moveOn();
   }
 
@@ -418,45 +349,6 @@ export class Connection extends Flow {
     else if (wait > 0 && !host.ports.isInTheWay(this.path.localPort))
       new TimeWait(emitter, this.sender.sndNxt, this.receiver.rcvNxt, wait).resume(this);
     this.finish(failure);
-  }
-
-  private onRetransmissionTimeout(now: number): void {
-    const { sender } = this;
-    const { recovery, pathMss } = sender;
-    const congested = sender.sndWnd > 0;
-    const head = recovery.scoreboard.spans.lowest;
-    this.watchdog.awaitAnswer(now);
-    if (
-      congested &&
-      recovery.timeouts >= BLACK_HOLE_TIMEOUTS &&
-      head &&
-      2 * (head.end - head.start) > head.segmentSize
-    ) {
-      pathMss.onBlackHole(now);
-    }
-    recovery.onTimeout(sender.sndUna, sender.sndNxt, congested, now);
-  }
-
-  /** Returns false if options that were accepted can no longer be sent, and the connection has ended. */
-  private fitOptionsToPath(now: number): boolean {
-    const { endpoint, sender } = this;
-    const { pathMss } = sender;
-    if (sender.hasUnsent && sender.recovery.timeouts === 0) pathMss.age(now);
-    const tooLarge = this.reviseOptionRoom();
-    const needed = this.emitter.optionBytes(
-      endpoint.outbox.optionBytesNeeded(this.optionRoomAt(pathMss.mss)),
-      true,
-    );
-    pathMss.guessAtLeast(needed + RESERVED_PAYLOAD);
-    if (!tooLarge || needed < pathMss.mss) return true;
-    this.abort(tooLarge);
-    return false;
-  }
-
-  /** An old sequence number draws an ACK. A peer that lost the handshake's last ACK needs that first. */
-  private sendProbe(): void {
-    if (!this.peerIsSynchronized) sendAck(this);
-    sendAck(this, this.sender.sndUna - 1);
   }
 
   private sendReset(): void {

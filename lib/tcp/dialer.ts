@@ -1,22 +1,14 @@
 import { Timer } from '../util/timer-heap';
 import type { Path, ScopedAddress } from '../wire/address';
+import type { Answer } from './agreement';
 import type { Endpoint } from './endpoint';
-import {
-  type Call,
-  consult,
-  type Declined,
-  type Extension,
-  lacksRequiredSpace,
-  type OwnSyn,
-  type Setback,
-} from './extension';
-import { type Answer, Handshake, type HandshakeOwner } from './handshake';
+import { type Call, consult, type Declined, type Extension, type OwnSyn, type Setback } from './extension';
+import { Handshake, type HandshakeOwner } from './handshake';
 import type { Host } from './host';
 import { optionRoom } from './option-room';
 import { bindPath, type Destination, routeTo } from './outbound-path';
-import { FAILURE_LIFETIME } from './peer-cache';
 import type { Failure, Settings } from './settings';
-import { synOptionRoom, synTooLarge } from './syn-options';
+import { Shortlist } from './shortlist';
 import type { TimeWait } from './time-wait';
 
 export interface Dialing extends Destination {
@@ -43,20 +35,16 @@ const AT_LIMIT: Failure = {
  * run at once: an ordinary one, and one that a scheme leads with a SYN of its own.
  */
 export class Dialer extends Timer implements HandshakeOwner {
-  /** Why extensions have been left out. */
-  declined: Declined | undefined = undefined;
   private ordinary: Handshake | undefined = undefined;
   private lead: Handshake | undefined = undefined;
   private leader: Extension | undefined = undefined;
-  private extensions: readonly Extension[];
+  private readonly list: Shortlist;
   private rivalWasReset = false;
   /** What became of a lead that has been dropped while its rival lives. */
   private setback: Setback | undefined = undefined;
   private waits = 0;
   private attempts = 0;
   private linkMss = 0;
-  /** Failures to remember, once a connection without them shows that the peer itself is there. */
-  private lessons: Declined | undefined = undefined;
   private readonly giveUpAt: number;
 
   /** `isLast` says that no other address will be tried, so that a request may be acted on early. */
@@ -69,11 +57,15 @@ export class Dialer extends Timer implements HandshakeOwner {
   ) {
     super();
     const { extensions, userTimeout = ACTIVE_TIMEOUT } = dialing.settings;
-    this.extensions = extensions;
+    this.list = new Shortlist(host, endpoint, dialing);
     this.giveUpAt = host.scheduler.readClock() + userTimeout;
     for (const { name, sendsEarly, scheme } of extensions)
       if (sendsEarly && !scheme && !isLast)
-        this.decline(name, 'another address might have had the request too');
+        this.list.decline(name, 'another address might have had the request too');
+  }
+
+  get declined(): Declined | undefined {
+    return this.list.declined;
   }
 
   get handshake(): Handshake | undefined {
@@ -88,7 +80,7 @@ export class Dialer extends Timer implements HandshakeOwner {
 
   /** Starts again on the same address, without an extension that the path cannot carry. */
   dialWithout(extension: Extension, reason: string): void {
-    this.decline(extension.name, reason);
+    this.list.decline(extension.name, reason);
     this.dial();
   }
 
@@ -126,16 +118,18 @@ export class Dialer extends Timer implements HandshakeOwner {
       this.dropLead('declined', answer.verdict.declined[this.leader?.name as string]);
     else if (rival?.answer)
       this.finish(
-        this.rankOf(answer.verdict.scheme) < this.rankOf(rival.answer.verdict.scheme) ? handshake : rival,
+        this.list.rankOf(answer.verdict.scheme) < this.list.rankOf(rival.answer.verdict.scheme)
+          ? handshake
+          : rival,
       );
-    else if (rival && this.hopeOf(rival) < this.rankOf(answer.verdict.scheme)) this.wait(answer);
+    else if (rival && this.hopeOf(rival) < this.list.rankOf(answer.verdict.scheme)) this.wait(answer);
     else this.finish(handshake);
   }
 
   onEstablished(handshake: Handshake): Endpoint {
     for (const other of [this.ordinary, this.lead]) if (other !== handshake) other?.abandon();
     this.forget();
-    this.remember(handshake.path);
+    this.list.remember(handshake.path);
     // Only an extension can make the connection start again.
     if (handshake.negotiations.length === 0) this.endpoint.dialer = undefined;
     return this.endpoint;
@@ -146,8 +140,8 @@ export class Dialer extends Timer implements HandshakeOwner {
     if (handshake !== lead && handshake !== ordinary) return;
     const isRefusal = failure.detail === undefined && !['ETIMEDOUT', 'ECONNABORTED'].includes(failure.code);
     if (failure.code === 'ETIMEDOUT' && lead) {
-      this.lessons = { ...this.lessons, [this.leader?.name as string]: SETBACKS.timeout };
-      this.remember(handshake.path);
+      this.list.learn(this.leader?.name as string, SETBACKS.timeout);
+      this.list.remember(handshake.path);
     }
     const variant =
       isRefusal && this.setback && this.ownSyn.onSetback?.(this.callOn(handshake.path), this.setback, true);
@@ -157,7 +151,7 @@ export class Dialer extends Timer implements HandshakeOwner {
       this.ordinary = undefined;
       this.rivalWasReset = true;
       if (lead.answer) this.finish(lead);
-    } else if (this.ownSyn.isCheap && !ordinary && (this.rivalWasReset || this.isNeeded))
+    } else if (this.ownSyn.isCheap && !ordinary && (this.rivalWasReset || this.list.needs(this.leader)))
       this.giveUp(failure, handshake);
     else this.dropLead(lead.isUnreachable ? 'unreachable' : 'reset');
   }
@@ -167,26 +161,8 @@ export class Dialer extends Timer implements HandshakeOwner {
   }
 
   private get tries(): number {
-    if (this.isNeeded) return TRIES.needed;
+    if (this.list.needs(this.leader)) return TRIES.needed;
     return this.ownSyn.isPatient ? TRIES.patient : TRIES.hasty;
-  }
-
-  /** Whether the connection must fail without the scheme that leads. */
-  private get isNeeded(): boolean {
-    return this.objection(this.remaining.filter((extension) => extension !== this.leader)) !== undefined;
-  }
-
-  private get remaining(): readonly Extension[] {
-    const { declined } = this;
-    return declined ? this.extensions.filter(({ name }) => declined[name] === undefined) : this.extensions;
-  }
-
-  private decline(name: string, why: string): void {
-    this.declined = { ...this.declined, [name]: why };
-  }
-
-  private rankOf(scheme: Extension | undefined): number {
-    return scheme ? this.extensions.indexOf(scheme) : Infinity;
   }
 
   /** The best rank that a handshake might still get. */
@@ -194,12 +170,12 @@ export class Dialer extends Timer implements HandshakeOwner {
     const offered = handshake.negotiations
       .map(({ extension }) => extension)
       .find(({ scheme }) => scheme && !scheme.ownSyn);
-    return this.rankOf(handshake === this.lead ? this.leader : offered);
+    return this.list.rankOf(handshake === this.lead ? this.leader : offered);
   }
 
   private wait({ agreement }: Answer): void {
     const first =
-      this.ownSyn.isPatient || this.isNeeded
+      this.ownSyn.isPatient || this.list.needs(this.leader)
         ? Math.max(PATIENT_WAIT, 2 * agreement.rtt)
         : Math.max(HASTY_WAIT, agreement.rtt / 2);
     this.host.scheduler.timers.fireBy(this, this.host.now + first * 2 ** this.waits);
@@ -211,17 +187,17 @@ export class Dialer extends Timer implements HandshakeOwner {
     const untried =
       !verdict.scheme &&
       start.acknowledged === 0 &&
-      this.remaining.some(({ scheme }) => scheme?.ownSyn?.isCheap === false);
+      this.list.remaining.some(({ scheme }) => scheme?.ownSyn?.isCheap === false);
     if (!untried) {
-      for (const { name, scheme } of this.remaining)
+      for (const { name, scheme } of this.list.remaining)
         if (scheme && verdict.scheme && name !== verdict.scheme.name)
-          this.decline(name, `'${verdict.scheme.name}' was chosen`);
+          this.list.decline(name, `'${verdict.scheme.name}' was chosen`);
       handshake.complete();
       return;
     }
-    for (const { name, scheme } of this.remaining)
+    for (const { name, scheme } of this.list.remaining)
       if (scheme && scheme.ownSyn?.isCheap !== false)
-        this.decline(name, verdict.declined[name] ?? SETBACKS.declined);
+        this.list.decline(name, verdict.declined[name] ?? SETBACKS.declined);
     handshake.abandon();
     this.redial(0);
   }
@@ -239,19 +215,15 @@ export class Dialer extends Timer implements HandshakeOwner {
       return;
     }
     this.setback = setback;
-    this.decline(leader.name, why);
-    if (setback === 'timeout' || !ownSyn.isCheap) this.lessons = { ...this.lessons, [leader.name]: why };
+    this.list.decline(leader.name, why);
+    if (setback === 'timeout' || !ownSyn.isCheap) this.list.learn(leader.name, why);
     if (!ordinary) this.redial(setback === 'reset' ? 0 : ownSyn.pause);
     else if (ordinary.answer) this.finish(ordinary);
     else if (host.now - ordinary.syn.sentAt > PATIENT_WAIT) ordinary.repeat();
   }
 
   private tryVariant(variant: Extension): void {
-    this.extensions = this.extensions.map((extension) => (extension === this.leader ? variant : extension));
-    this.declined = Object.fromEntries(
-      Object.entries(this.declined ?? {}).filter(([name]) => name !== variant.name),
-    );
-    this.lessons = undefined;
+    this.list.substitute(variant);
     this.redial(0);
   }
 
@@ -277,39 +249,8 @@ export class Dialer extends Timer implements HandshakeOwner {
     this.endpoint.onDialFailed(failure);
   }
 
-  private remember(path: Path): void {
-    if (this.lessons)
-      for (const [name, why] of Object.entries(this.lessons))
-        this.host.peers.noteFailure(path, name, why, this.host.now + FAILURE_LIFETIME);
-    this.lessons = undefined;
-  }
-
   private callOn(path: Path): Call {
     return { host: this.host, path, settings: this.dialing.settings, linkMss: this.linkMss };
-  }
-
-  /** Why a connection with only these extensions would be of no use. */
-  private objection(extensions: readonly Extension[], mss = 0xffff): Failure | undefined {
-    const { settings, synOptions } = this.dialing;
-    const declined = this.declined ?? {};
-    if (settings.requireOptionSpace && !extensions.some(({ scheme }) => scheme))
-      return lacksRequiredSpace(settings, declined) ?? { code: 'ERR_OPTION_SPACE_UNAVAILABLE' };
-    if (synOptions.length > synOptionRoom(settings, extensions)) return synTooLarge(synOptions, declined);
-    return this.endpoint.checkOptions(optionRoom(mss, settings.timestamps, extensions), declined);
-  }
-
-  /** Leaves out what has failed here before, unless the connection is of no use without it. */
-  private heedFailures(path: Path): void {
-    for (const extension of this.remaining) {
-      const why = this.host.peers.failureOf(path, extension.name, this.host.now);
-      if (why && !this.objection(this.remaining.filter((other) => other !== extension)))
-        this.decline(extension.name, `it failed before: ${why}`);
-    }
-    // Long SYN options rule out the schemes that cannot carry them.
-    const { settings, synOptions } = this.dialing;
-    if (synOptions.length <= synOptionRoom(settings, this.remaining, false)) return;
-    for (const { name, scheme } of this.remaining)
-      if (scheme && !scheme.synRoom) this.decline(name, 'it cannot carry long synOptions');
   }
 
   private attempt(): Failure | undefined {
@@ -317,11 +258,11 @@ export class Dialer extends Timer implements HandshakeOwner {
     if (host.isFull) return AT_LIMIT;
     const way = routeTo(host, dialing, this.remote);
     if ('code' in way) return way;
-    if (this.extensions.length > 0) this.heedFailures(way.path);
-    const { remaining } = this;
+    this.list.narrowFor(way.path);
+    const { remaining } = this.list;
     const mss = way.route.mtu - host.headerBytes(way.path);
     this.linkMss = mss;
-    const objection = this.objection(remaining, mss);
+    const objection = this.list.objection(remaining, mss);
     if (objection) return objection;
     this.endpoint.limitOptions(optionRoom(mss, dialing.settings.timestamps, remaining), this.declined);
 
@@ -365,7 +306,7 @@ export class Dialer extends Timer implements HandshakeOwner {
       const mayRace =
         dialing.localPort === 0 &&
         !host.isFull &&
-        !this.isNeeded &&
+        !this.list.needs(this.leader) &&
         this.ownSyn.races(this.callOn(lead.path));
       if (!mayRace) return undefined;
     }

@@ -1,5 +1,6 @@
 import { NO_BYTES } from '../wire/header';
-import type { Connection, Start } from './connection';
+import type { Start } from './agreement';
+import type { Connection } from './connection';
 import { Outbox } from './outbox';
 import { Sender } from './sender';
 import type { Allotment, StreamCodec } from './session';

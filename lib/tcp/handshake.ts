@@ -2,9 +2,18 @@ import type { Segment } from '../engine/segment';
 import type { Path } from '../wire/address';
 import { Flag, NO_BYTES } from '../wire/header';
 import type { IcmpError } from '../wire/icmp';
-import { type Agreement, dataLimitOf, judge, type PeerSyn, readSyn, type Verdict } from './agreement';
+import {
+  type Answer,
+  dataLimitOf,
+  judge,
+  nextOf,
+  type PeerSyn,
+  readSyn,
+  settle,
+  type Verdict,
+} from './agreement';
 import { ChallengeBudget } from './challenge-budget';
-import { Connection, type Start } from './connection';
+import { Connection } from './connection';
 import type { Endpoint } from './endpoint';
 import { type Declined, type EarlyTerms, lacksRequiredSpace, type Negotiation, unwrap } from './extension';
 import { Flow } from './flow';
@@ -18,12 +27,6 @@ import { COOKIE_LIFETIME } from './syn-cookie';
 import { commonTerms, peerTerms, type SynTerms, synTooLarge } from './syn-options';
 import { type Opening, SynSender } from './syn-sender';
 import type { TimeWait } from './time-wait';
-import { Timestamps } from './timestamps';
-
-/** An older echo has waited at the peer, or is false. */
-const LONGEST_CREDIBLE_ECHO = 3000;
-
-const NO_NAMES: readonly string[] = [];
 
 /** A dialer or a listener. It hears how each of its handshakes ends, unless it calls `abandon`. */
 export interface HandshakeOwner {
@@ -40,13 +43,6 @@ export interface HandshakeOwner {
   onFailed(handshake: Handshake, failure: Failure): void;
 }
 
-/** A connection in all but name. */
-export interface Answer {
-  readonly verdict: Verdict;
-  readonly agreement: Agreement;
-  readonly start: Start;
-}
-
 /** SYN-SENT and SYN-RECEIVED (RFC 9293 3.10.7.3 and 3.10.7.4). */
 export class Handshake extends Flow {
   /** For the owner: its list of handshakes, and the TIME-WAIT entry that this one displaced. */
@@ -60,9 +56,7 @@ export class Handshake extends Flow {
   isCrossed = false;
   private peer: PeerSyn | undefined = undefined;
   private rto: number;
-  private timeouts = 0;
   private challenges: ChallengeBudget | undefined = undefined;
-  private timedByEcho = true;
   private softError: string | undefined = undefined;
 
   constructor(
@@ -96,7 +90,7 @@ export class Handshake extends Flow {
   acceptEarly(syn: Segment, terms: EarlyTerms, onEnd?: () => void): void {
     const verdict = judge(this.syn.opening.stances, syn);
     const greeting = new Greeting(this.syn, terms, this.host.now, onEnd);
-    this.answer = this.settle(this.peer as PeerSyn, verdict, -1, 0, greeting);
+    this.answer = settle(this.syn, this.peer as PeerSyn, verdict, -1, 0, greeting);
     this.complete();
   }
 
@@ -124,7 +118,7 @@ export class Handshake extends Flow {
     const age = (Math.floor(this.host.now) + syn.tsOffset - ack.tsEcr) | 0;
     if (ack.hasTimestamps && (age < 0 || age > COOKIE_LIFETIME)) {
       syn.tsOffset -= age;
-      this.timedByEcho = false;
+      syn.timedByEcho = false;
     }
     this.establish(ack, verdict, 0);
     return undefined;
@@ -166,7 +160,7 @@ export class Handshake extends Flow {
 
   /** Sends the SYN or SYN/ACK again, for want of an answer. */
   repeat(): void {
-    this.timeouts++;
+    this.syn.timeouts++;
     this.host.retransmits++;
     this.relent();
     this.output();
@@ -378,69 +372,11 @@ export class Handshake extends Flow {
     return 'badAck';
   }
 
-  /** Karn's rule (RFC 6298 3): only a timestamp can time a repeated SYN. Negative if nothing can. */
-  private measureRtt(segment: Segment): number {
-    const { syn } = this;
-    const { now } = this.host;
-    if (syn.sends === 1) return now - syn.sentAt;
-    const age =
-      syn.terms.timestamps && this.timedByEcho ? (Math.floor(now) + syn.tsOffset - segment.tsEcr) | 0 : -1;
-    return age <= LONGEST_CREDIBLE_ECHO ? age : -1;
-  }
-
   private establish(segment: Segment, verdict: Verdict, acknowledged: number): void {
-    this.answer = this.settle(this.peer as PeerSyn, verdict, this.measureRtt(segment), acknowledged);
+    this.answer = settle(this.syn, this.peer as PeerSyn, verdict, this.syn.measureRtt(segment), acknowledged);
     if (!segment.has(Flag.Syn)) this.complete(segment);
     else if (this.owner.onAnswered) this.owner.onAnswered(this);
     else this.complete();
-  }
-
-  private settle(
-    peer: PeerSyn,
-    verdict: Verdict,
-    rtt: number,
-    acknowledged: number,
-    greeting?: Greeting,
-  ): Answer {
-    const { syn } = this;
-    const { terms, opening, tsOffset } = syn;
-    const { now } = this.host;
-    const { sessions, declined, outcomes, names } = verdict;
-    const isFinal = outcomes.some((outcome) => outcome.isFinal);
-    const agreement: Agreement = {
-      settings: opening.settings,
-      iss: acknowledged < 0 ? syn.wireIss : opening.iss,
-      irs: peer.irs,
-      mss: Math.min(terms.mss, peer.terms.mss),
-      linkMss: terms.mss,
-      sndShift: terms.shift === undefined ? undefined : peer.terms.shift,
-      rcvShift: terms.shift,
-      rcvWnd: syn.window,
-      sack: terms.sack,
-      timestamps:
-        sessions.find((session) => session.makeTimestamps)?.makeTimestamps?.(tsOffset, now, peer.tsVal) ??
-        (terms.timestamps ? new Timestamps(tsOffset, peer.tsVal, now) : undefined),
-      sessions,
-      declined,
-      extensions:
-        names.length === 0
-          ? NO_NAMES
-          : names.filter((_, index) => outcomes[index].session || outcomes[index].isOn),
-      synCookie: peer.options === undefined,
-      peerSynOptions: peer.options ?? '',
-      rtt,
-      synTimedOut: this.timeouts > 0,
-      earlyBytes: Math.max(0, acknowledged) + peer.data.length,
-    };
-    const start: Start = {
-      peer,
-      acknowledged: isFinal ? syn.sent : Math.max(0, acknowledged),
-      // A peer that took none of the data has thrown it all away.
-      sent: acknowledged > 0 || greeting ? syn.sent : 0,
-      greeting,
-      isFinal,
-    };
-    return { verdict, agreement, start };
   }
 
   private fail(failure: Failure): void {
@@ -448,9 +384,4 @@ export class Handshake extends Flow {
     this.owner.onFailed(this, failure);
     this.host.flows.remove(this);
   }
-}
-
-/** RCV.NXT after the peer's SYN. */
-export function nextOf({ irs, data, fin }: PeerSyn): number {
-  return (irs + 1 + data.length + (fin ? 1 : 0)) | 0;
 }

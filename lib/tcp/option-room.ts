@@ -1,8 +1,9 @@
 import { ORDINARY_OPTION_BYTES } from '../wire/header';
 import { TIMESTAMPS_BYTES } from '../wire/options';
+import type { Connection } from './connection';
 import type { Extension } from './extension';
 
-/** Extended options leave this much of a segment for data, as the EDO draft's section 9 advises. */
+/** Extended options leave this much of a segment for data, so that the stream keeps moving. */
 export const RESERVED_PAYLOAD = 128;
 
 /** The most option bytes that one segment could have for the application, whichever extensions are agreed. */
@@ -21,4 +22,20 @@ export function roomWithin(free: number, fixedBytes: number): number {
     Math.max(ORDINARY_OPTION_BYTES - fixedBytes, (free - RESERVED_PAYLOAD) & ~3),
     (free - 4) & ~3,
   );
+}
+
+/** Returns false if options that were accepted can no longer be sent, and the connection has ended. */
+export function fitOptionsToPath(connection: Connection, now: number): boolean {
+  const { endpoint, sender } = connection;
+  const { pathMss } = sender;
+  if (sender.hasUnsent && sender.recovery.timeouts === 0) pathMss.age(now);
+  const tooLarge = connection.reviseOptionRoom();
+  const needed = connection.emitter.optionBytes(
+    endpoint.outbox.optionBytesNeeded(connection.optionRoomAt(pathMss.mss)),
+    true,
+  );
+  pathMss.guessAtLeast(needed + RESERVED_PAYLOAD);
+  if (!tooLarge || needed < pathMss.mss) return true;
+  connection.abort(tooLarge);
+  return false;
 }

@@ -1,7 +1,8 @@
 import type { Segment } from '../engine/segment';
 import { MAX_COMMAND_BYTES } from '../engine/segment-writer';
 import { alignToWord, Flag, NO_BYTES } from '../wire/header';
-import type { Connection, Start } from './connection';
+import type { Start } from './agreement';
+import type { Connection } from './connection';
 import type { Emitter } from './emitter';
 import type { Endpoint } from './endpoint';
 import type { Outbox } from './outbox';

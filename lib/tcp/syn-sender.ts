@@ -1,3 +1,4 @@
+import type { Segment } from '../engine/segment';
 import type { Route } from '../link/link';
 import type { Path } from '../wire/address';
 import { alignToWord, Flag, MAX_WINDOW_FIELD } from '../wire/header';
@@ -8,6 +9,9 @@ import type { Outbox } from './outbox';
 import type { Settings } from './settings';
 import { SynDraft } from './syn-draft';
 import { ourTerms, type SynTerms } from './syn-options';
+
+/** An older echo has waited at the peer, or is false. */
+const LONGEST_CREDIBLE_ECHO = 3000;
 
 /** What one end brings to a handshake. */
 export interface Opening {
@@ -30,12 +34,15 @@ export class SynSender {
   typeOfService = 0;
   sends = 0;
   sentAt = 0;
+  timeouts = 0;
+  /** False if another server sent the SYN/ACK, by its own clock. */
+  timedByEcho = true;
   overhead = 0;
   /** The furthest position sent, a FIN included. */
   sent = 0;
 
   constructor(
-    private readonly host: Host,
+    readonly host: Host,
     private readonly path: Path,
     readonly opening: Opening,
   ) {
@@ -93,6 +100,15 @@ export class SynSender {
     this.sent = Math.max(this.sent, end);
     this.sentAt = this.host.now;
     this.sends++;
+  }
+
+  /** Karn's rule (RFC 6298 3): only a timestamp can time a repeated SYN. Negative if nothing can. */
+  measureRtt(segment: Segment): number {
+    const { now } = this.host;
+    if (this.sends === 1) return now - this.sentAt;
+    const age =
+      this.terms.timestamps && this.timedByEcho ? (Math.floor(now) + this.tsOffset - segment.tsEcr) | 0 : -1;
+    return age <= LONGEST_CREDIBLE_ECHO ? age : -1;
   }
 
   reset(seq: number, ack?: number): void {

@@ -167,9 +167,16 @@ export const path = fc.record({
   batchInterval: fc.constantFrom(0, 1),
 });
 
+const BARE_KINDS = Object.fromEntries(
+  'edo lo slo aggregated echo echoReply echoCookie modeSwitch inSpaceO inSpaceU tcpctCookie tcpctTimestamps'
+    .split(' ')
+    .map((name, index) => [name, { kind: 200 + index }]),
+);
+
 export const scenario = fc.record({
   family: families,
   v6: fc.boolean(),
+  codepoints: sometimes(BARE_KINDS),
   synCookies: often('auto', fc.constant('always')),
   /** Whether an earlier connection has filled the caches. */
   isWarm: fc.boolean(),

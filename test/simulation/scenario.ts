@@ -119,6 +119,7 @@ function checkSynOptions(sent, { socket, got }) {
 export async function checkScenario({
   family: { boxes, shared },
   v6,
+  codepoints,
   synCookies,
   isWarm,
   path,
@@ -129,8 +130,8 @@ export async function checkScenario({
   const { clock } = network;
   const host = v6 ? '2001:db8::2' : '192.0.2.2';
   const stacks = [
-    network.addClient(v6 ? '2001:db8::1' : '192.0.2.1', client.stack),
-    network.addServer(host, server.stack),
+    network.addClient(v6 ? '2001:db8::1' : '192.0.2.1', { ...client.stack, codepoints }),
+    network.addServer(host, { ...server.stack, codepoints }),
   ];
   // Only keep-alive can tell an end that merely listens that its peer has gone.
   const common = { allowHalfOpen: true, keepAlive: true, keepAliveInitialDelay: 300_000 };

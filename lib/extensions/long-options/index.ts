@@ -1,0 +1,177 @@
+import type { Segment } from '../../engine/segment';
+import type { Extension, Negotiation, Outcome, Scheme, Stance } from '../../tcp/extension';
+import { roomWithin } from '../../tcp/option-room';
+import type { Rejection } from '../../tcp/session';
+import type { SynDraft } from '../../tcp/syn-draft';
+import { synTooLarge } from '../../tcp/syn-options';
+import { alignToWord, Flag, HEADER_BYTES, NO_BYTES, ORDINARY_OPTION_BYTES } from '../../wire/header';
+import { type Codepoint, encodeOption, Kind, OptionCursor, prefixBytes } from '../../wire/options';
+import type { Codepoints } from '../codepoints';
+import { has, notConfirmed, notOffered, placeOf } from '../reading';
+import { BAD_LO, LongOptionsSession, MISSING, STRIPPED } from './session';
+
+export interface LongOptionsOptions {
+  /** False leaves out LO, and so only lengthens SYNs. */
+  lo?: boolean;
+  /** False leaves out SLO-OK. */
+  slo?: boolean;
+}
+
+/** Our SYN is padded to this Data Offset and our SYN/ACK stays under it, so that a copy of our LO shows. */
+const LONGEST_HEADER_WORDS = 15;
+
+export class LongOptions implements Extension {
+  readonly name = 'long-options';
+  readonly remembers = 'nothing';
+  readonly codepoints: readonly Codepoint[];
+  readonly synBytes: number;
+  readonly scheme: Scheme;
+  readonly lo: Codepoint;
+  readonly slo: Codepoint;
+  /** LO with the NOPs that make it whole words. */
+  readonly loBytes: number;
+
+  constructor(
+    { lo, slo }: Codepoints,
+    readonly wantsLo: boolean,
+    readonly wantsSlo: boolean,
+  ) {
+    this.lo = lo;
+    this.slo = slo;
+    this.codepoints = [lo, slo];
+    this.loBytes = alignToWord(prefixBytes(lo) + 2);
+    this.synBytes = wantsLo ? prefixBytes(lo) + 2 : prefixBytes(slo);
+    this.scheme = {
+      optionRoom: (mss, fixedBytes) =>
+        wantsLo
+          ? roomWithin(mss - this.loBytes - alignToWord(fixedBytes), fixedBytes)
+          : ORDINARY_OPTION_BYTES - fixedBytes,
+      synRoom: wantsSlo ? (wantsLo ? 0xffff : 2 * ORDINARY_OPTION_BYTES) : undefined,
+      // Only the ACK can say whether SLO was agreed.
+      resume: () => new LongOptionsNegotiation(this, wantsLo, undefined),
+      reveal: (ack) => {
+        const headerLength = this.readLo(ack);
+        return typeof headerLength === 'number' ? ack.payload(0, headerLength - ack.dataOffset) : undefined;
+      },
+    };
+  }
+
+  offer(): Negotiation {
+    return new LongOptionsNegotiation(this, this.wantsLo, this.wantsSlo);
+  }
+
+  answer(syn: Segment): Stance {
+    const lo = this.wantsLo ? placeOf(syn, this.lo, 2) : undefined;
+    const slo = this.wantsSlo && has(syn, this.slo, 0);
+    if (lo === undefined && !slo) return notOffered('LO or SLO');
+    return new LongOptionsNegotiation(this, lo !== undefined, slo, lo ?? ORDINARY_OPTION_BYTES);
+  }
+
+  /** 3: the header's length by LO, which must be the first option. */
+  readLo(segment: Segment): number | Rejection {
+    const cursor = segment.options();
+    const start = cursor.at;
+    if (!cursor.seek(this.lo)) return MISSING;
+    if (cursor.at !== start || cursor.valueLength !== 2) return BAD_LO;
+    const headerLength = 4 * cursor.bytes.readUInt16BE(cursor.valueAt);
+    return headerLength < segment.dataOffset || headerLength > segment.wireLength ? BAD_LO : headerLength;
+  }
+}
+
+class LongOptionsNegotiation implements Negotiation {
+  readonly needsFinalAck = true;
+  private deferred = NO_BYTES;
+  private sentLongestHeader = false;
+  private isCrossed = false;
+
+  constructor(
+    readonly extension: LongOptions,
+    private lo: boolean,
+    private slo: boolean | undefined,
+    readonly rank?: number,
+  ) {}
+
+  onCrossedSyn(syn: Segment): undefined {
+    // The peer's own SYN shows that it has LO, and our SYN/ACK must keep all that our SYN had.
+    this.isCrossed = true;
+    this.lo &&= has(syn, this.extension.lo, 2);
+    this.slo &&= has(syn, this.extension.slo, 0);
+    return undefined;
+  }
+
+  compose(draft: SynDraft): void {
+    if (this.lo) draft.options.push(encodeOption(this.extension.lo, [0, 0]));
+  }
+
+  finish(draft: SynDraft): void {
+    const { extension } = this;
+    const sloOk = encodeOption(extension.slo);
+    if (this.lo && draft.isAnswer && !this.isCrossed) draft.capacity -= 4;
+    // 4: SLO-OK may go unused, so it gives way to options that fit without it.
+    if (draft.repeats === 0 && this.lo && !draft.isAnswer && draft.room >= 0 && draft.room < sloOk.length)
+      this.slo = false;
+    if (this.slo) draft.options.push(sloOk);
+    if (this.slo && !draft.isStateless) this.defer(draft);
+    if (!this.lo) return;
+    if (!draft.isAnswer) draft.minOptionBytes = ORDINARY_OPTION_BYTES;
+    this.sentLongestHeader ||= !draft.isAnswer;
+    draft.padding = Kind.End;
+    const lo = draft.options.find((option) => new OptionCursor(option).seek(extension.lo)) as Buffer;
+    lo.writeUInt16BE((HEADER_BYTES + draft.optionBytes) / 4, lo.length - 2);
+  }
+
+  conclude(segment: Segment): Outcome {
+    const { extension } = this;
+    if (segment.has(Flag.Syn)) {
+      const cursor = segment.options();
+      const confirmed = this.lo && cursor.seek(extension.lo) && cursor.valueLength === 2;
+      if (
+        confirmed &&
+        this.sentLongestHeader &&
+        !this.isCrossed &&
+        cursor.bytes.readUInt16BE(cursor.valueAt) === LONGEST_HEADER_WORDS
+      )
+        return this.settle(false, false, "the peer's SYN/ACK only reflects our LO");
+      return this.settle(confirmed, Boolean(this.slo) && has(segment, extension.slo, 0), notConfirmed('LO'));
+    }
+    if (!this.lo) return this.settle(false, this.slo ?? has(segment, extension.slo, 2), notOffered('LO'));
+    const headerLength = extension.readLo(segment);
+    if (typeof headerLength === 'number') {
+      const area = new OptionCursor(segment.payload(0, headerLength - segment.dataOffset));
+      return this.settle(true, this.slo ?? (area.seek(extension.slo) || has(segment, extension.slo, 2)), '');
+    }
+    if (headerLength === BAD_LO) return { rejection: BAD_LO };
+    // Whatever followed a stripped LO would be read as data. Options before Data Offset show that none was sent.
+    const isPlain = segment.options().next() || (segment.dataOffset === HEADER_BYTES && segment.length === 0);
+    if (isPlain)
+      return this.settle(
+        false,
+        this.slo !== false && has(segment, extension.slo, 2),
+        'the final ACK of the handshake had no LO option',
+      );
+    return { declined: STRIPPED, failure: { code: 'ERR_OPTION_SPACE_UNAVAILABLE', detail: STRIPPED } };
+  }
+
+  /** The SYN keeps as many of the first options as fit. */
+  private defer(draft: SynDraft): void {
+    const { application } = draft;
+    const room = draft.room + application.length;
+    // Once a SYN has gone, it has settled which are left out.
+    let kept = draft.repeats > 0 ? application.length - this.deferred.length : 0;
+    while (draft.repeats === 0 && kept < application.length && kept + application[kept + 1] <= room)
+      kept += application[kept + 1];
+    draft.application = application.subarray(0, kept);
+    this.deferred = application.subarray(kept);
+  }
+
+  private settle(lo: boolean, slo: boolean, whyNotLo: string): Outcome {
+    const { extension, deferred } = this;
+    const declined = lo ? undefined : extension.wantsLo ? whyNotLo : 'only SLO was asked for';
+    if (!slo && deferred.length > 0)
+      return { declined, failure: synTooLarge(deferred, { SLO: notConfirmed('it') }) };
+    return {
+      declined,
+      session: lo || slo ? new LongOptionsSession(extension, lo, slo ? deferred : undefined) : undefined,
+    };
+  }
+}

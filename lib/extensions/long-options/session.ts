@@ -1,0 +1,163 @@
+// A connection with LO, SLO or both.
+import { FramingFormat } from '../../engine/layout';
+import type { Segment } from '../../engine/segment';
+import type { SegmentWriter } from '../../engine/segment-writer';
+import type { Connection } from '../../tcp/connection';
+import type { Framing, HeaderOptions, Rejection, Session } from '../../tcp/session';
+import { MIN_MSS } from '../../tcp/syn-options';
+import { alignToWord, Flag, HEADER_BYTES } from '../../wire/header';
+import { type Codepoint, encodeOption, Kind, OptionCursor } from '../../wire/options';
+import type { LongOptions } from '.';
+
+export const MISSING: Rejection = { reason: 'loMissing' };
+export const BAD_LO: Rejection = { reason: 'loMalformed' };
+const BAD_SLO: Rejection = { reason: 'sloMalformed' };
+export const STRIPPED = 'the peer confirmed LO but its segments lack it, so the path strips options';
+
+export class LongOptionsSession implements Session, Framing {
+  readonly format = FramingFormat.LongOptions;
+  readonly extendsStanding = true;
+  readonly framing: Framing | undefined;
+  /** Until the peer has sent an LO option, it may have LO off. */
+  isWatchful: boolean;
+  private slo: Buffer | undefined;
+  private connection: Connection | undefined = undefined;
+  private firstTsVal = 0;
+  private hasTimestamps = false;
+  /** The peer's deferred options in the segment being read, until they have been processed once. */
+  private arriving: Buffer | undefined = undefined;
+  private hasProcessed: boolean;
+
+  constructor(
+    readonly extension: LongOptions,
+    lo: boolean,
+    private readonly deferred: Buffer | undefined,
+  ) {
+    this.framing = lo ? this : undefined;
+    this.isWatchful = lo;
+    this.hasProcessed = deferred === undefined;
+    this.slo =
+      deferred &&
+      Buffer.concat([encodeOption(extension.slo, [deferred.length >> 8, deferred.length]), deferred]);
+  }
+
+  get codepoint(): Codepoint {
+    return this.extension.lo;
+  }
+
+  /** A peer with LO off drops a segment whose timestamps it cannot see. Without those, only its own LO is proof. */
+  get ready(): boolean {
+    return this.hasTimestamps || !this.isWatchful;
+  }
+
+  /** 4: until the first byte of data is acknowledged. */
+  get standing(): Buffer | undefined {
+    if (this.slo && this.connection && this.connection.sender.sndUna > 0) this.stopRepeating();
+    return this.slo;
+  }
+
+  get reservedBytes(): number {
+    return (this.framing ? this.slo && this.deferred : this.slo)?.length ?? 0;
+  }
+
+  start(connection: Connection): void {
+    const { timestamps } = connection.emitter;
+    this.connection = connection;
+    this.hasTimestamps = timestamps?.isStandard === true;
+    this.firstTsVal = timestamps?.tsVal(connection.host.now) ?? 0;
+    if (this.deferred?.length) connection.wantAck();
+  }
+
+  onClose(): void {
+    this.connection = undefined;
+  }
+
+  inspect(segment: Segment): Rejection | undefined {
+    if (segment.has(Flag.Syn)) return undefined;
+    const headerLength = this.framing ? this.extension.readLo(segment) : segment.dataOffset;
+    if (headerLength === MISSING && this.isWatchful)
+      return { ...MISSING, broken: { extension: this.extension, why: STRIPPED } };
+    // A reset may come from a peer that has forgotten the connection.
+    if (typeof headerLength !== 'number')
+      return headerLength === MISSING && segment.has(Flag.Rst) ? undefined : headerLength;
+    segment.extendHeader(headerLength);
+    return this.takeOutDeferred(segment);
+  }
+
+  onAccepted(segment: Segment): void {
+    const connection = this.connection as Connection;
+    const { agreement, sender } = connection;
+    if (segment.has(Flag.Syn)) return;
+    this.isWatchful = false;
+    // 4: a host that has sent no data may take the echo of a timestamp as an acknowledgement.
+    const isEchoed = this.hasTimestamps && sender.sndMax === 0 && ((segment.tsEcr - this.firstTsVal) | 0) > 0;
+    if (this.slo && isEchoed) this.stopRepeating();
+    if (!this.arriving || this.hasProcessed) return;
+    this.hasProcessed = true;
+    // The padding of the SYN would hide them.
+    const inSyn = new OptionCursor(Buffer.from(agreement.peerSynOptions, 'latin1')).gather();
+    agreement.peerSynOptions = Buffer.concat([inSyn, this.arriving]).toString('latin1');
+    const cursor = new OptionCursor(this.arriving);
+    if (cursor.seek(Kind.Mss) && cursor.valueLength === 2)
+      connection.revisePeerMss(Math.max(MIN_MSS, cursor.value.readUInt16BE()));
+  }
+
+  ordinaryRoom(): number {
+    return 0;
+  }
+
+  optionBytes(fixedBytes: number, variableBytes: number): number {
+    return this.extension.loBytes + alignToWord(fixedBytes + variableBytes);
+  }
+
+  /** 3 and 4: LO alone before Data Offset, then SLO and what it defers, then the rest, then zeros. */
+  write(writer: SegmentWriter, options: HeaderOptions): void {
+    // A reset may find a peer that has forgotten LO, and would take the rest for data.
+    const isBare = (options.flags & Flag.Rst) !== 0;
+    const optionBytes = isBare
+      ? this.extension.loBytes
+      : this.optionBytes(options.fixedBytes, options.variableBytes);
+    const words = (HEADER_BYTES + optionBytes) / 4;
+    writer.optionHead(this.extension.lo, 2);
+    writer.uint16(words);
+    writer.pad();
+    writer.endOrdinaryHeader();
+    if (isBare) return;
+    options.writeStanding();
+    options.writeFixed();
+    options.writeVariable();
+    writer.fill(Kind.End, optionBytes);
+  }
+
+  private stopRepeating(): void {
+    this.slo = undefined;
+    this.connection?.reviseOptionRoom();
+  }
+
+  /** Hides SLO and the options that it counts, which belong to the SYN. */
+  private takeOutDeferred(segment: Segment): Rejection | undefined {
+    const { lo, slo } = this.extension;
+    const [deferred, rest]: Buffer[][] = [[], []];
+    const cursor = segment.options();
+    let end: number | undefined;
+    let los = 0;
+    while (cursor.next()) {
+      const after = cursor.at + cursor.length;
+      if (cursor.codepoint === lo && this.framing && ++los > 1) return BAD_LO;
+      if (end !== undefined && cursor.at < end) {
+        if (after > end) return BAD_SLO;
+        deferred.push(cursor.raw);
+      } else if (cursor.codepoint !== slo || cursor.valueLength === 0) {
+        rest.push(cursor.raw);
+      } else if (end !== undefined || cursor.valueLength !== 2) {
+        return BAD_SLO;
+      } else {
+        end = after + cursor.bytes.readUInt16BE(cursor.valueAt);
+        if (end > cursor.end) return BAD_SLO;
+      }
+    }
+    this.arriving = end === undefined || this.hasProcessed ? undefined : Buffer.concat(deferred);
+    if (end !== undefined && !cursor.malformed) segment.setOptions(Buffer.concat(rest));
+    return undefined;
+  }
+}
