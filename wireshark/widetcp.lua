@@ -228,22 +228,25 @@ local function add_segment(tvb, pinfo, root)
 end
 
 -- The link's checksum has zero for both addresses.
-local function is_segment(text, length)
+local function is_segment(text)
+  local length = #text
   local sum = 6 + length
   for at = 1, length, 2 do sum = sum + 256 * text:byte(at) + (at < length and text:byte(at + 1) or 0) end
   return length >= TCP_BYTES and sum % 0xffff == 0
 end
 
--- With UDP offload, one captured datagram is several of equal size. Each begins with the same two ports.
+-- With UDP offload, one captured datagram is several of equal size, the last perhaps shorter.
 local function segment_size(tvb)
   local text = tvb:raw()
-  local at = TCP_BYTES
-  for _ = 1, 16 do
-    at = text:find(text:sub(1, 4), at + 1, true)
-    if not at then break end
-    if is_segment(text, at - 1) then return at - 1 end
+  if is_segment(text) then return #text end
+  local sum = 6
+  for size = 1, #text - TCP_BYTES do
+    sum = sum + (size % 2 == 1 and 256 or 1) * text:byte(size)
+    if size >= TCP_BYTES and (sum + size) % 0xffff == 0 and is_segment(text:sub(size + 1, 2 * size)) then
+      return size
+    end
   end
-  return is_segment(text, #text) and #text or nil
+  return nil
 end
 
 local function add_datagram(tvb, pinfo, root, size)

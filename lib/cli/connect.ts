@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
 import { addLinkFlags, withStack } from './link';
 import { addNetcatFlags, attach, EXTENSIONS, type NetcatFlags, sendOptions } from './netcat';
-import { parsePort, parseSeconds } from './values';
+import { parseHost, parsePort, parseSeconds } from './values';
 
 type Flags = NetcatFlags & Partial<Record<(typeof EXTENSIONS)[number], boolean>> & { timeout: number };
 
@@ -25,7 +25,7 @@ async function connect(host: string, port: number, flags: Flags): Promise<void> 
     if (flags.ttcp || flags.fastOpen) await inputIsReady();
     const socket = stack.connect({
       ...Object.fromEntries(EXTENSIONS.map((name) => [name, flags[name]])),
-      host: host.replace(/^\[(.*)\]$/, '$1'),
+      host,
       port,
       allowHalfOpen: true,
       noDelay: true,
@@ -43,7 +43,7 @@ async function connect(host: string, port: number, flags: Flags): Promise<void> 
 export function defineConnect(command: Command): Command {
   command
     .description('Connect, send standard input and print what comes back, with any TCP options.')
-    .argument('<host>', 'a name or IP address')
+    .argument('<host>', 'a name or IP address', parseHost)
     .argument('<port>', 'the TCP port', parsePort)
     .option(
       '-t, --timeout <seconds>',

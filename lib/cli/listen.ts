@@ -1,10 +1,13 @@
 import { once } from 'node:events';
 import { type Command, Option } from 'commander';
+import { type Codepoints, resolveCodepoints } from '../extensions/codepoints';
 import { OPTION_SPACES } from '../extensions/registry';
+import { resolveSettings } from '../net/connection-options';
 import type { AddressInfo, OptionEvent, ServerOptions, Socket, Stack } from '../public';
+import { encodeApplicationOption } from '../wire/application-options';
 import { addLinkFlags, withStack } from './link';
 import { addNetcatFlags, announce, attach, EXTENSIONS, type NetcatFlags, sendOptions } from './netcat';
-import { CommandError, Exit, formatEnd, warn } from './output';
+import { CommandError, Exit, formatEnd, inFlags, warn } from './output';
 import { ProbeResponder } from './probe-responder';
 import { parsePort } from './values';
 
@@ -16,14 +19,14 @@ interface Flags extends NetcatFlags {
   synCookies?: ServerOptions['synCookies'];
 }
 
-/** After the client's FIN, standard input that has given nothing for this long is taken to have nothing to give. */
-const SILENT_INPUT = 500;
 const MAX_WAITING = 128;
 const MAX_HELD_OPTIONS = 4096;
 
 function settingsOf(flags: Flags): ServerOptions {
   return {
     ...Object.fromEntries(EXTENSIONS.map((name) => [name, flags.extensions])),
+    // An Echo that nobody asked for could get the SYN/ACK of a plain client dropped.
+    echo: flags.extensions && { ask: false },
     ...(flags.trust && { ttcp: { trust: flags.trust } }),
     optionSpace: flags.optionSpace ?? OPTION_SPACES,
     requireOptionSpace: flags.requireOptionSpace,
@@ -32,6 +35,19 @@ function settingsOf(flags: Flags): ServerOptions {
     allowHalfOpen: true,
     noDelay: true,
   };
+}
+
+/** Finds now what would otherwise fail only when a client has come. */
+function checkSendable(flags: Flags, settings: ServerOptions, codepoints: Codepoints): void {
+  if (flags.sendEcho && !flags.extensions)
+    throw new CommandError('--send-echo needs Echo. Leave out --no-extensions.', Exit.Usage);
+  const { reserved } = resolveSettings(
+    settings,
+    { codepoints, reserved: new Set([codepoints.edo]) },
+    () => {},
+  );
+  for (const option of [...(flags.option ?? []), ...(flags.segmentOption ?? [])])
+    encodeApplicationOption('option', option, reserved);
 }
 
 /** Keeps the options that come while the socket waits for its turn. The result emits them again. */
@@ -49,14 +65,13 @@ async function converse(socket: Socket, flags: Flags, releaseOptions: () => void
   if (socket.destroyed) throw socket.errored ?? new CommandError('the client has gone.', Exit.Failed);
   const done = attach(socket, flags);
   releaseOptions();
-  const endIfSilent = (): void =>
-    void setTimeout(() => socket.bytesWritten === 0 && socket.end(), SILENT_INPUT).unref();
-  if (socket.readableEnded) endIfSilent();
-  else socket.on('end', endIfSilent);
   try {
     if (!socket.writableEnded) sendOptions(socket, flags);
   } catch (error) {
-    socket.destroy(error as Error);
+    // The client must not take this for a clean end.
+    socket.resetAndDestroy();
+    await done;
+    throw error;
   }
   await done;
 }
@@ -64,6 +79,8 @@ async function converse(socket: Socket, flags: Flags, releaseOptions: () => void
 /** Clients take turns. Without --keep-open, the first is the only one. */
 async function listen(stack: Stack, port: number, flags: Flags): Promise<void> {
   const settings = settingsOf(flags);
+  const codepoints = resolveCodepoints(flags.codepoint);
+  checkSendable(flags, settings, codepoints);
   const server = stack.createServer(settings).listen({ port, host: flags.host });
   server.maxConnections = MAX_WAITING;
   await once(server, 'listening');
@@ -73,7 +90,7 @@ async function listen(stack: Stack, port: number, flags: Flags): Promise<void> {
     { event: 'listening', address, port, udpPort: stack.udpPort },
     `Listening on ${formatEnd(address, port)}`,
   );
-  const probes = new ProbeResponder(settings, (remoteAddress) =>
+  const probes = new ProbeResponder(settings, codepoints, (remoteAddress) =>
     announce(flags, { event: 'probed', remoteAddress }, `Probed by ${remoteAddress}`),
   );
   let turn: Promise<void> | undefined;
@@ -83,7 +100,7 @@ async function listen(stack: Stack, port: number, flags: Flags): Promise<void> {
       if (await probes.claims(socket, releaseOptions)) return;
       if (flags.keepOpen)
         turn = Promise.resolve(turn).then(() =>
-          converse(socket, flags, releaseOptions).catch(({ message }) => warn(message)),
+          converse(socket, flags, releaseOptions).catch((error) => warn(inFlags(error))),
         );
       else if (turn) socket.resetAndDestroy();
       else turn = converse(socket, flags, releaseOptions).then(resolve, reject);

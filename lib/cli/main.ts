@@ -5,7 +5,7 @@ import { defineConnect } from './connect';
 import { defineDecode } from './decode';
 import { defineDoctor } from './doctor';
 import { defineListen } from './listen';
-import { CommandError, Exit, toJson, warn } from './output';
+import { CommandError, Exit, inFlags, toJson, warn } from './output';
 import { defineProbe } from './probe';
 
 const COMMANDS = {
@@ -15,20 +15,6 @@ const COMMANDS = {
   decode: defineDecode,
   doctor: defineDoctor,
 };
-
-/** The library's messages name its settings, and a user here has flags. */
-const FLAGS: [RegExp, string][] = [
-  [/(use|set) optionSpace: '([\w-]+)'/g, '$1 --option-space $2'],
-  [/"optionSpace"|optionSpace/g, '--option-space'],
-  [/requireOptionSpace/g, '--require-option-space'],
-  [/"?synOptions(\[\d+\])?(\.data)?"?/g, '--syn-option'],
-  [/"options\[\d+\](\.data)?"/g, '--segment-option'],
-  [/"option(\.data)?"|sendOption\(\)/g, '--option'],
-  [/"ttcp\.trust"/g, '--trust'],
-  [/"codepoints[\w.]*"/g, '--codepoint'],
-  [/link\.peerPort/g, '--udp-port'],
-  [/, or free 10 bytes with timestamps: false/g, ''],
-];
 
 function exitOf(error: CodedError): Exit {
   if (error instanceof CommandError) return error.exit;
@@ -43,10 +29,7 @@ function report(error: CodedError): void {
   }
   // An error without a code is a fault of ours, and its trace is wanted.
   if (typeof error.code !== 'string') throw error;
-  const message =
-    error instanceof CommandError
-      ? error.message
-      : FLAGS.reduce((text, [name, flag]) => text.replace(name, flag), error.message);
+  const message = inFlags(error);
   if (process.argv.includes('--json'))
     process.stdout.write(toJson({ event: 'error', code: error.code, message }));
   warn(message);

@@ -1,14 +1,18 @@
 // What `listen` and `connect` share: their settings, and a socket joined to standard input and output.
+import { fstatSync } from 'node:fs';
 import { Transform } from 'node:stream';
 import type { Command } from 'commander';
 import type { OptionSpace, Socket } from '../public';
+import type { CodedError } from '../util/errors';
 import type { ApplicationOption } from '../wire/application-options';
-import type { ReceivedOption } from '../wire/options';
+import { isCoreCodepoint, type ReceivedOption } from '../wire/options';
 import type { LinkFlags } from './link';
-import { formatEnd, toJson } from './output';
+import { CommandError, Exit, formatEnd, toJson, warn } from './output';
 import { addOption, addSchemes, parseHex } from './values';
 
 export const EXTENSIONS = ['aggregate', 'echo', 'echoCookie', 'rfc1072Echo', 'fastOpen', 'ttcp'] as const;
+
+const REMINDER_DELAY = 1000;
 
 export interface NetcatFlags extends LinkFlags {
   optionSpace?: OptionSpace[];
@@ -23,6 +27,10 @@ export interface NetcatFlags extends LinkFlags {
 
 export function addNetcatFlags(command: Command, defaultSchemes: string): Command {
   return command
+    .hook('preAction', () => {
+      if (fstatSync(0).isDirectory())
+        throw new CommandError('standard input is a folder. Give a file.', Exit.Usage);
+    })
     .optionsGroup('TCP options (ID is an ExID such as a001, or kind:77; each flag may be repeated):')
     .option('-o, --option <id=hex>', 'bind an option to the first byte sent', addOption)
     .option('--syn-option <id=hex>', 'put an option in the SYN or SYN/ACK', addOption)
@@ -53,6 +61,7 @@ export function announce(flags: NetcatFlags, event: object, text: string): void 
 function announceConnection(socket: Socket, flags: NetcatFlags): void {
   const { remoteAddress, remotePort, optionSpace, peerSynOptions } = socket;
   const { extensions, declined, optionRoom } = socket.info();
+  const inSyn = peerSynOptions.filter(({ kind }) => !isCoreCodepoint(kind)).map(describeOption);
   // A listener accepts everything, and only a client has asked for what is off.
   const reasons = socket.server
     ? []
@@ -69,8 +78,8 @@ function announceConnection(socket: Socket, flags: NetcatFlags): void {
       optionRoom,
       synOptions: peerSynOptions.map(fieldsOf),
     },
-    `Connected to ${formatEnd(remoteAddress, remotePort)} with ${extensions.join(', ') || 'plain TCP'}${reasons.join('')}\n` +
-      `  its SYN had ${peerSynOptions.map(describeOption).join(' ')}`,
+    `Connected to ${formatEnd(remoteAddress, remotePort)} with ${extensions.join(', ') || 'plain TCP'}${reasons.join('')}` +
+      (inSyn.length > 0 ? `\n  its SYN had ${inSyn.join(' ')}` : ''),
   );
 }
 
@@ -109,7 +118,22 @@ export function attach(socket: Socket, flags: NetcatFlags): Promise<void> {
   (flags.json ? socket.pipe(dataEvents()) : socket).pipe(stdout, { end: false });
   if (stdin.readableEnded) socket.end();
   else stdin.pipe(socket);
-  if (stdin.isTTY) socket.on('end', () => socket.end());
+  const onPeerEnd = (): void => {
+    if (stdin.isTTY) socket.end();
+    const remind = (): unknown =>
+      !stdin.readableEnded &&
+      socket.writable &&
+      socket.bytesWritten === 0 &&
+      !flags.quiet &&
+      warn('the peer has finished. Waiting for standard input to end.');
+    setTimeout(remind, REMINDER_DELAY).unref();
+  };
+  if (socket.readableEnded) onPeerEnd();
+  else socket.on('end', onPeerEnd);
+  socket.on('error', (error: Error) => {
+    if (socket.remoteAddress && (error as CodedError).code?.match(/^E[A-Z]+$/))
+      error.message += ` (with ${formatEnd(socket.remoteAddress, socket.remotePort)}, after ${socket.bytesRead} bytes in)`;
+  });
   return new Promise<void>((resolve, reject) => socket.on('error', reject).on('close', () => resolve()))
     .finally(() => stdin.unpipe(socket))
     .then(() => {

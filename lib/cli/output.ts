@@ -20,6 +20,33 @@ export class CommandError extends Error {
   }
 }
 
+/** The library's messages name its settings, and a user here has flags. */
+const FLAGS: [RegExp, string][] = [
+  [/(use|set) optionSpace: '([\w-]+)'/g, '$1 --option-space $2'],
+  [/"optionSpace"|optionSpace/g, '--option-space'],
+  [/requireOptionSpace/g, '--require-option-space'],
+  [/"?synOptions(\[\d+\])?(\.data)?"?/g, '--syn-option'],
+  [/"options\[\d+\](\.data)?"/g, '--segment-option'],
+  [/"option(\.data)?"|sendOption\(\)/g, '--option'],
+  [/"ttcp\.trust"/g, '--trust'],
+  [/"codepoints[\w.]*"/g, '--codepoint'],
+  [/link\.peerPort/g, '--udp-port'],
+  [/, or free 10 bytes with timestamps: false/g, ''],
+  [/"(ttcp|aggregate)"/g, '--$1'],
+  [/"fastOpen"/g, '--fast-open'],
+  [/"echoCookie"/g, '--echo-cookie'],
+  [/"rfc1072Echo"/g, '--rfc1072-echo'],
+  [/Set echo: true at both ends/g, 'Turn Echo on at both ends'],
+  [/Choose another kind or ExID/g, '$&, or turn off the extension that has it'],
+  // A listener has every extension on, and its client has asked for few.
+  [/ [\w-]+ is off: (the peer's SYN (did|was) not|neither)[^.]*\./g, ''],
+];
+
+export function inFlags(error: Error): string {
+  if (error instanceof CommandError) return error.message;
+  return FLAGS.reduce((text, [name, flag]) => text.replace(name, flag), error.message);
+}
+
 /** Anything but printable ASCII becomes an escape, so that no byte from the wire can steer a terminal. */
 export function escapeBytes(bytes: Buffer): string {
   const SHORT: Record<string, string> = { '\n': '\\n', '\r': '\\r', '\t': '\\t', '"': '\\"', '\\': '\\\\' };

@@ -1,4 +1,5 @@
 // The listener's half of a probe.
+import type { Codepoints } from '../extensions/codepoints';
 import type { ServerOptions, Socket } from '../public';
 import { EXTENSIONS } from './netcat';
 import { FAREWELL, GREETING, type Report, readSample, sendSample } from './probe-sample';
@@ -8,11 +9,12 @@ const GREETING_WAIT = 300;
 const IDLE_LIMIT = 30_000;
 
 export class ProbeResponder {
-  /** While a probe runs, all that comes from its address is part of it: a path may block or corrupt the greeting. */
+  /** While a probe runs, a silent connection from its address may be a trial that the path has blocked. */
   private prober: { address: string | undefined; until: number } | undefined = undefined;
 
   constructor(
     private readonly settings: ServerOptions,
+    private readonly codepoints: Codepoints,
     private readonly onProbe: (address: string | undefined) => void,
   ) {}
 
@@ -21,7 +23,8 @@ export class ProbeResponder {
     const address = socket.remoteAddress;
     const startedEarly = socket.info().halfSynchronized;
     const isExpected = this.prober?.address === address && Date.now() < (this.prober?.until ?? 0);
-    if (!isExpected && !(await beginsWithGreeting(socket))) return false;
+    const wait = isExpected ? IDLE_LIMIT : GREETING_WAIT + 2 * socket.info().rtt;
+    if (!(await beginsWithGreeting(socket, wait))) return isExpected && socket.errored !== null;
     if (!isExpected) this.onProbe(address);
     this.prober = { address, until: Date.now() + IDLE_LIMIT };
     socket.setTimeout(IDLE_LIMIT, () => socket.destroy());
@@ -36,6 +39,7 @@ export class ProbeResponder {
         ...findings,
         accepts: [...[settings.optionSpace ?? []].flat(), ...EXTENSIONS.filter((name) => settings[name])],
         synExids: socket.peerSynOptions.flatMap(({ exid }) => exid ?? []),
+        codepoints: this.codepoints,
         startedEarly,
         trustsAnyone: typeof settings.ttcp === 'object',
       };
@@ -52,7 +56,7 @@ export class ProbeResponder {
 }
 
 /** Leaves the data where it was. */
-function beginsWithGreeting(socket: Socket): Promise<boolean> {
+function beginsWithGreeting(socket: Socket, wait: number): Promise<boolean> {
   return new Promise((resolve) => {
     const decide = (isProbe: boolean): void => {
       clearTimeout(timer);
@@ -65,7 +69,7 @@ function beginsWithGreeting(socket: Socket): Promise<boolean> {
       // A probe writes its greeting at once, so that comes in one piece.
       decide(first.subarray(0, GREETING.length).equals(GREETING));
     };
-    const timer = setTimeout(decide, GREETING_WAIT + 2 * socket.info().rtt, false);
-    socket.on('readable', look);
+    const timer = setTimeout(decide, wait, false).unref();
+    socket.on('readable', look).once('close', () => decide(false));
   });
 }

@@ -24,6 +24,7 @@ export interface Findings {
 /** What the listener saw, and what it has on. */
 export interface Report extends Findings {
   accepts: string[];
+  codepoints: object;
   synExids: number[];
   startedEarly: boolean;
   trustsAnyone: boolean;

@@ -1,4 +1,6 @@
 // The client's half of a probe: one trial for each scheme and extension.
+import { isDeepStrictEqual } from 'node:util';
+import type { Codepoints } from '../extensions/codepoints';
 import type { ConnectOptions, SocketInfo, Stack } from '../public';
 import type { CodedError } from '../util/errors';
 import { experimental } from '../wire/options';
@@ -71,8 +73,11 @@ function exchange(
       if (!socket.readableEnded) socket.destroy();
     });
     socket.on('timeout', () => {
+      const hint = socket.connecting
+        ? ''
+        : ' after the handshake, so the path may drop large segments or these options';
       Object.assign(outcome, {
-        error: new CommandError(`nothing came for ${timeout / 1000} s`, Exit.Failed, 'ETIMEDOUT'),
+        error: new CommandError(`nothing came for ${timeout / 1000} s${hint}`, Exit.Failed, 'ETIMEDOUT'),
       });
       if (socket.connecting) socket.destroy();
       else socket.resetAndDestroy();
@@ -104,8 +109,7 @@ export class Prober {
   constructor(
     private readonly stack: Stack,
     private readonly target: Target,
-    /** To know the EchoCookie option in the listener's report. */
-    private readonly echoCookie: number,
+    private readonly codepoints: Codepoints,
   ) {}
 
   /** The first must be 'options', which also finds out what the listener has on. */
@@ -137,9 +141,18 @@ export class Prober {
     const { report, error, info } = plain.report ? plain : await exchange(this.stack, this.target, {}, false);
     if (!report) {
       const cause =
-        info.mss > 0 ? `what listens there is not "widetcp listen"` : (error?.message ?? 'no answer');
-      const fix = `Run "widetcp listen ${port}" on ${host}, with the same --link.`;
+        info.mss > 0 && error?.code !== 'ETIMEDOUT'
+          ? `what listens there is not "widetcp listen"`
+          : (error?.message ?? 'no answer');
+      const fix = `Run "widetcp listen ${port}" on ${host}, with the same --link, or raise --timeout.`;
       throw new CommandError(`cannot probe: ${cause.replace(/\.$/, '')}. ${fix}`, Exit.Failed, error?.code);
+    }
+    if (!isDeepStrictEqual(report.codepoints, this.codepoints)) {
+      await this.finish();
+      throw new CommandError(
+        'the listener has other codepoints. Give both ends the same --codepoint flags.',
+        Exit.Usage,
+      );
     }
     this.listener = report;
     const inSyn: Verdict = report.synExids.includes(PROBE_EXID)
@@ -161,8 +174,8 @@ export class Prober {
     if (broken) return broken;
     if (!this.listener.accepts.includes(name)) return ['falls back', 'the listener has it off'];
     if (name === 'echoCookie')
-      return report?.synExids.some((exid) => experimental(exid) === this.echoCookie) ||
-        this.echoCookie < experimental(0)
+      return report?.synExids.some((exid) => experimental(exid) === this.codepoints.echoCookie) ||
+        this.codepoints.echoCookie < experimental(0)
         ? ['works', 'its offer arrives; a server uses it only under pressure']
         : ['stripped', 'its offer did not arrive'];
     if (!info.extensions.includes(name)) {

@@ -3,7 +3,7 @@ import { resolveCodepoints } from '../extensions/codepoints';
 import { addLinkFlags, type LinkFlags, withStack } from './link';
 import { formatTable, print, showProgress, toJson } from './output';
 import { Prober, SCHEMES, TRIAL_NAMES, type Trial } from './probe-trials';
-import { parsePort, parseSeconds } from './values';
+import { parseHost, parsePort, parseSeconds } from './values';
 
 interface Flags extends LinkFlags {
   timeout?: number;
@@ -20,8 +20,8 @@ export function recommend(trials: readonly Trial[]): string | null {
 
 function probe(host: string, port: number, flags: Flags): Promise<void> {
   return withStack(flags, port, false, async (stack) => {
-    const target = { host: host.replace(/^\[(.*)\]$/, '$1'), port, timeout: flags.timeout ?? 5000 };
-    const prober = new Prober(stack, target, resolveCodepoints(flags.codepoint).echoCookie);
+    const target = { host, port, timeout: flags.timeout ?? 5000 };
+    const prober = new Prober(stack, target, resolveCodepoints(flags.codepoint));
     const trials: Trial[] = [];
     for (const name of TRIAL_NAMES) {
       showProgress(`Trying ${name} (${trials.length + 1} of ${TRIAL_NAMES.length})`);
@@ -41,7 +41,7 @@ function probe(host: string, port: number, flags: Flags): Promise<void> {
 export function defineProbe(command: Command): Command {
   command
     .description('Try each scheme and extension against your own "widetcp listen", and say which to use.')
-    .argument('<host>', 'where the listener runs')
+    .argument('<host>', 'where the listener runs', parseHost)
     .argument('<port>', 'its TCP port', parsePort)
     .option(
       '-t, --timeout <seconds>',

@@ -23,6 +23,12 @@ export const integerIn =
 
 export const parsePort = integerIn(1, 0xffff);
 
+/** An IPv6 address may have brackets. */
+export function parseHost(text: string): string {
+  if (text.trim() === '') throw new InvalidArgumentError('It is empty. Give a name or an IP address.');
+  return text.replace(/^\[(.*)\]$/, '$1');
+}
+
 export function parseSeconds(text: string): number {
   if (Number(text) > 0 && Number(text) <= 86_400) return 1000 * Number(text);
   throw new InvalidArgumentError('It must be a number of seconds above 0, and at most a day.');

@@ -57,16 +57,15 @@ function isSegment(bytes: Buffer): boolean {
   );
 }
 
-/** With UDP offload, one captured datagram is several of equal size. Each begins with the same two ports. */
+/** With UDP offload, one captured datagram is several of equal size, the last perhaps shorter. */
 function segmentSize(bytes: Buffer): number | undefined {
-  const ports = bytes.subarray(0, 4);
-  for (
-    let at = bytes.indexOf(ports, HEADER_BYTES), tries = 0;
-    at > 0 && tries < 16;
-    at = bytes.indexOf(ports, at + 1), tries++
-  )
-    if (isSegment(bytes.subarray(0, at))) return at;
-  return isSegment(bytes) ? bytes.length : undefined;
+  if (isSegment(bytes)) return bytes.length;
+  for (let size = 1, sum = TCP; size + HEADER_BYTES <= bytes.length; size++) {
+    sum += size % 2 ? bytes[size - 1] << 8 : bytes[size - 1];
+    if (size >= HEADER_BYTES && (sum + size) % 0xffff === 0 && isSegment(bytes.subarray(size, 2 * size)))
+      return size;
+  }
+  return undefined;
 }
 
 /** `isLink` says whether a UDP port is known to be the link's, for datagrams whose checksum cannot say. */

@@ -104,7 +104,11 @@ export class Decoder {
     const { segment, claim } = reading;
     if (claim) reading.follow(claim);
     const isRepeat = from.isn === segment.seq && conversation.scheme === 'inner-space';
-    Object.assign(from, { isn: segment.seq, offers: reading.offers, unframedBytes: reading.unframedBytes });
+    Object.assign(from, {
+      isn: segment.seq,
+      offers: segment.missing > 0 ? undefined : reading.offers,
+      unframedBytes: reading.unframedBytes,
+    });
     if (!(segment.flags & Flag.Ack) || isRepeat) return;
     // The Aggregated option may hide any offer, so only the segments themselves can tell.
     const isOpaque = segment.options.some(({ name, data }) => name === 'aggregated' && data.length > 1);

@@ -6,7 +6,7 @@ import { wrapSyn } from '../extensions/inner-space/syn-format';
 import { OPTION_SPACES, type OptionSpace } from '../extensions/registry';
 import { MAX_EXTEND_BYTES } from '../extensions/tcpct/formats';
 import { invalidValue, optionTooLarge } from '../util/errors';
-import { checkChoice, checkInteger, checkKeys, checkObject } from '../util/validate';
+import { checkChoice, checkInteger, checkKeys } from '../util/validate';
 import { isV4 } from '../wire/address';
 import { alignToWord, Flag, HEADER_BYTES, NO_BYTES, ORDINARY_OPTION_BYTES } from '../wire/header';
 import { encodeOption, padOptions, prefixBytes } from '../wire/options';
@@ -44,6 +44,10 @@ interface Parts {
 
 type Framer = (plain: Parts, long: Buffer, codepoints: Codepoints, fields: SegmentFields) => Parts;
 
+const FIELDS =
+  'source destination sourcePort destinationPort seq ack flags window options payload optionSpace longOptions cookiePair relativeSeq'.split(
+    ' ',
+  );
 const MAX_SEGMENT_BYTES = 65_515;
 const shorts = (...values: number[]): number[] => values.flatMap((value) => [value >> 8, value]);
 const zeroPadded = (bytes: Buffer, length = alignToWord(bytes.length)): Buffer =>
@@ -125,7 +129,7 @@ export function encodeSegment(
   fields: SegmentFields,
   settings: { codepoints?: CodepointOptions } = {},
 ): Buffer {
-  checkObject('fields', fields);
+  checkKeys('fields', fields, FIELDS);
   checkKeys('settings', settings, ['codepoints']);
   const { source, destination } = fields;
   if (isV4(addressOf('source', source)) !== isV4(addressOf('destination', destination)))

@@ -15,6 +15,11 @@ import {
 import type { Codepoints } from './codepoints';
 import { lastValue, notConfirmed } from './reading';
 
+export interface EchoOptions {
+  /** False keeps a server from asking, in its SYN/ACK, a client that did not. */
+  ask?: boolean;
+}
+
 export class Echo implements Extension {
   readonly name = 'echo';
   readonly remembers = 'options';
@@ -23,7 +28,10 @@ export class Echo implements Extension {
   readonly echo: Codepoint;
   readonly reply: Codepoint;
 
-  constructor({ echo, echoReply }: Codepoints) {
+  constructor(
+    { echo, echoReply }: Codepoints,
+    readonly asks: boolean,
+  ) {
     this.echo = echo;
     this.reply = echoReply;
     this.codepoints = [echo, echoReply];
@@ -62,7 +70,11 @@ class EchoNegotiation implements Negotiation {
     const { extension, offered } = this;
     const option = (offered && extension.replyTo(offered)) ?? encodeOption(extension.echo);
     // A SYN/ACK may ask too, where that costs nothing else its place.
-    if (offered || !draft.isAnswer || (!draft.isStateless && draft.room >= 2 * option.length))
+    if (
+      offered ||
+      !draft.isAnswer ||
+      (extension.asks && !draft.isStateless && draft.room >= 2 * option.length)
+    )
       draft.options.push(option);
   }
 

@@ -5,7 +5,7 @@ import { codedError, invalidType, invalidValue } from '../util/errors';
 import { checkBoolean, checkChoice, checkFunction, checkInteger, checkKeys } from '../util/validate';
 import { Aggregated, type AggregateOptions, type OptionBit } from './aggregated';
 import { CODEPOINT_NAMES, type Codepoints, parseCodepoint } from './codepoints';
-import { Echo } from './echo';
+import { Echo, type EchoOptions } from './echo';
 import { EchoCookie } from './echo-cookie';
 import { Edo, type EdoOptions } from './edo';
 import { ExtendedSegments, type ExtendedSegmentsOptions } from './extended-segments';
@@ -27,7 +27,7 @@ export interface ExtensionOptions {
   innerSpace?: InnerSpaceOptions;
   tcpct?: TcpctOptions;
   aggregate?: boolean | AggregateOptions;
-  echo?: boolean;
+  echo?: boolean | EchoOptions;
   echoCookie?: boolean;
   rfc1072Echo?: boolean;
   fastOpen?: boolean | FastOpenOptions;
@@ -138,8 +138,7 @@ const OTHERS: Record<string, Maker> = {
   echoCookie: ({ echoCookie = false }, { codepoints }) =>
     new EchoCookie(codepoints.echoCookie, checkBoolean('echoCookie', echoCookie)),
   echo({ echo }, { codepoints }) {
-    checkBoolean('echo', echo);
-    return new Echo(codepoints);
+    return new Echo(codepoints, checkBoolean('echo.ask', settingsOf('echo', echo, ['ask']).ask ?? true));
   },
   fastOpen({ fastOpen }, { codepoints }) {
     const { rotation = 3_600_000 } = settingsOf('fastOpen', fastOpen, ['rotation']);

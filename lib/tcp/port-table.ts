@@ -33,6 +33,7 @@ export class PortTable extends Timer {
   private readonly list: Port[] = [];
   private releases = 0;
   private countedSince = -Infinity;
+  private busyUntil = -Infinity;
 
   constructor(
     private readonly link: Link,
@@ -108,8 +109,7 @@ export class PortTable extends Timer {
   /** Releases the spare ports, unless they are still being used. */
   onTimer(): void {
     const { now, timers } = this.scheduler;
-    if (now < this.countedSince + 2 * SPARE_LIFETIME && this.releases > RELEASES_BEFORE_SPARING)
-      timers.fireBy(this, now + SPARE_LIFETIME);
+    if (now < this.busyUntil) timers.fireBy(this, this.busyUntil);
     else for (const port of this.list.filter(({ users }) => users === 0)) this.release(port);
   }
 
@@ -127,10 +127,10 @@ export class PortTable extends Timer {
 
   private keepsSpares(): boolean {
     const { now, timers } = this.scheduler;
-    const isBusy = ++this.releases > RELEASES_BEFORE_SPARING;
     if (now >= this.countedSince + SPARE_LIFETIME) [this.releases, this.countedSince] = [0, now];
-    if (!isBusy || this.list.length > 2 * PORTS_BEFORE_SHARING) return false;
-    timers.fireBy(this, now + SPARE_LIFETIME);
+    if (++this.releases > RELEASES_BEFORE_SPARING) this.busyUntil = now + SPARE_LIFETIME;
+    if (now >= this.busyUntil || this.list.length > 2 * PORTS_BEFORE_SHARING) return false;
+    timers.fireBy(this, this.busyUntil);
     return true;
   }
 

@@ -27,7 +27,7 @@ afterAll(() => {
   for (const { namespace } of [left, right]) namespace.close();
 });
 
-async function listen(flags = [], input = undefined) {
+async function listen(flags = [], input = '') {
   const port = nextPort++;
   const listener = startCommand(['listen', port, ...flags], { namespace: left.namespace, input });
   await listener.says(/listening/i);
@@ -64,6 +64,8 @@ test.each([
   ['connect ::1 80 --link packet', 2, /--interface/],
   ['connect ::1 80 -i nothing0', 2, /no such interface/],
   ['connect ::1 80 -w /nowhere/a.pcapng', 2, /cannot write the capture/],
+  ['listen 80 -o kind:6=01', 2, /turn off the extension/],
+  ['connect  80', 2, /It is empty/],
   ['listen 80 --trust everyone', 2, /--trust must be/],
   ['decode /nowhere/a.pcap', 2, /no such file/],
   ['connect 127.0.0.1 9', 1, /ECONNREFUSED/],
@@ -92,13 +94,13 @@ test.each([...SCHEMES.map((scheme) => ['udp', scheme]), ['raw', 'edo'], ['packet
     for (const [index, { status, stdout, stderr }] of results.entries()) {
       expect([status, stdout === noise(1e6, index + 1).toString('latin1')]).toEqual([0, true]);
       expect(stderr).toMatch(
-        new RegExp(`with ${scheme}\n.*\nOption at byte 0: a001=(0f){200}\nClosed: 1000000 bytes in`),
+        new RegExp(`with ${scheme}\n(.*\n)?Option at byte 0: a001=(0f){200}\nClosed: 1000000 bytes in`),
       );
     }
   },
 );
 
-test('--json gives events, and a listener with nothing to say ends when its client has', async () => {
+test('--json gives events', async () => {
   const listener = await listen(['--json']);
   const flags = [
     '--json',
@@ -131,6 +133,14 @@ test('--keep-open serves clients in turn, until an interrupt', async () => {
   await listener.says(/one two/);
   listener.child.kill('SIGINT');
   expect(await listener.done).toMatchObject({ status: 130, stdout: 'one two' });
+});
+
+test('input that comes after the peer has finished is still sent', async () => {
+  const listener = await listen([], null);
+  const client = listener.client('connect');
+  await listener.says(/Waiting for standard input/);
+  listener.child.stdin.end('late');
+  expect(await client).toMatchObject({ status: 0, stdout: 'late' });
 });
 
 describe('probe', () => {
@@ -188,6 +198,20 @@ describe('probe', () => {
       resultsOf(await listen(), '--timeout', '2'),
     );
     expect(results).toMatchObject({ tcpct: 'blocked', edo: 'works' });
+  });
+
+  test('a probe that was refused for its codepoints, or cut short, leaves the listener to its client', async () => {
+    const listener = await listen();
+    expect(await listener.client('probe', ['--codepoint', 'edo=kind:200'])).toMatchObject({
+      status: 2,
+      stderr: expect.stringMatching(/other codepoints/),
+    });
+    const probe = startCommand(['probe', left.v4, nextPort - 1], { namespace: right.namespace });
+    await probe.says(/Trying tcpct/);
+    probe.child.kill('SIGTERM');
+    await probe.done;
+    expect(await listener.client('connect', [], 'precious')).toMatchObject({ status: 0, stdout: '' });
+    expect((await listener.done).stdout).toBe('precious');
   });
 
   test('another server is not taken for a listener', async () => {

@@ -195,15 +195,17 @@ test('the UDP link is read from a real capture with offload, by the command and 
     dumpcap.stdout.pipe(live.child.stdin);
     for (let said = ''; !said.includes('File:'); ) said += await once(dumpcap.stderr, 'data');
     const flags = ['7000', '--link', 'udp', '-s', 'inner-space'];
-    const listener = startCommand(['listen', ...flags], { namespace });
+    const listener = startCommand(['listen', ...flags], { namespace, input: '' });
     await listener.says(/Listening/);
     await runCommand(['connect', '::1', ...flags, '-o', `a001=${OPTION.data.toString('hex')}`], {
       namespace,
       input: noise(50_000),
     });
-    await live.says(/"sourcePort":7000.*"FIN"/);
+    await live.says(/"destinationPort":7000.*"FIN"/);
     dumpcap.kill('SIGINT');
-    const segments = jsonLines((await live.done).stdout);
+    const { stdout, stderr } = await live.done;
+    const segments = jsonLines(stdout);
+    expect(stderr).not.toMatch(/mid-connection/);
     expect([dataTo(7000, segments), optionsOf(segments).length]).toEqual([noise(50_000).toString('hex'), 1]);
     expect(new Set(segments.map(({ number }) => number)).size).toBeLessThan(segments.length);
     const frames = dissect(file, 'widetcp_udp && tcp.dstport == 7000 && !tcp.analysis.retransmission', [

@@ -124,6 +124,7 @@ test.each([
   [{ optionSpace: 'edo', flags: 2 }, /left out of a SYN/],
   [{ optionSpace: 'tcpct' }, /"cookiePair"/],
   [{ destination: '::1' }, /same IP version/],
+  [{ data: payload }, /keys among/],
   [{ sourcePort: -1 }, /"sourcePort"/],
   [{ payload: 'text' }, /"payload" must be a Buffer/],
   [{ payload: Buffer.alloc(65_500) }, /"payload" must be short/],

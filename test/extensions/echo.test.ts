@@ -28,6 +28,7 @@ describe('Echo and Echo Reply', () => {
       ['cb0399'],
     ]);
     expect((await server.accept({ ...ON, ackOptions: [hex('cb02')] })).options).toContain('ca02');
+    expect((await new Peer(BARE).accept({ echo: { ask: false } })).options).toEqual(['020405b4']);
     server.socket.echo(hex('01'));
     expect(optionsOf(await server.wait())).toEqual([['ca0301']]);
   });

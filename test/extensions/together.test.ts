@@ -215,3 +215,14 @@ test.each([
     far,
   ]);
 });
+
+test('settings that the caller changes between connects are read again', async () => {
+  const client = { optionSpace: ['edo'], ttcp: { trust: [] } };
+  const { ask } = service({ client, server: { optionSpace: SCHEMES } });
+  const chosen = [(await ask('a')).socket.optionSpace];
+  client.optionSpace[0] = 'tcpct';
+  await expect(ask('b')).rejects.toThrow(/cannot be offered/);
+  client.ttcp = false;
+  chosen.push((await ask('c')).socket.optionSpace);
+  expect(chosen).toEqual(['edo', 'tcpct']);
+});

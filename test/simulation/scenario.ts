@@ -176,9 +176,13 @@ export async function checkScenario({
     boxes.includes('dropSynData') &&
     near.got.error?.code === 'ETIMEDOUT' &&
     [shared.optionSpace].flat().includes('inner-space');
-  // A burst is counted in packets, so one can outlast every retransmission and keep-alive.
+  // A burst is counted in packets, so one can outlast every retransmission and keep-alive, or a cookie.
+  const isCookieLate =
+    synCookies === 'always' && accepted.length === 0 && stacks[1].stats().drops.noConnection > 0;
   const outlasted =
-    path.loss > 0 && path.burst > 1 && [near, ...accepted].some(({ got }) => got.error?.code === 'ETIMEDOUT');
+    path.loss > 0 &&
+    path.burst > 1 &&
+    (isCookieLate || [near, ...accepted].some(({ got }) => got.error?.code === 'ETIMEDOUT'));
   const mustComplete =
     (harmless || (accepted.length > 0 && accepted.every(isInner))) &&
     !refused &&

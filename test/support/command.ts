@@ -13,7 +13,7 @@ export function startCommand(args, { input, namespace, prefix = [] } = {}) {
   for (const name of Object.keys(output))
     child[name].setEncoding('latin1').on('data', (text) => (output[name] += text));
   child.stdin.on('error', () => {});
-  if (input !== undefined) child.stdin.end(input);
+  if (input !== undefined && input !== null) child.stdin.end(input);
   const done = new Promise((resolve) => child.on('close', (status) => resolve({ status, ...output })));
   const says = (pattern) =>
     new Promise((resolve, reject) => {

@@ -1,4 +1,6 @@
 import { brief, established, mss, Peer } from '../support/peer';
+import { SERVER, twoStacks } from '../support/simulated';
+import { record } from '../support/streams';
 
 describe('closing', () => {
   test('active close: FIN-WAIT-1, FIN-WAIT-2, TIME-WAIT for 2 MSL', async () => {
@@ -201,4 +203,22 @@ describe('TIME-WAIT', () => {
     const peer = await inTimeWait(undefined, { limits: { timeWait: 0 } });
     expect([peer.stack.stats().connections, peer.drops]).toEqual([0, { timeWaitFull: 1 }]);
   });
+});
+
+test('a busy client keeps its ports for the next connections, gives one up when asked, and lets all go', async () => {
+  const { clientStack, serverStack, clock } = twoStacks();
+  serverStack.createServer((socket) => socket.end()).listen(80);
+  const ports = [];
+  for (let count = 0; count < 1000; count++) {
+    const socket = clientStack.connect(80, SERVER);
+    await clock.until(record(socket).closed);
+    ports.push(socket.localPort);
+    await clock.advance(3);
+  }
+  expect(new Set(ports).size).toBeLessThan(400);
+  const server = clientStack.createServer().listen(ports.at(-1));
+  expect(server.address().port).toBe(ports.at(-1));
+  server.close();
+  await clock.advance(100_000);
+  expect(clock.pending).toBe(0);
 });

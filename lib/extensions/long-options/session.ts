@@ -14,6 +14,8 @@ export const BAD_LO: Rejection = { reason: 'loMalformed' };
 const BAD_SLO: Rejection = { reason: 'sloMalformed' };
 export const STRIPPED = 'the peer confirmed LO but its segments lack it, so the path strips options';
 
+const REFUSED = 'the peer reset the connection before it had sent LO, so the path may strip options';
+
 export class LongOptionsSession implements Session, Framing {
   readonly format = FramingFormat.LongOptions;
   readonly extendsStanding = true;
@@ -76,7 +78,10 @@ export class LongOptionsSession implements Session, Framing {
     if (segment.has(Flag.Syn)) return undefined;
     const headerLength = this.framing ? this.extension.readLo(segment) : segment.dataOffset;
     if (headerLength === MISSING && this.isWatchful)
-      return { ...MISSING, broken: { extension: this.extension, why: STRIPPED } };
+      return {
+        ...MISSING,
+        broken: { extension: this.extension, why: segment.has(Flag.Rst) ? REFUSED : STRIPPED },
+      };
     // A reset may come from a peer that has forgotten the connection.
     if (typeof headerLength !== 'number')
       return headerLength === MISSING && segment.has(Flag.Rst) ? undefined : headerLength;
