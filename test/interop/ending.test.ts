@@ -144,10 +144,9 @@ describe.each(NODE_MAJORS)('workers on Node %i', (major) => {
   test('one of two is terminated mid-transfer: the rest carry on, and its descriptors close', async () => {
     const task = async ({ widetcp, once }) => {
       const { Worker } = require('node:worker_threads');
-      const sockets = () =>
-        require('node:child_process').execSync(`ls -l /proc/${process.pid}/fd | grep -c socket:`, {
-          encoding: 'utf8',
-        });
+      const fs = require('node:fs');
+      const isSocket = (fd) => fs.statSync(`/proc/self/fd/${fd}`, { throwIfNoEntry: false })?.isSocket();
+      const sockets = () => fs.readdirSync('/proc/self/fd').filter(isSocket).length;
       const stack = widetcp.createStack();
       const server = stack.createServer((socket) => socket.pipe(socket)).listen(0, '127.0.0.1');
       const code = `const { parentPort, workerData } = require('node:worker_threads');

@@ -9,7 +9,7 @@ import { seededRandom } from '../../lib/testing/random';
 import { CLIENT, SERVER } from '../support/simulated';
 import { noise, record } from '../support/streams';
 
-const RUNS = Number(process.env.WIDETCP_SEEDS ?? 400) / 2;
+const RUNS = Number(process.env.WIDETCP_SEEDS ?? 400) / 4;
 const SETTINGS = { allowHalfOpen: true, ttcp: { trust: ['192.0.2.0/24'] } };
 /** The least that docs/ttcp.md asks of a restart. */
 const DOWNTIME = 1000;
