@@ -6,6 +6,7 @@
 #include <memory>
 
 #include "binding/poller.h"
+#include "binding/warm_heap.h"
 #include "fastpath/farewell.h"
 #include "link/packet_link.h"
 #include "link/raw_link.h"
@@ -198,6 +199,7 @@ class Engine : public Napi::ObjectWrap<Engine>, private SocketWatcher, private S
     uint32_t count = 0;
     // Plain Node-API, whose failures in a worker that is being terminated are not fatal.
     shared_.counters[Counter::Events] = ingress_.finish([&](size_t length) -> uint8_t* {
+      keepHeapWarmFor(length);
       void* data = nullptr;
       napi_value buffer = nullptr;
       const bool made = napi_create_buffer(Env(), length, &data, &buffer) == napi_ok &&
