@@ -119,7 +119,8 @@ const closing = {
 
 const connecting = {
   async 'the overloads of connect'(t) {
-    const { port } = await t.listen({}, { port: 0 });
+    const server = await t.listen({}, { port: 0 });
+    const { port } = server;
     for (const args of [
       [port],
       [String(port)],
@@ -129,6 +130,7 @@ const connecting = {
       [{ port, host: '', path: null }],
       [port, '0.0.0.0'],
     ]) {
+      const accepted = t.event(server, 'connection');
       const near = await new Promise((resolve) =>
         t.net.createConnection(...args, function () {
           resolve(this);
@@ -136,8 +138,8 @@ const connecting = {
       );
       t.note(near.remoteAddress, near.remotePort === port);
       near.destroy();
+      await accepted;
     }
-    await delay(20);
   },
   async 'settings before connect'(t) {
     const server = await t.listen();
@@ -323,6 +325,8 @@ const reading = {
     const callback = (_length, buffer) => kept.push(buffer) !== 1;
     const { near, far } = await t.pair({ onread: { buffer: () => Buffer.alloc(2), callback } }, {}, UNREAD);
     far.end('abcdef');
+    while (kept.length === 0 && !near.destroyed) await delay(1);
+    // Time for a second read, which the pause must prevent.
     await delay(30);
     t.note(kept);
     await t.closed(near.resume(), far.resume());
