@@ -61,6 +61,11 @@ module.exports = [
     options: { ...scheme('tcpct'), tcpct: { synDataLimit: 496, respond: true } },
     target: 3,
   },
+  {
+    ...oneShot,
+    name: 'Transactions, Rapid Restart',
+    options: { ...scheme('tcpct'), tcpct: { synDataLimit: 496, respond: true, rapidRestart: true } },
+  },
   { name: 'wrk on node:http, 256 connections', workload: 'web', link: 'packet', linux: 'client', target: 1 },
   // BBR does not slow down for random loss, so the kernel's algorithm decides these rows.
   ...['cubic', 'bbr'].flatMap((kernelControl) => [
