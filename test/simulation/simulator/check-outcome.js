@@ -1,0 +1,172 @@
+// Which errors, silences and remembered failures the path and the settings justify.
+const { HARMLESS_BOXES } = require('./draw-path');
+const { schemesOf } = require('./draw-settings');
+const { demand } = require('./fault');
+
+/** An outage this long can outlast a handshake, a cookie or the wait for a FIN. */
+const LONG_OUTAGE = 60_000;
+/** Options that a header holds beside any extension's own. */
+const ALWAYS_FITS = 4;
+/** The headers of IP, TCP and a scheme, and the least data that goes with options. */
+const OVERHEAD = 300;
+const RESETS = ['ECONNRESET', 'EPIPE'];
+
+const isInner = ({ socket, hasLeft }) => socket.optionSpace === 'inner-space' && !hasLeft;
+const synBytesOf = ({ synOptions }) => synOptions.reduce((sum, { data }) => sum + data.length + 4, 0);
+
+/** The facts about one round from which its outcome is judged. */
+class Circumstances {
+  constructor({ world, scenario, serverSettings }, { near, fars }) {
+    const { boxes, conditions } = scenario.path;
+    Object.assign(this, { world, scenario, serverSettings, near, fars, boxes, conditions });
+    this.ends = [near, ...fars];
+    this.drops = world.stacks.server.stats().drops;
+    this.isHarmless = boxes.every((box) => HARMLESS_BOXES.includes(box));
+    /** Whether a middlebox may rightly break the connection. Inner Space must pass through them all. */
+    this.isMeddled = !this.isHarmless && !(fars.length > 0 && this.ends.every(isInner));
+    const narrowings = [conditions, ...world.struck].filter(({ mtu }) => mtu !== undefined);
+    this.mtu = Math.min(...narrowings.map(({ mtu }) => mtu));
+    this.hasBlackHole = narrowings.some(({ icmp }) => !icmp);
+    this.hasLongOutage = world.struck.some(({ act, lasts }) => act === 'outage' && lasts >= LONG_OUTAGE);
+    // A burst is counted in packets, so one can outlast every retransmission and keep-alive, or a cookie.
+    this.hasBursts = conditions.loss > 0 && conditions.burst > 1;
+    // A repeated ACK can bring back a connection from its SYN cookie, and the client may have dialled twice.
+    this.main =
+      fars.find((far) => far.saw('end') && !far.error) ?? fars.find((far) => far.length > 0) ?? fars.at(-1);
+  }
+
+  /** Whether the server's own settings turn this client away. */
+  get isTurnedAway() {
+    const { drops } = this;
+    return drops.synOptionsTooLarge > 0 || drops.optionSpaceRequired > 0;
+  }
+
+  /** Whether options alone make a segment larger than the path carries. */
+  get exceedsMtu() {
+    const needs = ({ peak, settings }) => peak + synBytesOf(settings) + OVERHEAD;
+    return [...this.ends, { peak: 0, settings: this.serverSettings }].some((end) => needs(end) > this.mtu);
+  }
+
+  /** In a simultaneous open there is no listener to come back to, so a scheme with its own SYN cannot fall back. */
+  get isMismatched() {
+    const lists = [this.near.settings, this.serverSettings].map(schemesOf);
+    const hasOwnSyn = lists.flat().some((name) => name === 'inner-space' || name === 'extended-segments');
+    return this.scenario.isSimultaneous && (String(lists[0]) !== String(lists[1]) || hasOwnSyn);
+  }
+
+  peersOf(end) {
+    return end === this.near ? this.fars : [this.near];
+  }
+
+  mayTimeOut(end) {
+    const { near, serverSettings } = this;
+    // A SYN-U that cannot pass is the only SYN repeated, even if the ordinary one was lost.
+    const isBlocked = this.boxes.includes('dropSynData') && schemesOf(near.settings).includes('inner-space');
+    const isIgnored =
+      this.drops.synOptionsTooLarge > 0 || (serverSettings.tcpct?.requireCookie && !end.saw('connect'));
+    return (
+      this.hasLongOutage || this.hasBursts || isBlocked || isIgnored || (this.hasBlackHole && this.exceedsMtu)
+    );
+  }
+
+  mayBeReset(end) {
+    const hasGone = (peer) => peer.hasAborted || (peer.error && !RESETS.includes(peer.error.code));
+    const isSpare = end !== this.near && end !== this.main;
+    const wasForgotten = this.hasLongOutage || (this.hasBursts && this.fars.length === 0);
+    return (
+      this.peersOf(end).some(hasGone) || isSpare || wasForgotten || this.isTurnedAway || this.isMismatched
+    );
+  }
+
+  mayLackRoom(end) {
+    if (end.earlyPeak > ALWAYS_FITS || end.hasEchoedEarly || end.settings.synOptions.length > 0) return true;
+    const mayShrink = this.exceedsMtu || this.ends.some(({ hasLeft }) => hasLeft);
+    return mayShrink && end.peak > ALWAYS_FITS;
+  }
+
+  justifies(end) {
+    if (this.isMeddled) return true;
+    switch (end.error.code) {
+      case 'ETIMEDOUT':
+        return this.mayTimeOut(end);
+      case 'ECONNRESET':
+      case 'EPIPE':
+        return this.mayBeReset(end);
+      case 'ECONNREFUSED':
+        return this.isTurnedAway || (this.scenario.isSimultaneous && this.mayBeReset(end));
+      case 'EADDRINUSE':
+      case 'EADDRNOTAVAIL':
+        return end.mayFindPortTaken;
+      case 'ERR_OPTION_TOO_LARGE':
+        return this.mayLackRoom(end);
+      case 'ERR_ECHO_UNAVAILABLE':
+        return end.hasEchoedEarly;
+      case 'ERR_OPTION_SPACE_UNAVAILABLE':
+        return end.settings.requireOptionSpace === true && !end.saw('connect');
+      default:
+        return false;
+    }
+  }
+
+  /** Only keep-alive can tell an end that merely listens that its peer has gone, if the news of it was lost. */
+  excusesSilence(end) {
+    if (end.settings.keepAlive) return false;
+    if (end !== this.near && end !== this.main) return true;
+    const isUnheard = (peer) =>
+      peer.closedAt !== undefined &&
+      (peer.error?.code === 'ETIMEDOUT' || this.isMeddled || this.world.lastLossAt >= peer.closedAt);
+    const peers = this.peersOf(end);
+    return peers.length === 0 ? this.isMeddled || this.mayBeReset(end) : peers.some(isUnheard);
+  }
+}
+
+function checkErrors(circumstances) {
+  const { ends, main, near } = circumstances;
+  for (const end of ends.filter(({ error }) => error)) {
+    const { code, message } = end.error;
+    const wasDelivered = circumstances.peersOf(end).some((peer) => peer.length > 0);
+    demand(
+      !(code === 'ECONNREFUSED' && wasDelivered),
+      'ECONNREFUSED after the request was delivered',
+      end.name,
+    );
+    demand(circumstances.justifies(end), `${code} that nothing justifies`, `${end.name}: ${message}`);
+  }
+  if (
+    circumstances.isMeddled ||
+    ends.some(({ error, hasAborted, closedAt }) => error || hasAborted || closedAt === undefined)
+  )
+    return;
+  demand(main, 'the client closed well, and the server had no connection', near.name);
+  for (const end of [near, main]) demand(end.saw('end'), 'the stream did not end', end.name);
+}
+
+function checkSilences(circumstances) {
+  const open = circumstances.ends.filter(({ closedAt }) => closedAt === undefined);
+  // An end may be waiting for one that is rightly silent.
+  if (open.some((end) => circumstances.excusesSilence(end))) return;
+  const states = open.map(({ name, socket }) => `${name} in ${socket.info().state}`);
+  demand(open.length === 0, 'a hang', states.join(', '));
+}
+
+/** Fast Open and SYN cookies may deliver a request again, as their pages say. Nothing else may. */
+function checkOnce({ near, fars }) {
+  const served = fars.filter(({ length }) => length > 0);
+  const mayRepeat = near.settings.fastOpen || served.some(({ socket }) => socket.info().synCookie);
+  demand(served.length < 2 || mayRepeat, 'a request was delivered twice', near.name);
+}
+
+/** One mishap proves nothing about a peer that has the extension. */
+function checkMemory({ world, scenario, serverSettings }) {
+  const { weather, boxes } = scenario.path;
+  if (!['clean', 'one'].includes(weather) || boxes.some((box) => box !== 'nat' && box !== 'shift')) return;
+  if (scenario.isSimultaneous) return;
+  const { synOptionsTooLarge, optionSpaceRequired } = world.stacks.server.stats().drops;
+  if (synOptionsTooLarge || optionSpaceRequired || serverSettings.tcpct?.requireCookie) return;
+  for (const { extension, reason } of world.stacks.client.failures()) {
+    const hasIt = schemesOf(serverSettings).includes(extension) || serverSettings[extension];
+    demand(!hasIt, `a healthy peer is remembered as failed (${extension})`, reason);
+  }
+}
+
+module.exports = { Circumstances, checkErrors, checkMemory, checkOnce, checkSilences, isInner };

@@ -1,0 +1,61 @@
+// The kinds of run. Each draws a scenario, and plays it in a world of its own.
+const { checkDelivery, checkOwnEvents, checkSynOptions } = require('./check-delivery');
+const {
+  Circumstances,
+  checkErrors,
+  checkMemory,
+  checkOnce,
+  checkSilences,
+  isInner,
+} = require('./check-outcome');
+const { Conversation } = require('./conversation');
+const { drawConversation } = require('./draw-conversation');
+const { demand } = require('./fault');
+
+function checkRound(circumstances) {
+  const { near, fars, main, ends, isHarmless } = circumstances;
+  const optionsSurvive = (far) =>
+    isHarmless ||
+    [near, far].every(isInner) ||
+    [near, far].every(({ socket }) => socket.optionSpace === 'edo');
+  for (const far of fars) checkDelivery(near, far, optionsSurvive(far));
+  // Copies of a connection send the same bytes, but may have got different distances.
+  const sender = fars.reduce((best, far) => (far.written > best.written ? far : best), main);
+  if (sender) checkDelivery(sender, near, optionsSurvive(sender));
+  else demand(near.length === 0, 'wrong bytes in the stream', `${near.name} read from nobody`);
+  for (const end of ends) checkOwnEvents(end);
+  if (main && isHarmless) {
+    checkSynOptions(near, main);
+    checkSynOptions(main, near);
+  }
+  checkOnce(circumstances);
+}
+
+function checkNothingLeft({ stacks, clock }) {
+  for (const [host, stack] of Object.entries(stacks)) {
+    const { connections, sendBufferBytes } = stack.stats();
+    demand(connections === 0 && sendBufferBytes === 0, 'a connection or its buffer is left behind', host);
+  }
+  demand(clock.pending === 0, 'a timer is left behind');
+}
+
+async function converse(world, scenario) {
+  const conversation = new Conversation(world, scenario);
+  await conversation.play();
+  const rounds = conversation.rounds.map((round) => new Circumstances(conversation, round));
+  // The gravest fault is the one reported.
+  for (const round of rounds) checkRound(round);
+  demand(world.packets <= world.packetLimit, 'a storm of packets', `more than ${world.packetLimit}`);
+  if (conversation.faults.length > 0) throw conversation.faults[0];
+  for (const round of rounds) checkErrors(round);
+  for (const round of rounds) checkSilences(round);
+  checkMemory(conversation);
+  await conversation.finish();
+  checkNothingLeft(world);
+}
+
+const FAMILIES = {
+  conversation: { weight: 84, draw: drawConversation, play: converse },
+};
+
+module.exports = { FAMILIES };
