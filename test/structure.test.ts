@@ -38,6 +38,12 @@ test('imports point one way', () => {
   expect(backward).toEqual([]);
 });
 
+test('only one place moves the end of a header', () => {
+  expect(filesIn('lib', '.ts').filter((file) => read(file).includes('.extendHeader('))).toEqual([
+    'lib/tcp/session.ts',
+  ]);
+});
+
 test('every link in the docs leads to a file and a heading', () => {
   const anchorsOf = (file) =>
     [...read(file).matchAll(/^#+ (.*)/gm)].map(([, title]) =>

@@ -14,6 +14,7 @@ local NAMES = {
   [EXID + 0xec01] = "echo", [EXID + 0xec02] = "echoReply", [EXID + 0xeeee] = "echoCookie",
 }
 local HOST_ID = EXID + 0x0348
+local AS_LONG_AS_COOKIES = { echo = true, echoReply = true, echoCookie = true, fastOpen = true }
 local EXTENDED_OPTION_BYTES = { [0] = 48, 64, 128, 256 }
 local TCP_BYTES = 20
 
@@ -68,10 +69,12 @@ local function identify(bytes, at, length)
   if kind < 253 or kind == 255 or length < 4 then return NAMES[kind], 2 end
   local codepoint = EXID + short(bytes, at + 2)
   local size = length - 2
-  -- TCPCT's cookies have no ExID.
-  local is_cookie = kind == 253 and NAMES[kind] and not NAMES[codepoint] and codepoint ~= HOST_ID
-    and (size == 2 or (size >= 8 and size <= 32 and size % 2 == 0))
-  if is_cookie then return NAMES[kind], 2 end
+  -- TCPCT's options have no ExID, and their first two bytes can spell one. The marker is known by its Size.
+  local pair_words = bytes:get_index(at + 3)
+  local is_marker = size == 2 and (pair_words >= 4 and pair_words <= 8 or not NAMES[codepoint] and codepoint ~= HOST_ID)
+  local is_cookie = size >= 8 and size <= 32 and size % 2 == 0
+    and not AS_LONG_AS_COOKIES[NAMES[codepoint]] and codepoint ~= HOST_ID
+  if kind == 253 and NAMES[kind] and (is_marker or is_cookie) then return NAMES[kind], 2 end
   return NAMES[codepoint], 4
 end
 
@@ -171,12 +174,13 @@ end
 -- The scheme that the ordinary header claims, where its header ends, and the bytes before its options.
 local function claim_of(found, offset)
   local edo, lo, cookie, stamps = found.edo, found.lo, found.tcpctCookie, found.tcpctTimestamps
-  if edo and (edo:len() == 2 or edo:len() == 4) then return "edo", 4 * short(edo, 0), 0 end
   if lo and lo:len() == 2 then return "long-options", 4 * short(lo, 0), 0 end
   if cookie and cookie:len() == 2 then
     return "tcpct", offset + 4 * cookie:get_index(0), 4 * (cookie:get_index(1) % 16), fields.cookie_pair
   end
   if stamps and stamps:len() == 1 then return "tcpct", offset + 4 * stamps:get_index(0), 16, fields.timestamps64 end
+  -- EDO is last, because TOA can look like its option.
+  if edo and (edo:len() == 2 or edo:len() == 4) then return "edo", 4 * short(edo, 0), 0 end
   return nil, offset, 0
 end
 

@@ -78,11 +78,8 @@ export class Decoder {
     const conversation: Conversation = known && !isReopened ? known : { sides: [{}, {}], scheme: undefined };
     const [from, to] = [conversation.sides[direction], conversation.sides[1 - direction]];
 
-    const reading = new SegmentReader(
-      carried,
-      this.#reader,
-      isSyn || conversation.scheme === undefined || conversation.scheme === 'tcpct',
-    );
+    const later = conversation.scheme === undefined || conversation.scheme === 'tcpct' ? 'later' : 'none';
+    const reading = new SegmentReader(carried, this.#reader, isSyn ? 'syn' : later);
     const { segment } = reading;
     if (isSyn) this.#readSyn(reading, conversation, from, to);
     else this.#readLater(reading, conversation, from);
@@ -101,7 +98,8 @@ export class Decoder {
   }
 
   #readSyn(reading: SegmentReader, conversation: Conversation, from: Side, to: Side): void {
-    const { segment, claim } = reading;
+    const { segment } = reading;
+    const claim = reading.claim();
     if (claim) reading.follow(claim);
     const isRepeat = from.isn === segment.seq && conversation.scheme === 'inner-space';
     Object.assign(from, {
@@ -130,7 +128,8 @@ export class Decoder {
   }
 
   #readLater(reading: SegmentReader, { scheme }: Conversation, from: Side): void {
-    const { segment, claim } = reading;
+    const { segment } = reading;
+    const claim = reading.claim(scheme);
     if (claim && (scheme === undefined || scheme === claim)) reading.follow(claim);
     else if (claim) segment.notes.push(`it uses ${claim}, which the handshake did not agree on`);
     else if (scheme === undefined && !from.frames && beginsWithFrame(segment.payload))

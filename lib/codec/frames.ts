@@ -142,8 +142,8 @@ export class FrameStream {
     if (!copy || !frame) return undefined;
     const first = options.length;
     const isWhole =
-      this.reader.read(copy.subarray(frame.prefix, frame.suffix), 'prefix', options, false) &&
-      this.reader.read(copy.subarray(frame.suffix, frame.payload), 'suffix', options, false);
+      this.reader.read(copy.subarray(frame.prefix, frame.suffix), 'prefix', options, 'none') &&
+      this.reader.read(copy.subarray(frame.suffix, frame.payload), 'suffix', options, 'none');
     if (!isWhole)
       notes.push(
         missing > 0 ? 'the capture ends inside its options' : 'an inner option has an impossible length',

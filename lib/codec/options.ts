@@ -24,6 +24,8 @@ export interface DecodedOption extends ReceivedOption {
   place: 'header' | 'extension' | 'deferred' | 'prefix' | 'suffix';
 }
 
+export type Cookies = 'syn' | 'later' | 'none';
+
 /** By the length of the value. Undefined if the option cannot have that. */
 type Describer = (value: Buffer) => string | undefined;
 
@@ -107,13 +109,22 @@ export class OptionReader {
     this.names = new Map(CODEPOINT_NAMES.map((name) => [this.codepoints[name], name]));
   }
 
-  /** Adds the options in `bytes` to `found`. Returns false if it had to stop at an impossible length. */
-  read(bytes: Buffer, place: DecodedOption['place'], found: DecodedOption[], mayHaveCookie = true): boolean {
+  /**
+   * Adds the options in `bytes` to `found`. Returns false if it had to stop at an impossible length.
+   * `cookies` says which of TCPCT's options they can have: those of a SYN, those of a later segment, or none.
+   */
+  read(
+    bytes: Buffer,
+    place: DecodedOption['place'],
+    found: DecodedOption[],
+    cookies: Cookies = 'later',
+  ): boolean {
     const cursor = new OptionCursor(bytes);
     while (cursor.next()) {
       const { raw, codepoint } = cursor;
       // TCPCT's kind has no ExID, so its cookie looks like one that nobody has registered.
-      const cookie = mayHaveCookie ? Formats.of(this.codepoints).familyValue(cursor) : undefined;
+      const cookie =
+        cookies === 'none' ? undefined : Formats.of(this.codepoints).familyValue(cursor, cookies === 'syn');
       const data = cookie ?? cursor.value;
       const own = cookie ? 'tcpctCookie' : this.names.get(codepoint);
       const isExtension = own !== undefined && (own !== 'tcpctCookie' || cookie !== undefined);

@@ -5,7 +5,7 @@ import type { OptionSpace } from '../extensions/registry';
 import { STAMPS_64_BYTES } from '../extensions/tcpct/formats';
 import { Flag, HEADER_BYTES, NO_BYTES } from '../wire/header';
 import type { Carried } from './carrier';
-import type { DecodedOption, OptionReader } from './options';
+import type { Cookies, DecodedOption, OptionReader } from './options';
 
 export interface DecodedSegment {
   source: string;
@@ -55,7 +55,7 @@ export class SegmentReader {
   constructor(
     private readonly carried: Carried,
     private readonly reader: OptionReader,
-    private readonly mayHaveCookie: boolean,
+    private readonly cookies: Cookies,
   ) {
     const { bytes, source, destination, udpPorts } = carried;
     this.code = bytes[12] >> 4;
@@ -83,14 +83,18 @@ export class SegmentReader {
     if (this.code >= 5) this.extend(4 * this.code, 'header');
   }
 
-  /** The scheme that the segment says it uses. */
-  get claim(): OptionSpace | undefined {
+  /** The scheme that the segment says it uses. If it seems to use several, the `agreed` one counts. */
+  claim(agreed?: OptionSpace | null): OptionSpace | undefined {
     const { segment } = this;
     if (this.code < 5) return 'extended-segments';
     if (segment.flags & Flag.Syn) return this.synArea() && 'inner-space';
-    if (named(segment, 'edo', 2, 4)) return 'edo';
-    if (named(segment, 'lo', 2)) return 'long-options';
-    return (named(segment, 'tcpctCookie', 2) ?? named(segment, 'tcpctTimestamps', 1)) && 'tcpct';
+    const claims: (OptionSpace | undefined)[] = [
+      named(segment, 'lo', 2) && 'long-options',
+      (named(segment, 'tcpctCookie', 2) ?? named(segment, 'tcpctTimestamps', 1)) && 'tcpct',
+      // EDO is last, because TOA can look like its option.
+      named(segment, 'edo', 2, 4) && 'edo',
+    ];
+    return claims.find((claim) => claim === agreed) ?? claims.find(Boolean);
   }
 
   /** The schemes that a SYN offers, or a SYN/ACK confirms. */
@@ -102,7 +106,9 @@ export class SegmentReader {
       tcpctCookie: 'tcpct',
       inSpaceU: 'inner-space',
     };
-    return [optionSpace, ...options.map(({ name }) => OFFERS[name ?? ''])].filter(
+    // What looks like an EDO Extension option in a SYN is not an offer.
+    const offering = options.filter(({ name, data }) => name !== 'edo' || data.length === 0);
+    return [optionSpace, ...offering.map(({ name }) => OFFERS[name ?? ''])].filter(
       (scheme): scheme is OptionSpace => Boolean(scheme),
     );
   }
@@ -145,7 +151,7 @@ export class SegmentReader {
       return NO_BYTES;
     }
     const area = carried.bytes.subarray(segment.headerLength, headerLength);
-    const isWhole = this.reader.read(area.subarray(fixedBytes), place, segment.options, this.mayHaveCookie);
+    const isWhole = this.reader.read(area.subarray(fixedBytes), place, segment.options, this.cookies);
     if (carried.bytes.length < headerLength) segment.notes.push('the capture ends inside its options');
     else if (!isWhole) segment.notes.push('an option has an impossible length');
     segment.headerLength = headerLength;

@@ -1,7 +1,7 @@
 import { isV4, type Path } from '../wire/address';
 import { Flag, HEADER_BYTES, NO_BYTES } from '../wire/header';
 import { type IcmpError, icmpErrorCode } from '../wire/icmp';
-import { type Codepoint, isCoreCodepoint, Kind, OptionCursor, TIMESTAMPS_BYTES } from '../wire/options';
+import { type Claimant, isApplicationOption, Kind, OptionCursor, TIMESTAMPS_BYTES } from '../wire/options';
 import type { Payloads, SharedMemory } from './addon';
 import { EventField, EventTrait, MarkField } from './layout';
 import { readPath } from './path-row';
@@ -36,8 +36,8 @@ export class Segment {
   isUnclaimed = false;
   /** Left by the extension that took a SYN's options out of its data. */
   wrapping: object | undefined = undefined;
-  /** The codepoints that are not the application's. Whoever reads application options sets this first. */
-  reserved: ReadonlySet<Codepoint> = new Set();
+  /** The extensions of the segment's connection. Whoever reads application options sets this first. */
+  claimants: readonly Claimant[] = [];
 
   private payloadAt = 0;
   private view: Buffer | undefined = undefined;
@@ -127,7 +127,10 @@ export class Segment {
     return to - from === buffer.length ? buffer : buffer.subarray(at + from, at + to);
   }
 
-  /** Counts the front of the payload as options. `headerLength` must lie within the segment. */
+  /**
+   * Counts the front of the payload as options. `headerLength` must lie within the segment. Only the core calls
+   * this, once for each segment, so no extension can undo what the connection's scheme has read.
+   */
   extendHeader(headerLength: number): void {
     this.payloadAt += headerLength - this.headerLength;
     this.length -= headerLength - this.headerLength;
@@ -236,7 +239,7 @@ export class Segment {
     let [from, to] = [0, 0];
     // Neighbours are copied together, and mostly all are neighbours.
     while (cursor.next()) {
-      if (isCoreCodepoint(cursor.codepoint) || this.reserved.has(cursor.codepoint)) continue;
+      if (!isApplicationOption(cursor, this.claimants)) continue;
       if (cursor.at > to) {
         options = append(options, cursor.bytes, from, to);
         from = cursor.at;

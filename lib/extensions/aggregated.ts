@@ -28,6 +28,9 @@ type Blocks = Map<number, number>;
 const MALFORMED: Rejection = { reason: 'aggregatedMalformed' };
 const OUTSIDE_SYN: Rejection = { reason: 'aggregatedOutsideSyn' };
 
+/** Figure 1 has three blocks at most, but the 21 options of section 1 take one for each of the four groups. */
+const GROUPS = 4;
+
 // 3.2.
 const NO_SHIFT = 15;
 const SACK_BIT = 2;
@@ -83,21 +86,39 @@ export class Aggregated implements Extension, Session {
   }
 
   inspect(segment: Segment): Rejection | undefined {
-    return !segment.has(Flag.Syn) && segment.options().seek(this.codepoint) ? OUTSIDE_SYN : undefined;
+    if (segment.has(Flag.Syn)) return undefined;
+    for (const cursor = segment.options(); cursor.seek(this.codepoint); )
+      if (cursor.valueLength < GROUPS) return OUTSIDE_SYN;
+    return undefined;
   }
 
   /** Undefined if there is no option, or only a copy of ours. Figure 3: a SYN/ACK numbers the groups one higher. */
   read(syn: Segment, isAnswer: boolean): Blocks | Rejection | undefined {
-    const cursor = syn.options();
-    if (!cursor.seek(this.codepoint)) return undefined;
-    const { value } = cursor;
-    const blocks: Blocks = new Map(
-      [...value].map((block) => [(((block >> 6) + (isAnswer ? 3 : 0)) % 4) + 1, block & 0x3f]),
-    );
-    if (blocks.size !== value.length || value.length < 1 || value.length > 3 || cursor.seek(this.codepoint))
-      return MALFORMED;
-    return isAnswer && [...blocks.keys()].some((group) => !this.groups.includes(group)) ? undefined : blocks;
+    // Four blocks are as long as TOA. Ours are in order, and leave no window scale or SACK option beside them.
+    const mayHaveFour = !has(syn, Kind.WindowScale, 1) && !has(syn, Kind.SackPermitted, 0);
+    let found: Blocks | undefined;
+    for (const cursor = syn.options(); cursor.seek(this.codepoint); ) {
+      const { value } = cursor;
+      const blocks: Blocks = new Map(
+        [...value].map((block) => [(((block >> 6) + (isAnswer ? 3 : 0)) % GROUPS) + 1, block & 0x3f]),
+      );
+      const isFour = mayHaveFour && value.length === GROUPS && blocks.size === GROUPS && isInOrder(blocks);
+      if (value.length >= GROUPS && !isFour) continue;
+      if (found || blocks.size !== value.length || value.length === 0) return MALFORMED;
+      found = blocks;
+    }
+    return isAnswer && found && this.isCopy(found) ? undefined : found;
   }
+
+  /** A copy of our own option names a group that we did not send or, if we sent all four, begins with group 4. */
+  private isCopy(blocks: Blocks): boolean {
+    if (this.groups.length === GROUPS) return !isInOrder(blocks);
+    return [...blocks.keys()].some((group) => !this.groups.includes(group));
+  }
+}
+
+function isInOrder(blocks: Blocks): boolean {
+  return [...blocks.keys()].every((group, index, groups) => index === 0 || groups[index - 1] < group);
 }
 
 class AggregatedNegotiation implements Negotiation {
@@ -123,13 +144,15 @@ class AggregatedNegotiation implements Negotiation {
   finish(draft: SynDraft): void {
     const { extension, peers } = this;
     if (!this.isAggregating) return;
-    const blocks = extension.groups
-      .filter((group) => !peers || peers.has(group))
-      .map(
-        (group) =>
-          (((group - (draft.isAnswer ? 0 : 1)) % 4) << 6) |
-          (group === 1 ? this.takeCore(draft) : this.takeBits(draft, group)),
-      );
+    const blocks: number[] = [];
+    for (const group of extension.groups) {
+      if (peers && !peers.has(group)) continue;
+      // A peer that holds to figure 1 drops a SYN with four blocks, so a repeat has three if the rest fit whole.
+      const isFourth = blocks.length === GROUPS - 1 && draft.repeats > 0 && !draft.isAnswer;
+      if (isFourth && draft.room >= prefixBytes(extension.codepoint) + blocks.length) continue;
+      const bits = group === 1 ? this.takeCore(draft) : this.takeBits(draft, group);
+      blocks.push((((group - (draft.isAnswer ? 0 : 1)) % GROUPS) << 6) | bits);
+    }
     if (blocks.length > 0) draft.options.push(encodeOption(extension.codepoint, blocks));
   }
 

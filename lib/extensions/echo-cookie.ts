@@ -5,12 +5,21 @@
 import { timingSafeEqual } from 'node:crypto';
 import type { Segment } from '../engine/segment';
 import type { Connection } from '../tcp/connection';
-import type { Call, Extension, Negotiation, Outcome, Recollection, Stance, Vault } from '../tcp/extension';
+import type {
+  Call,
+  Extension,
+  Negotiation,
+  Outcome,
+  Recollection,
+  Refusal,
+  Stance,
+  Vault,
+} from '../tcp/extension';
 import type { Session } from '../tcp/session';
 import { epochAt, liveEpochs } from '../tcp/syn-cookie';
 import type { SynDraft } from '../tcp/syn-draft';
 import { encodeTerms, type SynTerms } from '../tcp/syn-options';
-import { Flag, ORDINARY_OPTION_BYTES } from '../wire/header';
+import { Flag, NO_BYTES, ORDINARY_OPTION_BYTES } from '../wire/header';
 import {
   type Codepoint,
   encodeOption,
@@ -25,6 +34,7 @@ import { has, lastValue } from './reading';
 const TERMS_BYTES = 3;
 const MAC_BYTES = 4;
 const NO_SHIFT = 15;
+const BAD_COOKIE: Refusal = { reason: 'badEchoCookie' };
 
 export class EchoCookie implements Extension, Negotiation, Vault {
   readonly name = 'echoCookie';
@@ -76,7 +86,10 @@ export class EchoCookie implements Extension, Negotiation, Vault {
     if (!syn.wrapping && !(this.isExplicit && has(syn, codepoint, 0))) return undefined;
     const others = syn
       .options()
-      .gather((option) => !isCoreCodepoint(option.codepoint) && option.codepoint !== codepoint);
+      .gather(
+        (option) =>
+          !isCoreCodepoint(option.codepoint) && (option.codepoint !== codepoint || option.valueLength > 0),
+      );
     const flags = ((terms.shift ?? NO_SHIFT) << 4) | (terms.sack ? 8 : 0) | scheme;
     const content = Buffer.concat([Buffer.from([terms.mss >> 8, terms.mss, flags]), others]);
     if (prefixBytes(codepoint) + content.length + MAC_BYTES > MAX_OPTION_BYTES) return undefined;
@@ -94,25 +107,23 @@ export class EchoCookie implements Extension, Negotiation, Vault {
     };
   }
 
-  open(ack: Segment, call: Call, reveal: () => Buffer | undefined): Recollection | string | undefined {
+  open(ack: Segment, call: Call, reveal: () => Buffer | undefined): Recollection | Refusal | undefined {
     const { host, path } = call;
     const [irs, iss] = [(ack.seq - 1) | 0, (ack.ack - 1) | 0];
     const epoch = liveEpochs(host.secrets, host.now).find((live) => issFor(call, irs, live) === iss);
-    const outer = lastValue(ack.options(), this.codepoint);
-    if (epoch === undefined) return outer?.length ? 'badEchoCookie' : undefined;
-    const revealed = outer ? undefined : reveal();
-    const cookie = revealed ? lastValue(new OptionCursor(revealed), this.codepoint) : outer;
-    if (!cookie) {
-      // The path strips it, and the client should not wait in vain.
-      host.reset(ack, path);
-      return 'badEchoCookie';
-    }
+    const outer = this.cookiesIn(ack.options());
+    if (epoch === undefined) return outer.length > 0 ? BAD_COOKIE : undefined;
+    const cookies = [...outer, ...this.cookiesIn(new OptionCursor(reveal() ?? NO_BYTES))];
+    const cookie = cookies.find((each) =>
+      timingSafeEqual(
+        each.subarray(-MAC_BYTES),
+        this.sign(call, irs, iss, epoch, each.subarray(0, -MAC_BYTES)),
+      ),
+    );
+    // If the path strips the cookie, the client should not wait in vain.
+    if (!cookie)
+      return cookies.length > 0 ? BAD_COOKIE : { ...BAD_COOKIE, reset: () => host.reset(ack, path) };
     const content = cookie.subarray(0, -MAC_BYTES);
-    if (
-      content.length < TERMS_BYTES ||
-      !timingSafeEqual(cookie.subarray(-MAC_BYTES), this.sign(call, irs, iss, epoch, content))
-    )
-      return 'badEchoCookie';
     const flags = content[2];
     const terms = {
       mss: content.readUInt16BE(),
@@ -127,9 +138,17 @@ export class EchoCookie implements Extension, Negotiation, Vault {
       negotiation: {
         extension: this,
         compose: () => {},
-        conclude: () => ({ session: new Confirming(this) }),
+        conclude: () => ({ session: new Confirming(this, cookie.length) }),
       },
     };
+  }
+
+  /** Copies of the values that are long enough to be a cookie of ours. */
+  private cookiesIn(options: OptionCursor): Buffer[] {
+    const cookies: Buffer[] = [];
+    while (options.seek(this.codepoint))
+      if (options.valueLength >= TERMS_BYTES + MAC_BYTES) cookies.push(Buffer.from(options.value));
+    return cookies;
   }
 
   private sign({ host, path }: Call, irs: number, iss: number, epoch: number, content: Buffer): Buffer {
@@ -184,7 +203,14 @@ class Returning implements Session {
 class Confirming implements Session {
   private connection: Connection | undefined = undefined;
 
-  constructor(readonly extension: EchoCookie) {}
+  constructor(
+    readonly extension: EchoCookie,
+    private readonly cookieLength: number,
+  ) {}
+
+  claims(codepoint: Codepoint, valueLength: number): boolean {
+    return codepoint === this.extension.codepoint && valueLength === this.cookieLength;
+  }
 
   start(connection: Connection): void {
     this.connection = connection;
@@ -195,6 +221,6 @@ class Confirming implements Session {
   }
 
   onOptions(options: OptionCursor): void {
-    if (options.seek(this.extension.codepoint)) this.connection?.wantAck();
+    if (options.seek(this.extension.codepoint, this.cookieLength)) this.connection?.wantAck();
   }
 }

@@ -13,7 +13,7 @@ import {
   prefixBytes,
 } from '../wire/options';
 import type { Codepoints } from './codepoints';
-import { lastValue, notConfirmed } from './reading';
+import { hasToaLength, lastValue, notConfirmed } from './reading';
 
 export interface EchoOptions {
   /** False keeps a server from asking, in its SYN/ACK, a client that did not. */
@@ -84,8 +84,9 @@ class EchoNegotiation implements Negotiation {
       segment.has(Flag.Syn) && segment.has(Flag.Ack)
         ? lastValue(segment.options(), extension.echo)
         : undefined;
-    if (this.offered || asked || segment.options().seek(extension.reply))
-      return { session: new EchoSession(extension, true, asked) };
+    // The Echo in our own SYN/ACK is empty, and so is the reply to it.
+    const isAnswered = segment.options().seek(extension.reply, segment.has(Flag.Syn) ? undefined : 0);
+    if (this.offered || asked || isAnswered) return { session: new EchoSession(extension, true, asked) };
     if (segment.has(Flag.Syn) && segment.has(Flag.Ack)) return { declined: notConfirmed('Echo') };
     // The ACK that had the reply may have been lost, and the peer may yet use Echo.
     return {
@@ -113,6 +114,11 @@ export class EchoSession implements Session {
   /** One at a time, as both might not fit. */
   get news(): Buffer | undefined {
     return this.reply ?? this.echo;
+  }
+
+  /** Until the peer has shown that it has Echo, the application also gets what could be TOA. */
+  claims(codepoint: Codepoint, valueLength: number): boolean {
+    return this.extension.codepoints.includes(codepoint) && (this.isOn || !hasToaLength(valueLength));
   }
 
   start(connection: Connection): void {
@@ -151,7 +157,7 @@ export class EchoSession implements Session {
       if (options.codepoint === extension.reply && !isReplySeen) {
         isReplySeen = true;
         // An empty reply answers the Echo of our SYN/ACK, unless the application has sent one like it.
-        if (options.valueLength > 0 || this.hasSentEmpty)
+        if (this.isOn && (options.valueLength > 0 || this.hasSentEmpty))
           connection.endpoint.signal('echoReply', Buffer.from(options.value));
       } else if (options.codepoint === extension.echo) {
         // The most recent wins, whatever its sequence number.
@@ -160,7 +166,7 @@ export class EchoSession implements Session {
         else connection.host.drop('echoTooLarge');
         if (!isInData) connection.wantAck();
       } else continue;
-      this.isOn = true;
+      this.isOn ||= !hasToaLength(options.valueLength);
     }
   }
 }

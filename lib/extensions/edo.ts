@@ -8,7 +8,7 @@ import type { Framing, HeaderOptions, Rejection, SentBurst, Session } from '../t
 import type { SynDraft } from '../tcp/syn-draft';
 import { alignToWord, Flag, ORDINARY_OPTION_BYTES } from '../wire/header';
 import { type Codepoint, encodeOption, prefixBytes } from '../wire/options';
-import { has, notConfirmed, notOffered, placeOf } from './reading';
+import { has, lastValue, notConfirmed, notOffered, placeOf } from './reading';
 
 export interface EdoOptions {
   /** False sends the variant without Segment_Length, which cannot detect split or merged segments. */
@@ -62,13 +62,13 @@ export class Edo implements Extension {
     return rank === undefined ? notOffered('EDO') : new EdoNegotiation(this, rank);
   }
 
-  /** Finds the EDO Extension option within Data Offset. An EDO Supported option is ignored here. */
+  /** Finds the EDO Extension option within Data Offset. One of any other length is not that option. */
   readExtension(segment: Segment): ExtensionFields | 'malformed' | undefined {
     let fields: ExtensionFields | undefined;
     for (const cursor = segment.options(); cursor.seek(this.codepoint); ) {
       const { bytes, valueAt, valueLength } = cursor;
-      if (valueLength === 0) continue;
-      if (fields || (valueLength !== 2 && valueLength !== 4)) return 'malformed';
+      if (valueLength !== 2 && valueLength !== 4) continue;
+      if (fields) return 'malformed';
       const segmentLength = valueLength === 4 ? bytes.readUInt16BE(valueAt + 2) : undefined;
       fields = { headerLength: 4 * bytes.readUInt16BE(valueAt), segmentLength };
     }
@@ -88,7 +88,10 @@ export class Edo implements Extension {
   /** The peer may believe that EDO is on. Ignoring its option, as 5.2 says, would put options in the stream. */
   refuseExtensionArea(segment: Segment): Rejection | undefined {
     const fields = segment.has(Flag.Syn) ? undefined : this.readExtension(segment);
-    return typeof fields === 'object' && fields.headerLength > segment.dataOffset
+    if (typeof fields !== 'object') return fields && UNAGREED_EXTENSION;
+    // A Header_Length past the end of the segment shows that the option is somebody else's.
+    const { headerLength } = fields;
+    return headerLength > segment.dataOffset && headerLength <= segment.wireLength
       ? UNAGREED_EXTENSION
       : undefined;
   }
@@ -100,11 +103,12 @@ class EdoNegotiation implements Negotiation {
 
   constructor(
     readonly extension: Edo,
-    readonly rank?: number,
+    public rank?: number,
   ) {}
 
   onCrossedSyn(syn: Segment): undefined {
-    this.isRefused = !has(syn, this.extension.codepoint, 0);
+    this.rank = placeOf(syn, this.extension.codepoint, 0);
+    this.isRefused = this.rank === undefined;
     return undefined;
   }
 
@@ -145,12 +149,15 @@ class EdoSession implements Session, Framing {
     return !this.ready;
   }
 
-  inspect(segment: Segment): Rejection | undefined {
-    if (segment.has(Flag.Syn)) return undefined;
+  claims(codepoint: Codepoint, valueLength: number): boolean {
+    return codepoint === this.codepoint && (valueLength === 0 || valueLength === 2 || valueLength === 4);
+  }
+
+  readHeaderLength(segment: Segment): number | Rejection {
     const fields = this.extension.readExtension(segment);
     if (fields === 'malformed') return MALFORMED;
     // 6.5: a reset may come from a peer that has forgotten the connection.
-    if (!fields) return segment.has(Flag.Rst) ? undefined : this.missing();
+    if (!fields) return segment.has(Flag.Rst) ? segment.dataOffset : this.missing(segment);
 
     const { headerLength, segmentLength } = fields;
     const tcpLength = segment.dataOffset + segment.length;
@@ -161,9 +168,7 @@ class EdoSession implements Session, Framing {
     ) {
       return BAD_SEGMENT_LENGTH;
     }
-    if (headerLength < segment.dataOffset || headerLength > tcpLength) return BAD_HEADER_LENGTH;
-    segment.extendHeader(headerLength);
-    return undefined;
+    return headerLength < segment.dataOffset || headerLength > tcpLength ? BAD_HEADER_LENGTH : headerLength;
   }
 
   onAccepted(segment: Segment): void {
@@ -207,7 +212,8 @@ class EdoSession implements Session, Framing {
     return -1;
   }
 
-  private missing(): Rejection {
+  private missing(segment: Segment): Rejection {
+    if (lastValue(segment.options(), this.codepoint)?.length) return MALFORMED;
     if (this.ready) return MISSING;
     const why = 'the peer confirmed EDO but its answers lack it, so the path strips or reflects options';
     return { ...MISSING, broken: { extension: this.extension, why } };

@@ -133,6 +133,11 @@ class ExtendedSession implements Session, Framing {
     public isWatchful: boolean,
   ) {}
 
+  /** The native parser has already read the code in Data Offset. */
+  readHeaderLength(segment: Segment): number {
+    return segment.dataOffset;
+  }
+
   inspect(segment: Segment): undefined {
     segment.isUnclaimed = false;
     return undefined;

@@ -11,21 +11,24 @@ export function lastValue(options: OptionCursor, codepoint: Codepoint): Buffer |
 
 /** The value of the first such option that has 32 bits. */
 export function wordOf(segment: Segment, codepoint: Codepoint): number | undefined {
-  for (const cursor = segment.options(); cursor.seek(codepoint); )
-    if (cursor.valueLength === 4) return cursor.bytes.readInt32BE(cursor.valueAt);
-  return undefined;
+  const cursor = segment.options();
+  return cursor.seek(codepoint, 4) ? cursor.bytes.readInt32BE(cursor.valueAt) : undefined;
 }
 
 /** How far into the options the first such option with a value of `length` bytes is. */
 export function placeOf(segment: Segment, codepoint: Codepoint, length: number): number | undefined {
   const cursor = segment.options();
   const start = cursor.at;
-  while (cursor.seek(codepoint)) if (cursor.valueLength === length) return cursor.at - start;
-  return undefined;
+  return cursor.seek(codepoint, length) ? cursor.at - start : undefined;
 }
 
 export function has(segment: Segment, codepoint: Codepoint, length: number): boolean {
   return placeOf(segment, codepoint, length) !== undefined;
+}
+
+/** Whether an option with an ExID and a value of this length could be TOA, whose port stands where the ExID would. */
+export function hasToaLength(valueLength: number): boolean {
+  return valueLength === 4 || valueLength === 16;
 }
 
 export const notOffered = (what: string): string => `the peer's SYN did not offer ${what}`;

@@ -225,8 +225,6 @@ function parseBits(bits: NonNullable<AggregateOptions['bits']>, codepoints: Code
     distinct(({ codepoint }) => codepoint) < parsed.length
   )
     throw invalidValue('aggregate.bits', 'one bit for each option, and one option for each bit', bits);
-  if (distinct(({ group }) => group) > 2)
-    throw invalidValue('aggregate.bits', 'in two groups at most, as group 1 takes the third block', bits);
   return parsed;
 }
 

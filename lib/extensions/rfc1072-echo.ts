@@ -92,6 +92,10 @@ class Rfc1072Session implements Session {
     this.expects = isClock ? { stamps: extension.codepoints } : undefined;
   }
 
+  claims(codepoint: Codepoint, valueLength: number): boolean {
+    return valueLength === 4 && this.extension.codepoints.includes(codepoint);
+  }
+
   makeTimestamps(offset: number, now: number): Timestamps | undefined {
     return this.isClock ? new EchoClock(this, offset, this.firstStamp, now) : undefined;
   }

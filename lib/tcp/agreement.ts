@@ -3,7 +3,7 @@ import type { Segment } from '../engine/segment';
 import { Flag, NO_BYTES } from '../wire/header';
 import type { Declined, Extension, Negotiation, Outcome, Stances } from './extension';
 import type { Greeting } from './greeting';
-import { inspect, type Rejection, type Session } from './session';
+import { inspect, type Rejection, type Session, showTo } from './session';
 import type { Failure, Settings } from './settings';
 import type { SynTerms } from './syn-options';
 import type { SynSender } from './syn-sender';
@@ -86,6 +86,22 @@ export interface Verdict {
 
 const NONE: readonly never[] = [];
 
+/** The outcomes of the schemes, of which at most one is on. Beside that one, no other keeps a session. */
+function concludeSchemes(schemes: readonly Negotiation[], segment: Segment): Outcome[] {
+  const outcomes: Outcome[] = [];
+  for (const negotiation of schemes) {
+    const outcome = negotiation.conclude(segment);
+    if (outcome.session && !outcome.declined) {
+      const declined = `'${negotiation.extension.name}' was chosen`;
+      return schemes.map((other, index) =>
+        other === negotiation ? outcome : { declined, ...outcomes.at(index), session: undefined },
+      );
+    }
+    outcomes.push(outcome);
+  }
+  return outcomes;
+}
+
 export function judge({ negotiations, declined: known }: Stances, segment: Segment): Verdict {
   let declined = known;
   const outcomes: Outcome[] = [];
@@ -93,23 +109,21 @@ export function judge({ negotiations, declined: known }: Stances, segment: Segme
   // The connection keeps this one.
   let sessions: readonly Session[] = NONE;
   let scheme: Extension | undefined;
-  // The scheme says where the options are, so it reads the segment first.
-  for (const isScheme of [true, false]) {
-    for (const negotiation of negotiations) {
+  if (negotiations.length > 0) {
+    // The scheme says where the options are, so it reads the segment first.
+    const schemes = negotiations.filter(({ extension }) => extension.scheme);
+    const concluded = concludeSchemes(schemes, segment);
+    for (const negotiation of [...schemes, ...negotiations.filter(({ extension }) => !extension.scheme)]) {
       const { extension } = negotiation;
-      if ((extension.scheme !== undefined) !== isScheme) continue;
-      const outcome =
-        isScheme && scheme ? { declined: `'${scheme.name}' was chosen` } : negotiation.conclude(segment);
-      const rejection = outcome.rejection ?? outcome.session?.inspect?.(segment);
+      const outcome = concluded.at(outcomes.length) ?? negotiation.conclude(segment);
+      const { session } = outcome;
+      const rejection = outcome.rejection ?? (session && showTo(session, segment));
       if (rejection) return { outcomes, names, sessions, declined, scheme, rejection, failure: undefined };
       outcomes.push(outcome);
       names.push(extension.name);
       if (outcome.declined) declined = { ...declined, [extension.name]: outcome.declined };
-      const { session } = outcome;
-      if (!session) continue;
-      const frames = isScheme && !outcome.declined;
-      if (frames) scheme = extension;
-      sessions = frames ? [session, ...sessions] : [...sessions, session];
+      if (session) sessions = [...sessions, session];
+      if (session && extension.scheme && !outcome.declined) scheme = extension;
     }
   }
   const failure = outcomes.find((outcome) => outcome.failure)?.failure;

@@ -23,6 +23,28 @@ export function answerSyn(extensions: readonly Extension[], syn: Segment, call: 
   });
 }
 
+/**
+ * Keeps one scheme in a simultaneous open, where both ends choose and must choose alike. It is the one that both
+ * prefer, or else the first in the alphabet. A scheme with an infinite rank is taken only for want of another.
+ */
+export function chooseCrossedScheme(stances: Stances): Stances {
+  const offered = stances.negotiations.filter(
+    ({ extension, rank }) => extension.scheme && rank !== undefined,
+  );
+  const preferred = offered.filter(({ rank }) => rank !== Infinity);
+  const candidates = preferred.length > 0 ? preferred : offered;
+  if (candidates.length === 0) return stances;
+  const [ours] = candidates;
+  const [chosen] = candidates.every(({ rank = 0 }) => rank >= (ours.rank ?? 0))
+    ? candidates
+    : candidates.toSorted((a, b) => (a.extension.name < b.extension.name ? -1 : 1));
+  return narrow(stances, (negotiation) =>
+    negotiation !== chosen && negotiation.extension.scheme
+      ? `'${chosen.extension.name}' was chosen`
+      : undefined,
+  );
+}
+
 export const CROWDED_OUT = 'the SYN/ACK had no room for it';
 
 /** Turns off one extension, to make room in the SYN/ACK. Undefined if none can go. */

@@ -271,7 +271,7 @@ export class Connection extends Flow {
     const seq = emitter.receivedPosition(segment.seq, receiver.rcvNxt);
     const ack = segment.has(Flag.Ack) ? emitter.sentPosition(segment.ack, sender.sndUna) : -1;
     const textAt = segment.has(Flag.Syn) ? seq + 1 : seq;
-    segment.reserved = this.agreement.settings.reserved;
+    segment.claimants = emitter.sessions;
     emitter.timestamps?.note(segment, seq, receiver, now);
     if (!segment.predicted) {
       for (const session of emitter.sessions) {

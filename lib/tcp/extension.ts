@@ -27,7 +27,7 @@ export type Stance = Negotiation | string | undefined;
 export interface Extension {
   /** Its name in `info()`. */
   readonly name: string;
-  /** Applications may not send these beside it, and are not shown them. */
+  /** Applications may not send these beside it. */
   readonly codepoints: readonly Codepoint[];
   /** The least that it adds to a SYN's options. */
   readonly synBytes: number;
@@ -84,7 +84,7 @@ export interface OwnSyn {
 /** An extension's part in one handshake. */
 export interface Negotiation {
   readonly extension: Extension;
-  /** On a server, a scheme's place among the SYN's options. The first is chosen. */
+  /** For a scheme that the peer's SYN offers: its place among that SYN's options. The first is chosen. */
   readonly rank?: number;
   /** Set if this handshake needs more than `Extension.remembers` says. */
   readonly needsState?: boolean;
@@ -148,8 +148,15 @@ export interface Outcome {
 export interface Vault {
   /** For a server under pressure. `scheme` is one more than the chosen scheme's index, or zero. */
   seal?(syn: Segment, call: Call, terms: SynTerms, scheme: number): Negotiation | undefined;
-  /** A string is the reason to drop the ACK. `reveal` asks the schemes for options in its data. */
-  open(ack: Segment, call: Call, reveal: () => Buffer | undefined): Recollection | string | undefined;
+  /** `reveal` asks the schemes for options in the ACK's data. */
+  open(ack: Segment, call: Call, reveal: () => Buffer | undefined): Recollection | Refusal | undefined;
+}
+
+/** Why an ACK that seems to be for a vault is dropped. It is overruled if the ACK returns a valid SYN cookie. */
+export interface Refusal {
+  readonly reason: string;
+  /** Tells the peer. */
+  reset?(): void;
 }
 
 export interface Sealed {

@@ -12,6 +12,7 @@ import {
   settle,
   type Verdict,
 } from './agreement';
+import { chooseCrossedScheme } from './answering';
 import { ChallengeBudget } from './challenge-budget';
 import { Connection } from './connection';
 import type { Endpoint } from './endpoint';
@@ -225,7 +226,9 @@ export class Handshake extends Flow {
 
   private sendReset(): void {
     const { syn, answer } = this;
-    if (answer) syn.reset(answer.agreement.iss + 1 + answer.start.acknowledged);
+    // With ACK, the peer can tell a refusal of its final ACK from the reset of a host that has forgotten it.
+    const ack = this.peer && (this.isCrossed || !this.owner.endpoint) ? nextOf(this.peer) : undefined;
+    if (answer) syn.reset(answer.agreement.iss + 1 + answer.start.acknowledged, ack);
     else if (this.peer) syn.reset(syn.opening.iss + 1);
     else {
       // The peer may have taken the SYN alone, or its data too.
@@ -306,6 +309,8 @@ export class Handshake extends Flow {
     const objection = this.negotiations.map((negotiation) => negotiation.onCrossedSyn?.(syn)).find(Boolean);
     if (objection) return objection;
     this.isCrossed = true;
+    const { opening } = this.syn;
+    this.syn.opening = { ...opening, stances: chooseCrossedScheme(opening.stances) };
     const early = this.negotiations.find((negotiation) => negotiation.early)?.early;
     this.takeSyn(syn, early && Infinity);
     if (early) this.acceptEarly(syn, early);

@@ -2,7 +2,8 @@
 import type { FramingFormat } from '../engine/layout';
 import type { Segment } from '../engine/segment';
 import type { SegmentWriter } from '../engine/segment-writer';
-import type { Codepoint, OptionCursor } from '../wire/options';
+import { Flag } from '../wire/header';
+import type { Claimant, Codepoint, OptionCursor } from '../wire/options';
 import type { Connection } from './connection';
 import type { Extension } from './extension';
 import type { Outbox } from './outbox';
@@ -10,7 +11,7 @@ import type { Failure } from './settings';
 import type { Timestamps } from './timestamps';
 
 /** An extension's part in one connection. It has only the members that it needs. */
-export interface Session {
+export interface Session extends Claimant {
   readonly extension: Extension;
   /** A scheme has one of these two. */
   readonly framing?: Framing;
@@ -20,7 +21,7 @@ export interface Session {
 
   // Receiving. A segment that has one of the extension's codepoints is never predicted, unless `expects` says so.
 
-  /** Sees each segment that C++ has not merged, before the core does, and may change how it is read. */
+  /** Sees each segment that C++ has not merged, once the end of its header is known and before the core does. */
   inspect?(segment: Segment): Rejection | undefined;
   /** The unpredicted segment has passed every check, so it is the peer's. */
   onAccepted?(segment: Segment): void;
@@ -116,6 +117,8 @@ export interface Framing {
   /** Whether `Session.standing` may go past 40 bytes from the start. */
   readonly extendsStanding?: boolean;
 
+  /** Where the header of a segment without SYN ends. */
+  readHeaderLength(segment: Segment): number | Rejection;
   /** The variable bytes that a header can have and not be `extended`. */
   ordinaryRoom(fixedBytes: number): number;
   /** All that `write` would write. */
@@ -166,11 +169,21 @@ export interface StreamCodec {
 const MALFORMED: Rejection = { reason: 'malformedOption' };
 const BAD_DATA_OFFSET: Rejection = { reason: 'badDataOffset' };
 
-/** The scheme's session comes first, as it says where the options are. */
+/** Shows a segment to one session. This is the only place where the end of a header moves. */
+export function showTo(session: Session, segment: Segment): Rejection | undefined {
+  if (session.framing && !segment.has(Flag.Syn)) {
+    const headerLength = session.framing.readHeaderLength(segment);
+    if (typeof headerLength !== 'number') return headerLength;
+    segment.extendHeader(headerLength);
+  }
+  return session.inspect?.(segment);
+}
+
+/** The scheme's session comes first, as it says where the options are. No other has a `framing`. */
 export function inspect(sessions: readonly Session[], segment: Segment): Rejection | undefined {
   if (segment.isRun) return undefined;
   for (const session of sessions) {
-    const rejection = session.inspect?.(segment);
+    const rejection = showTo(session, segment);
     if (rejection) return rejection;
   }
   if (segment.isUnclaimed) return BAD_DATA_OFFSET;

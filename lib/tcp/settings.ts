@@ -11,7 +11,7 @@ export interface Settings {
   readonly congestionControl: new () => CongestionControl;
   /** The schemes come last, by preference. */
   readonly extensions: readonly Extension[];
-  /** The codepoints that are not the application's. */
+  /** The codepoints that the application may not send. */
   readonly reserved: ReadonlySet<Codepoint>;
   readonly requireOptionSpace: boolean;
   /** R2 of RFC 9293 3.8.3 in milliseconds, if the application set it. */

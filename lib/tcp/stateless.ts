@@ -10,6 +10,7 @@ import {
   type Negotiation,
   narrow,
   type Recollection,
+  type Refusal,
   type Stances,
   unwrap,
 } from './extension';
@@ -69,16 +70,19 @@ export class StatelessResponder {
   /** For an ACK that belongs to no flow. Returns the reason if it is dropped. */
   onAck(ack: Segment, call: Call, route: Route): string | undefined {
     const { host, path, settings } = call;
-    const recollection = ack.has(Flag.Syn) ? undefined : this.openVaults(ack, call);
-    if (typeof recollection === 'string') return recollection;
+    const found = ack.has(Flag.Syn) ? undefined : this.openVaults(ack, call);
     // The application may have run, and closed the server.
     if (!host.ports.listenerAt(path.local, path.localPort)) return 'noConnection';
-    if (recollection) return this.recall(ack, call, route, recollection);
+    if (found && 'negotiation' in found) return this.recall(ack, call, route, found);
 
     const fromOthers = host.secrets.sharedCookieEpoch !== undefined && this.acceptsCookies;
     const fromUs = host.now < this.cookiesValidUntil;
     const expected = (fromOthers || fromUs) && !ack.has(Flag.Syn);
     const terms = expected ? openCookie(host.secrets, path, ack, host.now) : undefined;
+    if (!terms && found) {
+      found.reset?.();
+      return found.reason;
+    }
     if (!terms) {
       if (ack.isExtended && !settings.extensions.some(({ scheme }) => scheme)) return 'badDataOffset';
       // It may have overtaken the segment that returns one of our cookies, so a reset could end a good connection.
@@ -137,16 +141,18 @@ export class StatelessResponder {
     return true;
   }
 
-  private openVaults(ack: Segment, call: Call): Recollection | string | undefined {
+  private openVaults(ack: Segment, call: Call): Recollection | Refusal | undefined {
     const { extensions } = call.settings;
+    let refusal: Refusal | undefined;
     for (const { vault } of extensions) {
       const found = vault?.open(ack, call, () =>
         extensions.map(({ scheme }) => scheme?.reveal?.(ack, call)).find(Boolean),
       );
-      if (found) return found;
+      if (found && 'negotiation' in found) return found;
+      refusal ??= found;
       if (vault) ack.reload();
     }
-    return undefined;
+    return refusal;
   }
 
   private recall(ack: Segment, call: Call, route: Route, recollection: Recollection): string | undefined {

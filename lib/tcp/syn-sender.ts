@@ -44,7 +44,7 @@ export class SynSender {
   constructor(
     readonly host: Host,
     private readonly path: Path,
-    readonly opening: Opening,
+    public opening: Opening,
   ) {
     const { settings, route, stances } = opening;
     this.terms = ourTerms(settings, route.mtu - host.headerBytes(path), host.limits.receiveBufferBytes);

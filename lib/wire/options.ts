@@ -132,11 +132,30 @@ export class OptionCursor {
     return Buffer.concat(options);
   }
 
-  /** Moves to the next option with this codepoint. */
-  seek(codepoint: Codepoint): boolean {
-    while (this.next()) if (this.codepoint === codepoint) return true;
+  /** Moves to the next option with this codepoint, and with a value of this length if one is given. */
+  seek(codepoint: Codepoint, valueLength?: number): boolean {
+    while (this.next())
+      if (this.codepoint === codepoint && (valueLength === undefined || valueLength === this.valueLength))
+        return true;
     return false;
   }
+}
+
+/** An extension that is on for a connection. */
+export interface Claimant {
+  /**
+   * Whether such an option is the extension's own. The codepoint alone never settles that, because TOA and
+   * TCPCT have fields of their own where an ExID would be.
+   */
+  claims?(codepoint: Codepoint, valueLength: number): boolean;
+}
+
+/** Whether the cursor is at an option that neither the core nor one of the connection's extensions owns. */
+export function isApplicationOption(cursor: OptionCursor, claimants: readonly Claimant[]): boolean {
+  const { codepoint } = cursor;
+  if (isCoreCodepoint(codepoint)) return false;
+  for (const claimant of claimants) if (claimant.claims?.(codepoint, cursor.valueLength)) return false;
+  return true;
 }
 
 /** The results are views of `bytes`. */

@@ -88,7 +88,6 @@ describe('3.1: blocks', () => {
 
   test.each([
     ['no block', [aggregated()]],
-    ['four blocks', [aggregated(0x00, 0x40, 0x80, 0xc0)]],
     ['one group twice', [aggregated(0x01, 0x02)]],
     ['two options', [aggregated(0x01), aggregated(0x41)]],
   ])('a SYN with %s is dropped', async (_, options) => {
@@ -104,6 +103,35 @@ describe('3.1: blocks', () => {
     const peer = await established({ ...ON, options: [aggregated(0x17)] }, BARE);
     const answers = await peer.send({ options: [aggregated(0x17)], data: 'x' });
     expect([answers, peer.got.length, peer.drops]).toEqual([[], 0, { aggregatedOutsideSyn: 1 }]);
+  });
+});
+
+describe('all four groups at once', () => {
+  const OTHER = { kind: 78, data: Buffer.alloc(0) };
+  const bits = [...BITS, { group: 3, bit: 2, option: { kind: 78 } }];
+  const settings = { ...ON, aggregate: { bits }, optionSpace: 'edo', synOptions: [FLAG, OTHER] };
+  const firstThree = [block('00', '010111'), block('01', '100000'), block('10', '001000')];
+
+  test('take four blocks, and a repeated SYN has the three of figure 1', async () => {
+    const peer = new Peer(BARE);
+    expect((await peer.dial(settings)).options).toEqual([written(...firstThree, block('11', '000001'))]);
+    expect((await peer.wait(1000))[0].options).toEqual([written(...firstThree), '4d02']);
+  });
+
+  test('reach both ends', async () => {
+    const { ask, served } = service({ client: settings });
+    const { socket } = await ask('a');
+    for (const each of [socket, served[0].socket]) {
+      expect(each.info()).toMatchObject({ optionSpace: 'edo', sack: true, extensions: ['edo', 'aggregate'] });
+      expect(each.peerSynOptions.map(({ kind }) => kind)).toEqual(expect.arrayContaining([77, 78]));
+    }
+  });
+
+  test.each([0, 1])('are not confirmed by a copy of SYN %i', async (index) => {
+    const peer = new Peer(BARE);
+    const syns = [await peer.dial(settings), ...(await peer.wait(1000))];
+    await peer.send({ flags: 'SA', seq: 0, options: [hex(syns[index].options[0])] });
+    expect(peer.socket.info()).toMatchObject({ optionSpace: null, windowScale: null, extensions: [] });
   });
 });
 

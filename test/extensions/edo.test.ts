@@ -149,7 +149,7 @@ describe('5.1: negotiation', () => {
     peer.listen({ ...EDO, requireOptionSpace: true });
     expect(brief(await peer.send({ flags: 'S', seq: 0 }))).toEqual(['RA 0 1']);
     await peer.send({ flags: 'S', seq: 0, options: [SUPPORTED] });
-    expect([brief(await peer.send({})), peer.sockets]).toEqual([['R 1'], []]);
+    expect([brief(await peer.send({})), peer.sockets]).toEqual([['RA 1 1'], []]);
   });
 });
 
@@ -340,7 +340,12 @@ describe.each([true, false])('receiving, with fastPath: %p', (fastPath) => {
   test('5.2: where EDO was never agreed, the Extension is ignored', async () => {
     const peer = await established({}, { fastPath });
     await peer.send(edo({ headerWords: 8, data: 'all data' }));
-    expect([peer.got.data.toString(), peer.got.options, peer.drops]).toEqual(['all data', [], {}]);
+    // The option is then like any other that the stack does not know.
+    expect([peer.got.data.toString(), peer.got.options, peer.drops]).toEqual([
+      'all data',
+      [expect.objectContaining({ exid: 0x0ed0 })],
+      {},
+    ]);
   });
 
   test('a server that confirmed EDO and then lost it never reads an extension area as data', async () => {

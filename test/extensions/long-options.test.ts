@@ -182,11 +182,16 @@ describe('4: SLO', () => {
     ['counts past the header', hex('c104 0010 4d04 0000')],
     ['counts part of an option', hex('c104 0002 4d04 0000')],
     ['is repeated', hex('c104 0000 c104 0000')],
-    ['has another length', hex('c103 00')],
   ])('a segment whose SLO %s is dropped', async (_, area) => {
     const peer = await server(BOTH, [mss(1000), loOf(8), SLO_OK]);
     await peer.send(long(area, 'x'));
     expect([peer.got.length, peer.drops]).toEqual([0, { sloMalformed: 1 }]);
+  });
+
+  test("an option of another length is not SLO, and is the application's", async () => {
+    const peer = await server(BOTH, [mss(1000), loOf(8), SLO_OK]);
+    await peer.send(long(hex('c103 00'), 'x'));
+    expect([String(peer.got.data), peer.got.options.map(({ kind }) => kind)]).toEqual(['x', [0xc1]]);
   });
 
   test('deferred options are never lost in silence', async () => {
@@ -210,5 +215,5 @@ test('behind a SYN cookie, a final ACK from which LO was cut out is not read as 
   peer.listen({ ...BOTH, synCookies: 'always' });
   await peer.send({ flags: 'S', seq: 0, options: [mss(1000), loOf(8), SLO_OK] });
   const answers = await peer.send({ data: long(slo(hex('')), 'x').data });
-  expect([brief(answers), peer.sockets]).toEqual([['R 1'], []]);
+  expect([brief(answers), peer.sockets]).toEqual([['RA 1 1'], []]);
 });

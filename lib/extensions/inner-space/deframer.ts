@@ -2,7 +2,7 @@
 import { Capacity, FrameStop } from '../../engine/layout';
 import type { Connection } from '../../tcp/connection';
 import type { Failure } from '../../tcp/settings';
-import { isCoreCodepoint, OptionCursor } from '../../wire/options';
+import { isApplicationOption, OptionCursor } from '../../wire/options';
 import { decodeCopy, Frame, padAt, SHORT_INSPACE_BYTES } from './frame';
 
 /** Frames beyond a gap whose Prefix options have been processed. Past this many, they wait for their turn. */
@@ -195,18 +195,16 @@ export class Deframer {
     isInOrder = false,
   ): void {
     const { endpoint, agreement } = this.connection;
-    const { reserved } = agreement.settings;
-    let hasReserved = false;
-    const options = cursor.reset(bytes, from, to, to).gather(({ codepoint }) => {
-      hasReserved ||= reserved.has(codepoint);
-      return !isCoreCodepoint(codepoint) && !reserved.has(codepoint);
-    });
-    for (const session of hasReserved ? agreement.sessions : []) {
+    for (const session of agreement.sessions) {
       const options = cursor.reset(bytes, from, to, to);
       if (session.codec && isInOrder) session.onInnerOptions?.(options);
       else if (isNew) session.onOptions?.(options);
     }
-    if (!isNew || options.length === 0 || !endpoint.wantsOptions) return;
+    if (!isNew || !endpoint.wantsOptions) return;
+    const options = cursor
+      .reset(bytes, from, to, to)
+      .gather((option) => isApplicationOption(option, agreement.sessions));
+    if (options.length === 0) return;
     if (isPrefix) endpoint.inbox.addUrgentOptions(options);
     else endpoint.inbox.addOptions(options);
   }

@@ -4,7 +4,7 @@ import type { Outbox } from '../../tcp/outbox';
 import type { Allotment, Session, StreamCodec } from '../../tcp/session';
 import type { Failure } from '../../tcp/settings';
 import { ORDINARY_OPTION_BYTES } from '../../wire/header';
-import { encodeOption, type OptionCursor } from '../../wire/options';
+import { type Codepoint, encodeOption, type OptionCursor } from '../../wire/options';
 import type { InnerSpace } from '.';
 import { Deframer } from './deframer';
 import { Framer } from './framer';
@@ -59,6 +59,10 @@ export class InnerSpaceSession implements Session, StreamCodec {
     );
   }
 
+  claims(codepoint: Codepoint, valueLength: number): boolean {
+    return codepoint === this.extension.numbers.modeSwitch && valueLength === 1;
+  }
+
   open(connection: Connection, wire: Outbox, sent: number, received: number): void {
     this.connection = connection;
     this.framer = new Framer(
@@ -97,7 +101,7 @@ export class InnerSpaceSession implements Session, StreamCodec {
   }
 
   onInnerOptions(options: OptionCursor): void {
-    if (!options.seek(this.extension.numbers.modeSwitch) || options.valueLength !== 1) return;
+    if (!options.seek(this.extension.numbers.modeSwitch, 1)) return;
     const flags = options.bytes[options.valueAt];
     if (flags & Mode.InnerSpace) this.onRefusal(flags);
     else if (flags & Mode.Request) this.onRequest();

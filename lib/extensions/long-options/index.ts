@@ -20,6 +20,9 @@ export interface LongOptionsOptions {
 /** Our SYN is padded to this Data Offset and our SYN/ACK stays under it, so that a copy of our LO shows. */
 const LONGEST_HEADER_WORDS = 15;
 
+/** SLO alone lengthens only SYNs, so any other scheme that a SYN offers is worth more. */
+const SLO_ALONE_RANK = Infinity;
+
 export class LongOptions implements Extension {
   readonly name = 'long-options';
   readonly remembers = 'nothing';
@@ -64,15 +67,15 @@ export class LongOptions implements Extension {
     const lo = this.wantsLo ? placeOf(syn, this.lo, 2) : undefined;
     const slo = this.wantsSlo && has(syn, this.slo, 0);
     if (lo === undefined && !slo) return notOffered('LO or SLO');
-    return new LongOptionsNegotiation(this, lo !== undefined, slo, lo ?? ORDINARY_OPTION_BYTES);
+    return new LongOptionsNegotiation(this, lo !== undefined, slo, lo ?? SLO_ALONE_RANK);
   }
 
   /** 3: the header's length by LO, which must be the first option. */
   readLo(segment: Segment): number | Rejection {
     const cursor = segment.options();
     const start = cursor.at;
-    if (!cursor.seek(this.lo)) return MISSING;
-    if (cursor.at !== start || cursor.valueLength !== 2) return BAD_LO;
+    if (!cursor.seek(this.lo, 2)) return MISSING;
+    if (cursor.at !== start) return BAD_LO;
     const headerLength = 4 * cursor.bytes.readUInt16BE(cursor.valueAt);
     return headerLength < segment.dataOffset || headerLength > segment.wireLength ? BAD_LO : headerLength;
   }
@@ -83,12 +86,14 @@ class LongOptionsNegotiation implements Negotiation {
   private deferred = NO_BYTES;
   private sentLongestHeader = false;
   private isCrossed = false;
+  /** Whether our SYN/ACK had timestamps. Behind a SYN cookie that is not known, and is assumed. */
+  private expectsTimestamps = true;
 
   constructor(
     readonly extension: LongOptions,
     private lo: boolean,
     private slo: boolean | undefined,
-    readonly rank?: number,
+    public rank?: number,
   ) {}
 
   onCrossedSyn(syn: Segment): undefined {
@@ -96,11 +101,15 @@ class LongOptionsNegotiation implements Negotiation {
     this.isCrossed = true;
     this.lo &&= has(syn, this.extension.lo, 2);
     this.slo &&= has(syn, this.extension.slo, 0);
+    if (this.lo || this.slo) this.rank = this.lo ? placeOf(syn, this.extension.lo, 2) : SLO_ALONE_RANK;
     return undefined;
   }
 
   compose(draft: SynDraft): void {
+    this.expectsTimestamps = draft.timestamps;
+    // Without LO, SLO-OK is what `synBytes` counts, so it takes its room before the others fill the rest.
     if (this.lo) draft.options.push(encodeOption(this.extension.lo, [0, 0]));
+    else if (this.slo) draft.options.push(encodeOption(this.extension.slo));
   }
 
   finish(draft: SynDraft): void {
@@ -110,13 +119,13 @@ class LongOptionsNegotiation implements Negotiation {
     // 4: SLO-OK may go unused, so it gives way to options that fit without it.
     if (draft.repeats === 0 && this.lo && !draft.isAnswer && draft.room >= 0 && draft.room < sloOk.length)
       this.slo = false;
-    if (this.slo) draft.options.push(sloOk);
+    if (this.slo && this.lo) draft.options.push(sloOk);
     if (this.slo && !draft.isStateless) this.defer(draft);
     if (!this.lo) return;
     if (!draft.isAnswer) draft.minOptionBytes = ORDINARY_OPTION_BYTES;
     this.sentLongestHeader ||= !draft.isAnswer;
     draft.padding = Kind.End;
-    const lo = draft.options.find((option) => new OptionCursor(option).seek(extension.lo)) as Buffer;
+    const lo = draft.options.find((option) => new OptionCursor(option).seek(extension.lo, 2)) as Buffer;
     lo.writeUInt16BE((HEADER_BYTES + draft.optionBytes) / 4, lo.length - 2);
   }
 
@@ -124,7 +133,7 @@ class LongOptionsNegotiation implements Negotiation {
     const { extension } = this;
     if (segment.has(Flag.Syn)) {
       const cursor = segment.options();
-      const confirmed = this.lo && cursor.seek(extension.lo) && cursor.valueLength === 2;
+      const confirmed = this.lo && cursor.seek(extension.lo, 2);
       if (
         confirmed &&
         this.sentLongestHeader &&
@@ -138,18 +147,27 @@ class LongOptionsNegotiation implements Negotiation {
     const headerLength = extension.readLo(segment);
     if (typeof headerLength === 'number') {
       const area = new OptionCursor(segment.payload(0, headerLength - segment.dataOffset));
-      return this.settle(true, this.slo ?? (area.seek(extension.slo) || has(segment, extension.slo, 2)), '');
+      return this.settle(
+        true,
+        this.slo ?? (area.seek(extension.slo, 2) || has(segment, extension.slo, 2)),
+        '',
+      );
     }
     if (headerLength === BAD_LO) return { rejection: BAD_LO };
-    // Whatever followed a stripped LO would be read as data. Options before Data Offset show that none was sent.
-    const isPlain = segment.options().next() || (segment.dataOffset === HEADER_BYTES && segment.length === 0);
-    if (isPlain)
+    if (this.isPlain(segment))
       return this.settle(
         false,
         this.slo !== false && has(segment, extension.slo, 2),
         'the final ACK of the handshake had no LO option',
       );
     return { declined: STRIPPED, failure: { code: 'ERR_OPTION_SPACE_UNAVAILABLE', detail: STRIPPED } };
+  }
+
+  /** Whatever followed a stripped LO would be read as data, so a final ACK without LO must show that it had none. */
+  private isPlain(ack: Segment): boolean {
+    // LO would have moved the timestamps past Data Offset, whatever a device has added before it.
+    if (ack.length > 0 && this.expectsTimestamps) return has(ack, Kind.Timestamps, 8);
+    return ack.options().next() || (ack.dataOffset === HEADER_BYTES && ack.length === 0);
   }
 
   /** The SYN keeps as many of the first options as fit. */

@@ -74,19 +74,23 @@ export class LongOptionsSession implements Session, Framing {
     this.connection = undefined;
   }
 
+  claims(codepoint: Codepoint, valueLength: number): boolean {
+    if (codepoint === this.extension.lo) return valueLength === 2 && this.framing !== undefined;
+    return codepoint === this.extension.slo && (valueLength === 0 || valueLength === 2);
+  }
+
+  readHeaderLength(segment: Segment): number | Rejection {
+    const headerLength = this.extension.readLo(segment);
+    if (headerLength !== MISSING) return headerLength;
+    // A reset may come from a peer that has forgotten the connection. One that refuses a stripped LO has ACK.
+    if (segment.has(Flag.Rst) && !(this.isWatchful && segment.has(Flag.Ack))) return segment.dataOffset;
+    if (segment.options().seek(this.extension.lo)) return BAD_LO;
+    const why = segment.has(Flag.Rst) ? REFUSED : STRIPPED;
+    return this.isWatchful ? { ...MISSING, broken: { extension: this.extension, why } } : MISSING;
+  }
+
   inspect(segment: Segment): Rejection | undefined {
-    if (segment.has(Flag.Syn)) return undefined;
-    const headerLength = this.framing ? this.extension.readLo(segment) : segment.dataOffset;
-    if (headerLength === MISSING && this.isWatchful)
-      return {
-        ...MISSING,
-        broken: { extension: this.extension, why: segment.has(Flag.Rst) ? REFUSED : STRIPPED },
-      };
-    // A reset may come from a peer that has forgotten the connection.
-    if (typeof headerLength !== 'number')
-      return headerLength === MISSING && segment.has(Flag.Rst) ? undefined : headerLength;
-    segment.extendHeader(headerLength);
-    return this.takeOutDeferred(segment);
+    return segment.has(Flag.Syn) ? undefined : this.takeOutDeferred(segment);
   }
 
   onAccepted(segment: Segment): void {
@@ -148,13 +152,13 @@ export class LongOptionsSession implements Session, Framing {
     let los = 0;
     while (cursor.next()) {
       const after = cursor.at + cursor.length;
-      if (cursor.codepoint === lo && this.framing && ++los > 1) return BAD_LO;
+      if (cursor.codepoint === lo && cursor.valueLength === 2 && this.framing && ++los > 1) return BAD_LO;
       if (end !== undefined && cursor.at < end) {
         if (after > end) return BAD_SLO;
         deferred.push(cursor.raw);
-      } else if (cursor.codepoint !== slo || cursor.valueLength === 0) {
+      } else if (cursor.codepoint !== slo || cursor.valueLength !== 2) {
         rest.push(cursor.raw);
-      } else if (end !== undefined || cursor.valueLength !== 2) {
+      } else if (end !== undefined) {
         return BAD_SLO;
       } else {
         end = after + cursor.bytes.readUInt16BE(cursor.valueAt);

@@ -14,9 +14,14 @@ export const MAX_EXTEND_BYTES = 4 * 255;
 const HOST_ID = experimental(0x0348);
 
 export const MALFORMED: Rejection = { reason: 'tcpctMalformed' };
+export const NO_PAIR: Rejection = { reason: 'tcpctNoPair' };
 
 /** What a segment without SYN has of ours. */
 export interface Header {
+  /** The bytes of options that follow Data Offset. */
+  readonly areaBytes: number;
+  /** The options that are not ours, back to back. Undefined if the header has none of ours. */
+  readonly others: Buffer | undefined;
   readonly pair: Buffer | undefined;
   /** TS Value, then TS Echo Reply. */
   readonly stamps64: Buffer | undefined;
@@ -24,7 +29,13 @@ export interface Header {
   readonly synOptions: Buffer | undefined;
 }
 
-const PLAIN: Header = { pair: undefined, stamps64: undefined, synOptions: undefined };
+const PLAIN: Header = {
+  areaBytes: 0,
+  others: undefined,
+  pair: undefined,
+  stamps64: undefined,
+  synOptions: undefined,
+};
 const SYN_ONLY: readonly Codepoint[] = [Kind.Mss, Kind.WindowScale, Kind.SackPermitted];
 
 const isCookieSize = (bytes: number): boolean =>
@@ -36,8 +47,10 @@ const made = new WeakMap<Codepoints, Formats>();
 export class Formats {
   readonly cookie: Codepoint;
   readonly stamps: Codepoint;
-  /** With a bare experimental kind, a value that begins with one of these is somebody else's option. */
+  /** With a bare experimental kind, our value stands where these ExIDs would. */
   private readonly exids: ReadonlySet<Codepoint>;
+  /** Those among them whose options can be as long as a cookie. */
+  private readonly longExids: ReadonlySet<Codepoint>;
 
   /** Every `connect` asks, and a stack has one set of codepoints. */
   static of(codepoints: Codepoints): Formats {
@@ -49,6 +62,8 @@ export class Formats {
     this.cookie = codepoints.tcpctCookie;
     this.stamps = codepoints.tcpctTimestamps;
     this.exids = new Set([HOST_ID, ...allCodepoints(codepoints)]);
+    const { echo, echoReply, echoCookie, fastOpen } = codepoints;
+    this.longExids = new Set([HOST_ID, echo, echoReply, echoCookie, fastOpen]);
   }
 
   /** Changes a new cookie, if need be, so that it is not taken for another option or for `other`. */
@@ -64,9 +79,9 @@ export class Formats {
     let found: { cookie: Buffer; place: number } | undefined;
     let stamps = 0;
     while (cursor.next()) {
-      if ((cursor.codepoint === Kind.Timestamps || cursor.codepoint === this.stamps) && ++stamps > 1)
+      if ((cursor.codepoint === Kind.Timestamps || this.isStampsMarker(cursor)) && ++stamps > 1)
         return MALFORMED;
-      const value = this.familyValue(cursor);
+      const value = this.familyValue(cursor, true);
       if (!value) continue;
       if (found || value.length === 2 || value.length > MAX_COOKIE_BYTES) return MALFORMED;
       found = { cookie: Buffer.from(value), place: cursor.at - start };
@@ -74,7 +89,7 @@ export class Formats {
     return found;
   }
 
-  /** Finds the end of the header, and leaves the segment with only the options that are not ours. */
+  /** Reads a segment without SYN, and changes nothing in it. */
   readHeader(segment: Segment): Header | Rejection {
     const [ordinary, rest]: Buffer[][] = [[], []];
     let [family, marker, stamps]: [Buffer | undefined, Buffer | undefined, number] = [
@@ -85,7 +100,7 @@ export class Formats {
     const cursor = segment.options();
     while (cursor.next()) {
       const value = this.familyValue(cursor);
-      const isMarker = cursor.codepoint === this.stamps && cursor.valueLength === 1;
+      const isMarker = this.isStampsMarker(cursor);
       if ((value && family) || ((isMarker || cursor.codepoint === Kind.Timestamps) && ++stamps > 1))
         return MALFORMED;
       if (value) family = value;
@@ -126,10 +141,9 @@ export class Formats {
     const own = repeats
       ? ordinary.filter(([kind]) => kind === Kind.Timestamps || kind === Kind.Sack)
       : ordinary;
-    segment.extendHeader(segment.headerLength + areaBytes);
-    segment.setOptions(Buffer.concat([...own, ...rest]));
-    if (marker) segment.setStamps(area.readInt32BE(4), area.readInt32BE(12));
     return {
+      areaBytes,
+      others: Buffer.concat([...own, ...rest]),
       pair,
       stamps64: marker && area.subarray(0, STAMPS_64_BYTES),
       synOptions: repeats ? Buffer.concat(ordinary) : undefined,
@@ -144,15 +158,25 @@ export class Formats {
   }
 
   /** The value of an option of the Cookie family. 3.1: one of an invalid length is ignored. */
-  familyValue({ bytes, at, length, codepoint }: OptionCursor): Buffer | undefined {
+  familyValue({ bytes, at, length, codepoint }: OptionCursor, isSyn = false): Buffer | undefined {
     const prefix = prefixBytes(this.cookie);
     const size = length - prefix;
-    const isOurs =
-      prefix === 2
-        ? bytes[at] === this.cookie && (codepoint === this.cookie || !this.exids.has(codepoint))
-        : codepoint === this.cookie;
-    return isOurs && (size === 0 || size === 2 || isCookieSize(size) || isPairSize(size))
-      ? bytes.subarray(at + prefix, at + length)
-      : undefined;
+    if (prefix === 2 ? bytes[at] !== this.cookie : codepoint !== this.cookie) return undefined;
+    if (!(size === 0 || size === 2 || isCookieSize(size) || isPairSize(size))) return undefined;
+    const value = bytes.subarray(at + prefix, at + length);
+    if (codepoint === this.cookie) return value;
+    if (size !== 2) return this.longExids.has(codepoint) ? undefined : value;
+    // Extend and Size can spell an ExID. Were the option ignored for that, its extension area would be read as data.
+    return (!isSyn && isPairSize(4 * value[1])) || !this.exids.has(codepoint) ? value : undefined;
   }
+
+  private isStampsMarker({ codepoint, valueLength }: OptionCursor): boolean {
+    return codepoint === this.stamps && valueLength === 1;
+  }
+}
+
+/** Leaves a segment with only the options that are not ours, and with the lower halves of any 64-bit timestamps. */
+export function takeOutOwnOptions(segment: Segment, { others, stamps64 }: Header): void {
+  if (others) segment.setOptions(others);
+  if (stamps64) segment.setStamps(stamps64.readInt32BE(4), stamps64.readInt32BE(12));
 }

@@ -7,7 +7,7 @@ import { Flag, NO_BYTES } from '../../wire/header';
 import { codepointAt, encodeOption, Kind, prefixBytes } from '../../wire/options';
 import { has, notConfirmed, notOffered } from '../reading';
 import type { Tcpct } from '.';
-import { MIN_COOKIE_BYTES } from './formats';
+import { MIN_COOKIE_BYTES, NO_PAIR } from './formats';
 import { type InitiatorTcb, InitiatorTcbs } from './retention';
 import { type SynOptions, TcpctSession } from './session';
 
@@ -23,6 +23,7 @@ function wholeRequest(draft: SynDraft, limit: number): Buffer {
 
 export class Initiating implements Negotiation {
   readonly tsOffset: number;
+  rank: number | undefined = undefined;
   private readonly retained: InitiatorTcb | undefined;
   private cookie: Buffer | undefined;
   private synOptions: SynOptions = [NO_BYTES, NO_BYTES];
@@ -74,6 +75,7 @@ export class Initiating implements Negotiation {
         ? formats.disambiguate(host.secrets.randomBytes(found.cookie.length), found.cookie)
         : NO_BYTES;
     this.crossed = { peers: found.cookie, ours };
+    this.rank = found.place;
     return undefined;
   }
 
@@ -123,8 +125,7 @@ export class Initiating implements Negotiation {
   conclude(segment: Segment): Outcome {
     const { extension, crossed, cookie } = this;
     if (typeof crossed === 'string') return { declined: crossed };
-    if (crossed)
-      return { session: new TcpctSession(extension, Buffer.concat([crossed.peers, crossed.ours]), false) };
+    if (crossed) return this.concludeAsResponder(segment, Buffer.concat([crossed.peers, crossed.ours]));
     if (!cookie) return { declined: 'the SYN had no room for a cookie' };
     const found =
       segment.has(Flag.Syn) && segment.has(Flag.Ack) ? extension.formats.readCookie(segment) : undefined;
@@ -141,6 +142,18 @@ export class Initiating implements Negotiation {
       return { rejection: { reason: 'tcpctBadEcho' } };
     const session = new TcpctSession(extension, Buffer.concat([cookie, found.cookie]), true, this.synOptions);
     return { session, isFinal: cookie.length > 0 && segment.has(Flag.Fin) };
+  }
+
+  /** 4.5. Only the pair shows that the peer has TCPCT on, and so will not read our extension areas as data. */
+  private concludeAsResponder(segment: Segment, pair: Buffer): Outcome {
+    const { extension } = this;
+    const isSyn = segment.has(Flag.Syn);
+    // A peer that has become the initiator sends no SYN/ACK, and has the pair in its reset.
+    if (isSyn && segment.has(Flag.Ack)) return { declined: notConfirmed('the cookie') };
+    const header = isSyn || pair.length === 0 ? undefined : extension.formats.readHeader(segment);
+    if (header && !('reason' in header) && !header.pair)
+      return segment.has(Flag.Rst) ? { declined: notConfirmed('the cookie') } : { rejection: NO_PAIR };
+    return { session: new TcpctSession(extension, pair, false) };
   }
 
   private isOfAnotherScheme(option: Buffer): boolean {

@@ -5,7 +5,7 @@
 import { timingSafeEqual } from 'node:crypto';
 import type { Segment } from '../../engine/segment';
 import type { Endpoint } from '../../tcp/endpoint';
-import type { Call, Negotiation, Recollection, Sealed, Vault } from '../../tcp/extension';
+import type { Call, Negotiation, Recollection, Refusal, Sealed, Vault } from '../../tcp/extension';
 import type { Host } from '../../tcp/host';
 import type { SynDraft } from '../../tcp/syn-draft';
 import { peerTerms } from '../../tcp/syn-options';
@@ -13,6 +13,7 @@ import { Flag, NO_BYTES, ORDINARY_OPTION_BYTES } from '../../wire/header';
 import { encodeOption, Kind, TIMESTAMPS_BYTES } from '../../wire/options';
 import { KeyUse, mac } from '../mac';
 import { EXCLUDED, type Tcpct } from '.';
+import { takeOutOwnOptions } from './formats';
 import { ResponderTcbs, vestigialWindow } from './retention';
 import { COOKIE_LIFETIME, RollingSecret, UsedCookies } from './secrets';
 import { TcpctSession } from './session';
@@ -56,16 +57,18 @@ export class Responder implements Vault {
     };
   }
 
-  open(ack: Segment, call: Call): Recollection | string | undefined {
+  open(ack: Segment, call: Call): Recollection | Refusal | undefined {
     const header = this.extension.formats.readHeader(ack);
-    if ('reason' in header) return header.reason;
+    if ('reason' in header) return header;
     const { pair, synOptions } = header;
     if (!pair) return undefined;
     const { host } = call;
-    if (!ack.readOptions() || !ack.hasTimestamps) return 'noTimestamps';
-    if (!synOptions) return this.reset(ack, call, pair, 'noConnection');
+    const data = ack.payload(header.areaBytes, ack.length);
+    takeOutOwnOptions(ack, header);
+    if (!ack.readOptions() || !ack.hasTimestamps) return { reason: 'noTimestamps' };
+    if (!synOptions) return this.refuse(ack, call, pair, 'noConnection');
     // 6.3.
-    if (ack.has(Flag.Fin) && ack.length === 0) return 'tcpctBareFin';
+    if (ack.has(Flag.Fin) && data.length === 0) return { reason: 'tcpctBareFin' };
 
     const [initiator, cookie] = [pair.subarray(0, pair.length / 2), pair.subarray(pair.length / 2)];
     const exchange = { initiator, irs: (ack.seq - 1) | 0, tsVal: ack.tsEcr };
@@ -85,16 +88,18 @@ export class Responder implements Vault {
       age <= COOKIE_LIFETIME
         ? secrets.verifying(host.now, (each) => matches(each, checked, NO_BYTES))
         : undefined;
-    if (!secret) return 'tcpctBadCookie';
+    if (!secret) return { reason: 'tcpctBadCookie' };
     if (used.has(cookie, Math.floor(host.now) - age))
-      return this.reset(ack, call, pair, 'tcpctReplayedCookie');
+      return this.refuse(ack, call, pair, 'tcpctReplayedCookie');
     // A bare ACK may come before the request does, but a request that comes in pieces never will be whole.
-    if (requestLength > ack.length)
-      return ack.length > 0 ? this.reset(ack, call, pair, 'tcpctRequestCut') : 'tcpctRequestCut';
+    if (requestLength > data.length)
+      return data.length > 0
+        ? this.refuse(ack, call, pair, 'tcpctRequestCut')
+        : { reason: 'tcpctRequestCut' };
     // 6.4: the same request must give the same reply, or the stream would be part one and part another.
-    const reply = sent > 0 ? this.extension.respond(ack.payload(0, requestLength), call) : undefined;
+    const reply = sent > 0 ? this.extension.respond(data.subarray(0, requestLength), call) : undefined;
     if (sent > 0 && !(reply && matches(secret, cookie.length, reply.subarray(0, sent))))
-      return this.reset(ack, call, pair, 'tcpctReplyChanged');
+      return this.refuse(ack, call, pair, 'tcpctReplyChanged');
 
     const session = new TcpctSession(this.extension, Buffer.from(pair), false, undefined, sent);
     const commit = (): undefined => void used.add(cookie, host.now);
@@ -201,16 +206,23 @@ export class Responder implements Vault {
   }
 
   /** 7: only a reset that has the pair is heeded. */
-  private reset(segment: Segment, { host, path }: Call, pair: Buffer, reason: string): string {
-    const { writer } = host.engine;
-    writer.begin(path, segment.ack, 0, Flag.Rst, 0);
-    writer.timestamps(segment.tsEcr, segment.tsVal);
-    this.extension.formats.writePairMarker(writer, pair.length, pair.length);
-    writer.pad();
-    writer.endOrdinaryHeader();
-    writer.bytes(pair);
-    writer.commit();
-    return reason;
+  private refuse(
+    { ack, tsEcr, tsVal }: Segment,
+    { host, path }: Call,
+    pair: Buffer,
+    reason: string,
+  ): Refusal {
+    const reset = (): void => {
+      const { writer } = host.engine;
+      writer.begin(path, ack, 0, Flag.Rst, 0);
+      writer.timestamps(tsEcr, tsVal);
+      this.extension.formats.writePairMarker(writer, pair.length, pair.length);
+      writer.pad();
+      writer.endOrdinaryHeader();
+      writer.bytes(pair);
+      writer.commit();
+    };
+    return { reason, reset };
   }
 }
 

@@ -11,11 +11,10 @@ import { Timestamps } from '../../tcp/timestamps';
 import { alignToWord, Flag, NO_BYTES, ORDINARY_OPTION_BYTES } from '../../wire/header';
 import { type Codepoint, Kind, OptionCursor, prefixBytes, TIMESTAMPS_BYTES } from '../../wire/options';
 import type { Tcpct } from '.';
-import { type Header, STAMPS_64_BYTES } from './formats';
+import { type Header, NO_PAIR, STAMPS_64_BYTES, takeOutOwnOptions } from './formats';
 import { InitiatorTcbs, ResponderTcbs } from './retention';
 
 const BAD_PAIR: Rejection = { reason: 'tcpctBadPair' };
-const NO_PAIR: Rejection = { reason: 'tcpctNoPair' };
 const OLD_STAMPS: Rejection = { reason: 'paws' };
 const STRAY: Rejection = { reason: 'tcpctBadPair', isStray: true };
 const SACK_BYTES = 12;
@@ -48,6 +47,7 @@ export class TcpctSession implements Session, Framing {
   private lastTsVal = 0;
   /** The upper halves of the two 64-bit clocks, while those are in use. */
   private upper: { ours: number; peers: number } | undefined = undefined;
+  /** Of the segment being read. */
   private header: Header | undefined = undefined;
 
   /** `pair` is empty after the Cookie-less option. Only an initiator has `synOptions` to repeat. */
@@ -131,14 +131,22 @@ export class TcpctSession implements Session, Framing {
       });
   }
 
+  readHeaderLength(segment: Segment): number | Rejection {
+    const header = this.extension.formats.readHeader(segment);
+    if ('reason' in header) return header;
+    this.header = header;
+    return segment.dataOffset + header.areaBytes;
+  }
+
   inspect(segment: Segment): Rejection | undefined {
+    const { header } = this;
+    this.header = undefined;
     const { formats } = this.extension;
     const isStateless = !this.isInitiator && this.pair.length > 0 && this.connection !== undefined;
     // 4.2: a new exchange leaves this connection alone until its cookie has come back.
-    if (segment.has(Flag.Syn))
+    if (!header || segment.has(Flag.Syn))
       return isStateless && !segment.has(Flag.Ack) && formats.readCookie(segment) ? STRAY : undefined;
-    const header = formats.readHeader(segment);
-    if ('reason' in header) return header;
+    takeOutOwnOptions(segment, header);
     const { pair, stamps64, synOptions } = header;
     if (pair && (pair.length !== this.pair.length || !timingSafeEqual(pair, this.pair)))
       return isStateless && synOptions ? STRAY : BAD_PAIR;

@@ -3,6 +3,7 @@ import type { SegmentWriter } from '../../engine/segment-writer';
 import type { Connection } from '../../tcp/connection';
 import type { Rejection, Session } from '../../tcp/session';
 import { Flag } from '../../wire/header';
+import type { Codepoint } from '../../wire/options';
 import { wordOf } from '../reading';
 import type { Ttcp } from '.';
 import { isGreater, MSL, TaoCache } from './cache';
@@ -23,6 +24,10 @@ export class TtcpSession implements Session {
     private readonly ccRecv: number,
   ) {
     this.expects = { tag: [extension.codepoints[0], ccRecv] };
+  }
+
+  claims(codepoint: Codepoint, valueLength: number): boolean {
+    return valueLength === 4 && this.extension.codepoints.includes(codepoint);
   }
 
   start({ host }: Connection): void {
