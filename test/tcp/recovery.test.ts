@@ -229,3 +229,23 @@ test('on a long path, a window is spread over half its round trip', async () => 
   expect(brief(paced)).toHaveLength(10);
   expect(new Set(paced.map(({ at }) => at)).size).toBe(10);
 });
+
+describe.each(['reno', 'cubic'])(
+  'with %s, the ACK that ends the recovery from a timeout',
+  (congestionControl) => {
+    test.each([
+      { sack: false, timestamps: false },
+      { sack: true, timestamps: false },
+      { sack: true, timestamps: true },
+    ])('opens the window to two segments for a sender that was idle: %j', async (terms) => {
+      const peer = await sending(1, { ...terms, congestionControl });
+      await peer.wait(1000);
+      const windowInSegments = () => peer.socket.info().congestionWindow / peer.socket.info().mss;
+      expect(windowInSegments()).toBe(1);
+      await peer.send({ ack: upTo(1) });
+      expect(windowInSegments()).toBe(2);
+      peer.socket.write(Buffer.alloc(5000));
+      expect(numbers(await peer.wait())).toEqual([1, 2]);
+    });
+  },
+);

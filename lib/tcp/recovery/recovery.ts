@@ -139,7 +139,8 @@ export class Recovery implements DeliveryObserver {
     if (this.episode && report.delivered > 0) this.probe?.reset();
     this.detectLoss(ack, sndNxt, report.delivered, now);
     if (report.advanced && !wasRateReduced && this.episode?.timedOut !== false) {
-      const limited = sndUna < this.cwndLimitedUntil;
+      // The one segment that a timeout leaves (RFC 5681 3.1) was in full use, however little there was to send.
+      const limited = sndUna < this.cwndLimitedUntil || this.congestion.cwnd < 2;
       this.congestion.onDelivered({
         segments: report.delivered,
         ack,
