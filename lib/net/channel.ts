@@ -135,9 +135,11 @@ export class Channel extends AsyncResource implements EndpointUser, Member {
     reader.pump(starved);
     // What arrived before a failure is read first. After the peer's FIN, only a writer hears of a reset.
     const failure = endpoint.failure?.code === 'EPIPE' ? undefined : endpoint.failure;
-    const isOver = reader.isListening && (failure !== undefined || (endpoint.inbox.ended && !reader.ended));
+    const isOver = failure
+      ? reader.isListening || reader.isHeldOnlyByOption
+      : reader.isListening && endpoint.inbox.ended && !reader.ended;
     if (isOver && mayEnd && endpoint.inbox.taken === taken) {
-      if (endpoint.inbox.ended) reader.end();
+      if (endpoint.inbox.ended && reader.isDrained) reader.end();
       if (failure) this.fail(failure, 'read');
     } else if (isOver || reader.awaitsListener) {
       this.resumeLater();

@@ -49,6 +49,19 @@ export class Reader {
     return this.hasRoom && this.isDrained;
   }
 
+  /**
+   * Whether only an option keeps a socket that nobody reads from listening. In node:net the stream would have
+   * taken all the data, so a failure must not wait for a reader that may never come.
+   */
+  get isHeldOnlyByOption(): boolean {
+    const { stream } = this;
+    return (
+      this.awaitsDrain &&
+      stream.listenerCount('data') === 0 &&
+      stream.readableLength + this.endpoint.inbox.length < stream.readableHighWaterMark
+    );
+  }
+
   /** Returns true the first time. */
   onConsume(): boolean {
     const first = !this.consumed;
@@ -101,6 +114,11 @@ export class Reader {
     return this.onread !== undefined || this.consumed || this.stream.listenerCount('readable') > 0;
   }
 
+  /** Such a consumer may leave data in the stream until more has come, so no option can wait for it to drain. */
+  private get isPulled(): boolean {
+    return this.stream.listenerCount('readable') > 0 && this.stream.listenerCount('data') === 0;
+  }
+
   /** Hands on one thing. Returns false when there is nothing to hand on, or it must wait. */
   private step(starved: boolean, hasPushed: boolean): boolean {
     const { stream } = this;
@@ -125,7 +143,7 @@ export class Reader {
     } else if (stream.listenerCount('option') === 0) {
       if (!this.started && !(inbox.ended && inbox.length === 0)) return false;
       inbox.take();
-    } else if (stream.readableLength > 0 && stream.listenerCount('data') > 0 && !starved && !next.isUrgent) {
+    } else if (stream.readableLength > 0 && !this.isPulled && !starved && !next.isUrgent) {
       this.awaitsDrain = true;
       return false;
     } else {
