@@ -26,7 +26,7 @@ local fields = {
   segment_length = ProtoField.uint16("widetcp.segment_length", "Segment_Length"),
   cookie_pair = ProtoField.bytes("widetcp.cookie_pair", "Cookie pair"),
   timestamps64 = ProtoField.bytes("widetcp.timestamps64", "64-bit timestamps"),
-  frame = ProtoField.uint16("widetcp.frame", "Inner Space frame, bytes"),
+  frame = ProtoField.uint32("widetcp.frame", "Inner Space frame, bytes"),
   payload = ProtoField.bytes("widetcp.payload", "Payload"),
   option = ProtoField.string("widetcp.option", "Option"),
   kind = ProtoField.uint8("widetcp.option.kind", "Kind"),
@@ -134,18 +134,35 @@ local function add_upgraded_syn(tree, tvb, start)
   return false
 end
 
+local function long(bytes, at)
+  return 65536 * short(bytes, at) + short(bytes, at + 2)
+end
+
 -- Undoes ZOMBI in the frame, or the start of one, in `bytes`. Returns false if its chain is broken.
-local function zombi_decode(bytes, length)
-  local distance = math.floor(short(bytes, 2) / 2)
+-- It counts in units of two bytes, or of four in a jumbo frame, and `distance` is its first offset.
+local function zombi_decode(bytes, length, unit, distance)
+  local read = unit == 4 and long or short
   local place = 1 + distance
-  while distance ~= 0 and 2 * place + 2 <= bytes:len() do
-    distance = short(bytes, 2 * place)
-    bytes:set_index(2 * place, 0)
-    bytes:set_index(2 * place + 1, 0)
+  while distance ~= 0 and unit * (place + 1) <= bytes:len() do
+    distance = read(bytes, unit * place)
+    for at = unit * place, unit * (place + 1) - 1 do bytes:set_index(at, 0) end
     place = place + distance
   end
-  local last = math.ceil(length / 2)
+  -- The capture may end inside an offset, which stands for zeros all the same.
+  if bytes:len() < length then
+    for at = unit * place, bytes:len() - 1 do bytes:set_index(at, 0) end
+  end
+  local last = math.ceil(length / unit)
   return distance ~= 0 and (place == last or (place < last and bytes:len() < length))
+end
+
+-- InOO and SOO, in words, from a decoded InSpace option.
+local function option_sizes(bytes, is_jumbo, len)
+  if is_jumbo and len == 2 then return 0, 0 end
+  local inoo = math.floor((is_jumbo and long(bytes, 12) or short(bytes, 6)) / 4)
+  if len == 4 then return inoo, math.floor(long(bytes, 16) / 4) end
+  if len == 2 then return inoo, math.floor(short(bytes, 10) / 4) end
+  return inoo, inoo * (bytes:get_index(is_jumbo and 15 or 3) % 2)
 end
 
 -- Adds the frame at `at`, and returns its length. Nil if none is there.
@@ -153,22 +170,28 @@ local function add_frame(tree, tvb, at, must_be_whole)
   local marker = at
   while marker < math.min(at + 3, tvb:len()) and tvb(marker, 1):uint() == 1 do marker = marker + 1 end
   if marker + 8 > tvb:len() or tvb(marker, 2):uint() ~= 0 then return nil end
-  local sds, word = tvb(marker + 4, 2):uint(), tvb(marker + 6, 2):uint()
-  local len, length = word % 4, sds - (marker - at)
+  local is_jumbo = tvb(marker, 4):uint() == 0
+  local unit, len = is_jumbo and 4 or 2, tvb(marker + 7, 1):uint() % 4
+  if is_jumbo and len == 0 then len = 4 end
   local prefix = 4 * (len + 1)
-  local payload = prefix + word - len
+  if len < (is_jumbo and 2 or 1) or len > unit or marker + prefix > tvb:len() then return nil end
+  local sds = tvb(marker + 2 * unit, unit)
+  local length = sds:uint() - (marker - at)
   local captured = math.min(length, tvb:len() - marker)
-  if (len ~= 1 and len ~= 2) or length < payload or captured < (must_be_whole and length or prefix) then return nil end
+  if length < prefix or (must_be_whole and captured < length) then return nil end
   local bytes = tvb:bytes(marker, captured)
-  if not zombi_decode(bytes, length) then return nil end
-  local suffix = bytes:get_index(3) % 2 == 1 and payload or prefix
-  if len == 2 then suffix = math.min(payload, prefix + 4 * math.floor(short(bytes, 10) / 4)) end
+  -- The first offset shares its unit with P, or in a jumbo frame with Len.
+  local first = math.floor(tvb(marker + unit, unit):uint() / unit)
+  if first < (is_jumbo and 2 or 3) or not zombi_decode(bytes, length, unit, first) then return nil end
+  local inoo, soo = option_sizes(bytes, is_jumbo, len)
+  local suffix, payload = prefix + 4 * math.min(soo, inoo), prefix + 4 * inoo
+  if length < payload then return nil end
   local decoded = bytes:tvb("Inner Space frame")
-  local item = tree:add(fields.frame, tvb(marker + 4, 2))
+  local item = tree:add(fields.frame, sds)
   add_options(item, decoded, prefix, suffix, "prefix")
   add_options(item, decoded, suffix, payload, "suffix")
   add_payload(item, decoded, payload, length)
-  return sds
+  return sds:uint()
 end
 
 -- The scheme that the ordinary header claims, where its header ends, and the bytes before its options.

@@ -2,35 +2,11 @@
 import { once } from 'node:events';
 import fc from 'fast-check';
 import { mergeSegments, shiftSequenceNumbers, splitSegments, stripOptions } from '../../lib/testing';
-import { frame, synData } from '../support/frames';
-import { hex, mss, Peer, SACK_PERMITTED } from '../support/peer';
+import { frame } from '../support/frames';
+import { hex } from '../support/peer';
 import { connectedPair } from '../support/simulated';
 import { noise, record } from '../support/streams';
-
-const BARE = { codepoints: { modeSwitch: { kind: 0xd0 } } };
-const ON = { optionSpace: 'inner-space' };
-const [A, B] = [hex('4d04 0000'), hex('4e04 0102')];
-const asOption = (raw) => ({ kind: raw[0], data: raw.subarray(2) });
-const payloads = (segments) => segments.map(({ tcp }) => tcp.payload);
-const arrivals = ({ options }) => options.map(({ kind, offset }) => [kind, offset]);
-/** Each SYN has 12 bytes of data, so this is the sequence number of the first frame. */
-const FIRST = 13;
-
-/** A server whose `at` makes a segment from a place in the peer's frames, and whose `next` sends one in order. */
-async function upgraded(stackOptions = {}, settings = {}) {
-  const peer = new Peer({ ...BARE, ...stackOptions });
-  peer.listen({ ...ON, noDelay: true, ...settings });
-  await peer.send({ flags: 'S', seq: 0, options: [mss(1000), SACK_PERMITTED], data: synData() });
-  await peer.send({ seq: FIRST, ack: FIRST });
-  peer.position = 0;
-  peer.at = (position, data, more) => ({ seq: FIRST + position, ack: FIRST, data, ...more });
-  peer.raw = (data, more) => {
-    peer.position += data.length;
-    return peer.send(peer.at(peer.position - data.length, data, more));
-  };
-  peer.next = (data, options, more) => peer.raw(frame(peer.position, data, options), more);
-  return peer;
-}
+import { A, arrivals, asOption, B, FIRST, ON, payloads, upgraded } from '../support/upgraded';
 
 describe('2.2 and appendix A: sending', () => {
   test('figure 3c by hand: marker, ZOMBI, SDS, InOO with Len, and a pad before the second frame', async () => {
@@ -154,7 +130,7 @@ describe('2.3.2.2: receiving', () => {
   test.each([
     ['a Len of 3', changed(7, 7), 'innerSpaceLen'],
     ['a Len of 0', changed(7, 4), 'innerSpaceLen'],
-    ['the jumbo format', hex('00000000 00000006 00000010 61626364'), 'innerSpaceLen'],
+    ['the jumbo format and a Len of 1', hex('00000000 0000000d 00000010 61626364'), 'innerSpaceLen'],
     ['no marker', changed(0, 9), 'innerSpaceMalformed'],
     ['an SDS shorter than its options', changed(5, 9), 'innerSpaceMalformed'],
     ['an offset past its end', changed(3, 0x20), 'innerSpaceMalformed'],

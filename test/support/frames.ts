@@ -1,5 +1,5 @@
 // Inner Space's formats, written from the draft's prose and sharing nothing with the product.
-import { hex, word16 } from './peer';
+import { hex, word16, word32 } from './peer';
 
 const NONE = Buffer.alloc(0);
 
@@ -27,6 +27,25 @@ export function frame(at, data = '', { prefix = NONE, suffix = NONE, len } = {})
     `0000 0000 ${word16(sds)} ${word16(inOo)} ${isLong ? `0000 ${word16(prefix.length)}` : ''}`,
   );
   return Buffer.concat([pad, zombi(Buffer.concat([inSpace, body]), !isLong && prefix.length > 0 ? 1 : 0)]);
+}
+
+/** Figure 8, with the last paragraphs of appendix A: the same encoding in words of four bytes. */
+export function jumboFrame(at, data = '', { prefix = NONE, suffix = NONE, len } = {}) {
+  const pad = Buffer.alloc((4 - (at % 4)) % 4, 1);
+  const words = len ?? 2 + Math.sign(prefix.length) + Math.sign(suffix.length);
+  const body = Buffer.concat([prefix, suffix, Buffer.from(data)]);
+  const sds = pad.length + 4 * (words + 1) + body.length;
+  const inOo = prefix.length + suffix.length + (words === 3 && prefix.length > 0 ? 1 : 0);
+  const inSpace = [0, 0, sds, inOo, prefix.length].slice(0, words + 1);
+  const bytes = Buffer.concat([hex(inSpace.map(word32).join('')), body]);
+  let next = Math.ceil(bytes.length / 4);
+  for (let place = (bytes.length >> 2) - 1; place > 1; place--) {
+    if (bytes.readUInt32BE(4 * place) !== 0) continue;
+    bytes.writeUInt32BE(next - place, 4 * place);
+    next = place;
+  }
+  bytes.writeUInt32BE(4 * (next - 1) + (words % 4), 4);
+  return Buffer.concat([pad, bytes]);
 }
 
 /** Figure 3a, or with `payloadFirst` figure 9a. */

@@ -4,6 +4,7 @@ import type { Connection } from '../../tcp/connection';
 import type { Failure } from '../../tcp/settings';
 import { isApplicationOption, OptionCursor } from '../../wire/options';
 import { decodeCopy, Frame, padAt, SHORT_INSPACE_BYTES } from './frame';
+import { type FrameFault, FrameReader, isJumbo, isStreamed, MAX_INNER_OPTION_BYTES } from './frame-reader';
 
 /** Frames beyond a gap whose Prefix options have been processed. Past this many, they wait for their turn. */
 const MAX_GLANCED = 4096;
@@ -11,6 +12,10 @@ const MAX_GLANCED = 4096;
 const BROKEN: Failure = {
   code: 'EPROTO',
   detail: 'the peer sent a malformed Inner Space frame, part of which had been acknowledged.',
+};
+const TOO_LONG: Failure = {
+  code: 'EPROTO',
+  detail: `the peer sent a jumbo Inner Space frame with more than ${MAX_INNER_OPTION_BYTES} bytes of options.`,
 };
 const CUT_SHORT: Failure = { code: 'EPROTO', detail: 'the stream ended inside an Inner Space frame.' };
 
@@ -31,6 +36,10 @@ export class Deframer {
   /** The start of a frame whose end has not come, and how much of it is here. */
   private partial: Buffer | undefined = undefined;
   private partialLength = 0;
+  /** In place of `partial`, for a frame whose payload is handed on as it arrives. */
+  private streamed: FrameReader | undefined = undefined;
+  /** The payload of a jumbo frame may hold anything that a regular frame does, so markers prove nothing after one. */
+  private hasSeenJumbo = false;
   private glanced: Set<number> | undefined = undefined;
   /** The options of the header that came with the bytes being read. They follow its Prefix options. */
   private outer: Buffer | undefined = undefined;
@@ -46,7 +55,7 @@ export class Deframer {
   }
 
   get objectionToEnd(): Failure | undefined {
-    return this.partial && CUT_SHORT;
+    return this.partial || this.streamed?.mayEnd === false ? CUT_SHORT : undefined;
   }
 
   /** After the frame being read. */
@@ -60,6 +69,14 @@ export class Deframer {
     let at = this.partial && bytes.length > 0 ? this.complete(bytes, position) : 0;
     if (at < 0) return BROKEN;
     while (at < bytes.length) {
+      if (this.streamed) {
+        const isFirstPiece = this.streamed.length === 0;
+        const used = this.stream(this.streamed, bytes.subarray(at));
+        if (typeof used === 'number') at += used;
+        else if (isFirstPiece) return this.refuse(used, at);
+        else return used === 'innerSpaceOptionsTooLong' ? TOO_LONG : BROKEN;
+        continue;
+      }
       if (position + at < this.rawEnd) {
         const end = Math.min(bytes.length, this.rawEnd - position);
         this.flushOuter();
@@ -70,14 +87,19 @@ export class Deframer {
       }
       const [end, stop] = this.read(bytes, at, position + at);
       at = end;
-      if (stop === FrameStop.Incomplete && at < bytes.length) {
+      if (stop === FrameStop.Options || at === bytes.length) continue;
+      const marker = at + padAt(position + at);
+      // C++ takes a jumbo frame for one with an unknown Len.
+      const hasInSpace = stop !== FrameStop.Malformed && marker + SHORT_INSPACE_BYTES <= bytes.length;
+      if (hasInSpace && isStreamed(bytes, marker)) {
+        this.streamed = new FrameReader(position + at);
+      } else if (stop === FrameStop.Incomplete) {
         this.partial = Buffer.alloc(0);
         this.partialLength = 0;
         if (this.complete(bytes.subarray(at), position + at) < 0) return BROKEN;
         at = bytes.length;
-      } else if (stop > FrameStop.Options) {
-        this.connection.host.drop(stop === FrameStop.UnknownLen ? 'innerSpaceLen' : 'innerSpaceMalformed');
-        return at;
+      } else {
+        return this.refuse(stop === FrameStop.UnknownLen ? 'innerSpaceLen' : 'innerSpaceMalformed', at);
       }
     }
     this.flushOuter();
@@ -88,9 +110,19 @@ export class Deframer {
   glance(bytes: Buffer, position: number): boolean {
     const { native } = this.connection.host.engine;
     let asideBytes = 0;
-    if (!this.mayGlance || position < this.rawEnd) return false;
-    for (let marker = padAt(position); marker + SHORT_INSPACE_BYTES <= bytes.length; marker += 4) {
+    if (!this.mayGlance || this.hasSeenJumbo || position < this.rawEnd) return false;
+    // A sender that begins a frame before it has the payload cannot encode the zeros that come later.
+    const from = this.streamed?.hasHead
+      ? Math.max(0, this.streamed.position + this.streamed.sds - position)
+      : 0;
+    for (
+      let marker = from + padAt(position + from);
+      marker + SHORT_INSPACE_BYTES <= bytes.length;
+      marker += 4
+    ) {
       if (bytes[marker] !== 0 || bytes[marker + 1] !== 0) continue;
+      this.hasSeenJumbo = isJumbo(bytes, marker);
+      if (this.hasSeenJumbo) return false;
       const mayHavePrefix = (bytes[marker + 3] & 1) === 1 || (bytes[marker + 7] & 3) === 2;
       // SDS counts the pad, and only the frame before this one could say how long that is.
       for (let pad = 0; mayHavePrefix && pad < 4; pad++) {
@@ -113,7 +145,45 @@ export class Deframer {
     return asideBytes >= bytes.length;
   }
 
-  /** Adds to `partial`, and reads it if that makes it whole. Returns the bytes used, or -1 if it is malformed. */
+  /** 2.4: the segment is dropped from the frame at `at` on, and what came before that is acknowledged. */
+  private refuse(fault: FrameFault, at: number): number {
+    this.streamed = undefined;
+    this.connection.host.drop(fault);
+    return at;
+  }
+
+  /** Hands on what `bytes` has of a streamed frame, or nothing if it shows a fault. Returns the bytes used. */
+  private stream(reader: FrameReader, bytes: Buffer): number | FrameFault {
+    const hadHead = reader.hasHead;
+    const headBytes = reader.readHead(bytes);
+    const payload = reader.readPayload(bytes.subarray(headBytes));
+    if (reader.fault) return reader.fault;
+    this.hasSeenJumbo ||= reader.isJumbo;
+    if (!reader.hasHead) return headBytes;
+    if (!hadHead && !this.processHead(reader)) return 'innerSpaceMalformed';
+    this.flushOuter();
+    if (payload.length > 0) this.connection.endpoint.inbox.addData(payload);
+    this.solidBytes += payload.length;
+    if (reader.isComplete) this.streamed = undefined;
+    return headBytes + payload.length;
+  }
+
+  /** Returns false if the options are malformed. */
+  private processHead({ prefix, suffix, position, marker, suffixAt }: FrameReader): boolean {
+    if (!isWellFormed(prefix, 0, prefix.length) || !isWellFormed(suffix, 0, suffix.length)) return false;
+    if (prefix.length > 0)
+      this.process(prefix, 0, prefix.length, true, !this.glanced?.delete(position + marker), true);
+    this.flushOuter();
+    if (suffix.length > 0) this.process(suffix, 0, suffix.length, false, true, true);
+    this.freeBytes += suffixAt;
+    this.solidBytes += suffix.length;
+    return true;
+  }
+
+  /**
+   * Adds to `partial`, and reads it if that makes it whole, or passes it on if it proves to be streamed.
+   * Returns the bytes used, or -1 if it is malformed.
+   */
   private complete(bytes: Buffer, position: number): number {
     const start = position - this.partialLength;
     const headBytes = padAt(start) + SHORT_INSPACE_BYTES;
@@ -129,6 +199,11 @@ export class Deframer {
       at += copied;
       this.partialLength += copied;
       if (this.partialLength < needed) return at;
+      if (needed === headBytes && isStreamed(partial, padAt(start))) {
+        this.partial = undefined;
+        this.streamed = new FrameReader(start);
+        return typeof this.stream(this.streamed, partial) === 'number' ? at : -1;
+      }
       const [end, stop] = this.read(partial, 0, start);
       if (stop > FrameStop.Options) return -1;
       if (end === 0) continue;

@@ -10,7 +10,8 @@ import { alignToWord, Flag, NO_BYTES, ORDINARY_OPTION_BYTES } from '../../wire/h
 import { type Codepoint, encodeOption, padOptions, prefixBytes } from '../../wire/options';
 import type { Codepoints } from '../codepoints';
 import { has } from '../reading';
-import { decodeCopy, Frame, MAX_FRAME_OVERHEAD } from './frame';
+import { MAX_FRAME_OVERHEAD } from './frame';
+import { FrameReader } from './frame-reader';
 import { InnerSpaceSession } from './session';
 import { SYN_INSPACE_BYTES, Upgraded, unwrapSyn, wrapSyn } from './syn-format';
 
@@ -60,10 +61,10 @@ export class InnerSpace implements Extension {
         onSetback: (call, setback, rivalWasReset) => this.onSetback(call, setback, rivalWasReset),
       },
       resume: (call) => new Upgrading(this, call, new Upgraded(0)),
-      reveal: (ack, { host }) => {
-        const copy = decodeCopy(host.engine.native, ack.payload(0, ack.length), 0, 0);
-        const frame = copy && new Frame().read(copy, 0, 0);
-        return copy?.subarray(frame?.prefix, frame?.suffix);
+      reveal: (ack) => {
+        const frame = new FrameReader(0);
+        frame.readHead(ack.payload(0, ack.length));
+        return frame.hasHead ? frame.prefix : undefined;
       },
     };
   }
