@@ -257,7 +257,7 @@ export class Server extends EventEmitter {
     const flags = options.reusePort ? ReserveFlag.ReusePort : 0;
     const port =
       wantedPort === 0
-        ? ports.bindAny(locals, (free) => !ports.isBound(free), flags)
+        ? ports.bindUnused(locals, flags)
         : (ports.bind(locals, wantedPort, flags | ReserveFlag.PastTimeWait) ?? wantedPort);
     // A host without IPv6.
     if (port === 'EAFNOSUPPORT' && !options.host)

@@ -40,6 +40,7 @@ export class FlowTable {
     if (predecessor) {
       flow.slot = predecessor.slot;
       this.retire(predecessor);
+      if (flow.state === 'TIME-WAIT') this.ports.onVacated(flow.path);
     } else {
       flow.slot = this.freeSlots.pop() ?? this.newSlot();
       this.engine.about(flow.path).addFlow(flow.slot);
@@ -57,6 +58,7 @@ export class FlowTable {
     this.freeSlots.push(flow.slot);
     this.retire(flow);
     this.engine.about(flow.path).removeFlow();
+    this.ports.onVacated(flow.path);
     this.ports.letGo(flow.path.localPort);
     this.size--;
     this.version++;

@@ -38,22 +38,30 @@ export function routeTo(
 
 /** Gives `path` a local port. */
 export function bindPath(
-  { ports, flows }: Host,
+  { ports, flows, now }: Host,
   { local, localPort, settings }: Destination,
   path: Path,
 ): Path | Failure {
   const locals = [{ address: path.local, scope: path.scope }];
-  const isFree = (port: number): boolean => {
+  const freeAt = (port: number): number => {
     const flow = flows.find(withLocal(path, path.local, port));
-    return !flow || (flow instanceof TimeWait && flow.mayBeReusedBy(settings));
+    if (!flow) return -Infinity;
+    return flow instanceof TimeWait ? flow.reusableAt(settings) : Infinity;
   };
   if (localPort !== 0) {
-    const code = isFree(localPort) ? ports.bind(locals, localPort, ReserveFlag.PastTimeWait) : 'EADDRINUSE';
+    const code =
+      freeAt(localPort) <= now ? ports.bind(locals, localPort, ReserveFlag.PastTimeWait) : 'EADDRINUSE';
     return code
       ? { code, local: { address: local?.address ?? anyAddressLike(path.remote), port: localPort } }
       : withLocal(path, path.local, localPort);
   }
   const selfPort = sameAddress(path.local, path.remote) ? path.remotePort : 0;
-  const port = ports.bindAny(locals, (candidate) => candidate !== selfPort && isFree(candidate));
+  const port = ports.bindAny(locals, {
+    path,
+    // The settings decide which TIME-WAITs can be reused.
+    key: () =>
+      `${path.local} ${path.remote}%${path.scope} ${path.remotePort} ${settings.timestamps} ${settings.extensions.map(({ name }) => name)}`,
+    usableAt: (candidate) => (candidate === selfPort ? Infinity : freeAt(candidate)),
+  });
   return typeof port === 'string' ? { code: port } : withLocal(path, path.local, port);
 }

@@ -1,20 +1,37 @@
 import { ReserveFlag } from '../engine/layout';
 import type { Link } from '../link/link';
 import { Timer } from '../util/timer-heap';
-import { type Address, covers, type ScopedAddress } from '../wire/address';
+import { type Address, covers, type Path, type ScopedAddress, sameAddress } from '../wire/address';
+import { EPHEMERAL_PORTS, FIRST_EPHEMERAL, FreePorts } from './free-ports';
 import type { Listener } from './listener';
 import type { Scheduler } from './scheduler';
 import type { Secrets } from './secrets';
 
-// Linux's own range, which administrators already keep their services out of.
-const FIRST_EPHEMERAL = 32768;
-const EPHEMERAL_PORTS = 28232;
 const RANDOM_TRIES = 16;
 /** On the raw link a port costs a descriptor, so past this many, connections share ports where they can. */
 const PORTS_BEFORE_SHARING = 256;
 /** Reserving a port takes longer than a short connection. Past this many in a second, they are kept for the next. */
 const RELEASES_BEFORE_SPARING = 32;
 const SPARE_LIFETIME = 1000;
+/** A list of free ports takes 85 kB, so few are kept, and none that has long been unused. */
+const MAX_FREE_LISTS = 32;
+const FREE_LIST_LIFETIME = 60_000;
+
+/** What a port is wanted for. */
+export interface PortRequest {
+  /** The path of a connection, less its local port. A listener has none. */
+  readonly path?: Path;
+  /** Requests with the same key can use the same ports. */
+  key(): string;
+  /** From when the port can be used: Infinity if not until a flow or a listener has left it. */
+  usableAt(number: number): number;
+}
+
+interface FreeList {
+  readonly ports: FreePorts;
+  readonly path: Path | undefined;
+  usedAt: number;
+}
 
 interface Port {
   readonly number: number;
@@ -31,6 +48,8 @@ interface Port {
 export class PortTable extends Timer {
   private readonly ports = new Map<number, Port>();
   private readonly list: Port[] = [];
+  /** By the requests' key, and only where random tries have failed. The least recently used comes first. */
+  private readonly freeLists = new Map<string, FreeList>();
   private releases = 0;
   private countedSince = -Infinity;
   private busyUntil = -Infinity;
@@ -72,23 +91,39 @@ export class PortTable extends Timer {
     return undefined;
   }
 
-  /** Binds an unpredictable port (RFC 6056 3.3) that is `usable`, or returns an error code. */
-  bindAny(locals: readonly ScopedAddress[], usable: (number: number) => boolean, flags = 0): number | string {
+  /** Binds an unpredictable port (RFC 6056 3.3) that suits `request`, or returns an error code. */
+  bindAny(locals: readonly ScopedAddress[], request: PortRequest, flags = 0): number | string {
+    const now = this.scheduler.now;
+    const bind = (number: number): number | string => this.bind(locals, number, flags, true) ?? number;
     const sharingTries = this.list.length >= PORTS_BEFORE_SHARING ? RANDOM_TRIES / 4 : 0;
-    let offset = 0;
-    for (let tries = 0; tries < RANDOM_TRIES + EPHEMERAL_PORTS; tries++) {
-      offset = (tries < RANDOM_TRIES ? this.secrets.random() : offset + 1) % EPHEMERAL_PORTS;
+    const isScarce = this.freeLists.size > 0 && this.freeLists.has(request.key());
+    for (let tries = 0; tries < (isScarce ? sharingTries : RANDOM_TRIES); tries++) {
+      const offset = this.secrets.random() % EPHEMERAL_PORTS;
       const number =
         tries < sharingTries ? this.list[offset % this.list.length].number : FIRST_EPHEMERAL + offset;
-      if (number < FIRST_EPHEMERAL || !usable(number)) continue;
-      const error = this.bind(locals, number, flags, true);
-      if (error !== 'EADDRINUSE') return error ?? number;
+      if (number < FIRST_EPHEMERAL || request.usableAt(number) > now) continue;
+      const result = bind(number);
+      if (result !== 'EADDRINUSE') return result;
     }
-    return 'EADDRNOTAVAIL';
+    return this.freePortsFor(request, now).search(now, request.usableAt, bind);
   }
 
-  isBound(number: number): boolean {
-    return this.ports.has(number);
+  /** The same for a listener, which shares its port with nothing. */
+  bindUnused(locals: readonly ScopedAddress[], flags: number): number | string {
+    this.scheduler.readClock();
+    const key = (): string => `${flags} ${locals.map(({ address, scope }) => `${address}%${scope}`)}`;
+    return this.bindAny(
+      locals,
+      { key, usableAt: (number) => (this.ports.has(number) ? Infinity : -Infinity) },
+      flags,
+    );
+  }
+
+  /** The flow on `path` has left, or has entered a TIME-WAIT that another may take over. */
+  onVacated({ remote, remotePort, localPort }: Path): void {
+    if (this.freeLists.size === 0) return;
+    for (const { path, ports } of this.freeLists.values())
+      if (path?.remotePort === remotePort && sameAddress(path.remote, remote)) ports.add(localPort);
   }
 
   /** Whether we only keep other stacks from a reused port: until we let go, we get a share of its SYNs. */
@@ -122,7 +157,32 @@ export class PortTable extends Timer {
   removeListener(listener: Listener): void {
     const port = this.get(listener.port);
     port.listeners = port.listeners.filter((other) => other !== listener);
+    this.offer(listener.port);
     this.letGo(listener.port);
+  }
+
+  private freePortsFor(request: PortRequest, now: number): FreePorts {
+    const { freeLists } = this;
+    const key = request.key();
+    const list = freeLists.get(key) ?? {
+      ports: new FreePorts(this.secrets),
+      path: request.path,
+      usedAt: now,
+    };
+    list.usedAt = now;
+    freeLists.delete(key);
+    freeLists.set(key, list);
+    if (freeLists.size > MAX_FREE_LISTS) freeLists.delete(freeLists.keys().next().value as string);
+    return list.ports;
+  }
+
+  /** For a port that may have become free for every destination. */
+  private offer(number: number): void {
+    if (this.freeLists.size === 0) return;
+    for (const [key, { ports, usedAt }] of this.freeLists) {
+      if (this.scheduler.now - usedAt > FREE_LIST_LIFETIME) this.freeLists.delete(key);
+      else ports.add(number);
+    }
   }
 
   private keepsSpares(): boolean {
@@ -136,6 +196,8 @@ export class PortTable extends Timer {
 
   private release(port: Port): void {
     for (const local of port.reserved) this.link.release(local, port.number);
+    // One that the kernel refused was never ours, and is no more free than it was.
+    if (port.reserved.length > 0) this.offer(port.number);
     this.ports.delete(port.number);
     const last = this.list.pop() as Port;
     if (last === port) return;

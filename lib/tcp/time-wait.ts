@@ -32,17 +32,15 @@ export class TimeWait extends Flow {
   }
 
   /**
-   * Whether a new connection may take the path. The peer's PAWS would stop our old segments, and its own
+   * From when a new connection may take the path. The peer's PAWS would stop our old segments, and its own
    * acknowledge less than `nextIss`, which a new connection refuses.
    */
-  mayBeReusedBy(settings: Settings): boolean {
+  reusableAt(settings: Settings): number {
     const { sessions, timestamps } = this.emitter;
     const isOn = ({ name }: { name: string }): boolean =>
       settings.extensions.some((extension) => extension.name === name);
-    if (sessions.some(({ allowsReuse, extension }) => allowsReuse && isOn(extension))) return true;
-    return (
-      settings.timestamps && timestamps?.isStandard === true && this.host.now - this.since >= REUSE_AFTER
-    );
+    if (sessions.some(({ allowsReuse, extension }) => allowsReuse && isOn(extension))) return -Infinity;
+    return settings.timestamps && timestamps?.isStandard ? this.since + REUSE_AFTER : Infinity;
   }
 
   /** Takes the place of `predecessor` for what is left of the wait. */
