@@ -104,7 +104,10 @@ export class CustomLink implements Link {
     else process.nextTick(queueMicrotask, task);
   }
 
-  poll(): void {}
+  // What is waiting is with whoever calls `input`, who gets a grace after a stall in which to bring it.
+  poll(): boolean {
+    return false;
+  }
 
   keepAlive(keep: boolean): void {
     clearInterval(this.keeper);

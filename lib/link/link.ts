@@ -33,8 +33,8 @@ export interface Link {
 
   /** Runs `task` once the application has finished reacting to this turn's events. */
   defer(task: () => void): void;
-  /** Takes in what has already arrived, without waiting. */
-  poll(): void;
+  /** Takes in a batch of what has already arrived, without waiting. Returns whether there was any. */
+  poll(): boolean;
   /** Present on a link whose packets leave through JavaScript. */
   send?(packet: Buffer): void;
   keepAlive(keep: boolean): void;

@@ -1,7 +1,7 @@
 import { getSystemErrorName } from 'node:util';
 import type { Payloads } from '../engine/addon';
 import type { Engine } from '../engine/engine';
-import { Capacity, PathField } from '../engine/layout';
+import { Capacity, Counter, PathField } from '../engine/layout';
 import { readAddress } from '../engine/path-row';
 import { type Address, ANY_V6, isV4, type Path, type ScopedAddress } from '../wire/address';
 import type { Link, LinkUser, PortReuse, Route } from './link';
@@ -9,6 +9,16 @@ import type { Link, LinkUser, PortReuse, Route } from './link';
 const ROUTE_LIFETIME = 1000;
 const MAX_ROUTES = 1024;
 const MAX_IP_PACKET = 65535;
+/** A packet that is dropped before it makes an event adds to one of these. Good ones may be waiting behind it. */
+const ARRIVALS = [
+  Counter.SegmentsIn,
+  Counter.Truncated,
+  Counter.BadIpHeader,
+  Counter.NotTcp,
+  Counter.Fragment,
+  Counter.BadAddress,
+  Counter.BadChecksum,
+];
 
 function keyOf(address: Address): string | number {
   return isV4(address) ? address[3] : address.join();
@@ -68,10 +78,13 @@ export abstract class SocketLink implements Link {
     setImmediate(task);
   }
 
-  poll(): void {
+  poll(): boolean {
+    const before = this.countArrivals();
+    let hasEvents = false;
     for (let index = 0; ; index++) {
       const payloads = this.engine.native.receive(index);
-      if (!payloads) return;
+      if (!payloads) return hasEvents || this.countArrivals() > before;
+      hasEvents ||= this.engine.count(Counter.Events) > 0;
       this.onBatch(payloads);
     }
   }
@@ -82,5 +95,9 @@ export abstract class SocketLink implements Link {
 
   close(): void {
     this.engine.native.close();
+  }
+
+  private countArrivals(): number {
+    return ARRIVALS.reduce((sum, counter) => sum + this.engine.count(counter), 0);
   }
 }

@@ -15,6 +15,7 @@ import { NO_BYTES } from '../wire/header';
 import { type ConnectOptions, checkBlockList } from './arguments';
 import { encodeSynOptions } from './connection-options';
 import type { Context } from './context';
+import { IdleTimer } from './idle-timer';
 import { invalidAddress, type Resolved, resolveLiteral, resolveName } from './resolve';
 import { clientSettings } from './settings-cache';
 import type { Socket } from './socket';
@@ -39,7 +40,7 @@ export class Connector {
   private readonly blockList: BlockList | undefined;
   private remotes: readonly Resolved[] = [];
   private readonly errors: Error[] = [];
-  private timer: unknown = undefined;
+  private timer: IdleTimer | undefined = undefined;
   private stopped = false;
 
   /** Checks all that can be checked before anything happens. */
@@ -162,7 +163,12 @@ export class Connector {
     if (this.remotes.length > 1)
       socket.autoSelectFamilyAttemptedAddresses.push(`${text}:${dialing.remotePort}`);
     if (this.errors.length + 1 < this.remotes.length)
-      this.timer = this.context.clock.setTimeout(() => this.onTimeout(host, endpoint), this.attemptTimeout);
+      this.timer = new IdleTimer(
+        this.context.clock,
+        () => host.scheduler,
+        this.attemptTimeout,
+        () => this.onTimeout(host, endpoint),
+      );
     soon(() => this.stopped || socket.emit('connectionAttempt', text, dialing.remotePort, family));
   }
 
@@ -193,7 +199,7 @@ export class Connector {
   }
 
   private clearTimer(): void {
-    if (this.timer !== undefined) this.context.clock.clearTimeout(this.timer);
+    this.timer?.stop();
     this.timer = undefined;
   }
 }

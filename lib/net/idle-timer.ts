@@ -1,13 +1,23 @@
+import type { Scheduler } from '../tcp/scheduler';
 import { type Clock, MAX_TIMEOUT } from '../util/clock';
 
-/** Behind `socket.setTimeout`. Activity only notes the time; the timer finds out when it fires. */
+/** A clock's rounding may fire a timer this much too early. */
+const CLOCK_SLACK = 1e-3;
+
+/**
+ * Behind `socket.setTimeout`, and the time that `connect` allows one address. Activity only notes the time; the
+ * timer finds out when it fires. As with the protocol's timeouts, a blocked event loop is not taken for silence.
+ */
 export class IdleTimer {
   private activeAt = 0;
+  private firesAt = 0;
   private handle: unknown;
   private armed = false;
 
+  /** `scheduler` gives nothing until the socket is in use. */
   constructor(
     private readonly clock: Clock,
+    private readonly scheduler: () => Scheduler | undefined,
     private readonly timeout: number,
     private readonly onIdle: () => void,
   ) {
@@ -16,7 +26,7 @@ export class IdleTimer {
 
   touch(): void {
     this.activeAt = this.clock.now();
-    if (!this.armed) this.arm(this.timeout);
+    if (!this.armed) this.arm(this.activeAt, this.timeout);
   }
 
   stop(): void {
@@ -24,15 +34,31 @@ export class IdleTimer {
     this.armed = false;
   }
 
-  private arm(delay: number): void {
+  private get isDue(): boolean {
+    return this.clock.now() + CLOCK_SLACK >= this.activeAt + this.timeout;
+  }
+
+  private arm(now: number, delay: number): void {
     this.armed = true;
+    this.firesAt = now + delay;
     this.handle = this.clock.setTimeout(() => this.check(), Math.min(delay, MAX_TIMEOUT));
   }
 
   private check(): void {
-    const left = this.activeAt + this.timeout - this.clock.now();
+    try {
+      if (this.isDue) this.scheduler()?.catchUp(this.firesAt);
+    } finally {
+      // What was read has gone to the application, which may have stopped this timer, or thrown.
+      if (this.armed) this.decide();
+    }
+  }
+
+  private decide(): void {
+    const dueAt = this.activeAt + this.timeout;
+    const endsAt = this.isDue ? (this.scheduler()?.graceFor(this, dueAt) ?? dueAt) : dueAt;
+    const now = this.clock.now();
     this.armed = false;
-    if (left > 1e-3) this.arm(left);
+    if (endsAt - now > CLOCK_SLACK) this.arm(now, endsAt - now);
     else this.onIdle();
   }
 }

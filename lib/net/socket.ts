@@ -247,7 +247,14 @@ export class Socket extends Duplex {
     this.timeout = timeout;
     channel.idleTimer?.stop();
     channel.idleTimer =
-      timeout > 0 ? new IdleTimer(channel.context.clock, timeout, () => this.emit('timeout')) : undefined;
+      timeout > 0
+        ? new IdleTimer(
+            channel.context.clock,
+            () => channel.host?.scheduler,
+            timeout,
+            () => this.emit('timeout'),
+          )
+        : undefined;
     if (listener) this[timeout > 0 ? 'once' : 'removeListener']('timeout', listener);
     return this;
   }

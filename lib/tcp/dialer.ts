@@ -91,6 +91,7 @@ export class Dialer extends Timer implements HandshakeOwner {
   }
 
   onTimer(): void {
+    if (this.handshake && this.host.scheduler.postpones(this)) return;
     if (!this.handshake) this.dial();
     else if (this.lead && this.ordinary?.answer && ++this.waits < this.tries) {
       this.lead.repeat();
@@ -105,7 +106,7 @@ export class Dialer extends Timer implements HandshakeOwner {
     if (!lead) return true;
     if (ordinary) return !ordinary.answer && !lead.answer && (handshake === lead) === this.ownSyn.isPatient;
     if (lead.syn.sends < this.tries) return true;
-    this.dropLead('timeout');
+    if (!this.host.scheduler.postpones(lead)) this.dropLead('timeout');
     return false;
   }
 

@@ -14,7 +14,7 @@ const FIN_DELAY = 1;
 export class Greeting {
   /** When the SYN/ACK is next due. */
   dueAt: number;
-  readonly giveUpAt: number;
+  giveUpAt: number;
   private rto = INITIAL_RTO;
   private sends = 0;
 

@@ -65,7 +65,7 @@ export class Handshake extends Flow {
     path: Path,
     opening: Opening,
     private readonly owner: HandshakeOwner,
-    private readonly giveUpAt: number,
+    private giveUpAt: number,
   ) {
     super(host, path);
     this.syn = new SynSender(host, path, opening);
@@ -150,6 +150,7 @@ export class Handshake extends Flow {
   }
 
   onTimer(): void {
+    if (this.host.now >= this.giveUpAt) this.giveUpAt = this.host.scheduler.graceFor(this);
     if (this.host.now >= this.giveUpAt) {
       this.fail({ code: this.softError ?? 'ETIMEDOUT' });
       return;

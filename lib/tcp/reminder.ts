@@ -27,6 +27,11 @@ export class Reminder {
     return this.count === MAX_REMINDERS ? this.dueAt : Infinity;
   }
 
+  /** Puts off giving up. */
+  waitUntil(time: number): void {
+    if (this.count === MAX_REMINDERS) this.nextAt = Math.max(this.nextAt, time);
+  }
+
   /** If so, the caller sends the ACK. */
   isDue(now: number): boolean {
     if (now < this.dueAt) return false;

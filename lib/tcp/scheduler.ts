@@ -1,8 +1,9 @@
 import { Capacity } from '../engine/layout';
 import { type Clock, MAX_TIMEOUT } from '../util/clock';
 import { Queue } from '../util/queue';
-import { TimerHeap } from '../util/timer-heap';
+import { type Timer, TimerHeap } from '../util/timer-heap';
 import type { Flow } from './flow';
+import { Stalls } from './stalls';
 
 /** Something with news for the application. */
 export interface Wakeable {
@@ -12,7 +13,7 @@ export interface Wakeable {
 
 export interface TurnIo {
   defer(task: () => void): void;
-  poll(): void;
+  poll(): boolean;
   transmit(): void;
 }
 
@@ -36,17 +37,51 @@ export class Scheduler {
   private waking = false;
   private alarm: unknown;
   private alarmAt = Infinity;
+  /** When the alarm should ring, which is later than `alarmAt` if that had passed when it was set. */
+  private ringsAt = Infinity;
+  /** When the timer that is running was due. */
+  private runningDue = 0;
+  /** The latest time at which this turn's work was known to be under way. */
+  private workedAt = 0;
+  private readonly stalls: Stalls;
 
   constructor(
     private readonly clock: Clock,
     private readonly io: TurnIo,
   ) {
     this.now = clock.now();
+    this.stalls = new Stalls(clock, () => io.poll());
   }
 
   readClock(): number {
     this.now = Math.max(this.now, this.clock.now());
+    // The application has blocked while segments were waiting to be sent.
+    if (this.deferred || this.busy) this.stalls.noteDelay(this.workedAt, this.now);
+    this.workedAt = this.now;
     return this.now;
+  }
+
+  /**
+   * Call from `onTimer` before giving up on a peer. Returns when to do so: now, or after a grace if the silence
+   * may be our own fault. A timer that is not in our heap says when it was due.
+   */
+  graceFor(owner: object, dueAt = this.runningDue): number {
+    return this.stalls.graceFor(owner, dueAt, this.now);
+  }
+
+  /** The same for a timer with nothing to do meanwhile. If it returns true, the timer will run again. */
+  postpones(timer: Timer): boolean {
+    const until = this.graceFor(timer);
+    if (until > this.now) this.timers.fireBy(timer, until);
+    return until > this.now;
+  }
+
+  /** For a timer that is not in our heap, and should have run at `expectedAt`: reads what may cancel it. */
+  catchUp(expectedAt: number): void {
+    const now = this.readClock();
+    this.stalls.noteDelay(expectedAt, now);
+    if (this.stalls.isBehind(expectedAt)) this.stalls.catchUp(now);
+    this.readClock();
   }
 
   wantOutput(flow: Flow): void {
@@ -66,6 +101,7 @@ export class Scheduler {
   wantFlush(): void {
     if (this.deferred || this.busy) return;
     this.deferred = true;
+    this.workedAt = this.clock.now();
     this.io.defer(this.deferredFlush);
   }
 
@@ -136,6 +172,7 @@ export class Scheduler {
     if (due >= this.alarmAt || this.stopped) return;
     this.clearAlarm();
     this.alarmAt = due;
+    this.ringsAt = Math.max(due, this.now);
     this.alarm = this.clock.setTimeout(this.onAlarm, Math.min(Math.max(0, due - this.now), MAX_TIMEOUT));
   }
 
@@ -146,12 +183,18 @@ export class Scheduler {
 
   private readonly onAlarm = (): void => {
     this.alarmAt = Infinity;
-    // After a stall of our own, the ACKs that would cancel a timeout may be waiting unread.
-    this.io.poll();
-    this.busy = true;
+    // Taken before reading, since the application may block while it hears of what was read.
     const horizon = this.readClock() + CLOCK_SLACK;
+    this.stalls.noteDelay(this.ringsAt, this.now);
+    // The ACKs that would cancel a timeout may be waiting unread.
+    this.stalls.catchUp(horizon);
+    // Reading has set an alarm for the timers that are about to run.
+    this.clearAlarm();
+    this.readClock();
+    this.busy = true;
     while (this.timers.nextDue <= horizon) {
-      this.now = Math.max(this.now, this.timers.nextDue);
+      this.runningDue = this.timers.nextDue;
+      this.now = Math.max(this.now, this.runningDue);
       this.timers.takeDue(horizon)?.onTimer();
     }
     this.flush();

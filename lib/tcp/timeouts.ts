@@ -9,7 +9,7 @@ export function handleTimeouts(connection: Connection): void {
   const { sender, watchdog, greeting, reminder } = connection;
   const { recovery } = sender;
   const { now } = connection.host;
-  if (now >= Math.min(watchdog.giveUpAt, greeting?.giveUpAt ?? Infinity, reminder?.giveUpAt ?? Infinity)) {
+  if (givesUp(connection, now)) {
     const detail =
       connection.rejection &&
       `segments were dropped as ${connection.rejection}, so a device on the path may be altering them.`;
@@ -32,6 +32,19 @@ export function handleTimeouts(connection: Connection): void {
     sendProbe(connection);
     watchdog.onKeepAliveProbe(now);
   }
+}
+
+/** Whether the peer has been silent for too long. During a grace, retransmission goes on. */
+function givesUp(connection: Connection, now: number): boolean {
+  const { watchdog, greeting, reminder } = connection;
+  if (now < Math.min(watchdog.giveUpAt, greeting?.giveUpAt ?? Infinity, reminder?.giveUpAt ?? Infinity))
+    return false;
+  const until = connection.host.scheduler.graceFor(connection);
+  if (until <= now) return true;
+  watchdog.waitUntil(until);
+  reminder?.waitUntil(until);
+  if (greeting) greeting.giveUpAt = Math.max(greeting.giveUpAt, until);
+  return false;
 }
 
 function onRetransmissionTimeout(connection: Connection, now: number): void {

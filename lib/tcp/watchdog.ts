@@ -35,6 +35,7 @@ export class Watchdog {
   private orphanSince = Infinity;
   private keepAlives = 0;
   private keepAliveSentAt = 0;
+  private graceEndsAt: number | undefined = undefined;
   private readonly userTimeout: number;
 
   constructor(
@@ -49,16 +50,16 @@ export class Watchdog {
 
   /** RFC 9293 3.8.4. */
   get keepAliveAt(): number {
-    const { sender } = this;
-    const { enable, initialDelay, interval } = this.endpoint.keepAlive;
-    if (!enable || sender.sndUna < sender.sndNxt || sender.hasUnsent) return Infinity;
-    return this.keepAlives === 0 ? this.heardAt + initialDelay : this.keepAliveSentAt + interval;
+    return this.keepAlives < this.endpoint.keepAlive.count ? this.keepAliveDueAt : Infinity;
   }
 
   get giveUpAt(): number {
     const orphanLimit = this.sender.finAcked ? ORPHAN_FIN_WAIT : this.userTimeout;
-    const unanswered = this.keepAlives >= this.endpoint.keepAlive.count ? this.keepAliveAt : Infinity;
-    return Math.min(this.waitingSince + this.userTimeout, this.orphanSince + orphanLimit, unanswered);
+    const unanswered = this.keepAlives >= this.endpoint.keepAlive.count ? this.keepAliveDueAt : Infinity;
+    return Math.max(
+      this.graceEndsAt ?? -Infinity,
+      Math.min(this.waitingSince + this.userTimeout, this.orphanSince + orphanLimit, unanswered),
+    );
   }
 
   get deadline(): number {
@@ -104,5 +105,18 @@ export class Watchdog {
   onKeepAliveProbe(now: number): void {
     this.keepAlives++;
     this.keepAliveSentAt = now;
+  }
+
+  /** Puts off giving up. */
+  waitUntil(time: number): void {
+    this.graceEndsAt = time;
+  }
+
+  /** When it is time for the next keep-alive, or after the last, to give up. */
+  private get keepAliveDueAt(): number {
+    const { sender } = this;
+    const { enable, initialDelay, interval } = this.endpoint.keepAlive;
+    if (!enable || sender.sndUna < sender.sndNxt || sender.hasUnsent) return Infinity;
+    return this.keepAlives === 0 ? this.heardAt + initialDelay : this.keepAliveSentAt + interval;
   }
 }
