@@ -2,18 +2,21 @@
 const { fork } = require('node:child_process');
 const path = require('node:path');
 const { parseArgs } = require('node:util');
-const { failureOf, runSeed } = require('./simulator');
+const { FAMILIES, failureOf, familyOf, runSeed } = require('./simulator');
 
 const USAGE = `Usage: node test/simulation/soak.js [options]
   --from N     the first seed (1)
   --seeds N    how many to run (20000)
   --jobs N     processes that share them (1)
   --app DIR    the built checkout to test (this one)
+  --family F   skip the seeds of other families: ${Object.keys(FAMILIES).join(', ')}
   --seed N     run only this seed
   --verbose    with --seed, print the scenario and every packet; without, each failure as it comes`;
 /** A process that is silent for this many milliseconds is in a loop. */
 const PATIENCE = 60_000;
 const SEEDS_PER_PROCESS = 5000;
+/** Each seed leaves two stacks as garbage, and the cores are better spent on other jobs than on helping to collect. */
+const GC_FLAGS = ['--min-semi-space-size=64', '--max-semi-space-size=64', '--single-threaded-gc'];
 const EXAMPLES = 8;
 
 function loaderOf(app) {
@@ -32,26 +35,27 @@ async function runGuarded(load, seed, print) {
 }
 
 /** In a child process. It reports each seed before the next starts, so that a crash or a loop names its seed. */
-async function work({ app, first, end }) {
+async function work({ app, family, first, end }) {
   const load = loaderOf(app);
   for (let seed = first; seed < end; seed++) {
-    const failure = await runGuarded(load, seed);
-    await new Promise((resolve) => process.send({ seed, failure }, resolve));
+    const isSkipped = family !== undefined && familyOf(seed) !== family;
+    const failure = isSkipped ? undefined : await runGuarded(load, seed);
+    await new Promise((resolve) => process.send({ seed, failure, isSkipped }, resolve));
   }
   process.disconnect();
 }
 
 /** Runs seeds in one child process. Resolves to the first seed that it did not come to. */
-function supervise(app, first, end, report) {
-  const child = fork(__filename);
+function supervise({ app, family }, first, end, report) {
+  const child = fork(__filename, { execArgv: GC_FLAGS });
   let next = first;
   const watchdog = setTimeout(() => child.kill('SIGKILL'), PATIENCE);
-  child.on('message', ({ seed, failure }) => {
+  child.on('message', ({ seed, failure, isSkipped }) => {
     watchdog.refresh();
     next = seed + 1;
-    report(seed, failure);
+    if (!isSkipped) report(seed, failure);
   });
-  child.send({ app, first, end });
+  child.send({ app, family, first, end });
   return new Promise((resolve) =>
     child.on('close', (code, signal) => {
       clearTimeout(watchdog);
@@ -72,7 +76,7 @@ function printSummary(kinds, seeds, seconds) {
   console.log(`${seeds} seeds, ${failures} failed, in ${seconds.toFixed(0)} s`);
 }
 
-async function soak({ app, from, seeds, jobs, verbose }) {
+async function soak({ app, family, from, seeds, jobs, verbose }) {
   const kinds = new Map();
   const startedAt = performance.now();
   let done = 0;
@@ -89,11 +93,11 @@ async function soak({ app, from, seeds, jobs, verbose }) {
       let next = untaken;
       const end = Math.min(next + share, from + seeds);
       untaken = end;
-      while (next < end) next = await supervise(app, next, end, report);
+      while (next < end) next = await supervise({ app, family }, next, end, report);
     }
   };
   await Promise.all(Array.from({ length: jobs }, job));
-  printSummary(kinds, seeds, (performance.now() - startedAt) / 1000);
+  printSummary(kinds, done, (performance.now() - startedAt) / 1000);
   return kinds.size === 0;
 }
 
@@ -110,6 +114,7 @@ function readArguments() {
     seeds: text('20000'),
     jobs: text('1'),
     seed: text(),
+    family: text(),
     app: text(path.join(__dirname, '../..')),
     verbose: { type: 'boolean' },
   };
@@ -118,6 +123,8 @@ function readArguments() {
     if (!/^[1-9]\d*$/.test(values[name])) throw new Error(`--${name} must be a whole number above 0.`);
     values[name] = Number(values[name]);
   }
+  if ('family' in values && !Object.hasOwn(FAMILIES, values.family))
+    throw new Error('There is no such family.');
   loaderOf(values.app)('testing');
   return values;
 }

@@ -75,4 +75,15 @@ function checkSynOptions(from, to) {
   );
 }
 
-module.exports = { checkDelivery, checkOwnEvents, checkSynOptions };
+/** `payloads` are what a decoder took for data in the segments of `senders`. */
+function checkDecoded(senders, payloads) {
+  const streams = senders.map(({ chunks }) => Buffer.concat(chunks));
+  for (const payload of payloads.filter(({ length }) => length > 0))
+    demand(
+      streams.some((stream) => stream.includes(payload)),
+      'widetcp/wire takes other bytes for data',
+      payload.toString('hex', 0, 32),
+    );
+}
+
+module.exports = { checkDecoded, checkDelivery, checkOwnEvents, checkSynOptions };

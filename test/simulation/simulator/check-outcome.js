@@ -9,6 +9,8 @@ const LONG_OUTAGE = 60_000;
 const ALWAYS_FITS = 4;
 /** The headers of IP, TCP and a scheme, and the least data that goes with options. */
 const OVERHEAD = 300;
+/** Longer than all the waits of a script, and than the repair of one mishap. */
+const STALL = 45_000;
 const RESETS = ['ECONNRESET', 'EPIPE'];
 
 const isInner = ({ socket, hasLeft }) => socket.optionSpace === 'inner-space' && !hasLeft;
@@ -16,9 +18,9 @@ const synBytesOf = ({ synOptions }) => synOptions.reduce((sum, { data }) => sum 
 
 /** The facts about one round from which its outcome is judged. */
 class Circumstances {
-  constructor({ world, scenario, serverSettings }, { near, fars }) {
+  constructor({ world, scenario, serverSettings }, { near, fars, longestSilence }) {
     const { boxes, conditions } = scenario.path;
-    Object.assign(this, { world, scenario, serverSettings, near, fars, boxes, conditions });
+    Object.assign(this, { world, scenario, serverSettings, near, fars, longestSilence, boxes, conditions });
     this.ends = [near, ...fars];
     this.drops = world.stacks.server.stats().drops;
     this.isHarmless = boxes.every((box) => HARMLESS_BOXES.includes(box));
@@ -38,7 +40,8 @@ class Circumstances {
   /** Whether the server's own settings turn this client away. */
   get isTurnedAway() {
     const { drops } = this;
-    return drops.synOptionsTooLarge > 0 || drops.optionSpaceRequired > 0;
+    const lacksScheme = this.serverSettings.requireOptionSpace && this.near.socket.optionSpace === null;
+    return drops.synOptionsTooLarge > 0 || drops.optionSpaceRequired > 0 || lacksScheme;
   }
 
   /** Whether options alone make a segment larger than the path carries. */
@@ -52,6 +55,13 @@ class Circumstances {
     const lists = [this.near.settings, this.serverSettings].map(schemesOf);
     const hasOwnSyn = lists.flat().some((name) => name === 'inner-space' || name === 'extended-segments');
     return this.scenario.isSimultaneous && (String(lists[0]) !== String(lists[1]) || hasOwnSyn);
+  }
+
+  /** A client with nothing to send does not repeat its ACK, and a server that sent a SYN cookie cannot ask for it. */
+  get isCookieUnreturned() {
+    const { near, fars, serverSettings, world } = this;
+    const isSilent = near.written === 0 && !near.socket.writableEnded;
+    return serverSettings.synCookies === 'always' && fars.length === 0 && isSilent && world.lastLossAt >= 0;
   }
 
   peersOf(end) {
@@ -72,7 +82,8 @@ class Circumstances {
   mayBeReset(end) {
     const hasGone = (peer) => peer.hasAborted || (peer.error && !RESETS.includes(peer.error.code));
     const isSpare = end !== this.near && end !== this.main;
-    const wasForgotten = this.hasLongOutage || (this.hasBursts && this.fars.length === 0);
+    // The peer's connection may time out after its socket has closed.
+    const wasForgotten = this.mayTimeOut(end) || this.isCookieUnreturned;
     return (
       this.peersOf(end).some(hasGone) || isSpare || wasForgotten || this.isTurnedAway || this.isMismatched
     );
@@ -109,8 +120,7 @@ class Circumstances {
   }
 
   /** Only keep-alive can tell an end that merely listens that its peer has gone, if the news of it was lost. */
-  excusesSilence(end) {
-    if (end.settings.keepAlive) return false;
+  mayWaitInVain(end) {
     if (end !== this.near && end !== this.main) return true;
     const isUnheard = (peer) =>
       peer.closedAt !== undefined &&
@@ -124,7 +134,9 @@ function checkErrors(circumstances) {
   const { ends, main, near } = circumstances;
   for (const end of ends.filter(({ error }) => error)) {
     const { code, message } = end.error;
-    const wasDelivered = circumstances.peersOf(end).some((peer) => peer.length > 0);
+    const wasDelivered = circumstances
+      .peersOf(end)
+      .some(({ length, socket }) => length > 0 || socket.info().earlyBytes > 0);
     demand(
       !(code === 'ECONNREFUSED' && wasDelivered),
       'ECONNREFUSED after the request was delivered',
@@ -144,9 +156,18 @@ function checkErrors(circumstances) {
 function checkSilences(circumstances) {
   const open = circumstances.ends.filter(({ closedAt }) => closedAt === undefined);
   // An end may be waiting for one that is rightly silent.
-  if (open.some((end) => circumstances.excusesSilence(end))) return;
+  if (open.some((end) => !end.settings.keepAlive && circumstances.mayWaitInVain(end))) return;
   const states = open.map(({ name, socket }) => `${name} in ${socket.info().state}`);
   demand(open.length === 0, 'a hang', states.join(', '));
+}
+
+/** With one mishap at most, a connection that moves on only after a long timer has stalled. */
+function checkPace(circumstances) {
+  const { scenario, near, longestSilence, isMeddled } = circumstances;
+  if (!['clean', 'one'].includes(scenario.path.weather) || isMeddled) return;
+  if (circumstances.mayTimeOut(near) || circumstances.ends.some((end) => circumstances.mayWaitInVain(end)))
+    return;
+  demand(longestSilence < STALL, 'a stall', `${near.name}: no packet for ${longestSilence.toFixed(0)} ms`);
 }
 
 /** Fast Open and SYN cookies may deliver a request again, as their pages say. Nothing else may. */
@@ -169,4 +190,4 @@ function checkMemory({ world, scenario, serverSettings }) {
   }
 }
 
-module.exports = { Circumstances, checkErrors, checkMemory, checkOnce, checkSilences, isInner };
+module.exports = { Circumstances, checkErrors, checkMemory, checkOnce, checkPace, checkSilences, isInner };

@@ -1,12 +1,10 @@
 // Plays a drawn conversation to its end.
 const { Application, synOptionOf } = require('./application');
 const { withLess } = require('./draw-settings');
-const { Fault } = require('./fault');
-const { Flag, tcpOf } = require('./world');
+const { Fault, demand } = require('./fault');
+const { FOR_EVER, Flag, tcpOf } = require('./world');
 
 const PORTS = { client: 5000, server: 80 };
-/** Longer than every timeout of the stack, one after another. */
-const FOR_EVER = 3 * 3_600_000;
 
 /** Calls `open` with as much of `drawn` as a SYN has room for. Returns its result, and the settings that it took. */
 function openWith(drawn, open) {
@@ -33,12 +31,18 @@ class Conversation {
   rounds = [];
   /** Faults that show while it runs. */
   faults = [];
+  /** Where the scenario asks for it, the data that `widetcp/wire` finds in each direction's segments. */
+  decoded = { toServer: [], toClient: [] };
+  #decoder;
   #dialling = {};
+  #lastSentAt = 0;
 
   constructor(world, scenario) {
     this.world = world;
     this.scenario = scenario;
     for (const host of ['client', 'server']) world.start(host, scenario.stacks[host]);
+    const { codepoints } = scenario.stacks.client;
+    if (scenario.isDecoded) this.#decoder = new (world.load('codec').Decoder)({ codepoints });
     world.packetLimit = packetLimitOf(scenario);
     world.onSend = (direction, packet) => this.#watch(direction, packet);
   }
@@ -54,14 +58,15 @@ class Conversation {
     for (const [index, drawn] of scenario.rounds.entries()) {
       if (index > 0) await world.clock.advance(drawn.gap);
       world.beginRound(index);
-      const round = { index, fars: [], startedAt: world.clock.now() };
+      const round = { index, fars: [], longestSilence: 0 };
+      this.#lastSentAt = world.clock.now();
       this.rounds.push(round);
       round.near = this.#dial('client', drawn.client, drawn.near, index);
       if (scenario.isSimultaneous) {
         const dial = () => round.fars.push(this.#dial('server', scenario.server, drawn.far, index));
         world.clock.setTimeout(dial, scenario.lag * scenario.path.conditions.delay);
       }
-      if (!(await this.#hasClosed(round.near))) break;
+      if (!(await world.settles(round.near.closed))) break;
     }
     await world.clock.advance(FOR_EVER);
   }
@@ -71,16 +76,6 @@ class Conversation {
     for (const { socket } of this.applications) if (!socket.destroyed) socket.destroy();
     this.listener?.close();
     await this.world.clock.advance(FOR_EVER);
-  }
-
-  async #hasClosed({ closed }) {
-    try {
-      await this.world.clock.until(closed, FOR_EVER);
-      return true;
-    } catch (error) {
-      if (error.code !== 'ERR_SIMULATION_STALLED') throw error;
-      return false;
-    }
   }
 
   #listen() {
@@ -125,10 +120,24 @@ class Conversation {
   }
 
   #watch(direction, packet) {
+    const round = this.rounds.at(-1);
+    const now = this.world.clock.now();
+    if (round.near?.closedAt === undefined)
+      round.longestSilence = Math.max(round.longestSilence, now - this.#lastSentAt);
+    this.#lastSentAt = now;
+    for (const { payload } of this.#decoder?.decode(packet) ?? []) this.decoded[direction].push(payload);
     const application = this.#dialling[direction === 'toServer' ? 'client' : 'server'];
     if ((tcpOf(packet)[13] & (Flag.Syn | Flag.Ack)) === Flag.Syn && application?.socket?.destroyed)
       this.faults.push(new Fault('a dial from a destroyed socket', application.name));
   }
 }
 
-module.exports = { Conversation };
+function checkNothingLeft({ stacks, clock }) {
+  for (const [host, stack] of Object.entries(stacks)) {
+    const { connections, sendBufferBytes } = stack.stats();
+    demand(connections === 0 && sendBufferBytes === 0, 'a connection or its buffer is left behind', host);
+  }
+  demand(clock.pending === 0, 'a timer is left behind');
+}
+
+module.exports = { Conversation, checkNothingLeft };

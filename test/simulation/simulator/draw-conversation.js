@@ -116,7 +116,7 @@ function drawConversation(dice) {
   );
   const clients = rounds.map((round) => round.client);
   const codepoints = dice.chance(0.2) ? BARE_KINDS : undefined;
-  return {
+  const scenario = {
     v6,
     isSimultaneous,
     /** In a simultaneous open, how much later the second end dials, as a share of the delay. */
@@ -130,6 +130,8 @@ function drawConversation(dice) {
     rounds,
     path: drawPath(dice, { v6, rounds: rounds.length, clients, server, isSimultaneous }),
   };
+  const { weather, boxes } = scenario.path;
+  return { ...scenario, isDecoded: weather === 'clean' && boxes.length === 0 };
 }
 
 module.exports = { drawConversation };

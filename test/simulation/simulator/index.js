@@ -1,12 +1,24 @@
 // The seeded simulator. One seed gives one scenario, and with one build, one run.
 const { inspect } = require('node:util');
 const { Dice } = require('./dice');
-const { FAMILIES } = require('./families');
+const { playConversation } = require('./check-conversation');
+const { drawConversation } = require('./draw-conversation');
+const { drawMutation, playMutation } = require('./mutation');
+const { drawReplies, playReplies } = require('./replies');
+const { drawRestarts, playRestarts } = require('./restarts');
 const { Fault } = require('./fault');
 const { tracer } = require('./trace');
 const { World } = require('./world');
 
+const FAMILIES = {
+  conversation: { weight: 87, draw: drawConversation, play: playConversation },
+  mutation: { weight: 9, draw: drawMutation, play: playMutation },
+  restarts: { weight: 2, draw: drawRestarts, play: playRestarts },
+  replies: { weight: 2, draw: drawReplies, play: playReplies },
+};
 const WEIGHTS = Object.fromEntries(Object.entries(FAMILIES).map(([name, { weight }]) => [name, weight]));
+
+const familyOf = (seed) => new Dice(seed).weighted(WEIGHTS);
 
 /** What a soak keeps of anything thrown. */
 function failureOf(error) {
@@ -36,4 +48,16 @@ async function runSeed(load, seed, print) {
   }
 }
 
-module.exports = { failureOf, runSeed };
+/** Runs the first `count` seeds that draw `family`, and returns a line for each that fails. */
+async function failuresOf(load, family, count) {
+  const failures = [];
+  for (let seed = 1, left = count; left > 0; seed++) {
+    if (familyOf(seed) !== family) continue;
+    left--;
+    const failure = await runSeed(load, seed);
+    if (failure) failures.push(`seed ${seed}: ${failure.message}`);
+  }
+  return failures;
+}
+
+module.exports = { FAMILIES, failureOf, failuresOf, familyOf, runSeed };

@@ -2,6 +2,8 @@
 const { BOXES } = require('./draw-path');
 
 const Flag = { Fin: 1, Syn: 2, Reset: 4, Ack: 16 };
+/** Longer than every timeout of the stack, one after another. */
+const FOR_EVER = 3 * 3_600_000;
 const OUTWARD = { client: 'toServer', server: 'toClient' };
 const RECEIVER = { toServer: 'server', toClient: 'client' };
 const KINDS = {
@@ -77,6 +79,17 @@ class World {
 
   async close() {
     for (const host of Object.keys(this.stacks)) await this.crash(host);
+  }
+
+  /** Moves time until `promise` settles, and returns whether it ever does. */
+  async settles(promise) {
+    try {
+      await this.clock.until(promise, FOR_EVER);
+      return true;
+    } catch (error) {
+      if (error.code !== 'ERR_SIMULATION_STALLED') throw error;
+      return false;
+    }
   }
 
   beginRound(round) {
@@ -173,4 +186,4 @@ class World {
   }
 }
 
-module.exports = { Flag, World, tcpOf };
+module.exports = { FOR_EVER, Flag, World, tcpOf };

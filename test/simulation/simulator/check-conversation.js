@@ -1,15 +1,15 @@
-// The kinds of run. Each draws a scenario, and plays it in a world of its own.
-const { checkDelivery, checkOwnEvents, checkSynOptions } = require('./check-delivery');
+// Plays a conversation, and applies every check to it.
+const { checkDecoded, checkDelivery, checkOwnEvents, checkSynOptions } = require('./check-delivery');
 const {
   Circumstances,
   checkErrors,
   checkMemory,
   checkOnce,
+  checkPace,
   checkSilences,
   isInner,
 } = require('./check-outcome');
-const { Conversation } = require('./conversation');
-const { drawConversation } = require('./draw-conversation');
+const { Conversation, checkNothingLeft } = require('./conversation');
 const { demand } = require('./fault');
 
 function checkRound(circumstances) {
@@ -31,15 +31,7 @@ function checkRound(circumstances) {
   checkOnce(circumstances);
 }
 
-function checkNothingLeft({ stacks, clock }) {
-  for (const [host, stack] of Object.entries(stacks)) {
-    const { connections, sendBufferBytes } = stack.stats();
-    demand(connections === 0 && sendBufferBytes === 0, 'a connection or its buffer is left behind', host);
-  }
-  demand(clock.pending === 0, 'a timer is left behind');
-}
-
-async function converse(world, scenario) {
+async function playConversation(world, scenario) {
   const conversation = new Conversation(world, scenario);
   await conversation.play();
   const rounds = conversation.rounds.map((round) => new Circumstances(conversation, round));
@@ -49,13 +41,18 @@ async function converse(world, scenario) {
   if (conversation.faults.length > 0) throw conversation.faults[0];
   for (const round of rounds) checkErrors(round);
   for (const round of rounds) checkSilences(round);
+  for (const round of rounds) checkPace(round);
   checkMemory(conversation);
+  checkDecoded(
+    rounds.map(({ near }) => near),
+    conversation.decoded.toServer,
+  );
+  checkDecoded(
+    rounds.flatMap(({ fars }) => fars),
+    conversation.decoded.toClient,
+  );
   await conversation.finish();
   checkNothingLeft(world);
 }
 
-const FAMILIES = {
-  conversation: { weight: 84, draw: drawConversation, play: converse },
-};
-
-module.exports = { FAMILIES };
+module.exports = { playConversation };
