@@ -1,5 +1,6 @@
 // Every scheme against every simulated middlebox, in virtual time. Prints the tables of docs/choosing.md.
 const { once } = require('node:events');
+const { trackConnections } = require('../test/support/conntrack');
 const { noise, record } = require('../test/support/streams');
 
 const SERVER = '192.0.2.2';
@@ -20,6 +21,8 @@ const WRITES = [1, 100, 536, 1448, 5000, 20_000, 7, 3000];
 const middleboxesOf = (testing) => ({
   None: () => [],
   'Translates addresses': () => [testing.translateAddresses('203.0.113.9')],
+  'Linux NAT': () => [trackConnections()],
+  'Linux NAT that drops invalid packets': () => [trackConnections({ dropsInvalid: true })],
   'Shifts sequence numbers': () => [testing.shiftSequenceNumbers(0x7fff0000)],
   'Strips options': () => [testing.stripOptions()],
   'Strips them after the SYN': () => [testing.stripOptions('afterSyn')],

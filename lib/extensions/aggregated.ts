@@ -2,6 +2,7 @@
 import type { Segment } from '../engine/segment';
 import type { Call, Extension, Negotiation, Outcome, Stance } from '../tcp/extension';
 import { ANY_PORT } from '../tcp/peer-cache';
+import { ScaleGuard } from '../tcp/scale-guard';
 import type { Rejection, Session } from '../tcp/session';
 import type { SynDraft } from '../tcp/syn-draft';
 import type { SynTerms } from '../tcp/syn-options';
@@ -178,6 +179,9 @@ class AggregatedNegotiation implements Negotiation {
       extension.read(segment, true) ||
       has(segment, Kind.WindowScale, 1) ||
       has(segment, Kind.SackPermitted, 0);
+    const hidesScale = this.isAggregating && (this.peers?.has(1) ?? true);
+    if (isUnderstood && hidesScale)
+      return { session: extension, commit: (connection) => void ScaleGuard.raise(connection, extension) };
     if (isUnderstood) return { session: extension };
     const declined = `the peer does not know the option, which cost this connection ${this.aggregated.join(', ') || 'nothing'}`;
     return {

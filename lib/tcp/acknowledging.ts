@@ -91,6 +91,7 @@ export function sendWhatIsDue(connection: Connection, now: number): void {
   )
     sendAck(connection);
   sender.output(now);
+  connection.scaleGuard?.output();
   receiver.window.tune(now, sender.recovery.rtt.minRtt);
   const isStuck = watchdog.review(now);
   const isAckDue =

@@ -45,6 +45,7 @@ function objection(connection: Connection, segment: Segment): string | undefined
     return connection.slot >= 0 ? 'badReset' : undefined;
   }
   if (segment.has(Flag.Syn)) return objectionToSyn(connection, segment, seq === -1, ackIsAcceptable);
+  if (!ackIsAcceptable && connection.scaleGuard?.intercept(segment)) return 'scaleProbe';
 
   if (emitter.timestamps?.isMissing(segment)) return 'noTimestamps';
   const old = emitter.timestamps?.isOld(segment, host.now) ?? false;

@@ -21,6 +21,7 @@ import { Receiver } from './receiver';
 import { Recovery } from './recovery/recovery';
 import { RttEstimator } from './recovery/rtt';
 import { Reminder } from './reminder';
+import type { ScaleGuard } from './scale-guard';
 import { Sender } from './sender';
 import type { Failure } from './settings';
 import { deferredTooLarge } from './syn-options';
@@ -40,6 +41,7 @@ export class Connection extends Flow {
   /** Set while the connection is half-synchronized. */
   greeting: Greeting | undefined = undefined;
   reminder: Reminder | undefined = undefined;
+  scaleGuard: ScaleGuard | undefined = undefined;
   readonly watchdog: Watchdog;
   /** The latest ICMP error, reported in place of a timeout (RFC 9293 3.9.2.2). */
   softError: string | undefined = undefined;
@@ -279,6 +281,7 @@ export class Connection extends Flow {
         if (session.onOptions && !segment.isRun && !segment.has(Flag.Syn))
           session.onOptions(segment.options());
       }
+      this.scaleGuard?.onAccepted(segment);
       if (this.greeting && segment.has(Flag.Ack)) this.endGreeting();
       if (segment.has(Flag.Syn)) receiver.ackAt = now;
     }

@@ -11,6 +11,9 @@ import type { Receiver } from './receiver';
 import type { Recovery } from './recovery/recovery';
 import { Fate, type Span } from './recovery/scoreboard';
 
+/** RFC 7323 2.3. */
+const LARGEST_WINDOW = 0xffff << 14;
+
 /** How the segments that start at some position must look. One is planned at a time, so this is shared. */
 const plan = {
   /** Options bound to the first byte. */
@@ -35,6 +38,9 @@ export class Sender {
   retransmits = 0;
   /** When pacing allows more. */
   paceAt = Infinity;
+  /** `sndWnd` is the smaller of these two. */
+  private offeredWindow = 0;
+  private windowLimit = LARGEST_WINDOW;
   private sndWl1 = -Infinity;
   private sndWl2 = 0;
   /** The end of the last short segment. */
@@ -60,6 +66,13 @@ export class Sender {
     this.setWindow(peer.window);
     if (greeting) this.adopt(sent);
     if (acknowledged > 0) this.release(acknowledged);
+  }
+
+  /** Uses no more of the peer's window than `bytes`. */
+  limitWindow(bytes = LARGEST_WINDOW): void {
+    this.windowLimit = bytes;
+    this.maxSndWnd = Math.min(this.maxSndWnd, bytes);
+    this.setWindow(this.offeredWindow);
   }
 
   /** Tracks as sent, up to `end`, what left by other means. */
@@ -203,8 +216,9 @@ export class Sender {
   }
 
   private setWindow(bytes: number): void {
-    this.sndWnd = bytes;
-    this.maxSndWnd = Math.max(this.maxSndWnd, bytes);
+    this.offeredWindow = bytes;
+    this.sndWnd = Math.min(bytes, this.windowLimit);
+    this.maxSndWnd = Math.max(this.maxSndWnd, this.sndWnd);
   }
 
   private resend(span: Span, allowance: number): number {
