@@ -22,7 +22,7 @@ function takeNews(sessions: readonly Session[], fits: (options: Buffer) => boole
   return taken;
 }
 
-export function sendAck(connection: Connection, seq = connection.sender.sndMax): void {
+export function sendAck(connection: Connection, seq = connection.sender.sndMax, isShort = false): void {
   const { emitter, receiver, sender, agreement } = connection;
   const { sessions } = emitter;
   if (
@@ -36,9 +36,10 @@ export function sendAck(connection: Connection, seq = connection.sender.sndMax):
   }
   // A SYN/ACK that is being held back will say all that this would.
   if (connection.greeting?.hasBeenSent === false) return;
-  if (seq === sender.sndMax && sender.sendAside(connection)) return;
+  const mss = isShort ? sender.pathMss.safeMss : sender.pathMss.ackMss(emitter.host.now);
+  if (seq === sender.sndMax && sender.sendAside(connection, mss)) return;
   const { ordinaryRoom } = emitter;
-  const longest = emitter.framing?.ready ? Math.max(connection.ackRoom, ordinaryRoom) : ordinaryRoom;
+  const longest = emitter.framing?.ready ? Math.max(connection.ackRoomAt(mss), ordinaryRoom) : ordinaryRoom;
   // To a device that merges segments, an extension area is data that follows what we last sent.
   const fits = (bytes: number): boolean =>
     bytes <= ordinaryRoom || (bytes <= longest && sender.safeLength(seq, 0, alignToWord(bytes)) >= 0);
@@ -54,6 +55,11 @@ export function sendAck(connection: Connection, seq = connection.sender.sndMax):
   emitter.sendEmpty(seq, receiver.rcvNxt, Flag.Ack, receiver.acknowledge(), first, second);
 }
 
+/** For a probe or its answer, which must get through even where long options make other ACKs too big. */
+export function sendShortAck(connection: Connection, seq = connection.sender.sndMax): void {
+  sendAck(connection, seq, true);
+}
+
 /** Whether some news would go if an ACK were sent now. */
 function canSendNews({ emitter, sender }: Connection): boolean {
   return emitter.sessions.some(
@@ -67,8 +73,8 @@ function canSendNews({ emitter, sender }: Connection): boolean {
 
 /** An old sequence number draws an ACK. A peer that lost the handshake's last ACK needs that first. */
 export function sendProbe(connection: Connection): void {
-  if (!connection.peerIsSynchronized) sendAck(connection);
-  sendAck(connection, connection.sender.sndUna - 1);
+  if (!connection.peerIsSynchronized) sendShortAck(connection);
+  sendShortAck(connection, connection.sender.sndUna - 1);
 }
 
 export function acknowledge(connection: Connection): void {

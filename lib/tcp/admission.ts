@@ -54,6 +54,7 @@ function objection(connection: Connection, segment: Segment): string | undefined
     if (segment.sequenceLength === 0) return challenge(connection, reason);
     // A retransmission always gets its ACK: an ACK draws no data, so this cannot loop.
     receiver.noteDuplicate(seq, seq + segment.sequenceLength);
+    if (connection.scheme && seq < receiver.rcvNxt) sender.pathMss.onAckLost(host.now);
     sendAck(connection);
     return reason;
   }

@@ -2,7 +2,7 @@ import type { Segment } from '../engine/segment';
 import type { Path } from '../wire/address';
 import { Flag, ORDINARY_OPTION_BYTES } from '../wire/header';
 import type { IcmpError } from '../wire/icmp';
-import { acknowledge, sendAck, sendWhatIsDue } from './acknowledging';
+import { acknowledge, sendAck, sendShortAck, sendWhatIsDue } from './acknowledging';
 import { admit } from './admission';
 import type { Agreement, Start } from './agreement';
 import { Emitter } from './emitter';
@@ -208,7 +208,10 @@ export class Connection extends Flow {
 
   /** The same for a segment without data. */
   get ackRoom(): number {
-    const { mss } = this.sender.pathMss;
+    return this.ackRoomAt(this.sender.pathMss.mss);
+  }
+
+  ackRoomAt(mss: number): number {
     return this.scheme?.scheme?.ackRoom?.(mss, this.emitter.fixedBytes) ?? this.optionRoomAt(mss);
   }
 
@@ -229,7 +232,7 @@ export class Connection extends Flow {
   }
 
   challenge(): void {
-    if (this.emitter.mayChallenge()) sendAck(this);
+    if (this.emitter.mayChallenge()) sendShortAck(this);
   }
 
   onReset(): void {

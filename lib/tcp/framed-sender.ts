@@ -1,6 +1,7 @@
 import { NO_BYTES } from '../wire/header';
 import type { Start } from './agreement';
 import type { Connection } from './connection';
+import { RESERVED_PAYLOAD } from './option-room';
 import { Outbox } from './outbox';
 import { Sender } from './sender';
 import type { Allotment, StreamCodec } from './session';
@@ -62,10 +63,10 @@ export class FramedSender extends Sender {
   }
 
   /** In place of a bare ACK, if that has options to carry. An aside never draws another, except as news. */
-  override sendAside(connection: Connection): boolean {
+  override sendAside(connection: Connection, mss: number): boolean {
     if (!this.carriesAsides) return false;
     const { receiver, emitter } = connection;
-    const room = connection.optionRoomAt(this.pathMss.mss);
+    const room = connection.optionRoomAt(mss);
     const speaker = emitter.sessions.find(({ news }) => news && news.length <= room);
     const news = speaker?.news ?? NO_BYTES;
     const { segmentOptions } = this.endpoint.outbox;
@@ -84,7 +85,7 @@ export class FramedSender extends Sender {
     this.sndMax = this.outbox.end;
     const sackRoom = Math.min(
       emitter.ordinaryRoom,
-      this.pathMss.mss - emitter.optionBytes(3, false) - (this.sndMax - start),
+      mss - emitter.optionBytes(3, false) - (this.sndMax - start),
     );
     this.transmitAside(
       start,
@@ -111,7 +112,11 @@ export class FramedSender extends Sender {
   private allot(allowance: number, force: boolean): boolean {
     const { emitter, endpoint } = this;
     const usable = this.sndUna + this.sndWnd - this.sndNxt;
-    const segmentSize = this.pathMss.mss - emitter.optionBytes(0, false);
+    const { mss, known } = this.pathMss;
+    const outerBytes = emitter.optionBytes(0, false);
+    // A frame may span segments, so a guess at the path's size need not squeeze its data out.
+    const crowded = outerBytes + endpoint.outbox.segmentOptions.length + RESERVED_PAYLOAD;
+    const segmentSize = Math.min(known, Math.max(mss, crowded)) - outerBytes;
     const bytes = Math.min(usable, allowance * segmentSize, Math.max(segmentSize, MAX_BURST_BYTES));
     allotment.segmentSize = segmentSize;
     allotment.bytes = bytes > segmentSize ? bytes - (bytes % segmentSize) : bytes;

@@ -27,15 +27,14 @@ export function roomWithin(free: number, fixedBytes: number): number {
 /** Returns false if options that were accepted can no longer be sent, and the connection has ended. */
 export function fitOptionsToPath(connection: Connection, now: number): boolean {
   const { endpoint, sender } = connection;
-  const { pathMss } = sender;
-  if (sender.hasUnsent && sender.recovery.timeouts === 0) pathMss.age(now);
+  const { pathMss, recovery } = sender;
+  // ACKs with segment options test the larger size as data does.
+  const isSending = sender.hasUnsent || endpoint.outbox.segmentOptions.length > 0;
+  if (isSending && recovery.timeouts === 0 && pathMss.age(now)) recovery.longestDelivered = 0;
   const tooLarge = connection.reviseOptionRoom();
-  const needed = connection.emitter.optionBytes(
-    endpoint.outbox.optionBytesNeeded(connection.optionRoomAt(pathMss.mss)),
-    true,
-  );
-  pathMss.guessAtLeast(needed + RESERVED_PAYLOAD);
-  if (!tooLarge || needed < pathMss.mss) return true;
+  if (!tooLarge) return true;
+  const needed = endpoint.outbox.optionBytesNeeded(connection.optionRoomAt(pathMss.known));
+  if (connection.emitter.optionBytes(needed, true) < pathMss.known) return true;
   connection.abort(tooLarge);
   return false;
 }

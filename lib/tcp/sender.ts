@@ -20,6 +20,7 @@ const plan = {
   bound: NO_BYTES,
   segmentOptions: NO_BYTES,
   extended: false,
+  optionBytes: 0,
   segmentSize: 0,
   /** The bytes before the next bound option, or the end of the data. */
   stretch: 0,
@@ -80,7 +81,7 @@ export class Sender {
     const { recovery, emitter, sndNxt } = this;
     if (end <= sndNxt) return;
     const dataEnd = Math.min(end, this.outbox.end);
-    const segmentSize = this.pathMss.mss - emitter.optionBytes(0, false);
+    const segmentSize = this.pathMss.payloadBeside(emitter.optionBytes(0, false));
     if (dataEnd > sndNxt) recovery.onSent(sndNxt, dataEnd, segmentSize, false, emitter.host.now);
     if (end > dataEnd) recovery.onSent(dataEnd, end, 1, false, emitter.host.now);
     this.sndNxt = end;
@@ -96,7 +97,7 @@ export class Sender {
     return false;
   }
 
-  sendAside(_connection: Connection): boolean {
+  sendAside(_connection: Connection, _mss: number): boolean {
     return false;
   }
 
@@ -198,6 +199,14 @@ export class Sender {
     return segments;
   }
 
+  /** The sizes that the first segment of `span` would have if it were sent again now. */
+  firstSegmentOf({ start, end }: Span): { optionBytes: number; payload: number } {
+    this.plan(start);
+    const payload = Math.max(0, Math.min(this.burstLength(1), end - start));
+    const hasFin = this.finSent && this.finFollows(start, start + payload);
+    return { optionBytes: plan.optionBytes + (hasFin ? (this.emitter.framing?.finBytes ?? 0) : 0), payload };
+  }
+
   protected get nagleAllows(): boolean {
     return this.endpoint.noDelay || this.shortEnd <= this.sndUna;
   }
@@ -255,7 +264,9 @@ export class Sender {
     plan.extended =
       variableBytes > ordinaryRoom || (ready && plan.bound.length > 0 && framing?.safeLength !== undefined);
     const optionBytes = emitter.optionBytes(variableBytes, plan.extended);
-    plan.segmentSize = optionBytes > (framing?.mostWithData ?? Infinity) ? 0 : this.pathMss.mss - optionBytes;
+    plan.optionBytes = optionBytes;
+    plan.segmentSize =
+      optionBytes > (framing?.mostWithData ?? Infinity) ? 0 : this.pathMss.payloadBeside(optionBytes);
     plan.stretch = Math.min(outbox.nextBinding(position), outbox.end) - position;
     return (ready || !plan.extended) && plan.segmentSize > 0;
   }

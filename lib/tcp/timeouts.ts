@@ -1,9 +1,7 @@
 // What a connection does when its one timer fires.
-import { sendAck, sendProbe } from './acknowledging';
+import { sendProbe, sendShortAck } from './acknowledging';
+import { lookForBlackHole } from './black-hole';
 import type { Connection } from './connection';
-
-/** Timeouts in a row before full segments are suspected of being too big. */
-const BLACK_HOLE_TIMEOUTS = 2;
 
 export function handleTimeouts(connection: Connection): void {
   const { sender, watchdog, greeting, reminder } = connection;
@@ -19,10 +17,10 @@ export function handleTimeouts(connection: Connection): void {
   connection.wantOutput();
   // Until the peer has our SYN/ACK, nothing else is worth sending again.
   if (greeting) return;
-  if (reminder?.isDue(now)) sendAck(connection, sender.sndUna);
+  if (reminder?.isDue(now)) sendShortAck(connection, sender.sndUna);
   recovery.recheck(sender.sndUna, sender.sndNxt, now);
   if (now >= recovery.probeAt) sender.sendLossProbe(now);
-  else if (now >= recovery.rtoAt) onRetransmissionTimeout(connection, now);
+  else if (now >= recovery.rtoAt && !onRetransmissionTimeout(connection, now)) return;
   // RFC 9293 3.8.6.2.1, rule 4, or else 3.8.6.1.
   if (now >= watchdog.persistAt && sender.sendNew(1, true) === 0) {
     sendProbe(connection);
@@ -47,19 +45,13 @@ function givesUp(connection: Connection, now: number): boolean {
   return false;
 }
 
-function onRetransmissionTimeout(connection: Connection, now: number): void {
+/** Returns false if the connection has ended. */
+function onRetransmissionTimeout(connection: Connection, now: number): boolean {
   const { sender } = connection;
-  const { recovery, pathMss } = sender;
   const congested = sender.sndWnd > 0;
-  const head = recovery.scoreboard.spans.lowest;
   connection.watchdog.awaitAnswer(now);
-  if (
-    congested &&
-    recovery.timeouts >= BLACK_HOLE_TIMEOUTS &&
-    head &&
-    2 * (head.end - head.start) > head.segmentSize
-  ) {
-    pathMss.onBlackHole(now);
-  }
-  recovery.onTimeout(sender.sndUna, sender.sndNxt, congested, now);
+  const failure = congested ? lookForBlackHole(connection, now) : undefined;
+  if (failure) connection.abort(failure);
+  else sender.recovery.onTimeout(sender.sndUna, sender.sndNxt, congested, now);
+  return !failure;
 }

@@ -21,6 +21,11 @@ export class Recovery implements DeliveryObserver {
   rtoAt = Infinity;
   /** Timeouts since the last progress. */
   timeouts = 0;
+  /** These three are the evidence for a black hole. The first is the most data in one segment that got through. */
+  longestDelivered = 0;
+  hasDuplicateSinceTimeout = false;
+  /** Timeouts since the last progress at which a probe had been answered. */
+  lossesBesideProbes = 0;
   private flight: Flight | undefined;
   private pacer: Pacer | undefined = undefined;
   private episode: Episode | undefined = undefined;
@@ -115,6 +120,7 @@ export class Recovery implements DeliveryObserver {
     report.sndNxt = sndNxt;
     report.advanced = ack > sndUna;
     report.duplicate = duplicate;
+    this.hasDuplicateSinceTimeout ||= duplicate;
     report.delivered = 0;
     report.echoedAt = echoAge >= 0 ? Math.floor(now) - echoAge : Infinity;
     report.newestSentAt = -Infinity;
@@ -153,6 +159,7 @@ export class Recovery implements DeliveryObserver {
     }
     if (report.advanced) {
       this.timeouts = 0;
+      this.lossesBesideProbes = 0;
       this.rtoAt = ack === sndNxt ? Infinity : now + this.rtt.rto;
     }
     if (report.advanced || report.delivered > 0) this.scheduleProbe(now);
@@ -160,6 +167,10 @@ export class Recovery implements DeliveryObserver {
 
   onDelivered(span: Span): void {
     report.delivered += span.segments;
+    this.longestDelivered = Math.max(
+      this.longestDelivered,
+      Math.min(span.end - span.start, span.segmentSize),
+    );
     report.newestSentAt = Math.max(report.newestSentAt, span.sentAt);
     report.oldestSentAt = Math.min(report.oldestSentAt, span.firstSentAt);
     report.coversRetransmission ||= span.retransmitted;
@@ -192,6 +203,7 @@ export class Recovery implements DeliveryObserver {
     this.detector.onTimeout(sndNxt, now);
     this.timerOwesSegment = true;
     this.timeouts++;
+    this.hasDuplicateSinceTimeout = false;
     this.rtt.rto = backOff(this.rtt.rto);
     this.rtoAt = now + this.rtt.rto;
   }

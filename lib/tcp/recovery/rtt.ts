@@ -35,7 +35,7 @@ export class RttEstimator {
       this.srtt = sample;
       this.rttvar = sample / 2;
     }
-    this.rto = Math.min(this.srtt + Math.max(MIN_VARIANCE_TERM, 4 * this.rttvar), MAX_RTO);
+    this.endBackOff();
 
     if (now >= this.windowEndsAt) {
       this.minRtt = this.windowMin;
@@ -44,5 +44,12 @@ export class RttEstimator {
     }
     this.windowMin = Math.min(this.windowMin, sample);
     this.minRtt = Math.min(this.minRtt, sample);
+  }
+
+  /** 2.1 to 2.3: the timeout that the samples alone give. */
+  endBackOff(): void {
+    this.rto = this.hasSample
+      ? Math.min(this.srtt + Math.max(MIN_VARIANCE_TERM, 4 * this.rttvar), MAX_RTO)
+      : INITIAL_RTO;
   }
 }
