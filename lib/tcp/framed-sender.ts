@@ -20,6 +20,8 @@ const allotment: Allotment = { bytes: 0, segmentSize: 0, isOffloaded: false, may
 export class FramedSender extends Sender {
   override readonly outbox = new Outbox();
   private codec!: StreamCodec;
+  /** The end of the last frame that is not an aside. */
+  private dataEnd = 0;
 
   override open(connection: Connection, start: Start): void {
     this.codec = connection.agreement.sessions[0].codec as StreamCodec;
@@ -40,24 +42,28 @@ export class FramedSender extends Sender {
     return this.codec.carriesOptions && !this.outbox.ended && this.sndMax === this.outbox.end;
   }
 
+  /**
+   * Asides past `sndNxt` are left out. Only a write would have a lost one sent again, so a writer that waited for
+   * their ACK could wait for ever. `MAX_ASIDE_BYTES` bounds them.
+   */
   override get heldBytes(): number {
-    return this.outbox.length;
+    return this.outbox.length - (this.sndMax - this.sndNxt);
   }
 
   override get owesData(): boolean {
-    return (
-      this.codec.hasPending ||
-      this.sndUna < Math.min(this.sndNxt, this.outbox.end) ||
-      this.sndMax < this.outbox.end
-    );
+    return this.codec.hasPending || this.sndUna < this.dataEnd;
   }
 
   override sendNew(allowance: number, force: boolean): number {
     const { outbox, codec } = this;
     const source = this.endpoint.outbox;
     if (!this.hasUnsent) return 0;
-    this.adopt(this.sndMax);
-    if (this.sndNxt === outbox.end && codec.hasPending && this.allot(allowance, force)) codec.seal(allotment);
+    // Nothing can follow the asides into a closed window, and each timeout would only send them all again.
+    if (this.sndWnd > 0) this.adopt(this.sndMax);
+    if (this.sndNxt === outbox.end && codec.hasPending && this.allot(allowance, force)) {
+      codec.seal(allotment);
+      if (outbox.end > this.sndNxt) this.dataEnd = outbox.end;
+    }
     outbox.ended = source.ended && !codec.hasPending;
     return this.sndNxt < outbox.end || outbox.ended ? super.sendNew(allowance, true) : 0;
   }
