@@ -4,6 +4,7 @@ import type { Segment } from '../engine/segment';
 import type { SegmentWriter } from '../engine/segment-writer';
 import type { Call, Extension, Negotiation, Outcome, OwnSyn, Scheme, Stance } from '../tcp/extension';
 import { RESERVED_PAYLOAD } from '../tcp/option-room';
+import { ANY_PORT, FAILURE_LIFETIME } from '../tcp/peer-cache';
 import type { Framing, HeaderOptions, Session } from '../tcp/session';
 import type { SynDraft } from '../tcp/syn-draft';
 import { alignToWord, Flag, ORDINARY_OPTION_BYTES } from '../wire/header';
@@ -58,9 +59,11 @@ export class ExtendedSegments implements Extension {
     return undefined;
   }
 
-  answer(syn: Segment): Stance {
+  answer(syn: Segment, call: Call): Stance {
     if (syn.isExtended) return new ExtendedNegotiation(this, true, -1);
-    return this.ask ? new AskingBySynAck(this) : "the peer's SYN was not extended";
+    if (!this.ask) return "the peer's SYN was not extended";
+    const why = call.host.peers.failureOf(call.path, this.name, call.host.now);
+    return why ? `it failed before: ${why}` : new AskingBySynAck(this, call);
   }
 }
 
@@ -102,7 +105,10 @@ class AskingBySynAck extends ExtendedNegotiation {
   readonly needsState = true;
   readonly needsFinalAck = true;
 
-  constructor(extension: ExtendedSegments) {
+  constructor(
+    extension: ExtendedSegments,
+    private readonly call: Call,
+  ) {
     super(extension, true, Infinity);
   }
 
@@ -113,9 +119,20 @@ class AskingBySynAck extends ExtendedNegotiation {
   }
 
   override conclude(segment: Segment): Outcome {
+    const { extension } = this;
+    const { host, path } = this.call;
     if (segment.isExtended && !segment.has(Flag.Syn))
-      return { session: new ExtendedSession(this.extension, false) };
-    return { declined: 'the final ACK of the handshake was not extended', disappoints: true };
+      return {
+        session: new ExtendedSession(extension, false),
+        commit: () => void host.peers.noteSuccess(path, extension.name),
+      };
+    const declined = 'the final ACK of the handshake was not extended';
+    const until = host.now + FAILURE_LIFETIME;
+    return {
+      declined,
+      disappoints: true,
+      commit: () => void host.peers.noteLosses(path, extension.name, 1, declined, until, ANY_PORT),
+    };
   }
 }
 

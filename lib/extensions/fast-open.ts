@@ -20,6 +20,7 @@ export interface FastOpenOptions {
 const COOKIE_BYTES = 8;
 /** 4.1.3.1: how long a path that did not take data in a SYN is left alone. */
 const NEGATIVE_LIFETIME = 300_000;
+const NO_ANSWER = 'its SYN got no answer';
 const EARLY: EarlyTerms = { delay: 0, isPersistent: false };
 
 class CookieNote {
@@ -97,6 +98,7 @@ class FastOpenClient implements Negotiation {
   private sentCookie = false;
   private sentData = false;
   private timedOut = false;
+  private wasRepeated = false;
 
   constructor(
     readonly extension: FastOpen,
@@ -109,7 +111,8 @@ class FastOpenClient implements Negotiation {
   finish(draft: SynDraft): void {
     const { host, path } = this.call;
     // 4.2.2: a repeated SYN has neither the option nor data.
-    this.timedOut ||= draft.repeats > 0 && !draft.isAnswer;
+    this.timedOut ||= draft.timeouts > 0 && !this.wasRepeated && !draft.isAnswer;
+    this.wasRepeated = draft.repeats > 0;
     if (draft.repeats > 0) return;
     const cookie = host.peers.find(path)?.note(CookieNote).cookie ?? NO_BYTES;
     this.hadRoom = draft.room >= prefixBytes(this.extension.codepoint) + cookie.length;
@@ -117,6 +120,7 @@ class FastOpenClient implements Negotiation {
     draft.options.push(encodeOption(this.extension.codepoint, cookie));
     if (cookie.length === 0) return;
     draft.data = draft.pending();
+    draft.isRequest = true;
     draft.segmentLimit = earlySegmentLimit(host.peers, path, draft.linkMss);
     this.sentCookie = true;
     this.sentData = draft.data.length > 0;
@@ -132,25 +136,31 @@ class FastOpenClient implements Negotiation {
   }
 
   /** 4.1.3. Returns why this connection went without, if it did. */
-  private learn(
-    { agreement }: Connection,
-    cookie: Buffer | undefined,
-    isAccepted: boolean,
-  ): string | undefined {
+  private learn({ sender }: Connection, cookie: Buffer | undefined, isAccepted: boolean): string | undefined {
     const { host, path } = this.call;
     const peer = host.peers.obtain(path);
     const note = peer.note(CookieNote);
     const isFresh = cookie !== undefined && !note.cookie?.equals(cookie);
-    peer.mss = agreement.mss;
+    peer.mss = sender.pathMss.mss;
     // A pooled buffer would keep its whole slab alive.
     if (isFresh) note.cookie = Buffer.from(new Uint8Array(cookie).buffer);
-    if (isAccepted) return undefined;
+    const { name } = this.extension;
+    const until = host.now + NEGATIVE_LIFETIME;
+    if (isAccepted) {
+      host.peers.noteSuccess(path, name);
+      return undefined;
+    }
     if (!this.hadRoom) return 'the SYN had no room for its option';
     if (isFresh) return 'this handshake fetched a cookie for the next';
-    if (!this.timedOut && !this.sentData)
+    if (this.timedOut) {
+      host.peers.noteLosses(path, name, 1, NO_ANSWER, until);
+      return NO_ANSWER;
+    }
+    if (this.wasRepeated) return 'the SYN had to be sent again without it';
+    if (!this.sentData)
       return this.sentCookie ? 'nothing had been written for the SYN' : notConfirmed('Fast Open');
-    const why = this.timedOut ? 'its SYN got no answer' : 'the peer did not take the data in the SYN';
-    host.peers.noteFailure(path, this.extension.name, why, host.now + NEGATIVE_LIFETIME);
+    const why = 'the peer did not take the data in the SYN';
+    host.peers.noteFailure(path, name, why, until);
     return why;
   }
 }

@@ -86,9 +86,10 @@ class Rfc1072Session implements Session {
     readonly extension: Rfc1072Echo,
     private readonly firstStamp: number,
     private readonly isClock: boolean,
-    owesReply: boolean,
+    /** A server that kept nothing learns its own clock from this reply, so it is repeated until the server is heard. */
+    private answersSynAck: boolean,
   ) {
-    this.owed = owesReply ? firstStamp : undefined;
+    this.owed = answersSynAck ? firstStamp : undefined;
     this.expects = isClock ? { stamps: extension.codepoints } : undefined;
   }
 
@@ -123,6 +124,8 @@ class Rfc1072Session implements Session {
 
   /** 4.2: of the Echo options between two ACKs, the newest with the oldest sequence number is answered. */
   hold(stamp: number | undefined, isAtLeftEdge: boolean): void {
+    if (this.answersSynAck) this.owed = undefined;
+    this.answersSynAck = false;
     if (stamp !== undefined && (this.owed === undefined || isAtLeftEdge)) this.owed = stamp;
   }
 
@@ -131,7 +134,7 @@ class Rfc1072Session implements Session {
     writer.wordOption(codepoints[0], (this.clock as Timestamps).tsVal(now));
     if (this.owed !== undefined) writer.wordOption(codepoints[1], this.owed);
     else for (let count = synBytes; count < fixedBytes; count++) writer.uint8(Kind.Nop);
-    this.owed = undefined;
+    if (!this.answersSynAck) this.owed = undefined;
   }
 }
 
@@ -161,7 +164,7 @@ class EchoClock extends Timestamps {
   }
 
   override elapsed(segment: Segment, now: number): number {
-    return segment.tsEcr === 0 ? -1 : super.elapsed(segment, now);
+    return segment.tsEcr === 0 ? -1 : (this.tsVal(now) - segment.tsEcr) | 0;
   }
 
   /** RFC 1185 2.3.1, rule R3. */

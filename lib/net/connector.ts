@@ -103,7 +103,7 @@ export class Connector {
     this.socket.connecting = this.remotes.length > 1;
     if (!failure.local)
       this.socket.emit('connectionAttemptFailed', text, this.dialing.remotePort, family, error);
-    this.moveOn(host, endpoint, error);
+    this.moveOn(host, endpoint, error, failure.mayHaveDelivered);
   }
 
   errorFor({ code, detail, local }: Failure): Error {
@@ -186,7 +186,7 @@ export class Connector {
     this.moveOn(host, endpoint, this.errorFor({ code: 'ETIMEDOUT' }));
   }
 
-  private moveOn(host: Host, endpoint: Endpoint, error: Error): void {
+  private moveOn(host: Host, endpoint: Endpoint, error: Error, mayHaveDelivered = false): void {
     const { errors, remotes } = this;
     if (this.stopped) return;
     this.clearTimer();
@@ -194,7 +194,9 @@ export class Connector {
     else if (remotes.length === 1) this.socket.destroy(error);
     else {
       const aggregate = new AggregateError(errors, errors.map(({ message }) => message).join('; '));
-      this.socket.destroy(Object.assign(aggregate, { code: (errors[0] as NodeJS.ErrnoException).code }));
+      // node:net gives the first code, but a refusal must not hide that the last address may have had the request.
+      const { code }: NodeJS.ErrnoException = mayHaveDelivered ? error : errors[0];
+      this.socket.destroy(Object.assign(aggregate, { code }));
     }
   }
 

@@ -74,7 +74,13 @@ function canSendNews({ emitter, sender }: Connection): boolean {
 /** An old sequence number draws an ACK. A peer that lost the handshake's last ACK needs that first. */
 export function sendProbe(connection: Connection): void {
   if (!connection.peerIsSynchronized) sendShortAck(connection);
-  sendShortAck(connection, connection.sender.sndUna - 1);
+  sendChallenge(connection, connection.sender.sndUna - 1);
+}
+
+/** An ACK that asks whether the peer still has the connection (RFC 5961 3.2). */
+export function sendChallenge(connection: Connection, seq?: number): void {
+  for (const session of connection.emitter.sessions) session.beforeProbe?.();
+  sendShortAck(connection, seq);
 }
 
 export function acknowledge(connection: Connection): void {

@@ -31,6 +31,8 @@ function objection(connection: Connection, segment: Segment): string | undefined
       ? seq === receiver.rcvNxt
       : segment.has(Flag.Ack) && ackIsAcceptable && receiver.isAcceptable(seq, segment.sequenceLength);
     if (rejection.broken && genuine) connection.abandon(rejection.broken.extension, rejection.broken.why);
+    if (rejection.isAdvisory && (genuine || receiver.isAcceptable(seq, 0)))
+      connection.onAdvisoryReset(genuine);
     return rejection.reason;
   }
 
@@ -49,6 +51,13 @@ function objection(connection: Connection, segment: Segment): string | undefined
 
   if (emitter.timestamps?.isMissing(segment)) return 'noTimestamps';
   const old = emitter.timestamps?.isOld(segment, host.now) ?? false;
+  // As in Linux, the ACK in a repeat of the latest segment counts. In CLOSING, it may be the only ACK of our FIN.
+  const isLatest = segment.sequenceLength > 0 && seq + segment.sequenceLength === receiver.rcvNxt;
+  if (isLatest && !old && segment.has(Flag.Ack) && ackIsAcceptable && ack > sender.sndUna) {
+    receiver.noteDuplicate(seq, receiver.rcvNxt);
+    receiver.ackAt = host.now;
+    return undefined;
+  }
   if (old || !receiver.isAcceptable(seq, segment.sequenceLength)) {
     const reason = old ? 'paws' : 'outOfWindow';
     if (segment.sequenceLength === 0) return challenge(connection, reason);

@@ -16,6 +16,8 @@ export interface Agreement {
   readonly irs: number;
   readonly mss: number;
   readonly linkMss: number;
+  /** Set if an ICMP message has already said how much the path takes. */
+  readonly pathMtu: number | undefined;
   /** Undefined without window scaling. */
   readonly sndShift: number | undefined;
   readonly rcvShift: number | undefined;
@@ -170,6 +172,7 @@ export function settle(
     irs: peer.irs,
     mss: Math.min(terms.mss, peer.terms.mss),
     linkMss: terms.mss,
+    pathMtu: syn.pathMtu,
     sndShift: terms.shift === undefined ? undefined : peer.terms.shift,
     rcvShift: terms.shift,
     rcvWnd: syn.window,

@@ -2,8 +2,9 @@ import type { Segment } from '../engine/segment';
 import type { Path } from '../wire/address';
 import { Flag, ORDINARY_OPTION_BYTES } from '../wire/header';
 import type { IcmpError } from '../wire/icmp';
-import { acknowledge, sendAck, sendShortAck, sendWhatIsDue } from './acknowledging';
+import { acknowledge, sendAck, sendChallenge, sendWhatIsDue } from './acknowledging';
 import { admit } from './admission';
+import { AdvisoryReset } from './advisory-reset';
 import type { Agreement, Start } from './agreement';
 import { Emitter } from './emitter';
 import type { Endpoint } from './endpoint';
@@ -42,6 +43,7 @@ export class Connection extends Flow {
   greeting: Greeting | undefined = undefined;
   reminder: Reminder | undefined = undefined;
   scaleGuard: ScaleGuard | undefined = undefined;
+  advisoryReset: AdvisoryReset | undefined = undefined;
   readonly watchdog: Watchdog;
   /** The latest ICMP error, reported in place of a timeout (RFC 9293 3.9.2.2). */
   softError: string | undefined = undefined;
@@ -86,6 +88,7 @@ export class Connection extends Flow {
     if (agreement.synTimedOut) congestion.restart(1);
     const recovery = new Recovery(this.emitter, congestion, rtt, agreement.sack);
     const pathMss = new PathMss(mss, path.remote, host.headerBytes(path));
+    if (agreement.pathMtu !== undefined) pathMss.onTooBig(agreement.pathMtu, host.now);
     this.sender = new (isFramed ? FramedSender : Sender)(
       this.emitter,
       endpoint,
@@ -155,13 +158,17 @@ export class Connection extends Flow {
     if (position < sender.sndUna - (this.greeting ? 1 : 0) || position >= sender.sndMax) {
       host.drop('icmpIgnored');
     } else if (code === 'EMSGSIZE') {
-      if (sender.pathMss.onTooBig(mtu, host.now)) sender.recovery.resendInFlight();
+      if (sender.pathMss.onTooBig(mtu, host.now)) {
+        sender.recovery.resendInFlight();
+        this.greeting?.hurry(host.now);
+      }
       this.wantOutput();
     } else if (code === 'ECONNREFUSED' && this.path.udpPort !== 0) {
       // No stack is there any more to send a reset.
       this.onReset();
     } else {
-      this.softError = code;
+      // ECONNREFUSED would say that nothing had been delivered, and invite the application to send it all again.
+      this.softError = code === 'ECONNREFUSED' ? 'ECONNRESET' : code;
     }
   }
 
@@ -191,6 +198,7 @@ export class Connection extends Flow {
       receiver.ackAt,
       watchdog.deadline,
       this.reminder?.dueAt ?? Infinity,
+      this.advisoryReset?.probeAt ?? Infinity,
     );
     host.scheduler.timers.fireBy(
       this,
@@ -232,7 +240,17 @@ export class Connection extends Flow {
   }
 
   challenge(): void {
-    if (this.emitter.mayChallenge()) sendShortAck(this);
+    if (this.emitter.mayChallenge()) sendChallenge(this);
+  }
+
+  /** For an advisory reset within the window. `isExact` says that it is at RCV.NXT. */
+  onAdvisoryReset(isExact: boolean): void {
+    if (isExact && this.advisoryReset?.isBelieved) {
+      this.onReset();
+      return;
+    }
+    this.advisoryReset ??= new AdvisoryReset(this.sender.recovery.rtt.rto, this.host.now);
+    this.wantOutput();
   }
 
   onReset(): void {
@@ -298,6 +316,7 @@ export class Connection extends Flow {
     }
     if (progress) this.softError = undefined;
     this.rejection = undefined;
+    this.advisoryReset = undefined;
     this.peerIsSynchronized ||= !segment.has(Flag.Syn);
     this.watchdog.onHeard(progress, now);
 

@@ -7,6 +7,7 @@ import { Handshake, type HandshakeOwner } from './handshake';
 import type { Host } from './host';
 import { optionRoom } from './option-room';
 import { bindPath, type Destination, routeTo } from './outbound-path';
+import { INITIAL_RTO } from './recovery/rtt';
 import type { Failure, Settings } from './settings';
 import { Shortlist } from './shortlist';
 import type { TimeWait } from './time-wait';
@@ -23,11 +24,19 @@ const PATIENT_WAIT = 200;
 const HASTY_WAIT = 25;
 /** How often a scheme's own SYN is sent before we go without: by its patience, and if we cannot go without. */
 const TRIES = { hasty: 1, patient: 3, needed: 4 };
+/** A hasty scheme that leads alone sends a second SYN within its one timeout, so that one loss does not decide. */
+const SECOND_SYN_AFTER = INITIAL_RTO / 2;
 const ATTEMPT_SEQUENCE_SPACE = 0x20000;
 
 const AT_LIMIT: Failure = {
   code: 'ENOBUFS',
   detail: 'the stack has reached limits.connections. Close some connections, or raise the limit.',
+};
+
+/** ECONNREFUSED would say that the request never arrived, and invite the application to send it again. */
+const REFUSED_TOO_LATE: Failure = {
+  code: 'ECONNRESET',
+  detail: 'the server may already have acted on the request in the SYN.',
 };
 
 /**
@@ -43,6 +52,8 @@ export class Dialer extends Timer implements HandshakeOwner {
   /** What became of a lead that has been dropped while its rival lives. */
   private setback: Setback | undefined = undefined;
   private waits = 0;
+  /** Whether a server may have acted on the data in any SYN so far. */
+  private mayHaveDelivered = false;
   private attempts = 0;
   private linkMss = 0;
   private readonly giveUpAt: number;
@@ -98,14 +109,18 @@ export class Dialer extends Timer implements HandshakeOwner {
       this.wait(this.ordinary.answer);
     } else if (this.ordinary?.answer) this.dropLead('timeout');
     else if (this.lead?.answer) this.finish(this.lead);
+    else if (!this.ordinary && this.lead?.syn.sends === 1) this.lead.sendSyn();
   }
 
   /** Only one SYN of a race is ever repeated, as the silence may be congestion. */
   mayRepeat(handshake: Handshake): boolean {
     const { lead, ordinary } = this;
     if (!lead) return true;
-    if (ordinary) return !ordinary.answer && !lead.answer && (handshake === lead) === this.ownSyn.isPatient;
-    if (lead.syn.sends < this.tries) return true;
+    const hasTriesLeft = lead.syn.timeouts + 1 < this.tries;
+    // A patient scheme has the first turns, and then gives way, since the path may drop all its SYNs.
+    const isLeadsTurn = hasTriesLeft || (lead.syn.timeouts > 0 && lead.syn.sentAt === this.host.now);
+    if (ordinary) return !ordinary.answer && !lead.answer && (handshake === lead) === isLeadsTurn;
+    if (hasTriesLeft) return true;
     if (!this.host.scheduler.postpones(lead)) this.dropLead('timeout');
     return false;
   }
@@ -129,8 +144,11 @@ export class Dialer extends Timer implements HandshakeOwner {
 
   onEstablished(handshake: Handshake): Endpoint {
     for (const other of [this.ordinary, this.lead]) if (other !== handshake) other?.abandon();
+    const wasOutage = handshake.syn.timeouts > 0 && this.waits === 0;
+    const { scheme } = (handshake.answer as Answer).verdict;
     this.forget();
-    this.list.remember(handshake.path);
+    this.list.remember(handshake.path, wasOutage);
+    if (scheme?.scheme?.ownSyn) this.host.peers.noteSuccess(handshake.path, scheme.name);
     // Only an extension can make the connection start again.
     if (handshake.negotiations.length === 0) this.endpoint.dialer = undefined;
     return this.endpoint;
@@ -140,10 +158,7 @@ export class Dialer extends Timer implements HandshakeOwner {
     const { lead, ordinary } = this;
     if (handshake !== lead && handshake !== ordinary) return;
     const isRefusal = failure.detail === undefined && !['ETIMEDOUT', 'ECONNABORTED'].includes(failure.code);
-    if (failure.code === 'ETIMEDOUT' && lead) {
-      this.list.learn(this.leader?.name as string, SETBACKS.timeout);
-      this.list.remember(handshake.path);
-    }
+    this.mayHaveDelivered ||= handshake.mayHaveDelivered;
     const variant =
       isRefusal && this.setback && this.ownSyn.onSetback?.(this.callOn(handshake.path), this.setback, true);
     if (variant) this.tryVariant(variant);
@@ -208,6 +223,7 @@ export class Dialer extends Timer implements HandshakeOwner {
     const lead = this.lead as Handshake;
     const leader = this.leader as Extension;
     this.lead = undefined;
+    this.mayHaveDelivered ||= lead.mayHaveDelivered;
     host.scheduler.timers.cancel(this);
     if (setback !== 'reset') lead.abandon();
     const variant = ownSyn.onSetback?.(this.callOn(lead.path), setback, this.rivalWasReset);
@@ -217,7 +233,9 @@ export class Dialer extends Timer implements HandshakeOwner {
     }
     this.setback = setback;
     this.list.decline(leader.name, why);
-    if (setback === 'timeout' || !ownSyn.isCheap) this.list.learn(leader.name, why);
+    // In a race, only the waits since the peer has been known to be there say anything.
+    if (setback === 'timeout') this.list.learn(leader.name, why, ordinary ? this.waits : lead.syn.sends);
+    else if (!ownSyn.isCheap) this.list.learn(leader.name, why, Infinity);
     if (!ordinary) this.redial(setback === 'reset' ? 0 : ownSyn.pause);
     else if (ordinary.answer) this.finish(ordinary);
     else if (host.now - ordinary.syn.sentAt > PATIENT_WAIT) ordinary.repeat();
@@ -236,6 +254,7 @@ export class Dialer extends Timer implements HandshakeOwner {
   }
 
   private forget(): void {
+    this.mayHaveDelivered ||= Boolean(this.ordinary?.mayHaveDelivered || this.lead?.mayHaveDelivered);
     this.ordinary = undefined;
     this.lead = undefined;
     this.rivalWasReset = false;
@@ -247,7 +266,9 @@ export class Dialer extends Timer implements HandshakeOwner {
   private giveUp(failure: Failure, failed?: Handshake): void {
     for (const other of [this.ordinary, this.lead]) if (other !== failed) other?.abandon();
     this.forget();
-    this.endpoint.onDialFailed(failure);
+    const { mayHaveDelivered } = this;
+    const told = mayHaveDelivered && failure.code === 'ECONNREFUSED' ? REFUSED_TOO_LATE : failure;
+    this.endpoint.onDialFailed({ ...told, mayHaveDelivered });
   }
 
   private callOn(path: Path): Call {
@@ -309,6 +330,7 @@ export class Dialer extends Timer implements HandshakeOwner {
         !host.isFull &&
         !this.list.needs(this.leader) &&
         this.ownSyn.races(this.callOn(lead.path));
+      if (!mayRace && this.tries === 1) host.scheduler.timers.fireBy(this, host.now + SECOND_SYN_AFTER);
       if (!mayRace) return undefined;
     }
     // A request in both SYNs of a race could be acted on twice.

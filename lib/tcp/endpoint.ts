@@ -111,7 +111,7 @@ export class Endpoint implements Wakeable {
     this.user = undefined;
     this.inbox.clear();
     // RFC 9293 3.6.1: a reset tells the peer that its data was not read.
-    if (this.connection && !reset && !unread) {
+    if (this.connection && this.connection.slot >= 0 && !reset && !unread) {
       this.end();
       return;
     }
@@ -172,7 +172,7 @@ export class Endpoint implements Wakeable {
   retryWithout(extension: Extension, why: string, unused: boolean): void {
     const { host, path } = this.connection as Connection;
     if (this.dialer) host.peers.noteFailure(path, extension.name, why, host.now + FAILURE_LIFETIME);
-    if (unused && this.dialer) {
+    if (unused && this.dialer && !this.released) {
       this.dialer.dialWithout(extension, why);
       return;
     }

@@ -112,6 +112,11 @@ export interface Negotiation {
   onCrossedSyn?(syn: Segment): string | undefined;
   /** The peer's terms, with those that the extension carried in a form of its own. */
   amendTerms?(terms: SynTerms, syn: Segment): SynTerms;
+  /**
+   * A host without a connection has reset our stream up to `position`. It may be a device on the path that objects
+   * to the SYN's form. 'retry' has the SYN composed and sent again, and 'ignore' goes on waiting.
+   */
+  onRefusal?(position: number): 'retry' | 'ignore' | undefined;
   /** Our SYN/ACK has had no proper answer. Returns true if it will now be different, and should go again. */
   relent?(): boolean;
   /** The outcome if `segment` completes the handshake. It may not, so this changes nothing. */

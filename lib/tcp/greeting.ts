@@ -68,7 +68,9 @@ export class Greeting {
       (isFirst ? sender.sndNxt === 0 : this.terms.isPersistent && this.sends === 1)
     ) {
       draft.data = draft.pending().subarray(0, isFirst ? sender.sndWnd : syn.sent);
-      draft.fin = draft.endsAt(draft.data.length) && (isFirst || syn.sent > draft.data.length);
+      // Linux's connection tracking rejects SYN with FIN, so only the peer's own FIN shows that the path takes it.
+      draft.fin =
+        receiver.hasFin && draft.endsAt(draft.data.length) && (isFirst || syn.sent > draft.data.length);
       draft.segmentLimit = sender.pathMss.mss;
     }
     receiver.acknowledge();

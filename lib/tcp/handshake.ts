@@ -28,6 +28,7 @@ import { COOKIE_LIFETIME } from './syn-cookie';
 import { commonTerms, peerTerms, type SynTerms, synTooLarge } from './syn-options';
 import { type Opening, SynSender } from './syn-sender';
 import type { TimeWait } from './time-wait';
+import { hidesTimestamps } from './timestamps';
 
 /** A dialer or a listener. It hears how each of its handshakes ends, unless it calls `abandon`. */
 export interface HandshakeOwner {
@@ -59,6 +60,8 @@ export class Handshake extends Flow {
   private rto: number;
   private challenges: ChallengeBudget | undefined = undefined;
   private softError: string | undefined = undefined;
+  private wasRefusedAtOnce = false;
+  private hasMetStaleAck = false;
 
   constructor(
     host: Host,
@@ -78,6 +81,11 @@ export class Handshake extends Flow {
 
   get negotiations(): readonly Negotiation[] {
     return this.syn.opening.stances.negotiations;
+  }
+
+  /** Whether a server may have acted on data in our SYN. Only a refusal of the first and only SYN rules that out. */
+  get mayHaveDelivered(): boolean {
+    return this.syn.hasSentRequest && !this.wasRefusedAtOnce;
   }
 
   /** Enters SYN-RECEIVED. Data past `dataLimit` is not acknowledged, so the peer sends it again. */
@@ -117,7 +125,7 @@ export class Handshake extends Flow {
     });
     // If another server sent the SYN/ACK, our timestamps must go on from that one's, or PAWS would drop them.
     const age = (Math.floor(this.host.now) + syn.tsOffset - ack.tsEcr) | 0;
-    if (ack.hasTimestamps && (age < 0 || age > COOKIE_LIFETIME)) {
+    if (ack.hasTimestamps && ack.tsEcr !== 0 && (age < 0 || age > COOKIE_LIFETIME)) {
       syn.tsOffset -= age;
       syn.timedByEcho = false;
     }
@@ -163,6 +171,7 @@ export class Handshake extends Flow {
   /** Sends the SYN or SYN/ACK again, for want of an answer. */
   repeat(): void {
     this.syn.timeouts++;
+    this.hasMetStaleAck = false;
     this.host.retransmits++;
     this.relent();
     this.output();
@@ -174,8 +183,10 @@ export class Handshake extends Flow {
   }
 
   /** Like Linux, an unfinished handshake takes any unreachable as final (RFC 5927 4.1 validates it). */
-  onIcmp({ code, seq }: IcmpError): void {
+  onIcmp({ code, seq, mtu }: IcmpError): void {
+    if (code === 'EMSGSIZE' && this.onTooBig(seq, mtu)) return;
     this.isUnreachable = seq === this.syn.wireIss && code !== 'EMSGSIZE';
+    this.wasRefusedAtOnce ||= this.isUnreachable && this.syn.sends === 1;
     if (!this.isUnreachable) this.host.drop('icmpIgnored');
     else if (code === 'ECONNREFUSED' && this.path.udpPort !== 0) {
       this.fail({
@@ -219,6 +230,23 @@ export class Handshake extends Flow {
       if (why) agreement.declined = { ...agreement.declined, [verdict.names[index]]: why };
     });
     connection.start(start, ack);
+  }
+
+  /** RFC 7413 4.2.2 leaves the data out of a repeated SYN. Returns false if the message is not about such data. */
+  private onTooBig(seq: number, mtu: number): boolean {
+    const { syn } = this;
+    const position = (seq - syn.opening.iss - 1) | 0;
+    if (this.peer || syn.pathMtu !== undefined || syn.sent === 0 || position < -1 || position >= syn.sent)
+      return false;
+    syn.pathMtu = mtu;
+    if (position === -1) this.resend();
+    return true;
+  }
+
+  /** Sends the SYN again for another reason than silence, so nothing backs off. */
+  private resend(): void {
+    this.host.retransmits++;
+    this.sendSyn();
   }
 
   private armTimer(): void {
@@ -291,18 +319,25 @@ export class Handshake extends Flow {
     const hasAck = segment.has(Flag.Ack);
     const acknowledged = hasAck ? this.acknowledgedBy(segment) : 0;
     if (acknowledged === undefined) return this.refuseAck(segment);
-    if (segment.has(Flag.Rst)) {
-      if (!hasAck) return 'badReset';
-      this.fail({ code: 'ECONNREFUSED' });
-    } else if (!segment.has(Flag.Syn)) {
-      return 'noSyn';
-    } else if (hasAck) {
-      // A device that does not know the form may have moved the start of its data.
-      this.takeSyn(segment, segment.isExtended ? 0 : Infinity);
-      this.establish(segment, verdict, acknowledged);
-    } else {
-      return this.onCrossedSyn(segment);
-    }
+    if (segment.has(Flag.Rst)) return hasAck ? this.onRefusal(segment, acknowledged) : 'badReset';
+    if (!segment.has(Flag.Syn)) return 'noSyn';
+    if (!hasAck) return this.onCrossedSyn(segment);
+    // A device that does not know the form may have moved the start of its data.
+    this.takeSyn(segment, segment.isExtended ? 0 : Infinity);
+    this.establish(segment, verdict, acknowledged);
+    return undefined;
+  }
+
+  private onRefusal(reset: Segment, position: number): string | undefined {
+    // RFC 9293 3.10.7.1: a host that has no connection resets from zero. Any other has taken the SYN.
+    const hadNoConnection = reset.seq === 0;
+    const decision = hadNoConnection
+      ? this.negotiations.map((negotiation) => negotiation.onRefusal?.(position)).find(Boolean)
+      : undefined;
+    if (decision === 'ignore') return 'badReset';
+    this.wasRefusedAtOnce ||= hadNoConnection && this.syn.sends === 1;
+    if (decision === 'retry') this.resend();
+    else this.fail({ code: 'ECONNREFUSED' });
     return undefined;
   }
 
@@ -327,7 +362,7 @@ export class Handshake extends Flow {
       const isExact = ahead === 0 || segment.seq === nextOf(peer);
       if (isExact && this.relent()) this.sendSyn();
       else if (isExact) this.fail({ code: 'ECONNREFUSED' });
-      else if (inWindow) this.challenge();
+      else if (inWindow) this.challenge(peer, false);
       return isExact ? undefined : 'badReset';
     }
     if (
@@ -348,16 +383,18 @@ export class Handshake extends Flow {
       }
       if (verdict.outcomes.some(({ disappoints }) => disappoints) && this.relent()) this.sendSyn();
     }
-    if (terms.timestamps && !segment.hasTimestamps) return 'noTimestamps';
+    if (terms.timestamps && hidesTimestamps(segment)) return 'noTimestamps';
     if (segment.has(Flag.Syn) && inWindow && !this.owner.endpoint) {
       this.fail({ code: 'ECONNRESET' });
       return 'unexpectedSyn';
     }
     // A simultaneous open ends with a SYN/ACK whose SYN we already have (RFC 9293 A.2).
     const acceptable = segment.has(Flag.Syn) ? ahead === -1 && segment.has(Flag.Ack) : inWindow;
-    if (!acceptable || (terms.timestamps && ((segment.tsVal - peer.tsVal) | 0) < 0)) {
-      if (segment.has(Flag.Syn) && ahead === -1) this.relent();
-      this.challenge();
+    const isOld = terms.timestamps && segment.hasTimestamps && ((segment.tsVal - peer.tsVal) | 0) < 0;
+    if (!acceptable || isOld) {
+      const isRepeatedSyn = segment.has(Flag.Syn) && ahead === -1;
+      if (isRepeatedSyn) this.relent();
+      this.challenge(peer, isRepeatedSyn);
       return segment.has(Flag.Syn) ? 'duplicateSyn' : 'outOfWindow';
     }
     if (!segment.has(Flag.Ack)) return 'noAck';
@@ -366,15 +403,26 @@ export class Handshake extends Flow {
     return undefined;
   }
 
-  /** The SYN/ACK is the one acknowledgement that means the same whatever the extensions decide. */
-  private challenge(): void {
+  /**
+   * A challenge is a bare ACK (RFC 5961 3.2 and 4.2). A peer that repeats its SYN needs the SYN/ACK instead. So does
+   * one that has been offered a scheme, since it would take an ACK without the scheme for the work of a middlebox.
+   */
+  private challenge(peer: PeerSyn, isRepeatedSyn: boolean): void {
     this.challenges ??= new ChallengeBudget();
-    if (this.challenges.take(this.host)) this.sendSyn();
+    if (!this.challenges.take(this.host)) return;
+    if (isRepeatedSyn || this.negotiations.some(({ extension }) => extension.scheme)) this.sendSyn();
+    else this.syn.acknowledge(nextOf(peer));
   }
 
   private refuseAck(segment: Segment): string {
-    if (!this.negotiations.some((negotiation) => negotiation.forgives?.(segment)))
-      this.host.reset(segment, this.path);
+    if (segment.has(Flag.Rst) || this.negotiations.some((negotiation) => negotiation.forgives?.(segment)))
+      return 'badAck';
+    this.host.reset(segment, this.path);
+    // The reset ends the peer's old connection, which has swallowed our SYN. Once between timeouts is enough.
+    if (!this.peer && !this.hasMetStaleAck && this.syn.sends > 0) {
+      this.hasMetStaleAck = true;
+      this.resend();
+    }
     return 'badAck';
   }
 

@@ -14,6 +14,15 @@ export interface RememberedFailure {
   reason: string;
 }
 
+/**
+ * How many SYNs of an extension must go unanswered in a row before the path is blamed. One is ordinary loss, and so
+ * are two on a path that has carried such a SYN before.
+ */
+const LOSSES_TO_BLAME = { untried: 2, proven: 3 };
+
+/** For each extension, how many more of its SYNs may be lost before that counts as a failure. */
+class LossesLeft extends Map<string, number> {}
+
 /** What an extension keeps about a peer, made when first needed. */
 export type NoteType<Note> = new () => Note;
 
@@ -64,6 +73,29 @@ export class PeerCache {
       ...others.slice(1 - MAX_FAILURES_PER_PEER),
       { address: peer.address, port, extension, reason, until },
     ];
+  }
+
+  /** For `count` SYNs that got no answer, where one without the extension did. Enough in a row are a failure. */
+  noteLosses(
+    path: Path,
+    extension: string,
+    count: number,
+    reason: string,
+    until: number,
+    port?: number,
+  ): void {
+    const lossesLeft = this.obtain(path).note(LossesLeft);
+    const left = (lossesLeft.get(extension) ?? LOSSES_TO_BLAME.untried) - count;
+    if (left > 0) lossesLeft.set(extension, left);
+    else {
+      lossesLeft.delete(extension);
+      this.noteFailure(path, extension, reason, until, port);
+    }
+  }
+
+  /** The path has carried the extension's SYN. */
+  noteSuccess(path: Path, extension: string): void {
+    this.obtain(path).note(LossesLeft).set(extension, LOSSES_TO_BLAME.proven);
   }
 
   failureOf(path: Path, extension: string, now: number): string | undefined {

@@ -50,6 +50,8 @@ export interface Session extends Claimant {
   /** Options for the next segment alone, which will be a bare ACK. `onNewsSent` follows. */
   readonly news?: Buffer;
   onNewsSent?(): void;
+  /** The next segment is a probe or a challenge, which a peer that has forgotten the connection will reset. */
+  beforeProbe?(): void;
   /** Has news that goes in sequence space retransmitted. */
   readonly isNewsVital?: boolean;
   /** Has the final ACK of the handshake repeated. With 'must', the connection fails if that never helps. */
@@ -74,6 +76,8 @@ export interface Rejection {
   readonly broken?: { readonly extension: Extension; readonly why: string };
   /** The segment is not for this connection, and the listener should have it. */
   readonly isStray?: boolean;
+  /** The segment is a reset that cannot be verified. It counts only if the peer then answers no probe. */
+  readonly isAdvisory?: boolean;
 }
 
 /** Sent data that is not yet acknowledged: equal segments, the last perhaps shorter. */

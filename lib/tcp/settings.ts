@@ -51,6 +51,8 @@ export const DEFAULT_LIMITS: Readonly<Limits> = {
 export interface Failure {
   readonly code: string;
   readonly detail?: string;
+  /** Set on a failure to connect, if the server may have acted on data in the SYN all the same. */
+  readonly mayHaveDelivered?: boolean;
   /** Set if the fault lies with our own address or port. */
   readonly local?: { readonly address: Address; readonly port: number };
 }

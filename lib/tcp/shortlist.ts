@@ -12,7 +12,7 @@ export class Shortlist {
   declined: Declined | undefined = undefined;
   private extensions: readonly Extension[];
   /** Failures to remember, once a connection without them shows that the peer itself is there. */
-  private lessons: Declined | undefined = undefined;
+  private lessons: { name: string; why: string; losses: number }[] | undefined = undefined;
 
   constructor(
     private readonly host: Host,
@@ -47,15 +47,18 @@ export class Shortlist {
     this.lessons = undefined;
   }
 
-  learn(name: string, why: string): void {
-    this.lessons = { ...this.lessons, [name]: why };
+  /** `losses` is how many of the extension's SYNs got no answer, or Infinity if the peer refused it outright. */
+  learn(name: string, why: string, losses: number): void {
+    this.lessons = [...(this.lessons ?? []), { name, why, losses }];
   }
 
-  remember(path: Path): void {
+  /** `wasOutage` says that a SYN without the extensions was lost too, so that their losses prove nothing. */
+  remember(path: Path, wasOutage: boolean): void {
     const { host, lessons } = this;
-    if (lessons)
-      for (const [name, why] of Object.entries(lessons))
-        host.peers.noteFailure(path, name, why, host.now + FAILURE_LIFETIME);
+    if (!lessons) return;
+    for (const { name, why, losses } of lessons)
+      if (losses === Infinity || !wasOutage)
+        host.peers.noteLosses(path, name, losses, why, host.now + FAILURE_LIFETIME);
     this.lessons = undefined;
   }
 

@@ -28,6 +28,8 @@ export class SynDraft {
   /** Stream data, of which as much goes in this segment as `segmentLimit` allows beside the options. */
   data = NO_BYTES;
   segmentLimit = 0;
+  /** Whether the peer may act on `data` before the handshake has ended. */
+  isRequest = false;
   /** Whether a FIN follows all of `data`. */
   fin = false;
   /** If set, the rest of `data` follows in segments that have these options. */
@@ -45,6 +47,8 @@ export class SynDraft {
     readonly isStateless: boolean,
     /** How many times it has been sent before. */
     readonly repeats: number,
+    /** How many of those times got no answer. The others drew a reset, a stale ACK or an ICMP error. */
+    readonly timeouts: number,
     /** The largest segment that our own link takes. */
     readonly linkMss: number,
     private readonly outbox: Outbox | undefined,

@@ -1,7 +1,7 @@
 import type { Segment } from '../engine/segment';
 import type { Route } from '../link/link';
 import type { Path } from '../wire/address';
-import { alignToWord, Flag, MAX_WINDOW_FIELD } from '../wire/header';
+import { alignToWord, Flag, MAX_WINDOW_FIELD, NO_BYTES } from '../wire/header';
 import { TIMESTAMPS_BYTES } from '../wire/options';
 import type { Stances } from './extension';
 import type { Host } from './host';
@@ -40,6 +40,10 @@ export class SynSender {
   overhead = 0;
   /** The furthest position sent, a FIN included. */
   sent = 0;
+  /** Whether a SYN has gone with data that the peer may act on at once. */
+  hasSentRequest = false;
+  /** From an ICMP message about a SYN that was too big. Later ones go without data. */
+  pathMtu: number | undefined = undefined;
 
   constructor(
     readonly host: Host,
@@ -71,6 +75,7 @@ export class SynSender {
       isAnswer,
       isStateless,
       this.sends,
+      this.timeouts,
       this.terms.mss,
       outbox,
     );
@@ -78,6 +83,7 @@ export class SynSender {
     draft.tsEcr = this.tsEcr;
     for (const negotiation of stances.negotiations) negotiation.compose(draft);
     for (const negotiation of stances.negotiations) negotiation.finish?.(draft);
+    if (this.pathMtu !== undefined && !draft.wrap) [draft.data, draft.fin] = [NO_BYTES, false];
     return draft;
   }
 
@@ -89,6 +95,7 @@ export class SynSender {
     const fin = draft.fin && isWhole;
     const flags = Flag.Syn | (draft.isAnswer ? Flag.Ack : 0) | (fin ? Flag.Fin : 0);
     this.overhead = draft.overhead;
+    this.hasSentRequest ||= draft.isRequest && carried.length > 0;
     writer.begin(this.path, this.wireIss, ack, flags, this.window, this.typeOfService);
     draft.writeOptions(writer);
     writer.bytes(draft.wrap ? draft.wrap(carried) : carried);
@@ -106,9 +113,21 @@ export class SynSender {
   measureRtt(segment: Segment): number {
     const { now } = this.host;
     if (this.sends === 1) return now - this.sentAt;
-    const age =
-      this.terms.timestamps && this.timedByEcho ? (Math.floor(now) + this.tsOffset - segment.tsEcr) | 0 : -1;
+    const isEchoed = this.terms.timestamps && this.timedByEcho && segment.hasTimestamps;
+    const age = isEchoed ? (Math.floor(now) + this.tsOffset - segment.tsEcr) | 0 : -1;
     return age <= LONGEST_CREDIBLE_ECHO ? age : -1;
+  }
+
+  /** A bare ACK from SYN-RECEIVED. The peer takes its window for a scaled one. */
+  acknowledge(ack: number): void {
+    const { writer } = this.host.engine;
+    const { shift = 0, timestamps } = this.terms;
+    writer.begin(this.path, this.opening.iss + 1, ack, Flag.Ack, this.window >> shift, this.typeOfService);
+    if (timestamps) {
+      writer.pad(TIMESTAMPS_BYTES);
+      writer.timestamps((Math.floor(this.host.now) + this.tsOffset) | 0, this.tsEcr);
+    }
+    writer.commit();
   }
 
   reset(seq: number, ack?: number): void {

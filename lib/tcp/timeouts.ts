@@ -26,6 +26,10 @@ export function handleTimeouts(connection: Connection): void {
     sendProbe(connection);
     watchdog.onPersistProbe(now);
   }
+  if (connection.advisoryReset && now >= connection.advisoryReset.probeAt) {
+    sendProbe(connection);
+    connection.advisoryReset.onProbeSent(now);
+  }
   if (now >= watchdog.keepAliveAt) {
     sendProbe(connection);
     watchdog.onKeepAliveProbe(now);

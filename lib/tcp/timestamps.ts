@@ -1,9 +1,17 @@
 import type { Segment } from '../engine/segment';
 import type { SegmentWriter } from '../engine/segment-writer';
-import { TIMESTAMPS_BYTES } from '../wire/options';
+import { Kind, TIMESTAMPS_BYTES } from '../wire/options';
 
 /** RFC 7323 5.5: by now the peer's clock may have wrapped its sign bit. */
 const TS_RECENT_LIFETIME = 24 * 24 * 3600 * 1000;
+
+/**
+ * RFC 7323 3.2 would drop every segment without timestamps, but real peers leave them off keep-alives, and Linux
+ * accepts that. So do we, unless an experimental option without an ExID may have moved them past Data Offset.
+ */
+export function hidesTimestamps(segment: Segment): boolean {
+  return !segment.hasTimestamps && segment.options().seek(Kind.Experiment2);
+}
 
 /** The Timestamps option's state (RFC 7323 3 to 5). Our clock ticks once a millisecond. */
 export class Timestamps {
@@ -31,14 +39,14 @@ export class Timestamps {
     return (Math.floor(now) + this.offset) | 0;
   }
 
-  /** The milliseconds since we sent the value that `segment` echoes. Negative if we never did. */
+  /** The milliseconds since we sent the value that `segment` echoes. Negative if we never did, or it echoes none. */
   elapsed(segment: Segment, now: number): number {
-    return (this.tsVal(now) - segment.tsEcr) | 0;
+    return segment.hasTimestamps ? (this.tsVal(now) - segment.tsEcr) | 0 : -1;
   }
 
-  /** 3.2. */
+  /** Whether `segment` must be dropped for want of the option. */
   isMissing(segment: Segment): boolean {
-    return !segment.hasTimestamps;
+    return hidesTimestamps(segment);
   }
 
   /** PAWS, rule R1 of 5.3. */

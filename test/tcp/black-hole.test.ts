@@ -87,7 +87,8 @@ describe.each(SCHEMES)('with %s', (optionSpace) => {
       outcomes.push(atClient.error?.code ?? atServer.length);
     }
     const carried = outcomes.lastIndexOf(1000) + 1;
-    expect(carried).toBeGreaterThanOrEqual(11);
+    // Up to 600 bytes leave room for every scheme's own header.
+    expect(carried).toBeGreaterThanOrEqual(9);
     expect(outcomes).toEqual(outcomes.map((_, index) => (index < carried ? 1000 : 'ERR_OPTION_TOO_LARGE')));
   });
 
@@ -132,7 +133,7 @@ describe('options that can never fit the path', () => {
       const { clock, client, atClient, atServer } = await fallen(700, { optionSpace });
       uses[use](client);
       await clock.advance(15_000);
-      expect([atClient.error?.code, atServer.error?.code]).toEqual(['ERR_OPTION_TOO_LARGE', 'ECONNRESET']);
+      expect([atClient.error?.code, atServer.length]).toEqual(['ERR_OPTION_TOO_LARGE', 0]);
       expect(atClient.error.message).toMatch(/path carries short segments/);
     });
 
@@ -155,7 +156,7 @@ describe('options that can never fit the path', () => {
     chat();
     bind(client, 3000).write('x');
     await clock.advance(15_000);
-    expect(atClient.error?.code).toBe('ERR_OPTION_TOO_LARGE');
+    expect([atClient.error?.code, server.errored?.code]).toEqual(['ERR_OPTION_TOO_LARGE', 'ECONNRESET']);
   });
 
   test('fail at once if ICMP says so after a guess', async () => {

@@ -47,7 +47,7 @@ export class LongOptionsSession implements Session, Framing {
     return this.extension.lo;
   }
 
-  /** A peer with LO off drops a segment whose timestamps it cannot see. Without those, only its own LO is proof. */
+  /** A server refuses a final ACK that has data and no timestamps or LO. Without timestamps, only its own LO is proof. */
   get ready(): boolean {
     return this.hasTimestamps || !this.isWatchful;
   }

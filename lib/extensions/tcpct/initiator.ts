@@ -1,6 +1,7 @@
 // The cookie exchange from an active open (4.1, 4.3, 4.5 and 6.1).
 import type { Segment } from '../../engine/segment';
 import type { Call, Negotiation, Outcome } from '../../tcp/extension';
+import { FAILURE_LIFETIME } from '../../tcp/peer-cache';
 import type { SynDraft } from '../../tcp/syn-draft';
 import { encodeTerms } from '../../tcp/syn-options';
 import { Flag, NO_BYTES } from '../../wire/header';
@@ -13,6 +14,9 @@ import { type SynOptions, TcpctSession } from './session';
 
 /** 6.1: the peer's MSS is not yet known. */
 const DEFAULT_MSS = 536;
+
+/** The name under which a path that loses requests or replies in SYNs is remembered. TCPCT itself stays on there. */
+const SYN_DATA = 'tcpct.synDataLimit';
 
 /** 6.1: a request goes whole or not at all. Segment options could keep it from going again in one piece. */
 function wholeRequest(draft: SynDraft, limit: number): Buffer {
@@ -29,6 +33,7 @@ export class Initiating implements Negotiation {
   private synOptions: SynOptions = [NO_BYTES, NO_BYTES];
   private placeholder = NO_BYTES;
   private request = NO_BYTES;
+  private isRequestLeftOut = false;
   private firstTsVal = 0;
   /** Set if a simultaneous open has made us the responder, or has shown that the peer has no TCPCT. */
   private crossed: { peers: Buffer; ours: Buffer } | string | undefined = undefined;
@@ -116,10 +121,13 @@ export class Initiating implements Negotiation {
     draft.padding = Kind.End;
     if (this.retained) draft.tsEcr = this.retained.tsRecent;
     draft.segmentLimit = Math.min(DEFAULT_MSS, draft.linkMss);
-    if (draft.repeats === 0 && options.synDataLimit > 0)
+    const { host, path } = this.call;
+    if (draft.repeats === 0 && options.synDataLimit > 0 && !host.peers.failureOf(path, SYN_DATA, host.now))
       this.request = wholeRequest(draft, options.synDataLimit);
     // It stays behind in the end, in case it is why nothing answers.
-    if (draft.repeats < 2) draft.data = this.request;
+    this.isRequestLeftOut = draft.timeouts > 1;
+    if (!this.isRequestLeftOut) draft.data = this.request;
+    draft.isRequest = true;
   }
 
   conclude(segment: Segment): Outcome {
@@ -141,7 +149,19 @@ export class Initiating implements Negotiation {
     if (segment.readOptions() && (segment.tsEcr - this.firstTsVal) >>> 0 > age)
       return { rejection: { reason: 'tcpctBadEcho' } };
     const session = new TcpctSession(extension, Buffer.concat([cookie, found.cookie]), true, this.synOptions);
-    return { session, isFinal: cookie.length > 0 && segment.has(Flag.Fin) };
+    const isFinal = cookie.length > 0 && segment.has(Flag.Fin);
+    const isReply = isFinal || segment.length > 0;
+    return { session, isFinal, commit: () => this.learnOfPath(isReply) };
+  }
+
+  /** Some paths drop a SYN with data, and Linux's connection tracking drops the SYN/ACK with FIN that answers it. */
+  private learnOfPath(isReply: boolean): undefined {
+    const { host, path } = this.call;
+    if (this.request.length === 0) return undefined;
+    if (isReply) host.peers.noteSuccess(path, SYN_DATA);
+    else if (this.isRequestLeftOut)
+      host.peers.noteLosses(path, SYN_DATA, 2, 'a SYN with data got no answer', host.now + FAILURE_LIFETIME);
+    return undefined;
   }
 
   /** 4.5. Only the pair shows that the peer has TCPCT on, and so will not read our extension areas as data. */

@@ -15,6 +15,7 @@ import { type Header, NO_PAIR, STAMPS_64_BYTES, takeOutOwnOptions } from './form
 import { InitiatorTcbs, ResponderTcbs } from './retention';
 
 const BAD_PAIR: Rejection = { reason: 'tcpctBadPair' };
+const ADVISORY_RESET: Rejection = { ...NO_PAIR, isAdvisory: true };
 const OLD_STAMPS: Rejection = { reason: 'paws' };
 const STRAY: Rejection = { reason: 'tcpctBadPair', isStray: true };
 const SACK_BYTES = 12;
@@ -29,6 +30,11 @@ class Clock extends Timestamps {
   }
 
   override write(): void {}
+
+  /** 3 requires timestamps. A header that has lost the 64-bit form would have its extension area read as data. */
+  override isMissing(segment: Segment): boolean {
+    return !segment.hasTimestamps;
+  }
 }
 
 export class TcpctSession implements Session, Framing {
@@ -45,6 +51,7 @@ export class TcpctSession implements Session, Framing {
   private clock!: Timestamps;
   private tsOffset = 0;
   private lastTsVal = 0;
+  private isProbing = false;
   /** The upper halves of the two 64-bit clocks, while those are in use. */
   private upper: { ours: number; peers: number } | undefined = undefined;
   /** Of the segment being read. */
@@ -104,6 +111,11 @@ export class TcpctSession implements Session, Framing {
     this.news = undefined;
   }
 
+  /** 7: a reset copies the pair, so only a segment that has the pair can draw one that we may heed. */
+  beforeProbe(): void {
+    this.isProbing = true;
+  }
+
   timeWait(): number {
     return this.isInitiator ? TWO_MSL : 0;
   }
@@ -151,7 +163,7 @@ export class TcpctSession implements Session, Framing {
     if (pair && (pair.length !== this.pair.length || !timingSafeEqual(pair, this.pair)))
       return isStateless && synOptions ? STRAY : BAD_PAIR;
     if (!pair && this.pair.length > 0 && (stamps64 || segment.has(Flag.Fin) || segment.has(Flag.Rst)))
-      return NO_PAIR;
+      return segment.has(Flag.Rst) ? ADVISORY_RESET : NO_PAIR;
     // The lower half wraps once in 49 days, and the core's check of it covers the turn.
     if (
       stamps64 &&
@@ -194,13 +206,14 @@ export class TcpctSession implements Session, Framing {
   write(writer: SegmentWriter, options: HeaderOptions): void {
     const { pair, clock, connection } = this;
     const { formats } = this.extension;
-    const isClosing =
+    const needsPair =
       (options.flags & (Flag.Fin | Flag.Rst)) !== 0 ||
-      (!options.hasData && connection?.receiver.hasFin !== false);
+      (!options.hasData && (this.isProbing || connection?.receiver.hasFin !== false));
+    this.isProbing = false;
     const tsVal = clock.tsVal(options.now);
     if (this.upper && tsVal >>> 0 < this.lastTsVal >>> 0) this.upper.ours++;
     this.lastTsVal = tsVal;
-    if (!this.isExtended(options.extended || (isClosing && pair.length > 0))) {
+    if (!this.isExtended(options.extended || (needsPair && pair.length > 0))) {
       writer.pad(TIMESTAMPS_BYTES + options.variableBytes);
       writer.timestamps(tsVal, clock.tsRecent);
       options.writeStanding();

@@ -3,7 +3,7 @@ import type { BlockList } from 'node:net';
 import type { Segment } from '../../engine/segment';
 import type { Connection } from '../../tcp/connection';
 import type { Call, EarlyTerms, Extension, Negotiation, Outcome, Stance } from '../../tcp/extension';
-import { earlySegmentLimit } from '../../tcp/peer-cache';
+import { earlySegmentLimit, FAILURE_LIFETIME } from '../../tcp/peer-cache';
 import { ACK_DELAY } from '../../tcp/receiver';
 import { INITIAL_RTO } from '../../tcp/recovery/rtt';
 import type { Rejection } from '../../tcp/session';
@@ -25,6 +25,7 @@ export interface TtcpOptions {
 /** 4.2: the SYN/ACK is delayed as an ACK would be. */
 const EARLY: EarlyTerms = { delay: ACK_DELAY, isPersistent: true };
 const BAD_ECHO: Rejection = { reason: 'ttcpBadEcho' };
+const UNUSUAL = 'a request before the handshake';
 const MAYBE_DELIVERED: Failure = {
   code: 'ECONNRESET',
   detail: 'the server restarted while the request was being repeated, and may already have had it.',
@@ -55,7 +56,10 @@ export class Ttcp implements Extension {
   screen(syn: Segment, { host, path }: Call): Rejection | undefined {
     const count = wordOf(syn, this.codepoints[0]);
     if (!count || !host.peers.find(path)?.note(TaoCache).isAbandoned(count, host.now)) return undefined;
-    host.reset(syn, path);
+    // A reset from zero would say that no connection had ever had the request.
+    const { writer } = host.engine;
+    writer.begin(path, 1, syn.seq + 1, Flag.Rst | Flag.Ack, 0);
+    writer.commit();
     return { reason: 'ttcpRepeatedRequest' };
   }
 
@@ -92,6 +96,11 @@ class TtcpNegotiation implements Negotiation {
   private isKnown = false;
   private hasRequest = false;
   private isRepeated = false;
+  /** Our first SYN, if it had data or a FIN, and whether the latest has gone without. */
+  private first: SynDraft | undefined = undefined;
+  private isBare = false;
+  /** Whether a part of the request that plain TCP would not send has drawn a reset. */
+  private wasRefused = false;
   private answerBefore: Fingerprint | undefined = undefined;
 
   constructor(
@@ -126,6 +135,21 @@ class TtcpNegotiation implements Negotiation {
     return this.isKnown && wordOf(segment, this.extension.codepoints[0]) !== undefined;
   }
 
+  /**
+   * Linux's connection tracking does not translate a SYN with FIN, or a segment without ACK, so the NAT's own host
+   * resets them. Only a reset of an ordinary SYN shows that nobody is listening.
+   */
+  onRefusal(position: number): 'retry' | 'ignore' | undefined {
+    const { first } = this;
+    if (!first || position === 0 || position === first.carried.length) return undefined;
+    this.wasRefused = true;
+    const isOfFollower = first.carried.length < first.data.length;
+    if (isOfFollower || this.isBare) return 'ignore';
+    this.isBare = true;
+    this.hasRequest &&= this.isRepeated;
+    return 'retry';
+  }
+
   compose(draft: SynDraft): void {
     const [cc, ccNew, ccEcho] = this.extension.codepoints;
     if (draft.isAnswer) {
@@ -139,14 +163,17 @@ class TtcpNegotiation implements Negotiation {
     draft.options.push(option);
     this.isRepeated = draft.repeats > 0;
     // In the end the data stays behind, in case it is why nothing answers.
-    if (draft.repeats > (this.isKnown ? 1 : 0)) return;
+    this.isBare ||= this.isKnown ? draft.timeouts > 1 : draft.repeats > 0;
+    if (this.isBare) return;
     const { host, path, settings } = this.call;
     draft.data = draft.pending();
     draft.segmentLimit = earlySegmentLimit(host.peers, path, draft.linkMss);
     // Linux drops a SYN that has FIN, and 2.5 keeps further segments from a host that may not know them.
     draft.fin = this.isKnown && draft.endsAt(draft.data.length);
     if (this.isKnown && !settings.extensions.some(({ scheme }) => scheme)) draft.followers = option;
+    draft.isRequest = this.isKnown;
     this.hasRequest ||= draft.data.length > 0;
+    if (this.isKnown && (draft.fin || draft.data.length > 0)) this.first ??= draft;
   }
 
   conclude(segment: Segment): Outcome {
@@ -179,10 +206,11 @@ class TtcpNegotiation implements Negotiation {
       declined: count === 0 ? notConfirmed('T/TCP') : undefined,
       session: count === 0 ? undefined : new TtcpSession(extension, this.count, count),
       failure: isInDoubt ? MAYBE_DELIVERED : undefined,
-      commit: ({ agreement }) => {
+      commit: ({ sender }, acknowledged) => {
+        this.learnOfPath(acknowledged);
         const peer = this.call.host.peers.obtain(this.call.path);
         const cache = peer.note(TaoCache);
-        peer.mss = agreement.mss;
+        peer.mss = sender.pathMss.mss;
         cache.lastAnswer = { count, skew };
         // R2.3.
         if (count === 0 || cache.ccSent === 0) cache.ccSent = count && this.count;
@@ -199,6 +227,22 @@ class TtcpNegotiation implements Negotiation {
 
   private get cache(): TaoCache | undefined {
     return this.call.host.peers.find(this.call.path)?.note(TaoCache);
+  }
+
+  /** Without its FIN, a request waits out the server's delayed SYN/ACK. So a path that rejects it gets plain TCP. */
+  private learnOfPath(acknowledged: number): void {
+    const { first } = this;
+    const { host, path } = this.call;
+    if (!first) return;
+    const { name } = this.extension;
+    const until = host.now + FAILURE_LIFETIME;
+    const carried = first.carried.length;
+    if (this.wasRefused) host.peers.noteFailure(path, name, `${UNUSUAL} drew a reset`, until);
+    else if (this.isBare && acknowledged === 0)
+      host.peers.noteLosses(path, name, 2, `${UNUSUAL} got no answer`, until);
+    else if (first.followers && carried < first.data.length && acknowledged === carried)
+      host.peers.noteLosses(path, name, 1, `${UNUSUAL} got no answer`, until);
+    else if (acknowledged > 0) host.peers.noteSuccess(path, name);
   }
 
   /** S1. */
