@@ -20,7 +20,7 @@ export interface RememberedFailure {
  */
 const LOSSES_TO_BLAME = { untried: 2, proven: 3 };
 
-/** For each extension, how many more of its SYNs may be lost before that counts as a failure. */
+/** For each form of SYN, how many more may be lost before that counts as a failure. */
 class LossesLeft extends Map<string, number> {}
 
 /** What an extension keeps about a peer, made when first needed. */
@@ -84,18 +84,21 @@ export class PeerCache {
     until: number,
     port?: number,
   ): void {
-    const lossesLeft = this.obtain(path).note(LossesLeft);
-    const left = (lossesLeft.get(extension) ?? LOSSES_TO_BLAME.untried) - count;
-    if (left > 0) lossesLeft.set(extension, left);
-    else {
-      lossesLeft.delete(extension);
-      this.noteFailure(path, extension, reason, until, port);
-    }
+    if (this.countLosses(path, extension, count)) this.noteFailure(path, extension, reason, until, port);
   }
 
-  /** The path has carried the extension's SYN. */
-  noteSuccess(path: Path, extension: string): void {
-    this.obtain(path).note(LossesLeft).set(extension, LOSSES_TO_BLAME.proven);
+  /** Returns true if the path is now to blame. `form` is an extension's name, or its own for one of its SYNs. */
+  countLosses(path: Path, form: string, count: number): boolean {
+    const lossesLeft = this.obtain(path).note(LossesLeft);
+    const left = (lossesLeft.get(form) ?? LOSSES_TO_BLAME.untried) - count;
+    if (left > 0) lossesLeft.set(form, left);
+    else lossesLeft.delete(form);
+    return left <= 0;
+  }
+
+  /** The path has carried a SYN of this form. */
+  noteSuccess(path: Path, form: string): void {
+    this.obtain(path).note(LossesLeft).set(form, LOSSES_TO_BLAME.proven);
   }
 
   failureOf(path: Path, extension: string, now: number): string | undefined {

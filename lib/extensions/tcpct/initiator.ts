@@ -150,16 +150,17 @@ export class Initiating implements Negotiation {
       return { rejection: { reason: 'tcpctBadEcho' } };
     const session = new TcpctSession(extension, Buffer.concat([cookie, found.cookie]), true, this.synOptions);
     const isFinal = cookie.length > 0 && segment.has(Flag.Fin);
-    const isReply = isFinal || segment.length > 0;
-    return { session, isFinal, commit: () => this.learnOfPath(isReply) };
+    const hasReply = segment.length > 0;
+    return { session, isFinal, commit: () => this.learnOfPath(isFinal, hasReply) };
   }
 
   /** Some paths drop a SYN with data, and Linux's connection tracking drops the SYN/ACK with FIN that answers it. */
-  private learnOfPath(isReply: boolean): undefined {
+  private learnOfPath(isFinal: boolean, hasReply: boolean): undefined {
     const { host, path } = this.call;
     if (this.request.length === 0) return undefined;
-    if (isReply) host.peers.noteSuccess(path, SYN_DATA);
-    else if (this.isRequestLeftOut)
+    // The start of a longer reply has no FIN, and so does not show that the path takes a whole one.
+    if (isFinal) host.peers.noteSuccess(path, SYN_DATA);
+    else if (this.isRequestLeftOut && !hasReply)
       host.peers.noteLosses(path, SYN_DATA, 2, 'a SYN with data got no answer', host.now + FAILURE_LIFETIME);
     return undefined;
   }

@@ -26,6 +26,8 @@ export interface TtcpOptions {
 const EARLY: EarlyTerms = { delay: ACK_DELAY, isPersistent: true };
 const BAD_ECHO: Rejection = { reason: 'ttcpBadEcho' };
 const UNUSUAL = 'a request before the handshake';
+/** A path may carry one of these and reject another, so the losses of each are counted apart. */
+const Form = { Data: 'ttcp', Fin: 'ttcp with FIN', Followers: 'ttcp after the SYN' } as const;
 const MAYBE_DELIVERED: Failure = {
   code: 'ECONNRESET',
   detail: 'the server restarted while the request was being repeated, and may already have had it.',
@@ -202,12 +204,13 @@ class TtcpNegotiation implements Negotiation {
     // Nor may it start the new server's cache below a later request that the old one had.
     const isOvertaken = count !== 0 && isGreater(this.cache?.ccSent || this.count, this.count);
     const isInDoubt = isAnother && this.isRepeated && ((this.isKnown && this.hasRequest) || isOvertaken);
+    const hasReply = segment.length > 0;
     return {
       declined: count === 0 ? notConfirmed('T/TCP') : undefined,
       session: count === 0 ? undefined : new TtcpSession(extension, this.count, count),
       failure: isInDoubt ? MAYBE_DELIVERED : undefined,
       commit: ({ sender }, acknowledged) => {
-        this.learnOfPath(acknowledged);
+        this.learnOfPath(acknowledged, hasReply);
         const peer = this.call.host.peers.obtain(this.call.path);
         const cache = peer.note(TaoCache);
         peer.mss = sender.pathMss.mss;
@@ -230,19 +233,28 @@ class TtcpNegotiation implements Negotiation {
   }
 
   /** Without its FIN, a request waits out the server's delayed SYN/ACK. So a path that rejects it gets plain TCP. */
-  private learnOfPath(acknowledged: number): void {
+  private learnOfPath(acknowledged: number, hasReply: boolean): void {
     const { first } = this;
     const { host, path } = this.call;
     if (!first) return;
-    const { name } = this.extension;
-    const until = host.now + FAILURE_LIFETIME;
+    const { peers } = host;
+    const blame = (what: string): void =>
+      peers.noteFailure(path, this.extension.name, `${UNUSUAL} ${what}`, host.now + FAILURE_LIFETIME);
+    const countLosses = (form: string, count: number): void => {
+      if (peers.countLosses(path, form, count)) blame('got no answer');
+    };
     const carried = first.carried.length;
-    if (this.wasRefused) host.peers.noteFailure(path, name, `${UNUSUAL} drew a reset`, until);
-    else if (this.isBare && acknowledged === 0)
-      host.peers.noteLosses(path, name, 2, `${UNUSUAL} got no answer`, until);
-    else if (first.followers && carried < first.data.length && acknowledged === carried)
-      host.peers.noteLosses(path, name, 1, `${UNUSUAL} got no answer`, until);
-    else if (acknowledged > 0) host.peers.noteSuccess(path, name);
+    const isWhole = carried === first.data.length;
+    const form = isWhole && first.fin ? Form.Fin : Form.Data;
+    if (this.wasRefused) blame('drew a reset');
+    else if (this.isBare && acknowledged === 0) countLosses(form, 2);
+    else if (acknowledged > 0) {
+      peers.noteSuccess(path, form);
+      if (isWhole || !first.followers) return;
+      if (acknowledged > carried) peers.noteSuccess(path, Form.Followers);
+      // A server that replies to the start of a request may not have had the rest yet.
+      else if (!hasReply) countLosses(Form.Followers, 1);
+    }
   }
 
   /** S1. */
