@@ -18,12 +18,12 @@ export interface Agreement {
   readonly linkMss: number;
   /** Set if an ICMP message has already said how much the path takes. */
   readonly pathMtu: number | undefined;
-  /** Undefined without window scaling. */
-  readonly sndShift: number | undefined;
-  readonly rcvShift: number | undefined;
+  /** Undefined without window scaling. An extension may bring these two, and `sack`, after the handshake. */
+  sndShift: number | undefined;
+  rcvShift: number | undefined;
   /** The window that our SYN offered. */
   readonly rcvWnd: number;
-  readonly sack: boolean;
+  sack: boolean;
   readonly timestamps: Timestamps | undefined;
   /** The scheme's comes first. */
   readonly sessions: readonly Session[];

@@ -228,6 +228,20 @@ export class Connection extends Flow {
     this.sender.pathMss.agree(Math.min(mss, this.agreement.linkMss));
   }
 
+  /** For a session that has agreed on SACK after the handshake. */
+  permitSack(): void {
+    this.agreement.sack = true;
+    this.sender.recovery.permitSack();
+  }
+
+  /** For a session that has agreed on window scaling after the handshake. */
+  scaleWindows(sndShift: number, rcvShift: number): void {
+    this.agreement.sndShift = sndShift;
+    this.agreement.rcvShift = rcvShift;
+    this.sender.shift = sndShift;
+    this.receiver.window.scale(rcvShift, this.host.limits.receiveBufferBytes);
+  }
+
   /** For a session that has changed what `optionRoomAt` says. Returns a failure if waiting options need more. */
   reviseOptionRoom(): Failure | undefined {
     return this.endpoint.limitOptions(this.optionRoomAt(this.sender.pathMss.known), this.agreement.declined);

@@ -13,8 +13,8 @@ const ASSUMED_RTT = 100;
 /** How much the peer may send: the free part of a buffer that grows with the path. */
 export class ReceiveWindow {
   /** RCV.BUFF. */
-  buffer: number;
-  private readonly largestBuffer: number;
+  buffer = 0;
+  private largestBuffer = 0;
   private tunedAt = -Infinity;
   private takenWhenTuned = 0;
   private shortestEcho = Infinity;
@@ -24,10 +24,16 @@ export class ReceiveWindow {
   constructor(
     private readonly inbox: Inbox,
     public edge: number,
-    private readonly shift: number,
+    private shift: number,
     private readonly mss: number,
     limit: number,
   ) {
+    this.scale(shift, limit);
+  }
+
+  /** The shift bounds the buffer, as does `limit`. */
+  scale(shift: number, limit: number): void {
+    this.shift = shift;
     this.largestBuffer = Math.min(limit, MAX_WINDOW_FIELD << shift);
     this.buffer = Math.min(INITIAL_BUFFER, this.largestBuffer);
   }

@@ -36,22 +36,36 @@ export class ScaleGuard {
   /** The position of the byte that the probes repeat. */
   private probedByte = BEFORE_SYN;
 
-  /** `extension` is the one that hid the scale. Call this once the connection has both shifts. */
-  static raise(connection: Connection, extension: Extension): void {
+  /**
+   * Call this once the connection has both shifts. `extension` is one that later connections should go without, if
+   * the path needs to see the scale. `firstWindow` is for a peer that may not be scaling yet: no more is sent until it
+   * has acknowledged data.
+   */
+  static raise(connection: Connection, extension: Extension | undefined, firstWindow = SAFE_FLIGHT): void {
     const { sender, agreement } = connection;
     if (connection.scaleGuard || (sender.shift === 0 && !agreement.rcvShift)) return;
-    connection.scaleGuard = new ScaleGuard(connection, extension);
-    if (sender.shift > 0) sender.limitWindow(SAFE_FLIGHT);
+    connection.scaleGuard = new ScaleGuard(
+      connection,
+      extension,
+      sender.shift > 0 && firstWindow < SAFE_FLIGHT,
+    );
+    if (sender.shift > 0) sender.limitWindow(Math.min(firstWindow, SAFE_FLIGHT));
   }
 
   private constructor(
     private readonly connection: Connection,
-    private readonly extension: Extension,
+    private readonly extension: Extension | undefined,
+    private keepsFirstWindow: boolean,
   ) {}
 
   /** Call after each turn's data, which the peer could not predict behind these segments. */
   output(): void {
     const { emitter, sender, receiver, endpoint } = this.connection;
+    if (this.keepsFirstWindow && sender.sndUna > 0) {
+      this.keepsFirstWindow = false;
+      sender.limitWindow(SAFE_FLIGHT);
+      sender.output(emitter.host.now);
+    }
     if (this.owesAnswer) emitter.sendEmpty(sender.sndUna - 1, receiver.rcvNxt + FALSE_ACK, Flag.Ack, 0);
     this.owesAnswer = false;
     if (receiver.rcvNxt >= this.updateAt) {
@@ -126,6 +140,7 @@ export class ScaleGuard {
 
   /** All that is left to do is to answer the peer's probes. */
   private lower(): void {
+    this.keepsFirstWindow = false;
     this.updateAt = Infinity;
     this.probeAt = Infinity;
     this.connection.sender.limitWindow();
@@ -135,7 +150,7 @@ export class ScaleGuard {
   private giveUp(): void {
     const { host, path, endpoint } = this.connection;
     this.probeAt = Infinity;
-    if (endpoint.dialer)
+    if (endpoint.dialer && this.extension)
       host.peers.noteFailure(path, this.extension.name, TRACKED, host.now + FAILURE_LIFETIME);
   }
 }

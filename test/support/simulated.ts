@@ -89,3 +89,24 @@ export function service({ path = {}, client = {}, server = client, reply = (requ
   };
   return { ...both, wire, served, serve, ask, listener: serve(both.serverStack) };
 }
+
+/** Rows for `test.each`: a name, and the maker of a middlebox that loses, repeats or delays one of the first packets. */
+export function mishaps(packets) {
+  const fates = {
+    lost: () => {},
+    repeated: (send, clock) => [0, 80].map((wait) => clock.setTimeout(send, wait)),
+    late: (send, clock) => clock.setTimeout(send, 1200),
+  };
+  return Object.entries(fates).flatMap(([name, fate]) =>
+    ['toServer', 'toClient'].flatMap((way) =>
+      Array.from({ length: packets >> 1 }, (_, index) => [
+        `packet ${index + 1} ${way} is ${name}`,
+        () => {
+          let seen = 0;
+          return (packet, { direction, clock, forward }) =>
+            direction === way && seen++ === index ? fate(() => forward(packet), clock) : forward(packet);
+        },
+      ]),
+    ),
+  );
+}

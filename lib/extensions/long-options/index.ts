@@ -1,13 +1,15 @@
 import type { Segment } from '../../engine/segment';
 import type { Extension, Negotiation, Outcome, Scheme, Stance } from '../../tcp/extension';
 import { roomWithin } from '../../tcp/option-room';
+import { ScaleGuard } from '../../tcp/scale-guard';
 import type { Rejection } from '../../tcp/session';
 import type { SynDraft } from '../../tcp/syn-draft';
-import { synTooLarge } from '../../tcp/syn-options';
+import { type SynTerms, synTooLarge } from '../../tcp/syn-options';
 import { alignToWord, Flag, HEADER_BYTES, NO_BYTES, ORDINARY_OPTION_BYTES } from '../../wire/header';
 import { type Codepoint, encodeOption, Kind, OptionCursor, prefixBytes } from '../../wire/options';
 import type { Codepoints } from '../codepoints';
 import { has, notConfirmed, notOffered, placeOf } from '../reading';
+import { encodeOffer, leastToDefer, NO_OFFER, type Offer, readOffer, without } from './deferred-terms';
 import { BAD_LO, LongOptionsSession, MISSING, STRIPPED } from './session';
 
 export interface LongOptionsOptions {
@@ -84,6 +86,11 @@ export class LongOptions implements Extension {
 class LongOptionsNegotiation implements Negotiation {
   readonly needsFinalAck = true;
   private deferred = NO_BYTES;
+  /** For an active open: its SACK-permitted and window scale, and those of them that the SYN had no room for. */
+  private offered: Offer | undefined = undefined;
+  private deferredTerms = NO_OFFER;
+  /** In a simultaneous open, the terms that the peer may yet name in its SLO. */
+  private awaited = NO_OFFER;
   private sentLongestHeader = false;
   private isCrossed = false;
   /** Whether our SYN/ACK had timestamps. Behind a SYN cookie that is not known, and is assumed. */
@@ -102,11 +109,24 @@ class LongOptionsNegotiation implements Negotiation {
     this.lo &&= has(syn, this.extension.lo, 2);
     this.slo &&= has(syn, this.extension.slo, 0);
     if (this.lo || this.slo) this.rank = this.lo ? placeOf(syn, this.extension.lo, 2) : SLO_ALONE_RANK;
+    // The peer sends no answer to what we defer, so we could not tell whether it had taken effect.
+    this.offered = without(this.offered ?? NO_OFFER, this.deferredTerms);
+    if (this.slo) this.awaited = without(this.offered, readOffer(syn.options().gather()));
     return undefined;
+  }
+
+  /** A term that we defer is not agreed, whatever the peer names, unless our SLO is going to carry it. */
+  amendTerms(terms: SynTerms, syn: Segment): SynTerms {
+    const isCarried = !this.isCrossed && has(syn, this.extension.slo, 0);
+    return isCarried ? terms : { ...terms, ...without(terms, this.deferredTerms) };
   }
 
   compose(draft: SynDraft): void {
     this.expectsTimestamps = draft.timestamps;
+    if (!draft.isAnswer) this.offered = { sack: draft.sack, shift: draft.shift };
+    // The peer may have missed the SYN in which we named these.
+    draft.sack ||= this.awaited.sack;
+    draft.shift ??= this.awaited.shift;
     // Without LO, SLO-OK is what `synBytes` counts, so it takes its room before the others fill the rest.
     if (this.lo) draft.options.push(encodeOption(this.extension.lo, [0, 0]));
     else if (this.slo) draft.options.push(encodeOption(this.extension.slo));
@@ -180,6 +200,10 @@ class LongOptionsNegotiation implements Negotiation {
       kept += application[kept + 1];
     draft.application = application.subarray(0, kept);
     this.deferred = application.subarray(kept);
+    // A server keeps these in its SYN/ACK: a client that took no notice of them in SLO would have no way to say so.
+    if (draft.isAnswer) return;
+    if (draft.repeats === 0) this.deferredTerms = leastToDefer(draft, -draft.room);
+    Object.assign(draft, without(draft, this.deferredTerms));
   }
 
   private settle(lo: boolean, slo: boolean, whyNotLo: string): Outcome {
@@ -187,9 +211,15 @@ class LongOptionsNegotiation implements Negotiation {
     const declined = lo ? undefined : extension.wantsLo ? whyNotLo : 'only SLO was asked for';
     if (!slo && deferred.length > 0)
       return { declined, failure: synTooLarge(deferred, { SLO: notConfirmed('it') }) };
+    if (!lo && !slo) return { declined };
+    const terms = slo && !this.isCrossed ? this.deferredTerms : NO_OFFER;
+    const options = slo ? Buffer.concat([encodeOffer(terms), deferred]) : undefined;
     return {
       declined,
-      session: lo || slo ? new LongOptionsSession(extension, lo, slo ? deferred : undefined) : undefined,
+      session: new LongOptionsSession(extension, lo, options, this.offered),
+      // The SYN/ACK may have had a window scale though our SYN had none.
+      commit:
+        terms.shift === undefined ? undefined : (connection) => void ScaleGuard.raise(connection, undefined),
     };
   }
 }

@@ -4,10 +4,10 @@ import type { Segment } from '../../engine/segment';
 import type { SegmentWriter } from '../../engine/segment-writer';
 import type { Connection } from '../../tcp/connection';
 import type { Framing, HeaderOptions, Rejection, Session } from '../../tcp/session';
-import { MIN_MSS } from '../../tcp/syn-options';
 import { alignToWord, Flag, HEADER_BYTES } from '../../wire/header';
 import { type Codepoint, encodeOption, Kind, OptionCursor } from '../../wire/options';
 import type { LongOptions } from '.';
+import { agree, encodeOffer, matchOffer, NO_OFFER, type Offer, readOffer, takeMss } from './deferred-terms';
 
 export const MISSING: Rejection = { reason: 'loMissing' };
 export const BAD_LO: Rejection = { reason: 'loMalformed' };
@@ -22,25 +22,26 @@ export class LongOptionsSession implements Session, Framing {
   readonly framing: Framing | undefined;
   /** Until the peer has sent an LO option, it may have LO off. */
   isWatchful: boolean;
-  private slo: Buffer | undefined;
+  private slo: Buffer | undefined = undefined;
   private connection: Connection | undefined = undefined;
   private firstTsVal = 0;
   private hasTimestamps = false;
   /** The peer's deferred options in the segment being read, until they have been processed once. */
   private arriving: Buffer | undefined = undefined;
   private hasProcessed: boolean;
+  private hasHeard = false;
 
+  /** `offered` is what an active open has named, in its SYN or in `deferred`. A passive open only answers. */
   constructor(
     readonly extension: LongOptions,
     lo: boolean,
-    private readonly deferred: Buffer | undefined,
+    private deferred: Buffer | undefined,
+    private readonly offered: Offer | undefined,
   ) {
     this.framing = lo ? this : undefined;
     this.isWatchful = lo;
     this.hasProcessed = deferred === undefined;
-    this.slo =
-      deferred &&
-      Buffer.concat([encodeOption(extension.slo, [deferred.length >> 8, deferred.length]), deferred]);
+    if (deferred) this.defer(deferred);
   }
 
   get codepoint(): Codepoint {
@@ -97,6 +98,8 @@ export class LongOptionsSession implements Session, Framing {
     const connection = this.connection as Connection;
     const { agreement, sender } = connection;
     if (segment.has(Flag.Syn)) return;
+    const isFirst = !this.hasHeard;
+    this.hasHeard = true;
     this.isWatchful = false;
     // 4: a host that has sent no data may take the echo of a timestamp as an acknowledgement.
     const isEchoed = this.hasTimestamps && sender.sndMax === 0 && ((segment.tsEcr - this.firstTsVal) | 0) > 0;
@@ -106,9 +109,9 @@ export class LongOptionsSession implements Session, Framing {
     // The padding of the SYN would hide them.
     const inSyn = new OptionCursor(Buffer.from(agreement.peerSynOptions, 'latin1')).gather();
     agreement.peerSynOptions = Buffer.concat([inSyn, this.arriving]).toString('latin1');
-    const cursor = new OptionCursor(this.arriving);
-    if (cursor.seek(Kind.Mss) && cursor.valueLength === 2)
-      connection.revisePeerMss(Math.max(MIN_MSS, cursor.value.readUInt16BE()));
+    takeMss(connection, this.arriving);
+    // After the first segment a server may have sent its own SLO, and the client reads only the first.
+    if (isFirst || this.offered) this.negotiate(connection, readOffer(this.arriving), segment.window);
   }
 
   ordinaryRoom(): number {
@@ -136,6 +139,38 @@ export class LongOptionsSession implements Session, Framing {
     options.writeFixed();
     options.writeVariable();
     writer.fill(Kind.End, optionBytes);
+  }
+
+  private defer(options: Buffer): void {
+    this.deferred = options;
+    this.slo = Buffer.concat([
+      encodeOption(this.extension.slo, [options.length >> 8, options.length]),
+      options,
+    ]);
+  }
+
+  private negotiate(connection: Connection, peers: Offer, window: number): void {
+    const ours = matchOffer(connection, peers, this.offered);
+    if (this.offered) agree(connection, ours, peers);
+    // The client cannot know that we scale until it has our SLO, so its windows may be in bytes until then.
+    else
+      agree(
+        connection,
+        this.answer(connection, ours),
+        peers,
+        Math.max(1, window, connection.sender.maxSndWnd),
+      );
+  }
+
+  /** Adds to our SLO what the SYN/ACK could not name (RFC 7323 2.2). Returns what it has added. */
+  private answer(connection: Connection, ours: Offer): Offer {
+    const { mss } = connection.sender.pathMss;
+    const options = encodeOffer(ours);
+    if (options.length === 0 || options.length > connection.optionRoomAt(mss)) return NO_OFFER;
+    this.defer(Buffer.concat([this.deferred as Buffer, options]));
+    connection.reviseOptionRoom();
+    connection.wantAck();
+    return ours;
   }
 
   private stopRepeating(): void {

@@ -9,7 +9,6 @@ const REST_AFTER = 5000;
 
 /** All that tracks sent segments. A connection that is idle gives it up. */
 export class Flight {
-  readonly scoreboard = new Scoreboard();
   readonly detector: LossDetector;
   readonly probe: LossProbe | undefined;
 
@@ -18,6 +17,7 @@ export class Flight {
     rtt: RttEstimator,
     sack: boolean,
     public activeAt: number,
+    readonly scoreboard = new Scoreboard(),
   ) {
     this.detector = sack ? new Rack(this.scoreboard, rtt) : new NewReno(this.scoreboard);
     this.probe = sack ? new LossProbe() : undefined;

@@ -40,7 +40,7 @@ export class Recovery implements DeliveryObserver {
     private readonly emitter: Emitter,
     readonly congestion: CongestionControl,
     readonly rtt: RttEstimator,
-    private readonly sack: boolean,
+    private sack: boolean,
   ) {
     // Not left to `tracking`: V8 would inline that first call everywhere, and then fail to compile its callers.
     this.flight = new Flight(rtt, sack, emitter.host.now);
@@ -65,6 +65,13 @@ export class Recovery implements DeliveryObserver {
     return this.rtoAt === Infinity
       ? flight.restAt
       : Math.min(this.rtoAt, this.probeAt, flight.detector.recheckAt);
+  }
+
+  /** For SACK that is agreed after the handshake. What has been sent stays on the scoreboard. */
+  permitSack(): void {
+    const { flight } = this;
+    this.sack = true;
+    this.flight = flight && new Flight(this.rtt, true, flight.activeAt, flight.scoreboard);
   }
 
   /** The segments that may be sent now. */

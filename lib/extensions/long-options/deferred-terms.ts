@@ -1,0 +1,61 @@
+// MSS, SACK-permitted and window scale among the options that SLO carries (draft-eddy-tcp-loo-00 4).
+import type { Connection } from '../../tcp/connection';
+import { ScaleGuard } from '../../tcp/scale-guard';
+import { encodeTerms, MAX_SHIFT, MIN_MSS, ourTerms, type SynTerms } from '../../tcp/syn-options';
+import { Kind, OptionCursor } from '../../wire/options';
+import { lastValue } from '../reading';
+
+/** The two terms that count only if both ends name them. */
+export type Offer = Pick<SynTerms, 'sack' | 'shift'>;
+
+export const NO_OFFER: Offer = { sack: false, shift: undefined };
+
+export function encodeOffer({ sack, shift }: Offer): Buffer {
+  return encodeTerms({ mss: undefined, sack, shift });
+}
+
+/** `offer`, less whatever `other` names. */
+export function without(offer: Offer, other: Offer): Offer {
+  return { sack: offer.sack && !other.sack, shift: other.shift === undefined ? offer.shift : undefined };
+}
+
+/** The least of `offer` that frees `bytes`. A window scale stays if it can, as the path may need to see it. */
+export function leastToDefer({ sack, shift }: Offer, bytes: number): Offer {
+  const choices = [NO_OFFER, { sack, shift: undefined }, { sack: false, shift }, { sack, shift }];
+  return choices.find((choice) => encodeOffer(choice).length >= bytes) ?? NO_OFFER;
+}
+
+function valueIn(options: Buffer, kind: Kind, length: number): Buffer | undefined {
+  const value = lastValue(new OptionCursor(options), kind);
+  return value?.length === length ? value : undefined;
+}
+
+export function readOffer(options: Buffer): Offer {
+  const scale = valueIn(options, Kind.WindowScale, 1);
+  return {
+    sack: valueIn(options, Kind.SackPermitted, 0) !== undefined,
+    shift: scale && Math.min(scale[0], MAX_SHIFT),
+  };
+}
+
+export function takeMss(connection: Connection, deferred: Buffer): void {
+  const value = valueIn(deferred, Kind.Mss, 2);
+  if (value) connection.revisePeerMss(Math.max(MIN_MSS, value.readUInt16BE()));
+}
+
+/** Our side of each term that the peer has deferred, that we can use, and that the SYNs did not settle. */
+export function matchOffer({ agreement, host }: Connection, peers: Offer, offered: Offer | undefined): Offer {
+  const ours = offered ?? ourTerms(agreement.settings, agreement.linkMss, host.limits.receiveBufferBytes);
+  return {
+    sack: ours.sack && peers.sack && !agreement.sack,
+    shift: peers.shift === undefined || agreement.rcvShift !== undefined ? undefined : ours.shift,
+  };
+}
+
+/** `firstWindow` is as for `ScaleGuard.raise`. */
+export function agree(connection: Connection, ours: Offer, peers: Offer, firstWindow?: number): void {
+  if (ours.sack) connection.permitSack();
+  if (ours.shift === undefined || peers.shift === undefined) return;
+  connection.scaleWindows(peers.shift, ours.shift);
+  ScaleGuard.raise(connection, undefined, firstWindow);
+}
