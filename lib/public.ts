@@ -30,6 +30,7 @@ export type {
   SocketOptions as SocketConstructorOpts,
 } from './net/arguments';
 export type { LinkOptions, StackOptions } from './net/context';
+export type { SynOptionsUpdate } from './net/extension-calls';
 export type { SocketInfo } from './net/info';
 export type { OnReadOptions as OnReadOpts } from './net/onread';
 export type { OptionEvent } from './net/reader';

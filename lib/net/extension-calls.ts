@@ -2,10 +2,22 @@
 import { isUint8Array } from 'node:util/types';
 import { type Echo, EchoSession } from '../extensions/echo';
 import { InnerSpaceSession } from '../extensions/inner-space/session';
+import { TcpctSession } from '../extensions/tcpct/session';
+import { MIN_UPDATED_MSS } from '../extensions/tcpct/update';
 import type { Connection } from '../tcp/connection';
 import type { Settings } from '../tcp/settings';
 import { codedError, invalidType, optionTooLarge } from '../util/errors';
+import { checkInteger, checkKeys } from '../util/validate';
+import { type ApplicationOption, encodeApplicationOptions } from '../wire/application-options';
 import { encodeOption, MAX_OPTION_BYTES, prefixBytes } from '../wire/options';
+
+/** What is left out stays as it was. */
+export interface SynOptionsUpdate {
+  /** The largest segment that the peer may send: from 256 to what the link takes. */
+  mss?: number;
+  /** These replace the application's options in the peer's `peerSynOptions`. */
+  synOptions?: readonly ApplicationOption[];
+}
 
 /** Checks all that can be checked before the handshake has ended. */
 export function encodeEcho(settings: Settings | undefined, data: Uint8Array): Buffer {
@@ -43,4 +55,35 @@ export function leaveInnerSpace(connection: Connection | undefined): void {
     );
   const tooLarge = session.leave();
   if (tooLarge) throw optionTooLarge(`options that are waiting need Inner Space: ${tooLarge.detail}`);
+}
+
+export function updateSynOptions(connection: Connection | undefined, update: SynOptionsUpdate): void {
+  checkKeys('update', update, ['mss', 'synOptions']);
+  const session = connection?.agreement.sessions.at(0);
+  if (!connection || !(session instanceof TcpctSession)) {
+    const why = connection?.agreement.declined.tcpct;
+    throw codedError(
+      'ERR_INVALID_STATE',
+      `updateSynOptions() needs a connected socket whose optionSpace is 'tcpct'.${why ? ` TCPCT is off: ${why}.` : ''} Set it at both ends, and wait for 'connect'.`,
+    );
+  }
+  const objection = session.objectionToUpdate;
+  if (objection)
+    throw codedError(
+      'ERR_INVALID_STATE',
+      `updateSynOptions() cannot be used on this connection: ${objection}.`,
+    );
+  const { linkMss, settings } = connection.agreement;
+  const { mss, synOptions } = update;
+  if (mss !== undefined) checkInteger('mss', mss, Math.min(MIN_UPDATED_MSS, linkMss), linkMss);
+  const application =
+    synOptions === undefined
+      ? undefined
+      : encodeApplicationOptions('synOptions', synOptions, settings.reserved);
+  const room = session.updateRoom(connection);
+  if (application && application.length > room)
+    throw optionTooLarge(
+      `"synOptions" need ${application.length} bytes, and an update has room for ${room}. Make them shorter, or send them with sendOption().`,
+    );
+  if (connection.slot >= 0) session.propose(connection, { mss, application });
 }

@@ -27,7 +27,13 @@ import { type Acceptor, Channel } from './channel';
 import { Connector } from './connector';
 import { type Context, defaultContext } from './context';
 import type { AnyListener, SocketEvents } from './events';
-import { encodeEcho, leaveInnerSpace, sendEcho } from './extension-calls';
+import {
+  encodeEcho,
+  leaveInnerSpace,
+  type SynOptionsUpdate,
+  sendEcho,
+  updateSynOptions,
+} from './extension-calls';
 import { IdleTimer } from './idle-timer';
 import { describe, type SocketInfo } from './info';
 import { OnRead } from './onread';
@@ -155,6 +161,18 @@ export class Socket extends Duplex {
   /** Asks the peer to go on as plain TCP. 'modeSwitch' gives the outcome. */
   leaveInnerSpace(): this {
     if (!this.destroyed) leaveInnerSpace(this.#endpoint.connection);
+    return this;
+  }
+
+  /** On a client with TCPCT: gives the server another MSS or other `synOptions`. */
+  updateSynOptions(update: SynOptionsUpdate): this {
+    if (this.writableEnded) {
+      throw codedError(
+        'ERR_STREAM_WRITE_AFTER_END',
+        'updateSynOptions() came after end(), so no data or FIN is left to carry it. Call it first.',
+      );
+    }
+    if (!this.destroyed) updateSynOptions(this.#endpoint.connection, update);
     return this;
   }
 

@@ -3,7 +3,7 @@ import type { Session } from './session';
 
 const MAX_REMINDERS = 6;
 
-/** Repeats the handshake's last ACK for a server that kept nothing, and so will not repeat its SYN/ACK. */
+/** Repeats an ACK that the peer will not ask for again, such as the handshake's last to a server that kept nothing. */
 export class Reminder {
   private nextAt: number;
   private count = 0;

@@ -52,9 +52,11 @@ export interface Session extends Claimant {
   onNewsSent?(): void;
   /** The next segment is a probe or a challenge, which a peer that has forgotten the connection will reset. */
   beforeProbe?(): void;
+  /** The retransmission timer has expired. */
+  onTimeout?(connection: Connection): void;
   /** Has news that goes in sequence space retransmitted. */
   readonly isNewsVital?: boolean;
-  /** Has the final ACK of the handshake repeated. With 'must', the connection fails if that never helps. */
+  /** Has the connection's `Reminder` repeat an ACK. With 'must', the connection fails if that never helps. */
   readonly awaitsAnswer?: 'should' | 'must';
   /** True while nothing that has arrived may be acknowledged. */
   readonly withholdsAcks?: boolean;

@@ -54,6 +54,7 @@ function onRetransmissionTimeout(connection: Connection, now: number): boolean {
   const { sender } = connection;
   const congested = sender.sndWnd > 0;
   connection.watchdog.awaitAnswer(now);
+  for (const session of connection.emitter.sessions) session.onTimeout?.(connection);
   const failure = congested ? lookForBlackHole(connection, now) : undefined;
   if (failure) connection.abort(failure);
   else sender.recovery.onTimeout(sender.sndUna, sender.sndNxt, congested, now);

@@ -10,7 +10,8 @@ import { has, notConfirmed, notOffered } from '../reading';
 import type { Tcpct } from '.';
 import { MIN_COOKIE_BYTES, NO_PAIR } from './formats';
 import { type InitiatorTcb, InitiatorTcbs } from './retention';
-import { type SynOptions, TcpctSession } from './session';
+import { TcpctSession } from './session';
+import type { SynOptions } from './update';
 
 /** 6.1: the peer's MSS is not yet known. */
 const DEFAULT_MSS = 536;
@@ -31,6 +32,7 @@ export class Initiating implements Negotiation {
   private readonly retained: InitiatorTcb | undefined;
   private cookie: Buffer | undefined;
   private synOptions: SynOptions = [NO_BYTES, NO_BYTES];
+  private application = NO_BYTES;
   private placeholder = NO_BYTES;
   private request = NO_BYTES;
   private isRequestLeftOut = false;
@@ -113,6 +115,7 @@ export class Initiating implements Negotiation {
     if (!this.cookie) return;
     const { mss, sack, shift } = draft;
     const repeated = draft.options.filter((option) => !this.isOfAnotherScheme(option));
+    this.application = draft.application;
     this.synOptions = [
       encodeTerms({ mss, sack, shift: undefined }),
       Buffer.concat([...repeated, encodeTerms({ mss: undefined, sack: false, shift }), draft.application]),
@@ -149,6 +152,7 @@ export class Initiating implements Negotiation {
     if (segment.readOptions() && (segment.tsEcr - this.firstTsVal) >>> 0 > age)
       return { rejection: { reason: 'tcpctBadEcho' } };
     const session = new TcpctSession(extension, Buffer.concat([cookie, found.cookie]), true, this.synOptions);
+    session.synApplication = this.application;
     const isFinal = cookie.length > 0 && segment.has(Flag.Fin);
     const hasReply = segment.length > 0;
     return { session, isFinal, commit: () => this.learnOfPath(isFinal, hasReply) };

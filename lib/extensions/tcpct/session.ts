@@ -3,9 +3,11 @@ import { timingSafeEqual } from 'node:crypto';
 import { FramingFormat } from '../../engine/layout';
 import type { Segment } from '../../engine/segment';
 import type { SegmentWriter } from '../../engine/segment-writer';
+import { sendProbe } from '../../tcp/acknowledging';
 import type { Connection } from '../../tcp/connection';
+import { Reminder } from '../../tcp/reminder';
 import type { Framing, HeaderOptions, Rejection, Session } from '../../tcp/session';
-import { encodeTerms, MAX_SHIFT, MIN_MSS } from '../../tcp/syn-options';
+import { MAX_SHIFT, MIN_MSS } from '../../tcp/syn-options';
 import { TWO_MSL } from '../../tcp/time-wait';
 import { Timestamps } from '../../tcp/timestamps';
 import { alignToWord, Flag, NO_BYTES, ORDINARY_OPTION_BYTES } from '../../wire/header';
@@ -13,15 +15,13 @@ import { type Codepoint, Kind, OptionCursor, prefixBytes, TIMESTAMPS_BYTES } fro
 import type { Tcpct } from '.';
 import { type Header, NO_PAIR, STAMPS_64_BYTES, takeOutOwnOptions } from './formats';
 import { InitiatorTcbs, ResponderTcbs } from './retention';
+import { encodeSynOptions, type Proposal, type SynOptions, Update } from './update';
 
 const BAD_PAIR: Rejection = { reason: 'tcpctBadPair' };
 const ADVISORY_RESET: Rejection = { ...NO_PAIR, isAdvisory: true };
 const OLD_STAMPS: Rejection = { reason: 'paws' };
 const STRAY: Rejection = { reason: 'tcpctBadPair', isStray: true };
 const SACK_BYTES = 12;
-
-/** The options of a SYN in the order of appendix A: those before the timestamps and cookie, and those after. */
-export type SynOptions = readonly [head: Buffer, tail: Buffer];
 
 /** The session writes the option, which has two forms. */
 class Clock extends Timestamps {
@@ -47,6 +47,13 @@ export class TcpctSession implements Session, Framing {
   withholdsAcks = false;
   /** What goes in every header until the initiator hears back, or in the responder's next one. */
   private synOptions: SynOptions | undefined;
+  /** The application's options in the initiator's SYN. */
+  synApplication = NO_BYTES;
+  /** The latest update that the application asked for. It waits until the responder has a connection. */
+  private proposal: Proposal | undefined = undefined;
+  private update: Update | undefined = undefined;
+  /** The segment whose SYN options are in effect: its timestamp, and when it came. */
+  private applied: { tsVal: number; at: number } | undefined = undefined;
   private connection: Connection | undefined = undefined;
   private clock!: Timestamps;
   private tsOffset = 0;
@@ -73,12 +80,13 @@ export class TcpctSession implements Session, Framing {
     return this.extension.formats.cookie;
   }
 
-  get awaitsAnswer(): 'must' | undefined {
-    return this.isInitiator && this.synOptions ? 'must' : undefined;
+  get awaitsAnswer(): 'must' | 'should' | undefined {
+    if (this.isWatchful) return 'must';
+    return this.update?.isAnswered === false ? 'should' : undefined;
   }
 
   get isWatchful(): boolean {
-    return this.awaitsAnswer !== undefined;
+    return this.isInitiator && this.synOptions !== undefined;
   }
 
   get finBytes(): number {
@@ -107,6 +115,34 @@ export class TcpctSession implements Session, Framing {
     sender.adopt(this.sentEarly);
   }
 
+  /** Why this end cannot update its SYN options, if it cannot. */
+  get objectionToUpdate(): string | undefined {
+    if (this.pair.length === 0) return 'an update needs the cookies. Leave out tcpct.cookieless';
+    return this.isInitiator
+      ? undefined
+      : 'only the end that initiated it may send one. Call it on the client';
+  }
+
+  /** The bytes that the application's options may take in an update, where all must be before Data Offset. */
+  updateRoom(connection: Connection): number {
+    const [head, tail] = encodeSynOptions(connection, { mss: 0, application: NO_BYTES });
+    return ORDINARY_OPTION_BYTES - head.length - this.pairMarkerBytes - tail.length;
+  }
+
+  /** 2.5. What `changes` leaves out stays as it was. */
+  propose(connection: Connection, changes: Partial<Proposal>): void {
+    this.proposal = {
+      mss: changes.mss ?? this.proposal?.mss ?? connection.agreement.linkMss,
+      application: changes.application ?? this.proposal?.application ?? this.synApplication,
+    };
+    if (!this.isWatchful) this.beginUpdate(connection, this.proposal);
+  }
+
+  /** A responder that has lost the connection takes an update for a bad cookie, and is silent (4.4). */
+  onTimeout(connection: Connection): void {
+    if (this.updatedOptions) sendProbe(connection);
+  }
+
   onNewsSent(): void {
     this.news = undefined;
   }
@@ -122,6 +158,7 @@ export class TcpctSession implements Session, Framing {
 
   onClose({ host, path, sender }: Connection): void {
     this.connection = undefined;
+    this.update = undefined;
     this.header = undefined;
     if (!this.extension.options.rapidRestart || this.pair.length === 0 || this.isWatchful) return;
     const cookie = Buffer.from(new Uint8Array(this.pair.subarray(0, this.pair.length / 2)).buffer);
@@ -180,19 +217,21 @@ export class TcpctSession implements Session, Framing {
     const { header } = this;
     const connection = this.connection as Connection;
     this.header = undefined;
+    if (header?.synOptions) this.update?.onAnswer(segment.tsEcr);
     if (this.isWatchful && (header?.pair || connection.emitter.sentPosition(segment.ack, 0) > 0)) {
       this.synOptions = undefined;
       if (this.withholdsAcks) connection.wantAck();
       this.withholdsAcks = false;
       // 3.5: the responder may refuse 64 bits.
       if (!header?.stamps64) this.upper = undefined;
+      if (this.proposal) this.beginUpdate(connection, this.proposal);
     }
     if (header?.stamps64 && (this.upper || this.extension.options.timestamps64))
       this.upper = {
         ours: this.upper?.ours ?? header.stamps64.readInt32BE(8),
         peers: header.stamps64.readInt32BE(),
       };
-    if (header?.synOptions) this.update(connection, header.synOptions);
+    if (header?.synOptions) this.apply(connection, header.synOptions, segment.tsVal);
   }
 
   ordinaryRoom(): number {
@@ -209,6 +248,8 @@ export class TcpctSession implements Session, Framing {
     const needsPair =
       (options.flags & (Flag.Fin | Flag.Rst)) !== 0 ||
       (!options.hasData && (this.isProbing || connection?.receiver.hasFin !== false));
+    // A probe is there to draw a reset if need be, which it would not do with an update.
+    const synOptions = this.isProbing && !options.hasData ? this.synOptions : this.repeatedOptions;
     this.isProbing = false;
     const tsVal = clock.tsVal(options.now);
     if (this.upper && tsVal >>> 0 < this.lastTsVal >>> 0) this.upper.ours++;
@@ -220,7 +261,7 @@ export class TcpctSession implements Session, Framing {
       options.writeVariable();
       return;
     }
-    const [head, tail] = (options.flags & Flag.Rst ? undefined : this.synOptions) ?? [NO_BYTES, NO_BYTES];
+    const [head, tail] = (options.flags & Flag.Rst ? undefined : synOptions) ?? [NO_BYTES, NO_BYTES];
     const areaBytes = this.areaBytes(options.variableBytes);
     writer.bytes(head);
     if (this.isWide) {
@@ -242,12 +283,25 @@ export class TcpctSession implements Session, Framing {
     return this.upper !== undefined || this.pair.length === 0;
   }
 
+  private get updatedOptions(): SynOptions | undefined {
+    return this.update?.isOver === false ? this.update.options : undefined;
+  }
+
+  private get repeatedOptions(): SynOptions | undefined {
+    return this.synOptions ?? this.updatedOptions;
+  }
+
+  /** The Timestamps option and the Cookie-Pair extended option. */
+  private get pairMarkerBytes(): number {
+    return TIMESTAMPS_BYTES + prefixBytes(this.codepoint) + 2;
+  }
+
   private get sacksResponse(): boolean {
     return this.withholdsAcks && this.connection?.agreement.sack === true;
   }
 
   private isExtended(needsToBe: boolean): boolean {
-    return needsToBe || this.synOptions !== undefined || this.upper !== undefined;
+    return needsToBe || this.repeatedOptions !== undefined || this.upper !== undefined;
   }
 
   private areaBytes(variableBytes: number): number {
@@ -261,10 +315,8 @@ export class TcpctSession implements Session, Framing {
   private sizeOf(variableBytes: number, extended: boolean): number {
     if (!this.isExtended(extended)) return alignToWord(TIMESTAMPS_BYTES + variableBytes);
     const { formats } = this.extension;
-    const markerBytes = this.isWide
-      ? prefixBytes(formats.stamps) + 1
-      : TIMESTAMPS_BYTES + prefixBytes(formats.cookie) + 2;
-    const [head, tail] = this.synOptions ?? [NO_BYTES, NO_BYTES];
+    const markerBytes = this.isWide ? prefixBytes(formats.stamps) + 1 : this.pairMarkerBytes;
+    const [head, tail] = this.repeatedOptions ?? [NO_BYTES, NO_BYTES];
     return alignToWord(head.length + markerBytes + tail.length) + this.areaBytes(variableBytes);
   }
 
@@ -286,9 +338,22 @@ export class TcpctSession implements Session, Framing {
     writer.pad();
   }
 
+  /** It goes at once on a bare ACK, which is repeated on a timer in case nothing else follows. */
+  private beginUpdate(connection: Connection, proposal: Proposal): void {
+    const { emitter, sender, host } = connection;
+    this.update = new Update(connection, proposal, this.lastTsVal);
+    connection.reminder = new Reminder(emitter.sessions, sender.recovery.rtt.rto, host.scheduler.readClock());
+    connection.wantAck();
+  }
+
   /** 2.5: they take effect on receipt, and the responder answers with its own. */
-  private update(connection: Connection, options: Buffer): void {
+  private apply(connection: Connection, options: Buffer, tsVal: number): void {
     const { agreement, sender } = connection;
+    const { applied } = this;
+    const { now } = connection.host;
+    // PAWS lets a segment that fills a gap be older than those beyond it. Timestamps wrap, so the record lapses.
+    if (applied && now < applied.at + TWO_MSL && ((tsVal - applied.tsVal) | 0) < 0) return;
+    this.applied = { tsVal, at: now };
     for (const cursor = new OptionCursor(options); cursor.next(); ) {
       const { codepoint, value } = cursor;
       if (codepoint === Kind.Mss && value.length === 2)
@@ -298,10 +363,7 @@ export class TcpctSession implements Session, Framing {
     }
     if (this.isInitiator) return;
     agreement.peerSynOptions = options.toString('latin1');
-    this.synOptions = [
-      encodeTerms({ mss: agreement.linkMss, sack: agreement.sack, shift: undefined }),
-      encodeTerms({ mss: undefined, sack: false, shift: agreement.rcvShift }),
-    ];
+    this.synOptions = encodeSynOptions(connection, { mss: agreement.linkMss, application: NO_BYTES });
     connection.wantAck();
   }
 }
