@@ -60,7 +60,12 @@ function objection(connection: Connection, segment: Segment): string | undefined
   }
   if (old || !receiver.isAcceptable(seq, segment.sequenceLength)) {
     const reason = old ? 'paws' : 'outOfWindow';
-    if (segment.sequenceLength === 0) return challenge(connection, reason);
+    const isProbe = !old && seq === receiver.rcvNxt - 1 && ackIsAcceptable;
+    if (segment.sequenceLength === 0) {
+      if (isProbe) connection.challenge();
+      else connection.challengeSparingly();
+      return reason;
+    }
     // A retransmission always gets its ACK: an ACK draws no data, so this cannot loop.
     receiver.noteDuplicate(seq, seq + segment.sequenceLength);
     if (connection.scheme && seq < receiver.rcvNxt) sender.pathMss.onAckLost(host.now);
@@ -68,7 +73,10 @@ function objection(connection: Connection, segment: Segment): string | undefined
     return reason;
   }
   if (!segment.has(Flag.Ack)) return connection.greeting?.terms.isPersistent ? undefined : 'noAck';
-  return ackIsAcceptable ? undefined : challenge(connection, 'badAck');
+  if (ackIsAcceptable) return undefined;
+  if (segment.sequenceLength === 0) connection.challengeSparingly();
+  else connection.challenge();
+  return 'badAck';
 }
 
 function objectionToSyn(

@@ -32,6 +32,8 @@ import { Watchdog } from './watchdog';
 
 /** A bare FIN keeps the process alive through this many timeouts. */
 const FIN_HOLD_TIMEOUTS = 4;
+/** Linux's tcp_invalid_ratelimit. */
+const MIN_CHALLENGE_INTERVAL = 500;
 
 /** The synchronized states of RFC 9293, up to TIME-WAIT. */
 export class Connection extends Flow {
@@ -51,6 +53,7 @@ export class Connection extends Flow {
   rejection: string | undefined = undefined;
   peerIsSynchronized = false;
   private holdsProcess = false;
+  private quietUntil = 0;
   isAckWanted = false;
 
   constructor(
@@ -155,7 +158,9 @@ export class Connection extends Flow {
   onIcmp({ code, seq, mtu }: IcmpError): void {
     const { sender, host } = this;
     const position = this.emitter.sentPosition(seq, sender.sndUna);
-    if (position < sender.sndUna - (this.greeting ? 1 : 0) || position >= sender.sndMax) {
+    // Long options can make a bare ACK too big, and that has the sequence number after the data.
+    const last = code === 'EMSGSIZE' && this.scheme ? sender.sndMax : sender.sndMax - 1;
+    if (position < sender.sndUna - (this.greeting ? 1 : 0) || position > last) {
       host.drop('icmpIgnored');
     } else if (code === 'EMSGSIZE') {
       if (sender.pathMss.onTooBig(mtu, host.now)) {
@@ -255,6 +260,17 @@ export class Connection extends Flow {
 
   challenge(): void {
     if (this.emitter.mayChallenge()) sendChallenge(this);
+  }
+
+  /**
+   * Answers an unacceptable segment that may itself be such an answer. Two ends that disagree about the sequence
+   * numbers would trade those for ever, so as in Linux, one that comes soon after the last gets none.
+   */
+  challengeSparingly(): void {
+    const { now } = this.host;
+    if (now < this.quietUntil) return;
+    this.quietUntil = now + Math.max(MIN_CHALLENGE_INTERVAL, 2 * this.sender.recovery.rtt.srtt);
+    this.challenge();
   }
 
   /** For an advisory reset within the window. `isExact` says that it is at RCV.NXT. */
@@ -406,6 +422,10 @@ export class Connection extends Flow {
     this.endGreeting();
     this.sender.discard();
     this.holdProcess(false);
+    const { path } = this;
+    this.host.ports
+      .listenerAt(path.local, path.localPort)
+      ?.onClosed(path, this.agreement.iss, this.sender.sndMax + 1);
     this.host.flows.remove(this);
   }
 

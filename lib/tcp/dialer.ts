@@ -238,7 +238,7 @@ export class Dialer extends Timer implements HandshakeOwner {
     else if (!ownSyn.isCheap) this.list.learn(leader.name, why, Infinity);
     if (!ordinary) this.redial(setback === 'reset' ? 0 : ownSyn.pause);
     else if (ordinary.answer) this.finish(ordinary);
-    else if (host.now - ordinary.syn.sentAt > PATIENT_WAIT) ordinary.repeat();
+    else if (host.now - ordinary.syn.sentAt > PATIENT_WAIT) ordinary.repeatUnlessAnswered();
   }
 
   private tryVariant(variant: Extension): void {

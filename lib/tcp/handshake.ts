@@ -134,7 +134,7 @@ export class Handshake extends Flow {
   }
 
   output(): void {
-    if (!this.sendSyn()) return;
+    if (this.answer || !this.sendSyn()) return;
     if (this.peer) this.host.flows.oweReset(this, this.syn.opening.iss + 1);
     this.armTimer();
   }
@@ -175,6 +175,12 @@ export class Handshake extends Flow {
     this.host.retransmits++;
     this.relent();
     this.output();
+  }
+
+  /** Sends the SYN again at the end of the turn, since its answer may be in the batch that is being read. */
+  repeatUnlessAnswered(): void {
+    this.host.retransmits++;
+    this.host.scheduler.wantOutput(this);
   }
 
   onSegment(segment: Segment): void {
@@ -415,13 +421,18 @@ export class Handshake extends Flow {
   }
 
   private refuseAck(segment: Segment): string {
-    if (segment.has(Flag.Rst) || this.negotiations.some((negotiation) => negotiation.forgives?.(segment)))
+    // An old connection that our SYN has not ended by its first timeout never will be, unless it is still closing.
+    const mayForgive = this.syn.timeouts === 0 || segment.has(Flag.Fin);
+    if (
+      segment.has(Flag.Rst) ||
+      (mayForgive && this.negotiations.some((negotiation) => negotiation.forgives?.(segment)))
+    )
       return 'badAck';
     this.host.reset(segment, this.path);
     // The reset ends the peer's old connection, which has swallowed our SYN. Once between timeouts is enough.
     if (!this.peer && !this.hasMetStaleAck && this.syn.sends > 0) {
       this.hasMetStaleAck = true;
-      this.resend();
+      this.repeatUnlessAnswered();
     }
     return 'badAck';
   }

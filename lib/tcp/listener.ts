@@ -91,6 +91,11 @@ export class Listener implements HandshakeOwner {
     return endpoint;
   }
 
+  /** For a connection on this port that has ended. It had sent `length` sequence numbers from `iss`. */
+  onClosed(path: Path, iss: number, length: number): void {
+    this.stateless.onClosed(path, iss, length, this.host.now);
+  }
+
   onFailed(handshake: Handshake): void {
     // RFC 9293 3.6.1: a SYN that led nowhere may have been an old duplicate.
     handshake.displaced?.resume(handshake);

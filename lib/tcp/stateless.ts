@@ -1,7 +1,9 @@
 import type { Segment } from '../engine/segment';
 import type { Route } from '../link/link';
+import type { Path } from '../wire/address';
 import { Flag, NO_BYTES } from '../wire/header';
 import { answerSyn, CROWDED_OUT } from './answering';
+import { ClosedConnections } from './closed-connections';
 import {
   type Call,
   consult,
@@ -24,6 +26,7 @@ const NO_ROOM = 'a SYN cookie has no room for it';
 /** A server's handshakes that leave nothing behind: by an extension's vault if it can, else by a SYN cookie. */
 export class StatelessResponder {
   private cookiesValidUntil = -Infinity;
+  private readonly closed = new ClosedConnections();
 
   constructor(
     private readonly owner: HandshakeOwner,
@@ -67,12 +70,22 @@ export class StatelessResponder {
     return this.send(syn, call, opening, stances, iss) ? undefined : 'synOptionsTooLarge';
   }
 
+  /** For a connection of this server's port that has ended. It had sent `length` sequence numbers from `iss`. */
+  onClosed(path: Path, iss: number, length: number, now: number): void {
+    if (now < this.cookiesValidUntil) this.closed.add(path, iss, length, now);
+  }
+
   /** For an ACK that belongs to no flow. Returns the reason if it is dropped. */
   onAck(ack: Segment, call: Call, route: Route): string | undefined {
     const { host, path, settings } = call;
     const found = ack.has(Flag.Syn) ? undefined : this.openVaults(ack, call);
+    const isLate = this.closed.has(path, ack.ack, host.now);
     // The application may have run, and closed the server.
     if (!host.ports.listenerAt(path.local, path.localPort)) return 'noConnection';
+    if (isLate && !(found && 'reason' in found && found.reset)) {
+      host.reset(ack, path);
+      return 'noConnection';
+    }
     if (found && 'negotiation' in found) return this.recall(ack, call, route, found);
 
     const fromOthers = host.secrets.sharedCookieEpoch !== undefined && this.acceptsCookies;

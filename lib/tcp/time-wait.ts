@@ -14,6 +14,9 @@ const REUSE_AFTER = 10;
 export class TimeWait extends Flow {
   readonly state = 'TIME-WAIT';
   private since: number;
+  /** The ISN of the last SYN that was challenged, and whether a reset has answered that challenge. */
+  private challengedSyn: number | undefined = undefined;
+  private wasChallengeReset = false;
 
   /** `sndNxt` and `rcvNxt` are positions, one past each FIN. */
   constructor(
@@ -58,6 +61,7 @@ export class TimeWait extends Flow {
 
   onSegment(segment: Segment): void {
     const isOpening = segment.has(Flag.Syn) && !segment.has(Flag.Ack) && !segment.has(Flag.Rst);
+    this.wasChallengeReset ||= segment.has(Flag.Rst) && segment.seq === this.emitter.ackAt(this.rcvNxt);
     const reason = isOpening
       ? this.reopen(segment)
       : (inspect(this.emitter.sessions, segment)?.reason ?? this.answer(segment));
@@ -99,26 +103,35 @@ export class TimeWait extends Flow {
     return old ? 'paws' : 'outOfWindow';
   }
 
-  /** RFC 6191 2. */
+  /**
+   * RFC 6191 2, which would drop any other SYN in silence. But a peer's clock may have gone back, or a NAT may have
+   * given its port to another host. So as in Linux the SYN draws a challenge (RFC 9293 3.10.7.4). A peer that
+   * resets that and repeats the SYN is alive, and the SYN no old duplicate.
+   */
   private reopen(syn: Segment): string | undefined {
     const { host, path, emitter } = this;
     if (!syn.readOptions()) return 'malformedOption';
     const listener = host.ports.listenerAt(path.local, path.localPort);
     const route = host.link.route(path, host.now);
-    if (!listener || typeof route === 'string') {
-      // RFC 9293 3.10.7.4: a challenge, which a peer in SYN-SENT answers with a reset.
-      if (emitter.mayChallenge()) emitter.sendEmpty(this.sndNxt, this.rcvNxt, Flag.Ack, 0);
-      return 'synInTimeWait';
-    }
+    if (!listener || typeof route === 'string') return this.challenge(syn);
     let isNew = emitter.receivedPosition(syn.seq, this.rcvNxt) >= this.rcvNxt;
     if (syn.hasTimestamps && listener.settings.timestamps) {
       const later = emitter.timestamps ? (syn.tsVal - emitter.timestamps.tsRecent) | 0 : 1;
       isNew = later > 0 || (later === 0 && isNew);
     }
-    const verdict = isSuccessor(emitter.sessions, syn) ?? isNew;
+    isNew ||= this.wasChallengeReset && syn.seq === this.challengedSyn;
+    const verdict = isSuccessor(emitter.sessions, syn) ?? (isNew || undefined);
+    if (verdict === undefined) return this.challenge(syn);
     if (verdict === 'refuse') host.reset(syn, path);
     if (verdict !== true) return 'synInTimeWait';
     listener.onSegment(syn, path, route, this);
     return undefined;
+  }
+
+  private challenge(syn: Segment): string {
+    this.challengedSyn = syn.seq;
+    this.wasChallengeReset = false;
+    if (this.emitter.mayChallenge()) this.emitter.sendEmpty(this.sndNxt, this.rcvNxt, Flag.Ack, 0);
+    return 'synInTimeWait';
   }
 }

@@ -120,7 +120,7 @@ describe('2.1: asking by SYN', () => {
   });
 
   test.each([
-    ['a timeout', (peer) => peer.wait(1000), 1100, ['R']],
+    ['a second SYN and a timeout', async (peer) => (await peer.wait(1000)).slice(1), 1100, ['R']],
     ['a plain SYN/ACK', (peer) => peer.send({ flags: 'SA', seq: 0 }), 100, ['R']],
     ['a reset', (peer) => peer.send({ flags: 'RA', seq: 0 }), 0, []],
   ])('after %s, a plain SYN follows at %i ms', async (_, setback, at, cleanUp) => {

@@ -119,16 +119,16 @@ describe('the client', () => {
     ]);
   });
 
-  test('4.1.3.1: when SYN data is dropped, a plain SYN follows, and the path is left alone for a while', async () => {
+  test('4.1.3.1: when SYN data is dropped, a plain SYN follows, and twice leaves the path alone for a while', async () => {
     const { ask, clock, served } = service({ client: ON, path: { middleboxes: [dropSynData()] } });
     const times = [];
-    for (const wait of [0, 0, 0, 300_000]) {
+    for (const wait of [0, 0, 0, 0, 300_000]) {
       await clock.advance(wait);
       times.push((await ask('GET')).took);
     }
     expect([times, served.map(({ data }) => String(data))]).toEqual([
-      [100, 1100, 100, 1100],
-      Array(4).fill('GET'),
+      [100, 1100, 1100, 100, 1100],
+      Array(5).fill('GET'),
     ]);
   });
 });

@@ -88,12 +88,12 @@ describe('2.1.1: the dual handshake', () => {
   });
 
   test.each([
-    ['space', 'U S'],
-    ['latency', 'O S'],
-  ])('with no answer, preferring %s repeats one SYN and never the other', async (prefer, repeated) => {
+    ['space', /^U S,U S(,O S)+$/],
+    ['latency', /^O S(,O S)+$/],
+  ])('with no answer, preferring %s repeats one SYN at a time', async (prefer, repeated) => {
     const race = await dual(using({ prefer }));
     await race.wait(200_000);
-    expect(new Set(race.log.filter((entry) => entry.endsWith('S')))).toEqual(new Set([repeated]));
+    expect(String(race.log.filter((entry) => entry.endsWith('S')))).toMatch(repeated);
     expect(race.peer.got.error.code).toBe('ETIMEDOUT');
   });
 

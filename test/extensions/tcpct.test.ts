@@ -403,8 +403,9 @@ describe('5 and 7: closing', () => {
         peer.plain({ flags }),
         peer.paired({ flags, pair: noise(28) }),
       );
-      expect([answers, peer.state, peer.drops]).toEqual([
-        [],
+      // A reset is advisory, and draws a probe that has the pair.
+      expect([answers.map(({ seq, tcp }) => [seq, tcp.payload]), peer.state, peer.drops]).toEqual([
+        flags === 'FA' ? [] : [[0, peer.pair]],
         'ESTABLISHED',
         { tcpctNoPair: 2, tcpctBadPair: 1 },
       ]);
@@ -497,7 +498,7 @@ describe('6: accelerated open', () => {
       return noise(5000);
     };
     const { ask, listener } = service({ client: using({ synDataLimit: 496 }), server: using({ respond }) });
-    expect((await ask('ping')).error.code).toMatch(/^(ECONNREFUSED|ETIMEDOUT)$/);
+    expect((await ask('ping')).error.code).toMatch(/^(ECONNRESET|ETIMEDOUT)$/);
   });
 
   test('a request that respond declines, or throws on, goes to a socket', async () => {

@@ -163,7 +163,7 @@ describe('TIME-WAIT', () => {
       const peer = await inTimeWait(before);
       const oldIss = peer.ourIss;
       const answers = await peer.send({ flags: 'S', seq, tsVal });
-      expect(answers.map(({ flags }) => flags)).toEqual(honoured ? ['SA'] : []);
+      expect(answers.map(({ flags }) => flags)).toEqual(honoured ? ['SA'] : ['A']);
       expect(peer.stack.stats()).toMatchObject({ connections: 1, timeWait: honoured ? 0 : 1 });
       if (honoured) expect((peer.ourIss - oldIss) | 0).toBeGreaterThan(2);
     },
@@ -173,7 +173,17 @@ describe('TIME-WAIT', () => {
     const peer = await inTimeWait();
     peer.server.close();
     peer.listen({ timestamps: false });
-    expect(await peer.send({ flags: 'S', seq: -50, tsVal: 5 })).toEqual([]);
+    expect(brief(await peer.send({ flags: 'S', seq: -50, tsVal: 5 }))).toEqual(['A 2 2']);
+  });
+
+  test('a SYN that seems old is honoured only once its sender has reset the challenge and repeated it', async () => {
+    const peer = await inTimeWait(100);
+    const syn = { flags: 'S', seq: -50, tsVal: 5 };
+    const answerTo = async (...segments) => (await peer.send(...segments)).map(({ flags }) => flags);
+    expect(await answerTo(syn, syn)).toEqual(['A', 'A']);
+    expect(await answerTo({ flags: 'R', seq: 3 }, syn)).toEqual(['A']);
+    expect(await answerTo({ flags: 'R', seq: 2 }, { ...syn, seq: -60 }, syn)).toEqual(['A', 'A']);
+    expect(await answerTo({ flags: 'R', seq: 2 }, syn)).toEqual(['SA']);
   });
 
   test('returns if the SYN turns out to be an old duplicate', async () => {

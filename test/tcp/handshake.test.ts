@@ -168,7 +168,7 @@ describe('active open', () => {
     const peer = new Peer();
     await peer.dial();
     expect(await peer.send({ flags: 'R' }, { flags: 'RA', ack: 2 })).toEqual([]);
-    expect(brief(await peer.send({ flags: 'SA', seq: 0, ack: 2 }))).toEqual(['R 2']);
+    expect(brief(await peer.send({ flags: 'SA', seq: 0, ack: 2 }))).toEqual(['R 2', 'S 0']);
     await peer.send({ flags: 'RA' });
     expect(peer.got.error).toMatchObject({
       code: 'ECONNREFUSED',

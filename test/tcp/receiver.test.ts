@@ -56,7 +56,7 @@ describe.each([true, false])('with fastPath: %p', (fastPath) => {
     let last;
     for (let index = 0; index < 5; index++) {
       await peer.send(full(index));
-      last = (await peer.send({ seq: 0 })).at(-1);
+      last = (await peer.send({ seq: 1000 * (index + 1) })).at(-1);
     }
     expect(last).toMatchObject({ ack: 5001, window: 0 });
     expect(await peer.send(full(5))).toMatchObject([{ ack: 5001, window: 0 }]);

@@ -43,10 +43,13 @@ describe.each([true, false])('RFC 7323, with fastPath: %p', (fastPath) => {
     expect(peer.got.data.toString()).toBe(data);
   });
 
-  test('3.2: a segment without the option is dropped in silence', async () => {
-    const peer = await established({}, { tsVal: 1, fastPath });
-    expect(await peer.send(letter('A', null))).toEqual([]);
-    expect([peer.state, peer.drops]).toEqual(['ESTABLISHED', { noTimestamps: 1 }]);
+  test('a segment without the option is accepted, as in Linux, and PAWS still holds for the others', async () => {
+    const peer = await established({}, { tsVal: 100, fastPath });
+    await peer.send(letter('A', null));
+    await peer.send({ seq: 2, data: 'B', tsVal: 99 });
+    expect([String(peer.got.data), peer.drops]).toEqual(['A', { paws: 1 }]);
+    const answers = await peer.send({ seq: 1, tsVal: null });
+    expect(answers.map(({ ack, tsEcr }) => [ack, tsEcr])).toEqual([[2, 100]]);
   });
 
   test('3.2: the option is ignored where it was not agreed', async () => {

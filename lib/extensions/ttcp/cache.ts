@@ -25,15 +25,16 @@ export function isGreater(count: number, than: number): boolean {
   return ((count - than) | 0) > 0;
 }
 
-/** The count in a SYN/ACK, and how far its timestamp was from our clock. */
+/** The count in a SYN/ACK, and how far its timestamp, if it had one, was from our clock. */
 export interface Fingerprint {
   readonly count: number;
-  readonly skew: number;
+  readonly skew: number | undefined;
 }
 
 /** Whether a host seems to have started afresh between two SYN/ACKs. */
 export function hasRestarted(before: Fingerprint, { count, skew }: Fingerprint): boolean {
-  return Math.abs((count - before.count) | 0) > ONE_RUN || Math.abs((skew - before.skew) | 0) > TWO_MSL;
+  if (Math.abs((count - before.count) | 0) > ONE_RUN) return true;
+  return skew !== undefined && before.skew !== undefined && Math.abs((skew - before.skew) | 0) > TWO_MSL;
 }
 
 /** The counts of one run, up to `cc`, for a time. */

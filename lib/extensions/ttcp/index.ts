@@ -197,7 +197,7 @@ class TtcpNegotiation implements Negotiation {
     const skew =
       segment.readOptions() && segment.hasTimestamps
         ? (segment.tsVal - Math.floor(this.call.host.now)) | 0
-        : 0;
+        : undefined;
     // The server that had the first copy would have refused to take it again.
     const before = this.answerBefore ?? this.cache?.lastAnswer;
     const isAnother = count === 0 || (before !== undefined && hasRestarted(before, { count, skew }));

@@ -69,13 +69,13 @@ class Circumstances {
   }
 
   mayTimeOut(end) {
-    const { near, serverSettings } = this;
-    // A SYN-U that cannot pass is the only SYN repeated, even if the ordinary one was lost.
-    const isBlocked = this.boxes.includes('dropSynData') && schemesOf(near.settings).includes('inner-space');
+    const { serverSettings } = this;
     const isIgnored =
       this.drops.synOptionsTooLarge > 0 || (serverSettings.tcpct?.requireCookie && !end.saw('connect'));
+    // A repeated Fast Open SYN starts a second connection, whose SYN/ACK a client in TIME-WAIT cannot reset.
+    const isCopy = end !== this.near && end !== this.main && this.near.settings.fastOpen === true;
     return (
-      this.hasLongOutage || this.hasBursts || isBlocked || isIgnored || (this.hasBlackHole && this.exceedsMtu)
+      isCopy || this.hasLongOutage || this.hasBursts || isIgnored || (this.hasBlackHole && this.exceedsMtu)
     );
   }
 
@@ -167,14 +167,17 @@ function checkPace(circumstances) {
   if (!['clean', 'one'].includes(scenario.path.weather) || isMeddled) return;
   if (circumstances.mayTimeOut(near) || circumstances.ends.some((end) => circumstances.mayWaitInVain(end)))
     return;
-  demand(longestSilence < STALL, 'a stall', `${near.name}: no packet for ${longestSilence.toFixed(0)} ms`);
+  demand(
+    longestSilence < (scenario.stall ?? STALL),
+    'a stall',
+    `${near.name}: no packet for ${longestSilence.toFixed(0)} ms`,
+  );
 }
 
-/** Fast Open and SYN cookies may deliver a request again, as their pages say. Nothing else may. */
+/** Fast Open may deliver a request again, as its page says. Nothing else may. */
 function checkOnce({ near, fars }) {
   const served = fars.filter(({ length }) => length > 0);
-  const mayRepeat = near.settings.fastOpen || served.some(({ socket }) => socket.info().synCookie);
-  demand(served.length < 2 || mayRepeat, 'a request was delivered twice', near.name);
+  demand(served.length < 2 || near.settings.fastOpen, 'a request was delivered twice', near.name);
 }
 
 /** One mishap proves nothing about a peer that has the extension. */

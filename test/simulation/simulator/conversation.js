@@ -125,7 +125,9 @@ class Conversation {
     if (round.near?.closedAt === undefined)
       round.longestSilence = Math.max(round.longestSilence, now - this.#lastSentAt);
     this.#lastSentAt = now;
-    for (const { payload } of this.#decoder?.decode(packet) ?? []) this.decoded[direction].push(payload);
+    // A probe's one byte, behind a closed window of its sender's, is not from the stream (RFC 9293 3.8.4).
+    for (const { payload, window } of this.#decoder?.decode(packet) ?? [])
+      if (payload.length !== 1 || window > 0) this.decoded[direction].push(payload);
     const application = this.#dialling[direction === 'toServer' ? 'client' : 'server'];
     if ((tcpOf(packet)[13] & (Flag.Syn | Flag.Ack)) === Flag.Syn && application?.socket?.destroyed)
       this.faults.push(new Fault('a dial from a destroyed socket', application.name));

@@ -134,4 +134,4 @@ function drawStack(dice, v6) {
   };
 }
 
-module.exports = { BARE_KINDS, drawSettings, drawStack, drawTheme, schemesOf, withLess };
+module.exports = { BARE_KINDS, EVERYONE, clash, drawSettings, drawStack, drawTheme, schemesOf, withLess };
