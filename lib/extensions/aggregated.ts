@@ -140,7 +140,11 @@ class AggregatedNegotiation implements Negotiation {
     return undefined;
   }
 
-  compose(): void {}
+  compose(draft: SynDraft): void {
+    const { codepoint, groups } = this.extension;
+    const saved = (draft.sack ? 2 : 0) + (draft.shift === undefined ? 0 : 3);
+    draft.reservedBytes += Math.max(0, prefixBytes(codepoint) + groups.length - saved);
+  }
 
   finish(draft: SynDraft): void {
     const { extension, peers } = this;

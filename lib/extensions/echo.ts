@@ -1,10 +1,11 @@
 // Echo and Echo Reply (draft-zimmermann-tcpm-echo-option-00 3). docs/echo.md has our readings.
 import type { Segment } from '../engine/segment';
 import type { Connection } from '../tcp/connection';
-import type { Extension, Negotiation, Outcome } from '../tcp/extension';
+import type { Endpoint } from '../tcp/endpoint';
+import type { Call, Extension, Negotiation, Outcome } from '../tcp/extension';
 import type { Session } from '../tcp/session';
 import type { SynDraft } from '../tcp/syn-draft';
-import { Flag } from '../wire/header';
+import { Flag, ORDINARY_OPTION_BYTES } from '../wire/header';
 import {
   type Codepoint,
   encodeOption,
@@ -20,6 +21,24 @@ export interface EchoOptions {
   ask?: boolean;
 }
 
+/** The latest Echo option of each application, until it has been sent or a SYN/ACK has replied to it. */
+const waiting = new WeakMap<Endpoint, Buffer>();
+
+/** Replaces any that is waiting. A SYN that has yet to leave takes it if it can. */
+export function queueEcho(endpoint: Endpoint, option: Buffer): void {
+  waiting.set(endpoint, option);
+}
+
+/** False if `option` is not the one that is waiting. */
+function dequeueEcho(endpoint: Endpoint, option: Buffer): boolean {
+  return waiting.get(endpoint) === option && waiting.delete(endpoint);
+}
+
+/** A SYN with a request cannot be tried again, and TCPCT's cookie takes all the room that is left. */
+function needsEmptyEcho({ sendsEarly, name }: Extension): boolean {
+  return sendsEarly === true || name === 'tcpct';
+}
+
 export class Echo implements Extension {
   readonly name = 'echo';
   readonly remembers = 'options';
@@ -29,8 +48,9 @@ export class Echo implements Extension {
   readonly reply: Codepoint;
 
   constructor(
-    { echo, echoReply }: Codepoints,
+    { echo, echoReply }: Pick<Codepoints, 'echo' | 'echoReply'>,
     readonly asks: boolean,
+    private readonly hasDataInSyn = true,
   ) {
     this.echo = echo;
     this.reply = echoReply;
@@ -38,8 +58,9 @@ export class Echo implements Extension {
     this.synBytes = prefixBytes(echo);
   }
 
-  offer(): Negotiation {
-    return new EchoNegotiation(this, undefined);
+  offer(call: Call): Negotiation {
+    const mayHaveData = this.hasDataInSyn && !call.settings.extensions.some(needsEmptyEcho);
+    return new EchoNegotiation(this, undefined, mayHaveData ? call : undefined);
   }
 
   answer(syn: Segment): Negotiation {
@@ -55,13 +76,22 @@ export class Echo implements Extension {
 }
 
 class EchoNegotiation implements Negotiation {
-  /** `offered` is the value in the peer's SYN. */
+  /** The application's option, if our SYN has it. */
+  private sent: Buffer | undefined = undefined;
+  private reservedBytes = 0;
+  /** Our option in the latest draft. */
+  private composed: Buffer | undefined = undefined;
+  private isCrossed = false;
+
+  /** `offered` is the value in the peer's SYN. `call` is set if ours may have the application's. */
   constructor(
     readonly extension: Echo,
     private offered: Buffer | undefined,
+    private readonly call?: Call,
   ) {}
 
   onCrossedSyn(syn: Segment): undefined {
+    this.isCrossed = true;
     this.offered = lastValue(syn.options(), this.extension.echo);
     return undefined;
   }
@@ -69,6 +99,7 @@ class EchoNegotiation implements Negotiation {
   compose(draft: SynDraft): void {
     const { extension, offered } = this;
     const option = (offered && extension.replyTo(offered)) ?? encodeOption(extension.echo);
+    this.composed = option;
     // A SYN/ACK may ask too, where that costs nothing else its place.
     if (
       offered ||
@@ -78,7 +109,58 @@ class EchoNegotiation implements Negotiation {
       draft.options.push(option);
   }
 
+  /** Only now is it known how much room the other extensions leave. */
+  finish(draft: SynDraft): void {
+    const place = draft.options.indexOf(this.composed as Buffer);
+    if (draft.isAnswer) {
+      // A server would go without Echo, but an active open would fail. The peer can ask again later.
+      if (this.isCrossed && draft.room < draft.reservedBytes && this.offered?.length)
+        draft.options[place] = encodeOption(this.extension.echo);
+      return;
+    }
+    // Every copy of the SYN has the same value, since the reply does not say which it answers.
+    if (draft.repeats === 0) this.sent = this.takeIfRoom(draft);
+    if (this.sent) draft.options[place] = this.sent;
+  }
+
   conclude(segment: Segment): Outcome {
+    const { extension, sent } = this;
+    const outcome = this.agree(segment);
+    if (!sent || !segment.has(Flag.Syn) || !segment.has(Flag.Ack)) return outcome;
+    if (!outcome.session && this.mayHaveLackedRoom(segment, sent))
+      return {
+        ...outcome,
+        variant: new Echo({ echo: extension.echo, echoReply: extension.reply }, extension.asks, false),
+      };
+    const reply = lastValue(segment.options(), extension.reply);
+    if (!reply || (reply.length === 0 && sent.length > extension.synBytes)) return outcome;
+    const commit = ({ endpoint }: Connection): undefined => {
+      dequeueEcho(endpoint, sent);
+      endpoint.signal('echoReply', reply);
+      return undefined;
+    };
+    return { ...outcome, commit };
+  }
+
+  private takeIfRoom(draft: SynDraft): Buffer | undefined {
+    const option = this.call?.endpoint && waiting.get(this.call.endpoint);
+    // A longer SYN may yet be framed, or padded to twice its size.
+    const capacity = Math.max(ORDINARY_OPTION_BYTES, draft.capacity >> 1);
+    const room = capacity - draft.usedBytes - draft.reservedBytes + this.extension.synBytes;
+    this.reservedBytes = draft.reservedBytes;
+    return option && option.length <= room ? option : undefined;
+  }
+
+  /** A server with Echo goes without it if the reply does not fit in its SYN/ACK, or the value in its EchoCookie. */
+  private mayHaveLackedRoom(synAck: Segment, sent: Buffer): boolean {
+    const { extension, call } = this;
+    const valueBytes = sent.length - extension.synBytes;
+    const needed = synAck.options().gather().length + prefixBytes(extension.reply) + valueBytes;
+    const hasCookie = call?.settings.extensions.some(({ vault }) => vault) === true;
+    return valueBytes > 0 && (hasCookie || needed + this.reservedBytes > ORDINARY_OPTION_BYTES);
+  }
+
+  private agree(segment: Segment): Outcome {
     const { extension } = this;
     const asked =
       segment.has(Flag.Syn) && segment.has(Flag.Ack)
@@ -131,11 +213,12 @@ export class EchoSession implements Session {
     this.echo = undefined;
   }
 
-  /** Replaces an Echo that has not left yet. */
+  /** Replaces an Echo that has not left yet. It does nothing unless `option` is the one that is waiting. */
   send(option: Buffer): void {
+    if (!this.connection || !dequeueEcho(this.connection.endpoint, option)) return;
     this.echo = option;
     this.hasSentEmpty ||= option.length === this.extension.synBytes;
-    this.connection?.wantAck();
+    this.connection.wantAck();
   }
 
   onNewsSent(): void {
@@ -162,8 +245,8 @@ export class EchoSession implements Session {
       } else if (options.codepoint === extension.echo) {
         // The most recent wins, whatever its sequence number.
         const reply = extension.replyTo(options.value);
-        if (reply && reply.length <= connection.ackRoom) this.reply = reply;
-        else connection.host.drop('echoTooLarge');
+        this.reply = reply && reply.length <= connection.ackRoom ? reply : undefined;
+        if (!this.reply) connection.host.drop('echoTooLarge');
         if (!isInData) connection.wantAck();
       } else continue;
       this.isOn ||= !hasToaLength(options.valueLength);

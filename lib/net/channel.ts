@@ -15,6 +15,8 @@ import { Reader } from './reader';
 import type { Socket } from './socket';
 import { type Callback, type Chunks, Writer } from './writer';
 
+type Task = (connection: Connection) => Error | undefined;
+
 /** What an accepted socket has of its server. */
 export interface Acceptor {
   readonly host: Host;
@@ -35,6 +37,7 @@ export class Channel extends AsyncResource implements EndpointUser, Member {
   readonly reader: Reader;
   readonly writer: Writer;
   private connector: Connector | undefined = undefined;
+  private tasks: Task[] | undefined = undefined;
   private holding = false;
   private resuming = false;
   private closed = false;
@@ -70,17 +73,14 @@ export class Channel extends AsyncResource implements EndpointUser, Member {
     return (this.settings ?? this.context).reserved;
   }
 
-  /** Runs `task` once there is a connection. What it returns then fails the socket. */
-  whenConnected(task: (connection: Connection) => Error | undefined): void {
-    const run = (): Error | undefined => task(this.endpoint.connection as Connection);
+  /** Runs `task` once there is a connection, after those given before it. What it returns then fails the socket. */
+  whenConnected(task: Task): void {
     if (this.connector) {
-      this.socket.prependOnceListener('connect', () => {
-        const error = this.closed ? undefined : run();
-        if (error) this.socket.destroy(error);
-      });
+      this.tasks ??= [];
+      this.tasks.push(task);
       return;
     }
-    const error = this.closed ? undefined : run();
+    const error = this.closed ? undefined : task(this.endpoint.connection as Connection);
     if (error) throw error;
   }
 
@@ -212,12 +212,22 @@ export class Channel extends AsyncResource implements EndpointUser, Member {
       socket.connecting = false;
       this.idleTimer?.touch();
       if (socket.isPaused()) this.reader.holdBack();
+      this.runTasks(endpoint.connection);
       socket.emit('connect');
       socket.emit('ready');
     } else if (endpoint.failure) {
       socket.destroy(connector.errorFor(endpoint.failure));
     } else if (endpoint.dialFailure) {
       connector.onDialFailed(this.host as Host, endpoint, endpoint.dialFailure);
+    }
+  }
+
+  private runTasks(connection: Connection): void {
+    const { tasks } = this;
+    this.tasks = undefined;
+    for (const task of tasks ?? []) {
+      const error = this.closed ? undefined : task(connection);
+      if (error) this.socket.destroy(error);
     }
   }
 

@@ -1,5 +1,6 @@
 import type { AddressInfo, BlockList, SocketConnectOpts } from 'node:net';
 import { addAbortSignal, Duplex } from 'node:stream';
+import { queueEcho } from '../extensions/echo';
 import type { OptionSpace } from '../extensions/registry';
 import { Endpoint } from '../tcp/endpoint';
 import { optionRoom } from '../tcp/option-room';
@@ -154,6 +155,7 @@ export class Socket extends Duplex {
   /** Sends `data` in an Echo option. It comes back in 'echoReply', unless it is lost or a later one overtakes it. */
   echo(data: Uint8Array): this {
     const option = encodeEcho(this.#channel.settings, data);
+    queueEcho(this.#endpoint, option);
     this.#channel.whenConnected((connection) => sendEcho(connection, option));
     return this;
   }

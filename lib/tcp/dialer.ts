@@ -200,6 +200,12 @@ export class Dialer extends Timer implements HandshakeOwner {
   /** Goes on with an answered handshake, unless a last scheme is still worth its own SYN. */
   private finish(handshake: Handshake): void {
     const { verdict, start } = handshake.answer as Answer;
+    const variant = verdict.outcomes.find((outcome) => outcome.variant)?.variant;
+    if (variant) {
+      for (const each of [this.ordinary, this.lead]) each?.abandon();
+      this.tryVariant(variant);
+      return;
+    }
     const untried =
       !verdict.scheme &&
       start.acknowledged === 0 &&
@@ -272,7 +278,8 @@ export class Dialer extends Timer implements HandshakeOwner {
   }
 
   private callOn(path: Path): Call {
-    return { host: this.host, path, settings: this.dialing.settings, linkMss: this.linkMss };
+    const { host, linkMss, endpoint } = this;
+    return { host, path, settings: this.dialing.settings, linkMss, endpoint };
   }
 
   private attempt(): Failure | undefined {

@@ -18,6 +18,8 @@ export interface Call {
   readonly settings: Settings;
   /** The largest segment that our own link takes. */
   readonly linkMss: number;
+  /** Set for an active open. */
+  readonly endpoint?: Endpoint;
 }
 
 /** An extension's reply: its part in the handshake, why it is off, or nothing if it has no part to play. */
@@ -139,6 +141,8 @@ export interface Outcome {
   readonly rejection?: Rejection;
   /** Resets the handshake, if the segment is otherwise acceptable. */
   readonly failure?: Failure;
+  /** For a SYN/ACK: has the active open start again, with this in place of the extension. */
+  readonly variant?: Extension;
   /** Has the segment count as a setback for `relent`. */
   readonly disappoints?: boolean;
   /** The peer's SYN/ACK is the whole conversation, and the peer has already forgotten it. */

@@ -21,6 +21,8 @@ export class SynDraft {
   /** The most that all the options may take, and the least: NOPs or `padding` make up the rest. */
   capacity = ORDINARY_OPTION_BYTES;
   minOptionBytes = 0;
+  /** Room that an option which can do without should leave, for what a `finish` or the answer will add. */
+  reservedBytes = 0;
   padding: number = Kind.Nop;
   /** In place of the true one. */
   dataOffset: number | undefined = undefined;

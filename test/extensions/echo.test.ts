@@ -1,7 +1,7 @@
 // Hand-built segments for Echo, EchoCookie and RFC 1072's Echo. With bare kinds, the bytes are those of the figures.
 import { once } from 'node:events';
 import { brief, established, hex, mss, Peer, SACK_PERMITTED, windowScale, word32 } from '../support/peer';
-import { connectedPair, service } from '../support/simulated';
+import { connectedPair, mishaps, SERVER, service } from '../support/simulated';
 import { noise } from '../support/streams';
 
 const BARE = { codepoints: { echo: { kind: 0xca }, echoReply: { kind: 0xcb }, echoCookie: { kind: 0xcc } } };
@@ -59,6 +59,20 @@ describe('Echo and Echo Reply', () => {
     expect(optionsOf([...answers, ...(await peer.wait(100))]).flat()).toEqual(['cb0303']);
   });
 
+  test('an older Echo is not answered in place of one that is too long to return', async () => {
+    const peer = await established(
+      { ...ON, options: [hex('ca02 c102')], optionSpace: 'long-options', longOptions: { lo: false } },
+      { codepoints: { ...BARE.codepoints, slo: { kind: 0xc1 } } },
+    );
+    await peer.send({ options: [hex('ca03 01')], data: 'x' });
+    const answers = await peer.send({
+      seq: 2,
+      options: [Buffer.concat([hex('ca28'), noise(38)])],
+      data: 'y',
+    });
+    expect([optionsOf(answers), peer.drops]).toEqual([[['c1040000']], { echoTooLarge: 1 }]);
+  });
+
   test('a segment has at most one Echo', async () => {
     const peer = await server();
     peer.socket.echo(hex('01'));
@@ -88,6 +102,141 @@ describe('Echo and Echo Reply', () => {
   test('without a scheme, a long value is refused', async () => {
     const { client } = await connectedPair({}, ON);
     expect(() => client.echo(noise(27))).toThrow(expect.objectContaining({ code: 'ERR_OPTION_TOO_LARGE' }));
+  });
+});
+
+describe("the application's Echo in the SYN", () => {
+  const ON = { echo: true };
+  const echoesOf = (segments) =>
+    segments.flatMap(({ options }) => options.filter((each) => each.startsWith('ca')));
+
+  function repliesTo(socket, values) {
+    const replies = [];
+    for (const value of values) socket.echo(value);
+    socket.on('echoReply', (data) => replies.push(socket.connecting ? 'too early' : data));
+    return replies;
+  }
+
+  async function dial(values, settings = {}) {
+    const peer = new Peer(BARE);
+    const socket = peer.adopt(peer.stack.connect({ host: peer.them, port: peer.port, ...ON, ...settings }));
+    const replies = repliesTo(socket, values);
+    return { peer, replies, syns: await peer.wait() };
+  }
+
+  async function exchange(value, client, server = client, path = {}) {
+    const { clientStack, clock, wire, served } = service({ server: { ...ON, ...server }, path });
+    const socket = clientStack.connect({ host: SERVER, port: 80, ...ON, ...client });
+    const replies = repliesTo(socket, [value]);
+    await clock.advance(5000);
+    const isInSyn =
+      wire.packets[0].letters === 'S' &&
+      Buffer.concat([wire.packets[0].options, wire.packets[0].payload]).includes(value);
+    return { replies, isInSyn, connections: served.length, scheme: socket.optionSpace };
+  }
+
+  test('the SYN/ACK brings the reply, once, and nothing is sent again', async () => {
+    const { peer, replies, syns } = await dial([hex('0102')]);
+    const synAck = { flags: 'SA', seq: 0, options: [hex('cb04 0102')] };
+    const later = [...(await peer.send(synAck)), ...(await peer.send(synAck)), ...(await peer.wait(1000))];
+    expect([echoesOf(syns), echoesOf(later), replies]).toEqual([['ca040102'], [], [hex('0102')]]);
+  });
+
+  test('an empty value has its reply too', async () => {
+    const { peer, replies } = await dial([hex('')]);
+    await peer.send({ flags: 'SA', seq: 0, options: [hex('cb02')] });
+    expect(replies).toEqual([hex('')]);
+  });
+
+  test('a repeated SYN keeps its value, and of the calls since then the last follows the handshake', async () => {
+    const { peer, replies, syns } = await dial([hex('01'), hex('02')]);
+    peer.socket.echo(hex('03')).echo(hex('04'));
+    syns.push(...(await peer.wait(1000)));
+    const later = await peer.send({ flags: 'SA', seq: 0, options: [hex('cb03 02')] });
+    await peer.send({ options: [hex('cb03 04')] });
+    expect([echoesOf(syns), echoesOf(later), replies]).toEqual([
+      ['ca0302', 'ca0302'],
+      ['ca0304'],
+      [hex('02'), hex('04')],
+    ]);
+  });
+
+  test("a call from a 'connect' listener is later than any before it", async () => {
+    const { peer } = await dial([]);
+    peer.socket.echo(hex('01')).prependListener('connect', () => peer.socket.echo(hex('02')));
+    expect(echoesOf(await peer.send({ flags: 'SA', seq: 0, options: [hex('cb02')] }))).toEqual(['ca0302']);
+  });
+
+  test('a SYN/ACK that asks, and does not reply, has the value sent again', async () => {
+    const { peer, replies } = await dial([hex('01')]);
+    const later = await peer.send({ flags: 'SA', seq: 0, options: [hex('ca02')] });
+    expect([echoesOf(later), replies]).toEqual([['ca0301'], []]);
+  });
+
+  test('a peer without Echo fails the socket after one handshake', async () => {
+    const { peer } = await dial([noise(19)]);
+    peer.tsVal = 1;
+    const later = await peer.send({
+      flags: 'SA',
+      seq: 0,
+      options: [mss(1000), SACK_PERMITTED, windowScale(7)],
+    });
+    expect([peer.got.error.code, later.some(({ flags }) => flags === 'S')]).toEqual([
+      'ERR_ECHO_UNAVAILABLE',
+      false,
+    ]);
+  });
+
+  test('in a simultaneous open, a reply that does not fit gives way to an empty Echo', async () => {
+    const { peer, replies } = await dial([hex('01')], { synOptions: [{ kind: 77, data: noise(16) }] });
+    const answers = await peer.send({
+      flags: 'S',
+      seq: 0,
+      options: [Buffer.concat([hex('ca1e'), noise(28)])],
+    });
+    await peer.send({ flags: 'SA', seq: 0, options: [hex('cb03 01')] });
+    expect([echoesOf(answers), replies]).toEqual([['ca02'], [hex('01')]]);
+  });
+
+  test.each([
+    [{}, 17, true],
+    [{}, 18, false],
+    [{ synOptions: [{ kind: 77, data: Buffer.alloc(8) }] }, 8, false],
+    [{ aggregate: true, sack: false, windowScale: false }, 17, true],
+    [{ aggregate: true, sack: false, windowScale: false }, 18, false],
+    [{ optionSpace: 'edo' }, 13, true],
+    [{ optionSpace: 'long-options' }, 3, true],
+    [{ optionSpace: 'long-options' }, 4, false],
+    [{ optionSpace: 'extended-segments' }, 251, true],
+    [{ optionSpace: 'inner-space' }, 251, true],
+    [{ optionSpace: 'tcpct' }, 4, false],
+    [{ fastOpen: true }, 4, false],
+  ])('with %j, a value of %i bytes comes back; in the SYN: %s', async (settings, length, isInSyn) => {
+    expect(await exchange(noise(length), settings)).toEqual({
+      replies: [noise(length)],
+      isInSyn,
+      connections: 1,
+      scheme: settings.optionSpace ?? null,
+    });
+  });
+
+  test.each([
+    ['its SYN/ACK', {}, { synOptions: [{ kind: 77, data: noise(12) }] }],
+    ['its EchoCookie', { echoCookie: true }, { echoCookie: true, synCookies: 'always' }],
+  ])(
+    'a server with no room for the value in %s gets it after a second handshake',
+    async (_, client, server) => {
+      const sparse = { ...client, timestamps: !client.echoCookie };
+      expect(await exchange(noise(13), sparse, server)).toMatchObject({
+        replies: [noise(13)],
+        isInSyn: true,
+        connections: 1,
+      });
+    },
+  );
+
+  test.each(mishaps(4))('there is one reply when %s', async (_, mishap) => {
+    expect((await exchange(noise(8), {}, {}, { middleboxes: [mishap()] })).replies).toEqual([noise(8)]);
   });
 });
 

@@ -127,6 +127,8 @@ class LongOptionsNegotiation implements Negotiation {
     // The peer may have missed the SYN in which we named these.
     draft.sack ||= this.awaited.sack;
     draft.shift ??= this.awaited.shift;
+    // A SYN/ACK with LO is a word shorter than a SYN.
+    if (this.lo) draft.reservedBytes += 4 + (this.slo ? prefixBytes(this.extension.slo) : 0);
     // Without LO, SLO-OK is what `synBytes` counts, so it takes its room before the others fill the rest.
     if (this.lo) draft.options.push(encodeOption(this.extension.lo, [0, 0]));
     else if (this.slo) draft.options.push(encodeOption(this.extension.slo));
