@@ -95,8 +95,15 @@ function concludeSchemes(schemes: readonly Negotiation[], segment: Segment): Out
     const outcome = negotiation.conclude(segment);
     if (outcome.session && !outcome.declined) {
       const declined = `'${negotiation.extension.name}' was chosen`;
+      // Another may have had a part that is now left undone, such as options that were to follow the SYN.
       return schemes.map((other, index) =>
-        other === negotiation ? outcome : { declined, ...outcomes.at(index), session: undefined },
+        other === negotiation
+          ? outcome
+          : {
+              declined,
+              ...(outcomes.at(index) ?? { failure: other.conclude(segment).failure }),
+              session: undefined,
+            },
       );
     }
     outcomes.push(outcome);

@@ -1,4 +1,5 @@
 // What repeated timeouts say about a path that drops large packets and sends no ICMP (RFC 4821 7.7).
+import { ORDINARY_OPTION_BYTES } from '../wire/header';
 import { sendProbe } from './acknowledging';
 import type { Connection } from './connection';
 import type { Failure } from './settings';
@@ -17,7 +18,11 @@ export function lookForBlackHole(connection: Connection, now: number): Failure |
   const { optionBytes, payload } = sender.firstSegmentOf(head);
   const wasProbed = optionBytes + payload > pathMss.mss;
   const hasShrunk = pathMss.onBlackHole(optionBytes, payload, payload > recovery.longestDelivered, now);
-  if (optionBytes + Math.min(payload, pathMss.payloadBeside(optionBytes)) <= pathMss.mss) return undefined;
+  if (optionBytes + Math.min(payload, pathMss.payloadBeside(optionBytes)) <= pathMss.mss) {
+    // A host that has forgotten the connection may drop a long header as malformed, but it resets a probe.
+    if (optionBytes > ORDINARY_OPTION_BYTES) sendProbe(connection);
+    return undefined;
+  }
 
   // The options keep the segment longer than we guess the path takes. A short probe tells that from an outage.
   if (wasProbed && recovery.hasDuplicateSinceTimeout) {

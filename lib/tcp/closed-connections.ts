@@ -4,10 +4,14 @@ import { COOKIE_LIFETIME } from './syn-cookie';
 const MAX_PATHS = 8192;
 const MAX_PER_PATH = 4;
 
-interface Closed {
+/** A connection's sequence numbers when it ended. */
+export interface SendSequence {
   readonly iss: number;
-  /** The sequence numbers that it used, the SYN's included. */
-  readonly length: number;
+  readonly sndUna: number;
+  readonly sndMax: number;
+}
+
+interface Closed extends SendSequence {
   readonly until: number;
 }
 
@@ -21,18 +25,28 @@ export class ClosedConnections {
   private newer = new Map<string, Closed[]>();
   private older = new Map<string, Closed[]>();
 
-  add(path: Path, iss: number, length: number, now: number): void {
+  add(path: Path, sequence: SendSequence, now: number): void {
     if (this.newer.size === MAX_PATHS / 2) [this.older, this.newer] = [this.newer, new Map()];
     const key = keyOf(path);
-    const closed = { iss, length, until: now + COOKIE_LIFETIME };
+    const closed = { ...sequence, until: now + COOKIE_LIFETIME };
     this.newer.set(key, [closed, ...this.at(key)].slice(0, MAX_PER_PATH));
   }
 
-  /** Whether `ack` acknowledges something that a closed connection on `path` sent. */
-  has(path: Path, ack: number, now: number): boolean {
-    if (this.newer.size === 0) return false;
-    return this.at(keyOf(path)).some(
-      ({ iss, length, until }) => now < until && (ack - iss - 1) >>> 0 < length,
+  /** Whether `ack` returns the cookie of a closed connection on `path`. */
+  hadCookie(path: Path, ack: number, now: number): boolean {
+    return (
+      this.newer.size > 0 &&
+      this.at(keyOf(path)).some(({ iss, until }) => now < until && ack === ((iss + 1) | 0))
+    );
+  }
+
+  /** Whether a closed connection on `path` would have taken `ack` for a current one. */
+  awaited(path: Path, ack: number, now: number): boolean {
+    return (
+      this.newer.size > 0 &&
+      this.at(keyOf(path)).some(
+        ({ sndUna, sndMax, until }) => now < until && (ack - sndUna) >>> 0 <= (sndMax - sndUna) >>> 0,
+      )
     );
   }
 

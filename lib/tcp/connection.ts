@@ -422,10 +422,12 @@ export class Connection extends Flow {
     this.endGreeting();
     this.sender.discard();
     this.holdProcess(false);
-    const { path } = this;
-    this.host.ports
-      .listenerAt(path.local, path.localPort)
-      ?.onClosed(path, this.agreement.iss, this.sender.sndMax + 1);
+    const { path, emitter, sender } = this;
+    this.host.ports.listenerAt(path.local, path.localPort)?.onClosed(path, {
+      iss: this.agreement.iss,
+      sndUna: emitter.seqAt(sender.sndUna),
+      sndMax: emitter.seqAt(sender.sndMax),
+    });
     this.host.flows.remove(this);
   }
 

@@ -12,7 +12,7 @@ import {
   settle,
   type Verdict,
 } from './agreement';
-import { chooseCrossedScheme } from './answering';
+import { chooseCrossedScheme, shedOne } from './answering';
 import { ChallengeBudget } from './challenge-budget';
 import { Connection } from './connection';
 import type { Endpoint } from './endpoint';
@@ -29,6 +29,11 @@ import { commonTerms, peerTerms, type SynTerms, synTooLarge } from './syn-option
 import { type Opening, SynSender } from './syn-sender';
 import type { TimeWait } from './time-wait';
 import { hidesTimestamps } from './timestamps';
+
+const RESET_AFTER_ACCEPTING: Failure = {
+  code: 'ECONNRESET',
+  detail: 'the server accepted the connection from its SYN, and may already have acted on a request.',
+};
 
 /** A dialer or a listener. It hears how each of its handshakes ends, unless it calls `abandon`. */
 export interface HandshakeOwner {
@@ -85,7 +90,8 @@ export class Handshake extends Flow {
 
   /** Whether a server may have acted on data in our SYN. Only a refusal of the first and only SYN rules that out. */
   get mayHaveDelivered(): boolean {
-    return this.syn.hasSentRequest && !this.wasRefusedAtOnce;
+    // In a simultaneous open, our SYN/ACK completes the peer's handshake before we hear of it.
+    return (this.syn.hasSentRequest && !this.wasRefusedAtOnce) || (this.isCrossed && this.syn.sent > 0);
   }
 
   /** Enters SYN-RECEIVED. Data past `dataLimit` is not acknowledged, so the peer sends it again. */
@@ -343,6 +349,7 @@ export class Handshake extends Flow {
     if (decision === 'ignore') return 'badReset';
     this.wasRefusedAtOnce ||= hadNoConnection && this.syn.sends === 1;
     if (decision === 'retry') this.resend();
+    else if (!hadNoConnection && this.syn.mayStartEarly) this.fail(RESET_AFTER_ACCEPTING);
     else this.fail({ code: 'ECONNREFUSED' });
     return undefined;
   }
@@ -355,6 +362,12 @@ export class Handshake extends Flow {
     this.syn.opening = { ...opening, stances: chooseCrossedScheme(opening.stances) };
     const early = this.negotiations.find((negotiation) => negotiation.early)?.early;
     this.takeSyn(syn, early && Infinity);
+    // A SYN/ACK has replies to the peer's options beside our own.
+    while (!early && !this.syn.compose(true).fits) {
+      const stances = shedOne(this.syn.opening.stances, syn, false);
+      if (!stances) break;
+      this.syn.opening = { ...opening, stances };
+    }
     if (early) this.acceptEarly(syn, early);
     else this.sendSyn();
     return undefined;

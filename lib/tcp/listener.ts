@@ -4,6 +4,7 @@ import { Chain } from '../util/chain';
 import { type Address, covers, type Path, type ScopedAddress, sameAddress } from '../wire/address';
 import { Flag } from '../wire/header';
 import { answerSyn, shedOne } from './answering';
+import type { SendSequence } from './closed-connections';
 import { Endpoint } from './endpoint';
 import { type Call, lacksRequiredSpace, unwrap } from './extension';
 import { PASSIVE_TIMEOUT } from './greeting';
@@ -91,9 +92,9 @@ export class Listener implements HandshakeOwner {
     return endpoint;
   }
 
-  /** For a connection on this port that has ended. It had sent `length` sequence numbers from `iss`. */
-  onClosed(path: Path, iss: number, length: number): void {
-    this.stateless.onClosed(path, iss, length, this.host.now);
+  /** For a connection on this port that has ended. */
+  onClosed(path: Path, sequence: SendSequence): void {
+    this.stateless.onClosed(path, sequence, this.host.now);
   }
 
   onFailed(handshake: Handshake): void {

@@ -3,7 +3,7 @@ import type { Route } from '../link/link';
 import type { Path } from '../wire/address';
 import { Flag, NO_BYTES } from '../wire/header';
 import { answerSyn, CROWDED_OUT } from './answering';
-import { ClosedConnections } from './closed-connections';
+import { ClosedConnections, type SendSequence } from './closed-connections';
 import {
   type Call,
   consult,
@@ -70,19 +70,18 @@ export class StatelessResponder {
     return this.send(syn, call, opening, stances, iss) ? undefined : 'synOptionsTooLarge';
   }
 
-  /** For a connection of this server's port that has ended. It had sent `length` sequence numbers from `iss`. */
-  onClosed(path: Path, iss: number, length: number, now: number): void {
-    if (now < this.cookiesValidUntil) this.closed.add(path, iss, length, now);
+  /** For a connection of this server's port that has ended. */
+  onClosed(path: Path, sequence: SendSequence, now: number): void {
+    if (now < this.cookiesValidUntil) this.closed.add(path, sequence, now);
   }
 
   /** For an ACK that belongs to no flow. Returns the reason if it is dropped. */
   onAck(ack: Segment, call: Call, route: Route): string | undefined {
     const { host, path, settings } = call;
     const found = ack.has(Flag.Syn) ? undefined : this.openVaults(ack, call);
-    const isLate = this.closed.has(path, ack.ack, host.now);
     // The application may have run, and closed the server.
     if (!host.ports.listenerAt(path.local, path.localPort)) return 'noConnection';
-    if (isLate && !(found && 'reason' in found && found.reset)) {
+    if (this.closed.hadCookie(path, ack.ack | 0, host.now)) {
       host.reset(ack, path);
       return 'noConnection';
     }
@@ -99,7 +98,7 @@ export class StatelessResponder {
     if (!terms) {
       if (ack.isExtended && !settings.extensions.some(({ scheme }) => scheme)) return 'badDataOffset';
       // It may have overtaken the segment that returns one of our cookies, so a reset could end a good connection.
-      if (!fromUs) host.reset(ack, path);
+      if (!fromUs || this.closed.awaited(path, ack.ack, host.now)) host.reset(ack, path);
       return expected ? 'badCookie' : 'noConnection';
     }
     const chosen = schemeAt(

@@ -40,7 +40,8 @@ export class SynSender {
   overhead = 0;
   /** The furthest position sent, a FIN included. */
   sent = 0;
-  /** Whether a SYN has gone with data that the peer may act on at once. */
+  /** Whether a SYN has gone that the peer may accept at once, and whether one had data to act on. */
+  mayStartEarly = false;
   hasSentRequest = false;
   /** From an ICMP message about a SYN that was too big. Later ones go without data. */
   pathMtu: number | undefined = undefined;
@@ -95,6 +96,7 @@ export class SynSender {
     const fin = draft.fin && isWhole;
     const flags = Flag.Syn | (draft.isAnswer ? Flag.Ack : 0) | (fin ? Flag.Fin : 0);
     this.overhead = draft.overhead;
+    this.mayStartEarly ||= draft.isRequest;
     this.hasSentRequest ||= draft.isRequest && carried.length > 0;
     writer.begin(this.path, this.wireIss, ack, flags, this.window, this.typeOfService);
     draft.writeOptions(writer);

@@ -187,8 +187,9 @@ class LongOptionsNegotiation implements Negotiation {
 
   /** Whatever followed a stripped LO would be read as data, so a final ACK without LO must show that it had none. */
   private isPlain(ack: Segment): boolean {
-    // LO would have moved the timestamps past Data Offset, whatever a device has added before it.
-    if (ack.length > 0 && this.expectsTimestamps) return has(ack, Kind.Timestamps, 8);
+    // LO would have moved the timestamps and SLO past Data Offset, whatever a device has added before it.
+    if (ack.length > 0 && this.expectsTimestamps)
+      return has(ack, Kind.Timestamps, 8) || has(ack, this.extension.slo, 2);
     return ack.options().next() || (ack.dataOffset === HEADER_BYTES && ack.length === 0);
   }
 

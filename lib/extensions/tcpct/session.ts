@@ -102,8 +102,12 @@ export class TcpctSession implements Session, Framing {
   start(connection: Connection): void {
     const { host, sender, agreement, endpoint } = connection;
     this.connection = connection;
+    // Without cookies no exchange confirms 64 bits, and a responder that has not taken them up sends zero.
     if (this.isInitiator && this.extension.options.timestamps64)
-      this.upper = { ours: host.secrets.random() | 0, peers: host.secrets.random() | 0 };
+      this.upper = {
+        ours: host.secrets.random() | 0,
+        peers: this.pair.length > 0 ? host.secrets.random() | 0 : 0,
+      };
     this.withholdsAcks = this.isWatchful && agreement.earlyBytes > sender.sndUna;
     // 6.3: a bare FIN may not be the segment that returns the cookie.
     if (this.isWatchful && endpoint.outbox.length === 0) this.news = NO_BYTES;

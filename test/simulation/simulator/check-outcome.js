@@ -5,6 +5,8 @@ const { demand } = require('./fault');
 
 /** An outage this long can outlast a handshake, a cookie or the wait for a FIN. */
 const LONG_OUTAGE = 60_000;
+/** Ten keep-alives go a second apart. */
+const KEEP_ALIVE_OUTAGE = 10_000;
 /** Options that a header holds beside any extension's own. */
 const ALWAYS_FITS = 4;
 /** The headers of IP, TCP and a scheme, and the least data that goes with options. */
@@ -29,7 +31,8 @@ class Circumstances {
     const narrowings = [conditions, ...world.struck].filter(({ mtu }) => mtu !== undefined);
     this.mtu = Math.min(...narrowings.map(({ mtu }) => mtu));
     this.hasBlackHole = narrowings.some(({ icmp }) => !icmp);
-    this.hasLongOutage = world.struck.some(({ act, lasts }) => act === 'outage' && lasts >= LONG_OUTAGE);
+    const tooLong = this.ends.some(({ settings }) => settings.keepAlive) ? KEEP_ALIVE_OUTAGE : LONG_OUTAGE;
+    this.hasLongOutage = world.struck.some(({ act, lasts }) => act === 'outage' && lasts >= tooLong);
     // A burst is counted in packets, so one can outlast every retransmission and keep-alive, or a cookie.
     this.hasBursts = conditions.loss > 0 && conditions.burst > 1;
     // A repeated ACK can bring back a connection from its SYN cookie, and the client may have dialled twice.
@@ -82,8 +85,8 @@ class Circumstances {
   mayBeReset(end) {
     const hasGone = (peer) => peer.hasAborted || (peer.error && !RESETS.includes(peer.error.code));
     const isSpare = end !== this.near && end !== this.main;
-    // The peer's connection may time out after its socket has closed.
-    const wasForgotten = this.mayTimeOut(end) || this.isCookieUnreturned;
+    // The peer's connection may time out, or find its options too long, after its socket has closed.
+    const wasForgotten = this.mayTimeOut(end) || this.isCookieUnreturned || this.exceedsMtu;
     return (
       this.peersOf(end).some(hasGone) || isSpare || wasForgotten || this.isTurnedAway || this.isMismatched
     );
