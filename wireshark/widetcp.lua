@@ -11,6 +11,7 @@ local NAMES = {
   [253] = "tcpctCookie", [254] = "tcpctTimestamps",
   [EXID + 0x0ed0] = "edo", [EXID + 0xb701] = "lo", [EXID + 0xb702] = "slo", [EXID + 0xb703] = "aggregated",
   [EXID + 0xb704] = "modeSwitch", [EXID + 0xb705] = "inSpaceO", [EXID + 0xb706] = "inSpaceU",
+  [EXID + 0xb707] = "precedingOptions",
   [EXID + 0xec01] = "echo", [EXID + 0xec02] = "echoReply", [EXID + 0xeeee] = "echoCookie",
 }
 local HOST_ID = EXID + 0x0348
@@ -55,6 +56,8 @@ local function meaning_of(name, value)
   if name == "modeSwitch" and length == 1 then
     return ("I %d, R %d"):format(math.floor(value:get_index(0) / 2) % 2, value:get_index(0) % 2)
   end
+  if name == "precedingOptions" and length == 0 then return "permitted" end
+  if name == "precedingOptions" and length == 2 then return short(value, 0) .. " bytes follow" end
   if name ~= "aggregated" then return nil end
   local blocks = {}
   for at = 0, length - 1 do

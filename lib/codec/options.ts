@@ -85,6 +85,10 @@ const EXTENSIONS: Record<CodepointName, Describer> = {
     value.length === 1 ? `ModeSwitch, I ${(value[0] >> 1) & 1}, R ${value[0] & 1}` : undefined,
   inSpaceO: flag('InSpaceO'),
   inSpaceU: flag('InSpaceU'),
+  precedingOptions: either(
+    flag('Preceding Options permitted'),
+    number('Preceding Options, bytes that follow', 2),
+  ),
   tcpctCookie: either(flag('Cookie-less'), (value) =>
     value.length === 2
       ? `Cookie-Pair extended, Extend ${value[0]}, Size ${value[1] & 15}`

@@ -34,6 +34,8 @@ export class Segment {
   /** Whether its Data Offset is 0 to 4, and whether it still awaits an extension that accepts that. */
   isExtended = false;
   isUnclaimed = false;
+  /** Set by a scheme if it only brings the options of the next segment, and so is no duplicate ACK. */
+  precedesData = false;
   /** Left by the extension that took a SYN's options out of its data. */
   wrapping: object | undefined = undefined;
   /** The extensions of the segment's connection. Whoever reads application options sets this first. */
@@ -82,6 +84,7 @@ export class Segment {
     this.headerLength = this.dataOffset;
     this.isExtended = (this.traits & EventTrait.Extended) !== 0;
     this.isUnclaimed = this.isExtended;
+    this.precedesData = false;
     this.wrapping = undefined;
     this.payloadAt = events[row + EventField.PayloadAt];
     this.view = undefined;

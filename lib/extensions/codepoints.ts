@@ -14,6 +14,7 @@ const DEFAULTS = {
   modeSwitch: experimental(0xb704),
   inSpaceO: experimental(0xb705),
   inSpaceU: experimental(0xb706),
+  precedingOptions: experimental(0xb707),
   tcpctCookie: Kind.Experiment1 as Codepoint,
   tcpctTimestamps: Kind.Experiment2 as Codepoint,
   cc: 11,

@@ -2,13 +2,15 @@
 import { FramingFormat } from '../engine/layout';
 import type { Segment } from '../engine/segment';
 import type { SegmentWriter } from '../engine/segment-writer';
+import type { Connection } from '../tcp/connection';
 import type { Call, Extension, Negotiation, Outcome, OwnSyn, Scheme, Stance } from '../tcp/extension';
 import { RESERVED_PAYLOAD } from '../tcp/option-room';
 import { ANY_PORT, FAILURE_LIFETIME } from '../tcp/peer-cache';
-import type { Framing, HeaderOptions, Session } from '../tcp/session';
+import type { Framing, HeaderOptions, Rejection, Session } from '../tcp/session';
 import type { SynDraft } from '../tcp/syn-draft';
 import { alignToWord, Flag, ORDINARY_OPTION_BYTES } from '../wire/header';
-import { Kind } from '../wire/options';
+import { type Codepoint, Kind } from '../wire/options';
+import { LENGTH_BYTES, PrecedingOption, PrecedingReceiver } from './preceding-options';
 
 export interface ExtendedSegmentsOptions {
   /** A client: whether its SYN asks (default). A server: whether its SYN/ACK asks a client that did not. */
@@ -19,6 +21,8 @@ export interface ExtendedSegmentsOptions {
 export const EXTENDED_OPTION_BYTES = [48, 64, 128, 256];
 const WHOLE_SEGMENT = EXTENDED_OPTION_BYTES.length;
 
+const MOST_WITH_DATA = EXTENDED_OPTION_BYTES[WHOLE_SEGMENT - 1];
+
 export function codeFor(optionBytes: number): number {
   const code = EXTENDED_OPTION_BYTES.findIndex((size) => optionBytes <= size);
   return code < 0 ? WHOLE_SEGMENT : code;
@@ -28,26 +32,41 @@ function sizeFor(optionBytes: number): number {
   return EXTENDED_OPTION_BYTES.at(codeFor(optionBytes)) ?? alignToWord(optionBytes);
 }
 
+/** The option bytes, fixed ones included, of the largest code that leaves room for data. */
+function roomWithData(mss: number): number {
+  return EXTENDED_OPTION_BYTES.findLast((size) => size + RESERVED_PAYLOAD <= mss) ?? ORDINARY_OPTION_BYTES;
+}
+
 /** 2.1: without a round trip to go by, 100 ms keeps the reset ahead of the next SYN. */
 const OWN_SYN: OwnSyn = { races: () => false, isCheap: false, isPatient: false, pause: 100 };
 
 export class ExtendedSegments implements Extension {
   readonly name = 'extended-segments';
   readonly remembers = 'nothing';
-  readonly codepoints = [];
+  readonly codepoints: readonly Codepoint[];
+  readonly preceding: PrecedingOption;
   readonly synBytes = 0;
   readonly scheme: Scheme;
 
-  constructor(private readonly ask: boolean) {
+  constructor(
+    codepoint: Codepoint,
+    private readonly ask: boolean,
+  ) {
+    this.codepoints = [codepoint];
+    this.preceding = new PrecedingOption(codepoint);
     this.scheme = {
-      optionRoom: (mss, fixedBytes) =>
-        (EXTENDED_OPTION_BYTES.findLast((size) => size + RESERVED_PAYLOAD <= mss) ?? ORDINARY_OPTION_BYTES) -
-        fixedBytes,
+      optionRoom: (mss, fixedBytes) => this.roomAt(mss) - fixedBytes,
       ackRoom: (mss, fixedBytes) => (mss > 256 ? mss & ~3 : ORDINARY_OPTION_BYTES) - fixedBytes,
       synRoom: 0xffff,
       ownSyn: ask ? OWN_SYN : undefined,
       resume: () => new ExtendedNegotiation(this, true),
     };
+  }
+
+  /** With a peer that takes preceding options. They count against their data's MSS, so congestion control holds. */
+  roomAt(mss: number): number {
+    const room = ((mss - RESERVED_PAYLOAD) & ~3) - this.preceding.inData.length;
+    return room > MOST_WITH_DATA ? room : roomWithData(mss);
   }
 
   offer(_call: Call, leads: boolean): Negotiation {
@@ -60,7 +79,7 @@ export class ExtendedSegments implements Extension {
   }
 
   answer(syn: Segment, call: Call): Stance {
-    if (syn.isExtended) return new ExtendedNegotiation(this, true, -1);
+    if (syn.isExtended) return new ExtendedNegotiation(this, true, -1, this.preceding.isOfferedBy(syn));
     if (!this.ask) return "the peer's SYN was not extended";
     const why = call.host.peers.failureOf(call.path, this.name, call.host.now);
     return why ? `it failed before: ${why}` : new AskingBySynAck(this, call);
@@ -73,10 +92,13 @@ class ExtendedNegotiation implements Negotiation {
     readonly extension: ExtendedSegments,
     protected extending: boolean,
     readonly rank?: number,
+    /** Whether the peer's SYN has offered to take preceding options. */
+    private peerOffers = false,
   ) {}
 
   onCrossedSyn(syn: Segment): undefined {
     this.extending &&= syn.isExtended;
+    this.peerOffers = this.extension.preceding.isOfferedBy(syn);
     return undefined;
   }
 
@@ -86,7 +108,13 @@ class ExtendedNegotiation implements Negotiation {
 
   finish(draft: SynDraft): void {
     if (!this.extending) return;
-    const bytes = Math.max(draft.usedBytes, draft.minOptionBytes);
+    const { offer } = this.extension.preceding;
+    const without = Math.max(draft.usedBytes, draft.minOptionBytes);
+    const withOffer = Math.max(draft.usedBytes + offer.length, draft.minOptionBytes);
+    // The offer is not worth a SYN of the next size, or one that does not fit.
+    const offers = codeFor(withOffer) === codeFor(without) && sizeFor(withOffer) <= draft.capacity;
+    if (offers) draft.options.push(offer);
+    const bytes = offers ? withOffer : without;
     draft.dataOffset = codeFor(bytes);
     draft.minOptionBytes = sizeFor(bytes);
     draft.padding = Kind.End;
@@ -96,7 +124,14 @@ class ExtendedNegotiation implements Negotiation {
     const isSyn = segment.has(Flag.Syn);
     if (isSyn ? !segment.isExtended : !this.extending)
       return { declined: "the peer's SYN/ACK was not extended" };
-    return { session: new ExtendedSession(this.extension, isSyn && !this.extending) };
+    return { session: this.sessionFrom(segment) };
+  }
+
+  protected sessionFrom(segment: Segment): Session {
+    const { extension } = this;
+    const isSyn = segment.has(Flag.Syn);
+    const peerOffers = this.peerOffers || extension.preceding.isOfferedBy(segment);
+    return new ExtendedSession(extension, isSyn && !this.extending, peerOffers, isSyn && peerOffers);
   }
 }
 
@@ -123,7 +158,7 @@ class AskingBySynAck extends ExtendedNegotiation {
     const { host, path } = this.call;
     if (segment.isExtended && !segment.has(Flag.Syn))
       return {
-        session: new ExtendedSession(extension, false),
+        session: this.sessionFrom(segment),
         commit: () => void host.peers.noteSuccess(path, extension.name),
       };
     const declined = 'the final ACK of the handshake was not extended';
@@ -142,42 +177,88 @@ class ExtendedSession implements Session, Framing {
   readonly codepoint = 0;
   readonly ready = true;
   readonly extendsStanding = true;
-  readonly mostWithData = EXTENDED_OPTION_BYTES[WHOLE_SEGMENT - 1];
+  readonly mostWithData = MOST_WITH_DATA;
+  readonly preceding: PrecedingOption | undefined;
+  /** Our offer, until the server answers. It may have kept nothing of our SYN, or that may have had no offer. */
+  standing: Buffer | undefined;
+  private connection: Connection | undefined = undefined;
+  private receiver: PrecedingReceiver | undefined = undefined;
 
-  /** 2.2: while `isWatchful`, any segment of ours may be the ACK that grants a server's request. */
+  /** 2.2: while `isGranting`, any segment of ours may be the ACK that grants a server's request. */
   constructor(
     readonly extension: ExtendedSegments,
-    public isWatchful: boolean,
-  ) {}
+    private isGranting: boolean,
+    peerOffers: boolean,
+    repeatsOffer: boolean,
+  ) {
+    this.preceding = peerOffers ? extension.preceding : undefined;
+    this.standing = repeatsOffer ? extension.preceding.offer : undefined;
+  }
+
+  get isWatchful(): boolean {
+    return this.isGranting || this.standing !== undefined;
+  }
+
+  start(connection: Connection): void {
+    this.connection = connection;
+    // In segments this short the offer gains nothing, and might leave data no room.
+    if (this.extension.roomAt(connection.agreement.mss) <= MOST_WITH_DATA) this.standing = undefined;
+  }
+
+  onClose(): void {
+    this.connection = undefined;
+    this.receiver = undefined;
+  }
+
+  claims(codepoint: Codepoint, valueLength: number): boolean {
+    return (
+      codepoint === this.extension.preceding.codepoint && (valueLength === 0 || valueLength === LENGTH_BYTES)
+    );
+  }
+
+  optionRoom(mss: number, fixedBytes: number): number {
+    return (this.preceding ? this.extension.roomAt(mss) : roomWithData(mss)) - fixedBytes;
+  }
 
   /** The native parser has already read the code in Data Offset. */
   readHeaderLength(segment: Segment): number {
     return segment.dataOffset;
   }
 
-  inspect(segment: Segment): undefined {
+  inspect(segment: Segment): Rejection | undefined {
     segment.isUnclaimed = false;
-    return undefined;
+    const part = this.extension.preceding.partOf(segment);
+    return part === undefined ? undefined : PrecedingReceiver.inspect(this.receiver, segment, part);
   }
 
-  onAccepted(): void {
-    this.isWatchful = false;
+  onAccepted(segment: Segment): void {
+    this.isGranting = false;
+    this.standing = undefined;
+    const part = this.extension.preceding.partOf(segment);
+    if (part === undefined) return;
+    this.receiver ??= new PrecedingReceiver(this.connection as Connection);
+    this.receiver.onAccepted(segment, part);
   }
 
   ordinaryRoom(fixedBytes: number): number {
     return ORDINARY_OPTION_BYTES - fixedBytes;
   }
 
-  optionBytes(fixedBytes: number, variableBytes: number): number {
+  optionBytes(fixedBytes: number, variableBytes: number, extended: boolean): number {
     const bytes = fixedBytes + variableBytes;
-    return bytes > ORDINARY_OPTION_BYTES || this.isWatchful ? sizeFor(bytes) : alignToWord(bytes);
+    const tieBytes = bytes > MOST_WITH_DATA ? (this.preceding?.inData.length ?? 0) : 0;
+    return this.sizeOf(bytes + tieBytes, extended);
   }
 
   write(writer: SegmentWriter, options: HeaderOptions): void {
-    const bytes = this.optionBytes(options.fixedBytes, options.variableBytes);
+    const bytes = this.sizeOf(options.fixedBytes + options.variableBytes, options.extended);
     options.writeOrdinary();
     if (bytes <= ORDINARY_OPTION_BYTES || options.flags & Flag.Rst) return;
     writer.fill(Kind.End, bytes);
     writer.endOrdinaryHeader(codeFor(bytes));
+  }
+
+  private sizeOf(bytes: number, extended: boolean): number {
+    return bytes > ORDINARY_OPTION_BYTES || extended || this.isGranting ? sizeFor(bytes) : alignToWord(bytes);
   }
 }

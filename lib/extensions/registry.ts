@@ -59,9 +59,10 @@ const SCHEMES: Record<OptionSpace, Maker> = {
     if (!lo && !slo) throw invalidValue('longOptions', 'an object that leaves lo or slo on', longOptions);
     return new LongOptions(codepoints, lo, slo);
   },
-  'extended-segments'({ extendedSegments = {} }, { report }) {
+  'extended-segments'({ extendedSegments = {} }, { codepoints, report }) {
     checkKeys('extendedSegments', extendedSegments, ['ask']);
     return new ExtendedSegments(
+      codepoints.precedingOptions,
       checkBoolean('extendedSegments.ask', extendedSegments.ask ?? report === undefined),
     );
   },

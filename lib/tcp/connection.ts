@@ -214,8 +214,11 @@ export class Connection extends Flow {
 
   /** The bytes of application options that one segment can hold. */
   optionRoomAt(mss: number): number {
-    const { fixedBytes, sessions } = this.emitter;
-    const room = this.scheme?.scheme?.optionRoom(mss, fixedBytes) ?? ORDINARY_OPTION_BYTES - fixedBytes;
+    const { fixedBytes, sessions, framing } = this.emitter;
+    const room =
+      framing?.optionRoom?.(mss, fixedBytes) ??
+      this.scheme?.scheme?.optionRoom(mss, fixedBytes) ??
+      ORDINARY_OPTION_BYTES - fixedBytes;
     return sessions.reduce((left, { reservedBytes = 0 }) => left - reservedBytes, room);
   }
 

@@ -10,6 +10,7 @@ import type { PathMss } from './path-mss';
 import type { Receiver } from './receiver';
 import type { Recovery } from './recovery/recovery';
 import { Fate, type Span } from './recovery/scoreboard';
+import type { Framing } from './session';
 
 /** RFC 7323 2.3. */
 const LARGEST_WINDOW = 0xffff << 14;
@@ -20,6 +21,8 @@ const plan = {
   bound: NO_BYTES,
   segmentOptions: NO_BYTES,
   extended: false,
+  /** Set if the options go in a segment of their own, before the data. */
+  preceding: undefined as Framing['preceding'],
   optionBytes: 0,
   segmentSize: 0,
   /** The bytes before the next bound option, or the end of the data. */
@@ -127,6 +130,7 @@ export class Sender {
     const { sndUna, sndNxt } = this;
     const duplicate =
       !segment.predicted &&
+      !segment.precedesData &&
       ack === sndUna &&
       segment.sequenceLength === 0 &&
       segment.window === this.peerWindow;
@@ -265,16 +269,20 @@ export class Sender {
       variableBytes > ordinaryRoom || (ready && plan.bound.length > 0 && framing?.safeLength !== undefined);
     const optionBytes = emitter.optionBytes(variableBytes, plan.extended);
     plan.optionBytes = optionBytes;
-    plan.segmentSize =
-      optionBytes > (framing?.mostWithData ?? Infinity) ? 0 : this.pathMss.payloadBeside(optionBytes);
+    const mostWithData = framing?.mostWithData ?? Infinity;
+    plan.preceding = optionBytes > mostWithData ? framing?.preceding : undefined;
+    const besideData = plan.preceding ? emitter.optionBytes(plan.preceding.inData.length, true) : optionBytes;
+    plan.segmentSize = besideData > mostWithData ? 0 : this.pathMss.payloadBeside(optionBytes);
     plan.stretch = Math.min(outbox.nextBinding(position), outbox.end) - position;
     return (ready || !plan.extended) && plan.segmentSize > 0;
   }
 
-  /** A command repeats one header, so a bound option gets a command of one segment. */
+  /** A command repeats one header, so bound or preceding options get a command of one segment. */
   private burstLength(allowance: number): number {
     const segments =
-      plan.bound.length > 0 ? 1 : Math.min(allowance, Math.floor(MAX_COMMAND_BYTES / plan.segmentSize));
+      plan.bound.length > 0 || plan.preceding
+        ? 1
+        : Math.min(allowance, Math.floor(MAX_COMMAND_BYTES / plan.segmentSize));
     return Math.min(plan.stretch, segments * plan.segmentSize);
   }
 
@@ -316,16 +324,17 @@ export class Sender {
     // PSH also ends a receiver's GRO batch, so a bound option is never merged with its twin.
     const push = end > start && (end - start === plan.stretch || plan.bound.length > 0);
     const flags = Flag.Ack | (push ? Flag.Psh : 0) | (fin ? Flag.Fin : 0);
-    emitter.begin(
-      start,
-      receiver.rcvNxt,
-      flags,
-      receiver.acknowledge(),
-      plan.segmentOptions,
-      plan.bound,
-      plan.extended,
-      end > start,
-    );
+    const window = receiver.acknowledge();
+    let { segmentOptions: first, bound: second } = plan;
+    // A bare FIN has no data to make room for, so it carries any options itself.
+    if (plan.preceding && end > start) {
+      const options = Buffer.concat([first, second]);
+      const tie = plan.preceding.inOptions(options.length);
+      emitter.sendEmpty(start, receiver.rcvNxt, Flag.Ack, window, tie, options);
+      first = plan.preceding.inData;
+      second = NO_BYTES;
+    }
+    emitter.begin(start, receiver.rcvNxt, flags, window, first, second, plan.extended, end > start);
     outbox.writePayload(writer, start, end);
     // A FIN's header may be longer than was planned, and leave no room for a full segment.
     writer.commit(Math.min(plan.segmentSize, end - start));

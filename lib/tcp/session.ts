@@ -120,9 +120,13 @@ export interface Framing {
   readonly finBytes?: number;
   /** The most option bytes that data may follow. */
   readonly mostWithData?: number;
+  /** Set if more can go before the data, in a segment of their own: the option that ties each to the other. */
+  readonly preceding?: { inOptions(length: number): Buffer; readonly inData: Buffer };
   /** Whether `Session.standing` may go past 40 bytes from the start. */
   readonly extendsStanding?: boolean;
 
+  /** In place of the scheme's, if it depends on the peer. */
+  optionRoom?(mss: number, fixedBytes: number): number;
   /** Where the header of a segment without SYN ends. */
   readHeaderLength(segment: Segment): number | Rejection;
   /** The variable bytes that a header can have and not be `extended`. */

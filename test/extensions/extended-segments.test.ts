@@ -50,7 +50,7 @@ describe('2: the five codes', () => {
     );
     expect([peer.got.length, peer.got.options.length, answers.at(-1).ack]).toEqual([0, 3, 2]);
     const syn = await new Peer().dial({ ...ON, synOptions: [option(250), option(250)] });
-    expect([syn.tcp.dataOffset, syn.length]).toEqual([4, 520]);
+    expect([syn.tcp.dataOffset, syn.length]).toEqual([4, 524]);
   });
 
   test.each([0, 1, 2, 3])('a segment shorter than the minimum for %i is dropped', async (code) => {

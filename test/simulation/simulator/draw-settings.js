@@ -118,7 +118,7 @@ function withLess(settings) {
 }
 
 const BARE_KINDS = Object.fromEntries(
-  'edo lo slo aggregated echo echoReply echoCookie modeSwitch inSpaceO inSpaceU tcpctCookie tcpctTimestamps'
+  'edo lo slo aggregated echo echoReply echoCookie modeSwitch inSpaceO inSpaceU tcpctCookie tcpctTimestamps precedingOptions'
     .split(' ')
     .map((name, index) => [name, { kind: 200 + index }]),
 );
