@@ -32,8 +32,6 @@ import { Watchdog } from './watchdog';
 
 /** A bare FIN keeps the process alive through this many timeouts. */
 const FIN_HOLD_TIMEOUTS = 4;
-/** Linux's tcp_invalid_ratelimit. */
-const MIN_CHALLENGE_INTERVAL = 500;
 
 /** The synchronized states of RFC 9293, up to TIME-WAIT. */
 export class Connection extends Flow {
@@ -53,7 +51,6 @@ export class Connection extends Flow {
   rejection: string | undefined = undefined;
   peerIsSynchronized = false;
   private holdsProcess = false;
-  private quietUntil = 0;
   isAckWanted = false;
 
   constructor(
@@ -265,15 +262,9 @@ export class Connection extends Flow {
     if (this.emitter.mayChallenge()) sendChallenge(this);
   }
 
-  /**
-   * Answers an unacceptable segment that may itself be such an answer. Two ends that disagree about the sequence
-   * numbers would trade those for ever, so as in Linux, one that comes soon after the last gets none.
-   */
+  /** For an unacceptable segment that may itself be a challenge. */
   challengeSparingly(): void {
-    const { now } = this.host;
-    if (now < this.quietUntil) return;
-    this.quietUntil = now + Math.max(MIN_CHALLENGE_INTERVAL, 2 * this.sender.recovery.rtt.srtt);
-    this.challenge();
+    if (this.emitter.mayChallenge(this.sender.recovery.rtt.srtt)) sendChallenge(this);
   }
 
   /** For an advisory reset within the window. `isExact` says that it is at RCV.NXT. */

@@ -179,8 +179,11 @@ export class Emitter {
     this.host.engine.writer.commit();
   }
 
-  mayChallenge(): boolean {
+  /** Give `rtt` if the segment to be answered may itself be a challenge. */
+  mayChallenge(rtt?: number): boolean {
     this.challenges ??= new ChallengeBudget();
-    return this.challenges.take(this.host);
+    return rtt === undefined
+      ? this.challenges.take(this.host)
+      : this.challenges.takeSparingly(this.host, rtt);
   }
 }

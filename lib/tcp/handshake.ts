@@ -181,6 +181,9 @@ export class Handshake extends Flow {
     this.host.retransmits++;
     this.relent();
     this.output();
+    // A host that has given up its own SYN drops an extended SYN/ACK as malformed, but it resets an ACK.
+    if (this.isCrossed && this.slot >= 0 && this.syn.wasExtended)
+      this.syn.acknowledge(nextOf(this.peer as PeerSyn));
   }
 
   /** Sends the SYN again at the end of the turn, since its answer may be in the batch that is being read. */
@@ -268,7 +271,9 @@ export class Handshake extends Flow {
   private sendReset(): void {
     const { syn, answer } = this;
     // With ACK, the peer can tell a refusal of its final ACK from the reset of a host that has forgotten it.
-    const ack = this.peer && (this.isCrossed || !this.owner.endpoint) ? nextOf(this.peer) : undefined;
+    const refusesAck =
+      !this.owner.endpoint || (this.isCrossed && answer?.verdict.failure?.code !== 'ERR_OPTION_TOO_LARGE');
+    const ack = this.peer && refusesAck ? nextOf(this.peer) : undefined;
     if (answer) syn.reset(answer.agreement.iss + 1 + answer.start.acknowledged, ack);
     else if (this.peer) syn.reset(syn.opening.iss + 1);
     else {
@@ -381,7 +386,7 @@ export class Handshake extends Flow {
       const isExact = ahead === 0 || segment.seq === nextOf(peer);
       if (isExact && this.relent()) this.sendSyn();
       else if (isExact) this.fail({ code: 'ECONNREFUSED' });
-      else if (inWindow) this.challenge(peer, false);
+      else if (inWindow) this.challenge(peer, segment);
       return isExact ? undefined : 'badReset';
     }
     if (
@@ -413,7 +418,7 @@ export class Handshake extends Flow {
     if (!acceptable || isOld) {
       const isRepeatedSyn = segment.has(Flag.Syn) && ahead === -1;
       if (isRepeatedSyn) this.relent();
-      this.challenge(peer, isRepeatedSyn);
+      this.challenge(peer, segment);
       return segment.has(Flag.Syn) ? 'duplicateSyn' : 'outOfWindow';
     }
     if (!segment.has(Flag.Ack)) return 'noAck';
@@ -426,9 +431,16 @@ export class Handshake extends Flow {
    * A challenge is a bare ACK (RFC 5961 3.2 and 4.2). A peer that repeats its SYN needs the SYN/ACK instead. So does
    * one that has been offered a scheme, since it would take an ACK without the scheme for the work of a middlebox.
    */
-  private challenge(peer: PeerSyn, isRepeatedSyn: boolean): void {
+  private challenge(peer: PeerSyn, segment: Segment): void {
+    const isRepeatedSyn = segment.has(Flag.Syn) && segment.seq === peer.irs;
+    const mayBeChallenge = segment.sequenceLength === 0 && !segment.has(Flag.Rst);
     this.challenges ??= new ChallengeBudget();
-    if (!this.challenges.take(this.host)) return;
+    if (
+      !(mayBeChallenge
+        ? this.challenges.takeSparingly(this.host, this.rto / 4)
+        : this.challenges.take(this.host))
+    )
+      return;
     if (isRepeatedSyn || this.negotiations.some(({ extension }) => extension.scheme)) this.sendSyn();
     else this.syn.acknowledge(nextOf(peer));
   }

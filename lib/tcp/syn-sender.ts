@@ -38,6 +38,8 @@ export class SynSender {
   /** False if another server sent the SYN/ACK, by its own clock. */
   timedByEcho = true;
   overhead = 0;
+  /** Whether the latest SYN had a Data Offset below 5. */
+  wasExtended = false;
   /** The furthest position sent, a FIN included. */
   sent = 0;
   /** Whether a SYN has gone that the peer may accept at once, and whether one had data to act on. */
@@ -96,6 +98,7 @@ export class SynSender {
     const fin = draft.fin && isWhole;
     const flags = Flag.Syn | (draft.isAnswer ? Flag.Ack : 0) | (fin ? Flag.Fin : 0);
     this.overhead = draft.overhead;
+    this.wasExtended = draft.dataOffset !== undefined;
     this.mayStartEarly ||= draft.isRequest;
     this.hasSentRequest ||= draft.isRequest && carried.length > 0;
     writer.begin(this.path, this.wireIss, ack, flags, this.window, this.typeOfService);

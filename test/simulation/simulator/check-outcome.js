@@ -53,6 +53,10 @@ class Circumstances {
     return [...this.ends, { peak: 0, settings: this.serverSettings }].some((end) => needs(end) > this.mtu);
   }
 
+  get hasSegmentOptions() {
+    return this.ends.some(({ segmentOptions }) => segmentOptions.length > 0);
+  }
+
   /** In a simultaneous open there is no listener to come back to, so a scheme with its own SYN cannot fall back. */
   get isMismatched() {
     const lists = [this.near.settings, this.serverSettings].map(schemesOf);
