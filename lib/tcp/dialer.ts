@@ -273,7 +273,8 @@ export class Dialer extends Timer implements HandshakeOwner {
     for (const other of [this.ordinary, this.lead]) if (other !== failed) other?.abandon();
     this.forget();
     const { mayHaveDelivered } = this;
-    const told = mayHaveDelivered && failure.code === 'ECONNREFUSED' ? REFUSED_TOO_LATE : failure;
+    const isReset = failure.code === 'ECONNREFUSED' || (failure.code === 'ECONNRESET' && !failure.detail);
+    const told = mayHaveDelivered && isReset ? REFUSED_TOO_LATE : failure;
     this.endpoint.onDialFailed({ ...told, mayHaveDelivered });
   }
 

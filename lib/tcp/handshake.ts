@@ -30,11 +30,6 @@ import { type Opening, SynSender } from './syn-sender';
 import type { TimeWait } from './time-wait';
 import { hidesTimestamps } from './timestamps';
 
-const RESET_AFTER_ACCEPTING: Failure = {
-  code: 'ECONNRESET',
-  detail: 'the server accepted the connection from its SYN, and may already have acted on a request.',
-};
-
 /** A dialer or a listener. It hears how each of its handshakes ends, unless it calls `abandon`. */
 export interface HandshakeOwner {
   /** Set for an active open. */
@@ -354,8 +349,7 @@ export class Handshake extends Flow {
     if (decision === 'ignore') return 'badReset';
     this.wasRefusedAtOnce ||= hadNoConnection && this.syn.sends === 1;
     if (decision === 'retry') this.resend();
-    else if (!hadNoConnection && this.syn.mayStartEarly) this.fail(RESET_AFTER_ACCEPTING);
-    else this.fail({ code: 'ECONNREFUSED' });
+    else this.fail({ code: !hadNoConnection && this.syn.mayStartEarly ? 'ECONNRESET' : 'ECONNREFUSED' });
     return undefined;
   }
 

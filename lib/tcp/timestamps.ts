@@ -7,10 +7,16 @@ const TS_RECENT_LIFETIME = 24 * 24 * 3600 * 1000;
 
 /**
  * RFC 7323 3.2 would drop every segment without timestamps, but real peers leave them off keep-alives, and Linux
- * accepts that. So do we, unless an experimental option without an ExID may have moved them past Data Offset.
+ * accepts that. So do we, in an ordinary header. A longer one without them has been cut or joined on the way, and
+ * an experimental option without an ExID may have moved them past Data Offset.
  */
 export function hidesTimestamps(segment: Segment): boolean {
-  return !segment.hasTimestamps && segment.options().seek(Kind.Experiment2);
+  if (segment.hasTimestamps) return false;
+  return (
+    segment.isExtended ||
+    segment.headerLength > segment.dataOffset ||
+    segment.options().seek(Kind.Experiment2)
+  );
 }
 
 /** The Timestamps option's state (RFC 7323 3 to 5). Our clock ticks once a millisecond. */

@@ -130,7 +130,7 @@ export class Initiating implements Negotiation {
     // It stays behind in the end, in case it is why nothing answers.
     this.isRequestLeftOut = draft.timeouts > 1;
     if (!this.isRequestLeftOut) draft.data = this.request;
-    draft.isRequest = true;
+    draft.isRequest = draft.data.length > 0;
   }
 
   conclude(segment: Segment): Outcome {
