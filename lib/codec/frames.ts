@@ -65,7 +65,10 @@ export class FrameStream {
    */
   read(segment: DecodedSegment): void {
     const { seq, payload, notes } = segment;
-    if (!this.isFramed && !this.frame) return;
+    if (!this.isFramed && !this.frame) {
+      this.skipRepeatedFrames(segment);
+      return;
+    }
     segment.optionSpace = 'inner-space';
     if (segment.length === 0) return;
     const ahead = (at: number): number => (this.next === undefined ? 0 : (at - this.next) | 0);
@@ -85,6 +88,16 @@ export class FrameStream {
     else if (ahead(seq) > 0) notes.push('its frames wait for earlier data');
     else if (this.frame && !this.frame.mayEnd) notes.push('a frame goes on in a later segment');
     segment.payload = Buffer.concat(data);
+  }
+
+  /** After a ModeSwitch, only a retransmission has frames. */
+  private skipRepeatedFrames(segment: DecodedSegment): void {
+    const seen = this.next === undefined ? 0 : (this.next - segment.seq) | 0;
+    // Sequence numbers wrap, so the place of the switch is forgotten once it is far behind.
+    if (seen < -(2 ** 30)) this.next = undefined;
+    if (seen <= 0 || segment.length === 0) return;
+    segment.notes.push('its data has been seen before');
+    segment.payload = segment.payload.subarray(seen);
   }
 
   private lose(): void {

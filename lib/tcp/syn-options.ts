@@ -104,6 +104,12 @@ export function explainDeclined(declined: Declined): string {
 }
 
 export function synTooLarge(synOptions: Buffer, declined: Declined): Failure {
+  if (synOptions.length === 0)
+    return {
+      code: 'ERR_OPTION_TOO_LARGE',
+      detail:
+        'one SYN has no room for all the extensions. Leave one out, or free 10 bytes with timestamps: false.',
+    };
   return {
     code: 'ERR_OPTION_TOO_LARGE',
     detail: `"synOptions" need ${synOptions.length} bytes, more than this SYN has room for.${explainDeclined(declined)} Make them shorter. A scheme that lengthens SYNs, if it is on at both ends, allows up to one segment.`,

@@ -89,6 +89,8 @@ class Circumstances {
   mayBeReset(end) {
     const hasGone = (peer) => peer.hasAborted || (peer.error && !RESETS.includes(peer.error.code));
     const isSpare = end !== this.near && end !== this.main;
+    // A T/TCP client that repeats a request cannot tell a server with no room for T/TCP from one that has restarted.
+    if (/server restarted/.test(end.error?.message) && this.serverSettings.synOptions.length > 0) return true;
     // The peer's connection may time out, or find its options too long, after its socket has closed.
     const wasForgotten = this.mayTimeOut(end) || this.isCookieUnreturned || this.exceedsMtu;
     return (
@@ -97,6 +99,8 @@ class Circumstances {
   }
 
   mayLackRoom(end) {
+    // What the Aggregated option saves depends on the link and on the other options, so it shows only in the SYN.
+    if (end.settings.aggregate && /no room for all the extensions/.test(end.error.message)) return true;
     if (end.earlyPeak > ALWAYS_FITS || end.hasEchoedEarly || end.settings.synOptions.length > 0) return true;
     const mayShrink = this.exceedsMtu || this.ends.some(({ hasLeft }) => hasLeft);
     return mayShrink && end.peak > ALWAYS_FITS;
@@ -143,7 +147,10 @@ function checkErrors(circumstances) {
     const { code, message } = end.error;
     const wasDelivered = circumstances
       .peersOf(end)
-      .some(({ length, socket }) => length > 0 || socket.info().earlyBytes > 0);
+      .some(
+        ({ length, socket }) =>
+          length > 0 || (socket.info().earlyBytes > 0 && !circumstances.scenario.isSimultaneous),
+      );
     demand(
       !(code === 'ECONNREFUSED' && wasDelivered),
       'ECONNREFUSED after the request was delivered',
