@@ -1,5 +1,12 @@
 // The addon is built as one unit, which takes a third of the time and lets the compiler inline across files.
 #include "binding/engine.cc"
+#include "binding/engine_flows.cc"
+#include "binding/engine_hash.cc"
+#include "binding/engine_link.cc"
+#include "binding/engine_receive.cc"
+#include "binding/engine_tap.cc"
+#include "binding/engine_transmit.cc"
+#include "binding/engine_zombi.cc"
 #include "binding/old_runtime.cc"
 #include "binding/poller.cc"
 #include "fastpath/ingress.cc"

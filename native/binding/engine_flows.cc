@@ -1,0 +1,20 @@
+// These methods let TypeScript maintain the flow table, which maps addresses and ports to a flow record.
+#include "binding/arguments.h"
+#include "binding/engine.h"
+
+namespace widetcp {
+namespace {
+
+void Engine::setFlows(const CallbackInfo& info) { shared_.flows = wordsOf(info[0]); }
+
+void Engine::addFlow(const CallbackInfo& info) { flows_.add(scratchPath(), uint32Of(info[0])); }
+
+void Engine::removeFlow(const CallbackInfo& /*info*/) { flows_.remove(scratchPath()); }
+
+Napi::Value Engine::findFlow(const CallbackInfo& /*info*/) {
+  const Flow* flow = flows_.find(scratchPath());
+  return number(flow != nullptr ? static_cast<int32_t>(flow->slot) : -1);
+}
+
+}  // namespace
+}  // namespace widetcp

@@ -1,0 +1,94 @@
+// These methods open and close a stack's link, put its sockets on the event loop, and ask it for routes and
+// ports.
+#include <cerrno>
+
+#include "binding/arguments.h"
+#include "binding/engine.h"
+#include "fastpath/farewell.h"
+#include "link/packet_link.h"
+#include "link/raw_link.h"
+#include "link/udp_link.h"
+
+namespace widetcp {
+namespace {
+
+template <typename Link>
+Link& Engine::attach(const CallbackInfo& info) {
+  link_ = std::make_unique<Link>(shared_, static_cast<SocketWatcher&>(*this));
+  shared_.receiveArea = elementsOf<uint8_t>(info[0]);
+  onBatch_ = Napi::Persistent(info[1].As<Napi::Function>());
+  context_ = std::make_unique<Napi::AsyncContext>(Env(), "widetcp");
+  // A worker may be terminated with the link open.
+  napi_add_env_cleanup_hook(Env(), onTeardown, this);
+  return static_cast<Link&>(*link_);
+}
+
+Napi::Value Engine::openRaw(const CallbackInfo& info) {
+  auto& link = attach<RawLink>(info);
+  return opened(link.open(), 0);
+}
+
+Napi::Value Engine::openPacket(const CallbackInfo& info) {
+  auto& link = attach<PacketLink>(info);
+  return opened(link.open(info[2].As<Napi::String>()), 0);
+}
+
+Napi::Value Engine::openUdp(const CallbackInfo& info) {
+  auto& link = attach<UdpLink>(info);
+  auto port = static_cast<uint16_t>(uint32Of(info[2]));
+  const int error = link.open(port, info[3].ToBoolean(), info[4].ToBoolean());
+  return opened(error, port);
+}
+
+Napi::Value Engine::opened(int error, int result) {
+  if (error != 0) closeLink();
+  return number(error != 0 ? -error : result);
+}
+
+void Engine::close(const CallbackInfo& /*info*/) { closeLink(); }
+
+void Engine::closeLink() {
+  if (!link_) return;
+  napi_remove_env_cleanup_hook(Env(), onTeardown, this);
+  link_.reset();
+  onBatch_.Reset();
+}
+
+void Engine::onTeardown(void* data) {
+  auto* engine = static_cast<Engine*>(data);
+  resetOpenFlows(engine->shared_, engine->flows_, engine->segmenter_);
+  engine->closeLink();
+}
+
+void Engine::watch(const Socket& socket) {
+  uv_loop_t* loop = nullptr;
+  napi_get_uv_event_loop(Env(), &loop);
+  pollers_.try_emplace(&socket, loop, socket.fd(),
+                       [this, &socket](bool hasError) { onReadable(socket, hasError); });
+}
+
+void Engine::unwatch(const Socket& socket) { pollers_.erase(&socket); }
+
+// Only the link's first socket keeps the process alive, because that one lasts as long as the link.
+void Engine::keepAlive(const CallbackInfo& info) {
+  if (link_) pollers_.at(&link_->sockets().front()).keepAlive(info[0].ToBoolean());
+}
+
+Napi::Value Engine::route(const CallbackInfo& /*info*/) {
+  Path path = scratchPath();
+  int mtu = 0;
+  const int error = link_ ? link_->route(path, mtu) : EBADF;
+  path.write(shared_.scratch.data());
+  return number(error == 0 ? mtu : -error);
+}
+
+Napi::Value Engine::reservePort(const CallbackInfo& info) {
+  return number(link_ ? -link_->reservePort(scratchPath(), uint32Of(info[0])) : -EBADF);
+}
+
+void Engine::releasePort(const CallbackInfo& /*info*/) {
+  if (link_) link_->releasePort(scratchPath());
+}
+
+}  // namespace
+}  // namespace widetcp
