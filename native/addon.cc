@@ -1,3 +1,11 @@
+// This is the C++ half of widetcp. It does the work that is paid for each byte or packet, and leaves the TCP
+// state machine to TypeScript. Each folder uses only those listed after it, and the named file introduces it:
+//
+//   binding/engine.h      the class that JavaScript calls
+//   link/socket_link.h    the kernel's sockets
+//   fastpath/ingress.h    header prediction and segmentation
+//   wire/tcp.h            packet formats and checksums
+//
 // The addon is built as one unit, which takes a third of the time and lets the compiler inline across files.
 #include "binding/engine.cc"
 #include "binding/engine_flows.cc"
@@ -7,7 +15,7 @@
 #include "binding/engine_tap.cc"
 #include "binding/engine_transmit.cc"
 #include "binding/engine_zombi.cc"
-#include "binding/old_runtime.cc"
+#include "binding/libstdcxx_compat.cc"
 #include "binding/poller.cc"
 #include "fastpath/ingress.cc"
 #include "fastpath/segmenter.cc"

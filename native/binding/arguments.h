@@ -15,7 +15,8 @@ std::span<Element> elementsOf(Napi::Value value) {
   return {array.Data(), array.ElementLength()};
 }
 
-// TypeScript reads words as signed, so that they stay small integers; C++ needs them to wrap.
+// TypeScript reads shared words as signed, so that V8 can keep them as small integers. C++ reads them as
+// unsigned, so that sequence arithmetic wraps.
 inline std::span<uint32_t> wordsOf(Napi::Value value) {
   const auto words = elementsOf<int32_t>(value);
   return {reinterpret_cast<uint32_t*>(words.data()), words.size()};

@@ -39,7 +39,7 @@ class Engine final : public Napi::ObjectWrap<Engine>, private SocketWatcher, pri
   Napi::Value opened(int error, int result);
   void close(const CallbackInfo& info);
   void closeLink();
-  static void onTeardown(void* data);
+  static void onExit(void* data);
   void watch(const Socket& socket) override;
   void unwatch(const Socket& socket) override;
   void keepAlive(const CallbackInfo& info);

@@ -4,7 +4,7 @@
 
 #include "binding/arguments.h"
 #include "binding/engine.h"
-#include "fastpath/farewell.h"
+#include "fastpath/reset_on_exit.h"
 #include "link/packet_link.h"
 #include "link/raw_link.h"
 #include "link/udp_link.h"
@@ -12,14 +12,16 @@
 namespace widetcp {
 namespace {
 
+// Every `open` method begins with the same two arguments: the receive area and the callback for batches.
 template <typename Link>
 Link& Engine::attach(const CallbackInfo& info) {
   link_ = std::make_unique<Link>(shared_, static_cast<SocketWatcher&>(*this));
   shared_.receiveArea = elementsOf<uint8_t>(info[0]);
   onBatch_ = Napi::Persistent(info[1].As<Napi::Function>());
   context_ = std::make_unique<Napi::AsyncContext>(Env(), "widetcp");
-  // A worker may be terminated with the link open.
-  napi_add_env_cleanup_hook(Env(), onTeardown, this);
+  // A worker may be terminated with the link open, and must then still reset its connections and close its
+  // sockets.
+  napi_add_env_cleanup_hook(Env(), onExit, this);
   return static_cast<Link&>(*link_);
 }
 
@@ -49,14 +51,14 @@ void Engine::close(const CallbackInfo& /*info*/) { closeLink(); }
 
 void Engine::closeLink() {
   if (!link_) return;
-  napi_remove_env_cleanup_hook(Env(), onTeardown, this);
+  napi_remove_env_cleanup_hook(Env(), onExit, this);
   link_.reset();
   onBatch_.Reset();
 }
 
-void Engine::onTeardown(void* data) {
+void Engine::onExit(void* data) {
   auto* engine = static_cast<Engine*>(data);
-  resetOpenFlows(engine->shared_, engine->flows_, engine->segmenter_);
+  resetOnExit(engine->shared_, engine->flows_, engine->segmenter_);
   engine->closeLink();
 }
 

@@ -3,7 +3,7 @@
 
 #include "binding/arguments.h"
 #include "binding/engine.h"
-#include "binding/warm_heap.h"
+#include "binding/malloc_trim.h"
 
 namespace widetcp {
 namespace {
@@ -11,7 +11,7 @@ namespace {
 void Engine::onReadable(const Socket& socket, bool hasError) {
   const Napi::Env env = Env();
   const Napi::HandleScope scope(env);
-  // The callback may close the stack; this handle keeps the Engine until it returns.
+  // The callback may close the stack, so this handle keeps the Engine from being collected until it returns.
   const Napi::Object self = ObjectWrap::Value();
   const Napi::Array payloads = readBatch(socket, hasError);
   if (shared_.counters[Counter::Events] == 0 && tap_.records().empty()) return;
@@ -50,9 +50,10 @@ Napi::Array Engine::readBatch(const Socket& socket, bool errors) {
 inline Napi::Array Engine::finishBatch() {
   auto payloads = Napi::Array::New(Env());
   uint32_t count = 0;
-  // Plain Node-API, whose failures in a worker that is being terminated are not fatal.
+  // This uses the C API because node-addon-api can abort the process when a call fails, as calls do in a
+  // worker that is being terminated.
   shared_.counters[Counter::Events] = ingress_.finish([&](size_t length) -> uint8_t* {
-    keepHeapWarmFor(length);
+    raiseTrimThresholdFor(length);
     void* data = nullptr;
     napi_value buffer = nullptr;
     const bool made = napi_create_buffer(Env(), length, &data, &buffer) == napi_ok &&

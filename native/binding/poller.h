@@ -1,4 +1,4 @@
-// Watches one descriptor on the JavaScript thread's event loop.
+// A Poller tells its owner when a socket is readable, using the JavaScript thread's event loop.
 #pragma once
 
 #include <uv.h>
@@ -9,7 +9,7 @@ namespace widetcp {
 
 class Poller {
  public:
-  // Starts without keeping the process alive. It may be destroyed from inside `onReadable`.
+  // A new Poller does not keep the process alive. It may be destroyed from inside `onReadable`.
   Poller(uv_loop_t* loop, int fd, std::function<void(bool hasError)> onReadable);
   Poller(const Poller&) = delete;
   ~Poller();
@@ -17,7 +17,8 @@ class Poller {
   void keepAlive(bool keep);
 
  private:
-  // Outlives the Poller, until libuv has closed the handle.
+  // libuv closes a handle asynchronously, so the handle lives in this separate object, which outlives the
+  // Poller.
   struct Watch {
     uv_poll_t poll;
     std::function<void(bool hasError)> onReadable;

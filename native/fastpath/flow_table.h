@@ -1,4 +1,5 @@
-// Finds a flow's slot from its path. The hash is keyed, so a peer cannot choose collisions.
+// The flow table maps a segment's addresses and ports to its flow. The hash is keyed, so a peer cannot choose
+// collisions.
 #pragma once
 
 #include <unordered_map>
@@ -9,8 +10,10 @@
 namespace widetcp {
 
 struct Flow {
+  // The slot is the index of the flow's record in shared memory.
   uint32_t slot;
-  // The batch that last saw this flow, and its latest event there.
+  // These name the last batch that had a segment of this flow, and the flow's latest event in it, so that the
+  // next segment can join that event.
   uint64_t batch = 0;
   uint32_t event = 0;
 };

@@ -6,13 +6,13 @@
 namespace widetcp {
 namespace {
 
-bool checksumHolds(const InboundSegment& segment, ChecksumRule rule) {
+bool hasValidChecksum(const InboundSegment& segment, ChecksumRule rule) {
   if (rule == ChecksumRule::kKernel) return true;
   const size_t length = segment.bytes.size();
   const uint32_t pseudoHeader = pseudoHeaderSum(segment.path, length);
-  if (rule == ChecksumRule::kOffloaded && load16(&segment.bytes[kChecksumAt]) == pseudoHeader) return true;
+  if (rule == ChecksumRule::kPartial && load16(&segment.bytes[kChecksumAt]) == pseudoHeader) return true;
   const uint32_t body = sum(segment.bytes);
-  if (rule == ChecksumRule::kAddressless && fold(body + pseudoHeaderSum({}, length)) == 0xffff) return true;
+  if (rule == ChecksumRule::kZeroAddresses && fold(body + pseudoHeaderSum({}, length)) == 0xffff) return true;
   return fold(body + pseudoHeader) == 0xffff;
 }
 
@@ -24,7 +24,7 @@ void Ingress::begin(const uint8_t* area) {
   segments_ = 0;
   events_ = 0;
   marks_ = 0;
-  pending_.clear();
+  eventStates_.clear();
   payloads_.clear();
 }
 
@@ -42,7 +42,7 @@ void Ingress::addPacket(Bytes bytes) {
 
 std::optional<int> Ingress::addOtherProtocol(const IpPacket& packet) {
   if (packet.protocol != (packet.source.isV4() ? kProtocolIcmp : kProtocolIcmpV6)) return Counter::NotTcp;
-  if (!icmpChecksumHolds(packet)) return Counter::BadChecksum;
+  if (!hasValidIcmpChecksum(packet)) return Counter::BadChecksum;
   const auto error = parseIcmpError(packet.payload, packet.source.isV4());
   if (!error || !addIcmp(*error)) return Counter::NotTcp;
   return std::nullopt;
@@ -50,7 +50,7 @@ std::optional<int> Ingress::addOtherProtocol(const IpPacket& packet) {
 
 void Ingress::addIcmpPacket(const IpPacket& packet, uint32_t scope) {
   auto error = parseIcmpError(packet.payload, packet.source.isV4());
-  if (!error || !icmpChecksumHolds(packet)) return;
+  if (!error || !hasValidIcmpChecksum(packet)) return;
   if (error->path.remote.isLinkLocal()) error->path.scope = scope;
   if (addIcmp(*error)) tap_.addIcmp(packet);
 }
@@ -70,7 +70,7 @@ void Ingress::addSegment(InboundSegment segment, ChecksumRule rule) {
   if (segments_++ >= Capacity::BatchSegments) return count(Counter::Truncated);
   count(Counter::SegmentsIn);
   const Bytes bytes = segment.bytes;
-  const bool verified = bytes.size() >= kTcpHeaderBytes && checksumHolds(segment, rule);
+  const bool verified = bytes.size() >= kTcpHeaderBytes && hasValidChecksum(segment, rule);
   tap_.addInbound(segment, verified);
   if (!verified) return count(bytes.size() < kTcpHeaderBytes ? Counter::Truncated : Counter::BadChecksum);
 
@@ -88,26 +88,26 @@ void Ingress::addSegment(InboundSegment segment, ChecksumRule rule) {
   Flow* flow = flows_.find(path);
   const OptionRules rules = rulesFor(flow);
   OptionScan options = scanOptions(bytes, header.dataOffset, rules);
-  if (extended && rules.framing != FramingFormat::ExtendedSegments) options.unusual = true;
+  if (extended && rules.framing != FramingFormat::ExtendedSegments) options.needsSlowPath = true;
   std::optional<Prediction> prediction = flow != nullptr ? predictionFor(*flow) : std::nullopt;
   const Bytes payload = bytes.subspan(options.headerLength);
   if (prediction && prediction->accept(header, options, static_cast<uint32_t>(payload.size()))) {
     addPredicted(*flow, segment, header, options);
-    pending_[flow->event].prediction = prediction;
+    eventStates_[flow->event].prediction = prediction;
     return count(Counter::SegmentsPredicted);
   }
   if (flow != nullptr && merge(*flow, segment, header, options)) return;
 
   // An earlier event of this batch may change the flow's framing, so TypeScript gets everything after
   // Data Offset and decides where the header ends.
-  const bool more = options.application || options.unusual || options.framed || rules.stampCodepoint != 0 ||
-                    rules.tagCodepoint != 0;
+  const bool more = options.hasApplicationOptions || options.needsSlowPath || options.hasLengthOption ||
+                    rules.stampCodepoint != 0 || rules.tagCodepoint != 0;
   const uint32_t event =
       openEvent(segment, header, options, flow,
                 (more ? EventTrait::MoreOptions : 0) | (extended ? EventTrait::Extended : 0));
   addPayload(event, bytes.subspan(header.dataOffset));
-  if (prediction && prediction->survives(header, options, bytes.size() - header.dataOffset))
-    pending_[event].prediction = prediction;
+  if (prediction && prediction->continuesAfter(header, options, bytes.size() - header.dataOffset))
+    eventStates_[event].prediction = prediction;
 }
 
 OptionRules Ingress::rulesFor(const Flow* flow) {
@@ -122,9 +122,10 @@ OptionRules Ingress::rulesFor(const Flow* flow) {
           shared_.reserved};
 }
 
-// After most surprises the flow's record is out of date, and the rest of the batch has no prediction.
+// The flow's record holds only for its first segment in a batch, because TypeScript updates it afterwards.
+// Later segments use the prediction left by the previous event, and most unpredicted segments leave none.
 std::optional<Prediction> Ingress::predictionFor(const Flow& flow) {
-  return flow.batch != batch_ ? Prediction(record(flow)) : pending_[flow.event].prediction;
+  return flow.batch != batch_ ? Prediction(record(flow)) : eventStates_[flow.event].prediction;
 }
 
 void Ingress::addPredicted(Flow& flow, const InboundSegment& segment, const TcpHeader& header,
@@ -137,22 +138,26 @@ void Ingress::addPredicted(Flow& flow, const InboundSegment& segment, const TcpH
   } else {
     uint32_t* row = eventRow(flow.event);
     row[EventField::Segments]++;
-    // RFC 7323 4.3 echoes the earliest unacknowledged segment; 4.1 times only an ACK that advances.
+    // The run keeps the TSval of its earliest data segment, which is the one to echo (RFC 7323 4.3). It takes
+    // TSecr only from an ACK that advances, since no other may measure the RTT (RFC 7323 4.1).
     if (row[EventField::PayloadLength] == 0) row[EventField::TsVal] = options.tsVal;
     if (row[EventField::Ack] != header.ack) row[EventField::TsEcr] = options.tsEcr;
     row[EventField::Ack] = header.ack;
     row[EventField::Window] = header.window;
   }
-  if (options.application) addMark(flow.event, segment.bytes, header.dataOffset, options.headerLength);
+  if (options.hasApplicationOptions)
+    addMark(flow.event, segment.bytes, header.dataOffset, options.headerLength);
   addPayload(flow.event, payload);
 }
 
-// While there is a gap nothing is predicted, but neighbours with equal headers can still share an event.
+// Nothing is predicted while there is a gap in the received data. Consecutive out-of-order segments with
+// equal headers can still share an event, which TypeScript then checks once.
 bool Ingress::merge(Flow& flow, const InboundSegment& segment, const TcpHeader& header,
                     const OptionScan& options) {
   const Bytes payload = segment.bytes.subspan(options.headerLength);
-  if ((record(flow)[FlowField::Mode] & FlowMode::Merge) == 0 || payload.empty() || options.application ||
-      !Prediction(record(flow)).isOrdinary(header, options)) {
+  if ((record(flow)[FlowField::Mode] & FlowMode::Merge) == 0 || payload.empty() ||
+      options.hasApplicationOptions ||
+      !Prediction(record(flow)).hasExpectedFlagsAndOptions(header, options)) {
     return false;
   }
   uint32_t* row = eventRow(flow.event);
@@ -190,7 +195,7 @@ uint32_t Ingress::openEvent(const InboundSegment& segment, const TcpHeader& head
 
 uint32_t* Ingress::nextRow(const Path& path, Flow* flow) {
   if (flow != nullptr) *flow = {flow->slot, batch_, events_};
-  pending_.emplace_back();
+  eventStates_.emplace_back();
   uint32_t* row = eventRow(events_++);
   std::fill_n(row, EventField::Words, 0);
   path.write(row);
@@ -209,9 +214,9 @@ void Ingress::addMark(uint32_t event, Bytes segment, size_t dataOffset, size_t h
   if (row[EventField::FirstMark] == kNone) {
     row[EventField::FirstMark] = marks_;
   } else {
-    shared_.marks[pending_[event].lastMark * MarkField::Words + MarkField::Next] = marks_;
+    shared_.marks[eventStates_[event].lastMark * MarkField::Words + MarkField::Next] = marks_;
   }
-  pending_[event].lastMark = marks_++;
+  eventStates_[event].lastMark = marks_++;
 }
 
 void Ingress::addPayload(uint32_t event, Bytes bytes) {
@@ -222,7 +227,8 @@ void Ingress::addPayload(uint32_t event, Bytes bytes) {
 }
 
 uint32_t Ingress::finish(const Allocate& allocate) {
-  // The application may keep a chunk, and with it the whole buffer behind it. So only short ones share.
+  // A chunk that the application keeps holds its whole buffer in memory, so only short payloads share a
+  // buffer.
   const auto isShort = [](uint32_t length) { return length < Capacity::SharedPayloadBytes; };
   uint32_t sharedBytes = 0;
   for (uint32_t event = 0; event < events_; event++) {

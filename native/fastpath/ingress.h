@@ -1,4 +1,12 @@
-// Turns one batch of packets into events: checksum, parse, find the flow, predict, merge.
+// fastpath/ does the work for each segment between a link and TypeScript. It makes no system calls, and never
+// changes the state of a connection.
+//
+// Start with Ingress::addSegment, which verifies a received segment's checksum, parses it, finds its flow and
+// tries header prediction (prediction.h). For sending, read segmenter.h.
+//
+// Ingress reports a batch of packets as events, which are rows in shared memory (lib/engine/layout.ts). An
+// event is one segment, one ICMP error, or a "run": consecutive segments of a flow that are coalesced, as in
+// receive offload. A "mark" records where a segment with application options lies within a run.
 #pragma once
 
 #include <functional>
@@ -13,26 +21,29 @@ namespace widetcp {
 
 class Ingress {
  public:
-  // Gives the batch's next payload buffer, or null if there is no memory.
+  // An Allocate function returns the batch's next payload buffer, or null if there is no memory.
   using Allocate = std::function<uint8_t*(size_t)>;
 
   Ingress(Shared& shared, FlowTable& flows, Tap& tap) : shared_(shared), flows_(flows), tap_(tap) {}
 
-  // Every packet of the batch lies in `area`.
+  // Starts a batch. Every packet must lie in `area`, because events locate headers by their offset in it.
   void begin(const uint8_t* area);
   void addPacket(Bytes bytes);
   void addSegment(InboundSegment segment, ChecksumRule rule);
-  // An error about no flow of ours is ignored. Returns whether it was about one.
+  // Adds an event for an ICMP error. Returns false, and adds nothing, if the error is about no flow of ours.
   bool addIcmp(const IcmpError& error);
-  // An ICMP error from a raw socket, which also hears of other programs' errors.
+  // Adds an ICMP error from a raw or packet socket. Such a socket also receives other programs' errors, so
+  // one that is not ours is neither counted nor captured.
   void addIcmpPacket(const IpPacket& packet, uint32_t scope);
-  // Copies the payloads, each event's in one stretch, and returns the number of events.
+  // Ends the batch, and returns the number of events. Each event's payload is copied into contiguous memory,
+  // because the next batch overwrites the receive area.
   uint32_t finish(const Allocate& allocate);
 
  private:
-  // The native half of an event.
-  struct Pending {
-    // What the flow may be expected to send after it.
+  // C++ keeps this state for each event of the batch. TypeScript never sees it.
+  struct EventState {
+    // The flow's next segment is checked against this prediction. It is empty if the event may change what
+    // the flow expects.
     std::optional<Prediction> prediction;
     uint32_t lastMark = 0;
   };
@@ -67,7 +78,7 @@ class Ingress {
   uint32_t segments_ = 0;
   uint32_t events_ = 0;
   uint32_t marks_ = 0;
-  std::vector<Pending> pending_;
+  std::vector<EventState> eventStates_;
   std::vector<uint8_t*> buffers_;
   std::vector<Payload> payloads_;
 };

@@ -1,11 +1,12 @@
-// Header prediction (RFC 7323 5.6). It only ever says "as expected" or "ask TypeScript".
+// Header prediction (RFC 7323 5.6) recognises the segment that a connection expects next, so that TypeScript
+// can skip its checks. It rejects nothing: any other segment takes the slow path in TypeScript.
 #pragma once
 
 #include "wire/options.h"
 
 namespace widetcp {
 
-// A flow's record, moved on by the segments already predicted in this batch.
+// A Prediction is a copy of a flow's record, which advances over each segment that it accepts in a batch.
 class Prediction {
  public:
   explicit Prediction(const uint32_t* record)
@@ -16,24 +17,27 @@ class Prediction {
         sndNxt_(record[FlowField::SndNxt]),
         peerWindow_(record[FlowField::PeerWindow]),
         tsRecent_(record[FlowField::TsRecent]),
-        framed_(record[FlowField::Framing] == FramingFormat::Edo ||
-                record[FlowField::Framing] == FramingFormat::LongOptions) {}
+        expectsLengthOption_(record[FlowField::Framing] == FramingFormat::Edo ||
+                             record[FlowField::Framing] == FramingFormat::LongOptions) {}
 
-  // Whether the segment has the flags and options that the flow's segments ordinarily have.
-  bool isOrdinary(const TcpHeader& header, const OptionScan& options) const {
-    return (header.flags & ~kPsh) == kAck && !options.unusual && options.framed == framed_ &&
+  // Returns true if ACK is the only flag besides PSH, and the options are those that this flow's segments
+  // always carry.
+  bool hasExpectedFlagsAndOptions(const TcpHeader& header, const OptionScan& options) const {
+    return (header.flags & ~kPsh) == kAck && !options.needsSlowPath &&
+           options.hasLengthOption == expectsLengthOption_ &&
            options.timestamps == ((mode_ & FlowMode::Timestamps) != 0);
   }
 
-  // Moves past the segment if it is the one expected.
+  // If the segment is the one expected, advances past it and returns true.
   bool accept(const TcpHeader& header, const OptionScan& options, uint32_t length) {
-    if ((mode_ & FlowMode::Predict) == 0 || !isOrdinary(header, options)) return false;
-    // H1: PAWS comes first.
+    if ((mode_ & FlowMode::Predict) == 0 || !hasExpectedFlagsAndOptions(header, options)) return false;
+    // Step H1 applies PAWS first, so that an old duplicate cannot pass for the next segment.
     if (options.timestamps && static_cast<int32_t>(options.tsVal - tsRecent_) < 0) return false;
-    // H2: next in sequence, and inside both windows.
+    // Step H2 requires the next segment in sequence. It must also fit the receive window, and have SND.UNA <=
+    // SEG.ACK <= SND.NXT.
     if (header.seq != rcvNxt_ || length > rcvWnd_) return false;
     if (header.ack - sndUna_ > sndNxt_ - sndUna_) return false;
-    // Recovery counts duplicate ACKs one by one (RFC 5681 2).
+    // A duplicate ACK (RFC 5681 2) takes the slow path, because loss recovery must count each one.
     if (length == 0 && header.ack == sndUna_ && sndUna_ != sndNxt_ && header.window == peerWindow_)
       return false;
 
@@ -45,10 +49,11 @@ class Prediction {
     return true;
   }
 
-  // Whether the prediction still holds after a segment that it did not accept. A bare ACK that is late or
-  // repeated cannot move the stream, and PAWS need only be told of its timestamp.
-  bool survives(const TcpHeader& header, const OptionScan& options, size_t length) {
-    if (length > 0 || !isOrdinary(header, options) || static_cast<int32_t>(header.ack - sndUna_) > 0)
+  // Returns true if prediction can continue after a segment that it did not accept. An old or duplicate ACK
+  // without data moves neither RCV.NXT nor SND.UNA, so only TS.Recent needs updating.
+  bool continuesAfter(const TcpHeader& header, const OptionScan& options, size_t length) {
+    if (length > 0 || !hasExpectedFlagsAndOptions(header, options) ||
+        static_cast<int32_t>(header.ack - sndUna_) > 0)
       return false;
     if (static_cast<int32_t>(options.tsVal - tsRecent_) > 0) tsRecent_ = options.tsVal;
     return true;
@@ -62,7 +67,7 @@ class Prediction {
   uint32_t sndNxt_ = 0;
   uint32_t peerWindow_ = 0;
   uint32_t tsRecent_ = 0;
-  bool framed_ = false;
+  bool expectsLengthOption_ = false;
 };
 
 }  // namespace widetcp

@@ -8,7 +8,7 @@ namespace widetcp {
 namespace {
 
 constexpr size_t kMaxSegmentBytes = 65535;
-// Leaves room for an IP header.
+// A GSO segment must leave room for an IP header within the 16-bit length of an IP packet.
 constexpr size_t kMaxGsoBytes = kMaxSegmentBytes - kMaxIpHeaderBytes;
 constexpr size_t kHeaderArenaBytes = 2 * kMaxSegmentBytes;
 constexpr size_t kBatchSegments = 256;
@@ -40,7 +40,7 @@ bool Segmenter::run(size_t words) {
                        collectPieces(rest.subspan(CommandField::Words, pieceWords)) &&
                        (segmentSize > 0 || remaining_ == 0);
     if (!valid) break;
-    cut(command, shared_.commandOptions.subspan(optionsAt, optionsLength));
+    buildSegments(command, shared_.commandOptions.subspan(optionsAt, optionsLength));
     rest = rest.subspan(CommandField::Words + pieceWords);
   }
   flush();
@@ -62,12 +62,12 @@ bool Segmenter::collectPieces(std::span<const uint32_t> rows) {
   return pieces_.size() < kMaxParts;
 }
 
-void Segmenter::cut(const uint32_t* command, Bytes options) {
+void Segmenter::buildSegments(const uint32_t* command, Bytes options) {
   const Path path = Path::read(command);
   Egress egress = sink_.egressFor(path);
   egress.typeOfService = static_cast<uint8_t>(command[CommandField::TypeOfService]);
   const bool offloaded = egress.checksum == ChecksumRule::kKernel;
-  const Path summed = egress.checksum == ChecksumRule::kAddressless ? Path{} : path;
+  const Path summed = egress.checksum == ChecksumRule::kZeroAddresses ? Path{} : path;
   const size_t headerLength = kTcpHeaderBytes + options.size();
   const size_t segmentSize = command[CommandField::SegmentSize];
   const size_t lengthFieldAt = command[CommandField::LengthFieldAt];
@@ -75,12 +75,13 @@ void Segmenter::cut(const uint32_t* command, Bytes options) {
   TcpHeader header{command[CommandField::Seq], command[CommandField::Ack],
                    size_t{command[CommandField::DataOffset]} * 4, 0,
                    static_cast<uint16_t>(command[CommandField::Window])};
-  // GSO repeats the header only as far as Data Offset.
+  // The kernel's segmentation (GSO) repeats the header only as far as Data Offset, so it cannot be used for a
+  // header that extends further.
   const bool gso =
       offloaded && header.dataOffset == headerLength && headerLength + segmentSize <= kMaxGsoBytes;
   do {
     if (segments_.size() == kBatchSegments ||
-        headers_.size() + kLinkHeaderRoom + headerLength > kHeaderArenaBytes ||
+        headers_.size() + kLinkHeadroom + headerLength > kHeaderArenaBytes ||
         parts_.size() + 1 + pieces_.size() > kMaxParts) {
       flush();
     }
@@ -88,14 +89,15 @@ void Segmenter::cut(const uint32_t* command, Bytes options) {
     size_t payloadLength = firstLength;
     if (gso && remaining_ > segmentSize) {
       payloadLength = std::min(remaining_, kMaxGsoBytes - headerLength);
-      // A length field is repeated too, so it would be wrong for a short last segment.
+      // GSO would also repeat a length field, such as EDO's Segment_Length, which would be wrong for a short
+      // last segment. The remainder therefore goes separately.
       if (lengthFieldAt != 0 || payloadLength < remaining_) payloadLength -= payloadLength % segmentSize;
     }
     const size_t length = headerLength + payloadLength;
     remaining_ -= payloadLength;
     header.flags = static_cast<uint8_t>(remaining_ == 0 ? flags : flags & ~(kFin | kPsh));
 
-    headers_.resize(headers_.size() + kLinkHeaderRoom + headerLength);
+    headers_.resize(headers_.size() + kLinkHeadroom + headerLength);
     uint8_t* bytes = &headers_[headers_.size() - headerLength];
     header.write(bytes, path);
     std::copy(options.begin(), options.end(), bytes + kTcpHeaderBytes);
@@ -117,7 +119,7 @@ uint32_t Segmenter::takePayload(size_t length, bool summed) {
   for (size_t taken = 0; taken < length;) {
     Bytes& piece = pieces_[nextPiece_];
     const Bytes part = piece.first(std::min(piece.size(), length - taken));
-    // RFC 1071 2(B): a part that starts at an odd offset sums with its bytes swapped.
+    // A part that starts at an odd offset adds its sum with the bytes swapped (RFC 1071 2(B)).
     if (summed) total += taken % 2 == 0 ? sum(part) : __builtin_bswap16(sum(part));
     parts_.push_back({const_cast<uint8_t*>(part.data()), part.size()});
     taken += part.size();

@@ -1,4 +1,5 @@
-// Cuts commands into checksummed segments. Payload stays in its send blocks: segments point at it.
+// The Segmenter turns TypeScript's send commands into TCP segments with checksums, much as segmentation
+// offload would. It does not copy the payload: each segment points into TypeScript's send blocks.
 #pragma once
 
 #include "fastpath/shared.h"
@@ -6,6 +7,7 @@
 
 namespace widetcp {
 
+// A SegmentSink says how segments for a path must be built, and takes the finished ones.
 class SegmentSink {
  public:
   virtual Egress egressFor(const Path& path) = 0;
@@ -19,24 +21,26 @@ class Segmenter {
  public:
   Segmenter(const Shared& shared, SegmentSink& sink);
 
-  // Sends the first `words` words of commands. Returns false at one that points outside its memory.
+  // Sends the commands in the first `words` words of the command array. Stops and returns false at a command
+  // that points outside its memory.
   bool run(size_t words);
 
  private:
   bool collectPieces(std::span<const uint32_t> rows);
-  void cut(const uint32_t* command, Bytes options);
+  void buildSegments(const uint32_t* command, Bytes options);
   uint32_t takePayload(size_t length, bool summed);
   void flush();
 
   const Shared& shared_;
   SegmentSink& sink_;
 
-  // What is left of the current command's payload.
+  // These track the part of the current command's payload that is not yet in a segment.
   std::vector<Bytes> pieces_;
   size_t nextPiece_ = 0;
   size_t remaining_ = 0;
 
-  // The batch. Segments point into these, so they never grow past their first capacity.
+  // These hold the batch that is being built. Segments point into `headers_` and `parts_`, so the batch is
+  // flushed before either would reallocate.
   std::vector<uint8_t> headers_;
   std::vector<iovec> parts_;
   std::vector<OutboundSegment> segments_;

@@ -1,4 +1,5 @@
-// Views of the typed arrays that TypeScript owns. lib/engine/layout.ts describes their rows.
+// C++ and TypeScript exchange data through these typed arrays, which TypeScript owns. lib/engine/layout.ts
+// describes their rows.
 #pragma once
 
 #include <vector>
@@ -21,7 +22,7 @@ struct Shared {
   std::vector<Bytes> blocks;
 };
 
-// Reads as -1 in TypeScript.
+// This value marks a missing index. TypeScript reads it as -1.
 constexpr uint32_t kNone = 0xffffffff;
 
 }  // namespace widetcp

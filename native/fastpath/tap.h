@@ -1,4 +1,5 @@
-// Collects whole IP packets for TypeScript: the capture file's, and the custom link's output.
+// The Tap copies whole IP packets for TypeScript, which writes them to a capture file or sends them on a
+// custom link.
 #pragma once
 
 #include <vector>
@@ -13,10 +14,11 @@ class Tap {
   bool inbound = false;
   bool outbound = false;
 
-  // A packet that is not TCP, or was refused before its TCP header.
+  // Captures a packet that is not TCP, or that was dropped before its TCP header was read.
   void addUnparsed(Bytes packet);
   void addIcmp(const IpPacket& packet);
-  // A `verified` segment gets the checksum that it would have on a wire, whatever the link's rule.
+  // A `verified` segment is captured with a standard checksum, whatever the link's ChecksumRule, so that
+  // capture tools do not report it as corrupt.
   void addInbound(const InboundSegment& segment, bool verified);
   void addOutbound(const OutboundSegment& segment);
 

@@ -17,7 +17,8 @@ constexpr size_t kMaxRanges = 64;
 constexpr uint32_t kDestinationPortAt = 2;
 constexpr uint32_t kWholePacket = 0xffffffff;
 
-// A program in which register X holds the offset of the transport header.
+// This class assembles a BPF program. Its `accept` methods expect the transport header at `base` plus
+// register X.
 class Program {
  public:
   void add(int code, uint32_t value, uint8_t ifTrue = 0, uint8_t ifFalse = 0) {
@@ -70,7 +71,7 @@ class Program {
 
 PortRanges coverPorts(const std::vector<uint16_t>& sortedPorts) {
   if (sortedPorts.empty()) return {};
-  // A cut at i ends a range at sortedPorts[i].
+  // The value i in `cuts` means that a range ends at sortedPorts[i].
   std::vector<size_t> cuts(sortedPorts.size() - 1);
   std::iota(cuts.begin(), cuts.end(), 0);
   if (cuts.size() >= kMaxRanges) {
@@ -116,7 +117,8 @@ bool attachFrameFilter(const Socket& socket, uint32_t interfaceIndex, const Port
       program.when(v4 ? kProtocolIcmp : kProtocolIcmpV6, [&] { program.acceptIcmpErrors(v4, ETH_HLEN); });
     program.drop();
   };
-  // Not the frames of a VLAN on top of the interface, nor another host's.
+  // The socket also sees frames for VLANs on top of the interface, and for other hosts. The filter drops
+  // both.
   program.loadMetadata(SKF_AD_IFINDEX);
   program.add(BPF_JMP | BPF_JEQ | BPF_K, interfaceIndex, 1, 0);
   program.drop();

@@ -1,4 +1,4 @@
-// Classic BPF programs that keep other programs' traffic out of our sockets.
+// These functions attach classic BPF filters, which keep other programs' traffic out of our sockets.
 #pragma once
 
 #include <vector>
@@ -19,10 +19,12 @@ PortRanges coverPorts(const std::vector<uint16_t>& sortedPorts);
 
 bool attachDropFilter(const Socket& socket);
 
-// For a raw IP socket: TCP segments addressed to `ranges`, or the ICMP errors that concern TCP.
+// Makes a raw TCP socket accept only segments addressed to `ranges`, or a raw ICMP socket only the errors
+// that concern TCP.
 bool attachRawFilter(const Socket& socket, const PortRanges& ranges);
 
-// For a packet socket: frames for this host with a segment addressed to `ranges`, and ICMP errors if asked.
+// Makes a packet socket accept only frames for this host that hold a segment addressed to `ranges`, or an
+// ICMP error if `icmp` is set.
 bool attachFrameFilter(const Socket& socket, uint32_t interfaceIndex, const PortRanges& ranges, bool icmp);
 
 }  // namespace widetcp

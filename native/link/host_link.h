@@ -1,4 +1,5 @@
-// A link on the host's own addresses, where the kernel's TCP sees every segment that we do.
+// HostLink is the base of the links that use the host's own IP addresses. The kernel's TCP sees every segment
+// that they do, so each port must be reserved to keep it from answering.
 #pragma once
 
 #include <map>
@@ -16,27 +17,28 @@ class HostLink : public SocketLink {
   void releasePort(const Path& path) override;
 
  protected:
-  // Passes on an ICMP error, or a segment for one of our ports. `reusedPort` says which kind of port the
-  // packet's socket serves.
-  void deliverPacket(const IpPacket& packet, uint32_t scope, ChecksumRule rule, bool reusedPort,
+  // Passes an ICMP error, or a segment for one of our ports, to `ingress`. `reusePort` is true if the packet
+  // came from a socket for a port that is shared with other stacks.
+  void deliverPacket(const IpPacket& packet, uint32_t scope, ChecksumRule rule, bool reusePort,
                      Ingress& ingress);
-  bool isReused(uint16_t port) const;
+  bool isSharedPort(uint16_t port) const;
 
-  // Makes the sockets let through the segments for `ranges`.
+  // Replaces the filters of the link's sockets, so that they accept segments addressed to `ranges`.
   virtual bool filterPorts(const PortRanges& ranges) = 0;
 
  private:
-  // A kernel listener that drops everything. It holds the port and keeps the kernel from sending resets.
-  struct Guard {
+  // A port is reserved by a kernel listener that drops every segment. Other programs then cannot bind the
+  // port, and the kernel sends no resets for it.
+  struct Reservation {
     Address address;
     Socket socket;
-    bool reused;
+    bool reusePort;
   };
 
-  int admit(uint16_t port);
+  int addToFilter(uint16_t port);
 
-  std::multimap<uint16_t, Guard> guards_;
-  PortRanges admitted_;
+  std::multimap<uint16_t, Reservation> reservations_;
+  PortRanges filterRanges_;
 };
 
 }  // namespace widetcp

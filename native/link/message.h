@@ -1,4 +1,4 @@
-// The messages of recvmmsg and sendmmsg, with room for their addresses and control data.
+// A Message wraps one msghdr for recvmmsg or sendmmsg, and owns the memory for its address and control data.
 #pragma once
 
 #include <array>
@@ -12,31 +12,31 @@ class Message {
  public:
   explicit Message(msghdr* header = nullptr) : header_(header) {}
 
-  void expect(std::span<uint8_t> slot) {
+  void prepareToReceive(std::span<uint8_t> slot) {
     slot_ = {slot.data(), slot.size()};
-    carry({&slot_, 1});
+    setBuffers({&slot_, 1});
     header_->msg_name = &peer_;
     header_->msg_namelen = sizeof peer_;
     header_->msg_controllen = sizeof control_;
   }
 
   // Starts a message to send, with no address and no control data.
-  void carry(std::span<iovec> parts) {
+  void setBuffers(std::span<iovec> parts) {
     *header_ = {};
     header_->msg_iov = parts.data();
     header_->msg_iovlen = parts.size();
     header_->msg_control = control_;
   }
 
-  void addressTo(const SocketAddress& peer) {
+  void setDestination(const SocketAddress& peer) {
     peer_ = peer;
     header_->msg_name = &peer_;
     header_->msg_namelen = peer_.length();
   }
 
   // The source address is part of the flow, so the kernel must not choose another.
-  void addressAlong(int family, const Path& path, int typeOfService) {
-    addressTo(SocketAddress::of(family, path.remote, static_cast<uint16_t>(path.udpPort), path.scope));
+  void setPath(int family, const Path& path, int typeOfService) {
+    setDestination(SocketAddress::of(family, path.remote, static_cast<uint16_t>(path.udpPort), path.scope));
     if (family == AF_INET) {
       addControl(IPPROTO_IP, IP_PKTINFO, in_pktinfo{0, {htonl(path.local.words[3])}, {}});
     } else {
@@ -49,7 +49,8 @@ class Message {
                        : addControl(IPPROTO_IPV6, IPV6_TCLASS, typeOfService);
   }
 
-  // Of a received message, without ports. `local` is known only where the socket reports it.
+  // Returns the path of a received message, without its TCP ports. `local` is set only if the socket reports
+  // it (IP_PKTINFO).
   Path path() const {
     Address local;
     if (const auto v6 = control<in6_pktinfo>(IPPROTO_IPV6, IPV6_PKTINFO)) {

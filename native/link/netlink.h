@@ -1,4 +1,4 @@
-// One rtnetlink request, and its one reply.
+// A NetlinkQuery makes one rtnetlink request, and holds the reply.
 #pragma once
 
 #include <linux/rtnetlink.h>
@@ -9,7 +9,7 @@
 
 namespace widetcp {
 
-// `Body` is the fixed part of both, such as rtmsg.
+// `Body` is the fixed part of the request and of the reply, such as rtmsg.
 template <typename Body>
 class NetlinkQuery {
  public:
@@ -27,8 +27,9 @@ class NetlinkQuery {
     address.isV4() ? add(type, bytes + 12, 4) : add(type, bytes, 16);
   }
 
-  // The kernel answers before `send` returns. False unless the answer has `replyType`.
-  bool ask(const Socket& socket, uint16_t replyType) {
+  // Sends the request, and returns true if the reply has `replyType`. The kernel replies before `send`
+  // returns, so there is no need to wait.
+  bool exchange(const Socket& socket, uint16_t replyType) {
     nlmsghdr header{static_cast<uint32_t>(length_), type_, NLM_F_REQUEST, 0, 0};
     std::memcpy(bytes_.data(), &header, sizeof header);
     if (send(socket.fd(), bytes_.data(), length_, 0) < 0) return false;
@@ -45,7 +46,7 @@ class NetlinkQuery {
     return body;
   }
 
-  // Empty if the reply lacks it.
+  // Returns the value of an attribute of the reply, or no bytes if it is absent.
   Bytes attribute(uint16_t type) const {
     rtattr header{};
     for (size_t at = kAttributesAt; at + sizeof header <= length_; at += RTA_ALIGN(header.rta_len)) {

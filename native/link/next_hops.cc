@@ -14,7 +14,8 @@ namespace {
 
 using namespace std::chrono_literals;
 
-// Shorter than a retransmission timeout, so that a change of route or neighbour costs at most one.
+// An entry expires sooner than a retransmission timeout, so that a change of route or neighbour costs at most
+// one timeout.
 constexpr auto kLifetime = 150ms;
 constexpr auto kUnresolvedLifetime = 1ms;
 constexpr size_t kMaxEntries = 16384;
@@ -48,14 +49,14 @@ std::optional<Address> NextHops::gatewayOf(const Path& path) {
   route.add(RTA_DST, path.remote);
   route.add(RTA_SRC, path.local);
   if (path.scope != 0) route.add(RTA_OIF, &path.scope, sizeof path.scope);
-  if (!route.ask(netlink_, RTM_NEWROUTE)) return std::nullopt;
+  if (!route.exchange(netlink_, RTM_NEWROUTE)) return std::nullopt;
 
   const Bytes out = route.attribute(RTA_OIF);
   if (out.size() != sizeof interfaceIndex_ || std::memcmp(out.data(), &interfaceIndex_, out.size()) != 0) {
     return std::nullopt;
   }
   Bytes gateway = route.attribute(RTA_GATEWAY);
-  // An IPv4 route may have an IPv6 gateway, behind its family.
+  // An IPv4 route may have an IPv6 gateway, which RTA_VIA gives after an address family.
   if (const Bytes via = route.attribute(RTA_VIA); via.size() > sizeof(rtvia))
     gateway = via.subspan(sizeof(rtvia));
   if (gateway.size() == 4) return Address::v4(load32(gateway.data()));
@@ -63,7 +64,8 @@ std::optional<Address> NextHops::gatewayOf(const Path& path) {
 }
 
 std::optional<NextHops::LinkAddresses> NextHops::find(const Path& path) {
-  // The kernel would take a frame put on the loopback for a forgery.
+  // The kernel would drop a frame written to the loopback interface as spoofed, so loopback traffic goes
+  // through its IP layer.
   if (loopback_) return std::nullopt;
   if (entries_.size() >= kMaxEntries) entries_.clear();
   Entry& entry = entries_[{path.local.words, path.remote.words}];
@@ -84,7 +86,7 @@ bool NextHops::refresh(const Path& path, Entry& entry) {
   request.ndm_ifindex = static_cast<int>(interfaceIndex_);
   NetlinkQuery neighbour(RTM_GETNEIGH, request);
   neighbour.add(NDA_DST, *gateway);
-  if (!neighbour.ask(netlink_, RTM_NEWNEIGH)) return true;
+  if (!neighbour.exchange(netlink_, RTM_NEWNEIGH)) return true;
   // The kernel leaves the address out unless it is usable.
   const Bytes theirs = neighbour.attribute(NDA_LLADDR);
   if (theirs.size() != ETH_ALEN) return true;

@@ -1,4 +1,5 @@
-// Ethernet addresses from the kernel's route and neighbour tables, read over netlink.
+// PacketLink writes its own Ethernet headers, so it needs each next hop's address. NextHops reads those from
+// the kernel's route and neighbour tables over netlink, and caches them.
 #pragma once
 
 #include <chrono>
@@ -12,7 +13,7 @@ namespace widetcp {
 
 class NextHops {
  public:
-  // The destination and then the source, as they begin a frame.
+  // These are the destination and source MAC addresses, in the order of an Ethernet header.
   using LinkAddresses = std::array<uint8_t, 12>;
 
   // Returns an errno, or zero. The interface must have Ethernet headers.
@@ -21,11 +22,11 @@ class NextHops {
   uint32_t interfaceIndex() const { return interfaceIndex_; }
   bool isLoopback() const { return loopback_; }
 
-  // The next hop's IP address, if the path leaves by our interface.
+  // Returns the next hop's IP address, or nothing unless the path leaves by our interface.
   std::optional<Address> gatewayOf(const Path& path);
 
-  // Nothing means that this packet should go through the kernel's IP layer, which will then resolve the
-  // neighbour or check that it is still there.
+  // Returns the MAC addresses for `path`. If it returns nothing, the packet should go through the kernel's IP
+  // layer, which will then resolve the neighbour or check that it is still reachable.
   std::optional<LinkAddresses> find(const Path& path);
 
  private:
@@ -34,7 +35,8 @@ class NextHops {
     std::chrono::steady_clock::time_point expiresAt;
   };
 
-  // Returns whether the kernel should check the neighbour.
+  // Reads the entry again from the kernel's tables. Returns true if the neighbour is unknown or stale, so
+  // that the kernel should check it.
   bool refresh(const Path& path, Entry& entry);
   std::optional<sockaddr> hardwareAddress() const;
 
@@ -42,7 +44,7 @@ class NextHops {
   std::string interface_;
   uint32_t interfaceIndex_ = 0;
   bool loopback_ = false;
-  // By local and remote address.
+  // The cache is keyed by local and remote address, since a route may depend on both.
   std::map<std::pair<std::array<uint32_t, 4>, std::array<uint32_t, 4>>, Entry> entries_;
 };
 

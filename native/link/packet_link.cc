@@ -8,8 +8,9 @@
 namespace widetcp {
 namespace {
 
-// struct virtio_net_hdr, whose own header does not compile as C++. Fields are in host order.
-struct OffloadHeader {
+// This is a copy of struct virtio_net_hdr, because <linux/virtio_net.h> does not compile as C++. It precedes
+// each frame and describes its offloads, in host byte order.
+struct VirtioNetHeader {
   enum Flag : uint8_t { kNeedsChecksum = 1, kDataValid = 2 };
   enum GsoType : uint8_t { kNoGso = 0, kTcpV4 = 1, kTcpV6 = 4 };
 
@@ -21,11 +22,12 @@ struct OffloadHeader {
   uint16_t checksumOffset;
 };
 
-// Sockets for one protocol hear nothing that we send, and come after the interface's ingress rules.
+// Each socket is bound to one EtherType. Unlike an ETH_P_ALL socket, it then receives nothing that we send,
+// and gets frames only after the interface's ingress rules.
 constexpr std::array<uint16_t, 2> kEtherTypes{ETH_P_IP, ETH_P_IPV6};
 
-constexpr size_t kFrameHeaderBytes = sizeof(OffloadHeader) + ETH_HLEN;
-static_assert(kFrameHeaderBytes + kMaxIpHeaderBytes <= kLinkHeaderRoom);
+constexpr size_t kFrameHeaderBytes = sizeof(VirtioNetHeader) + ETH_HLEN;
+static_assert(kFrameHeaderBytes + kMaxIpHeaderBytes <= kLinkHeadroom);
 
 uint8_t* prepend(iovec& part, size_t length) {
   part = {static_cast<uint8_t*>(part.iov_base) - length, part.iov_len + length};
@@ -41,12 +43,13 @@ int PacketLink::open(const std::string& interface) {
     if (!socket.isOpen()) return errno;
     frameSockets_[i] = &addSocket(std::move(socket));
     ipSockets_[i] = Socket(i == 0 ? AF_INET : AF_INET6, SOCK_RAW, IPPROTO_RAW);
-    ipSockets_[i].enlargeQueues();
+    ipSockets_[i].enlargeBuffers();
   }
   return 0;
 }
 
-// The socket hears nothing until it is bound, which is after it has its filter.
+// A socket with protocol zero receives nothing until it is bound. Attaching the filter first keeps other
+// programs' frames out of its queue.
 Socket PacketLink::openFrameSocket(uint16_t etherType, bool icmp) const {
   Socket socket(AF_PACKET, SOCK_RAW, 0);
   sockaddr_ll address{};
@@ -57,7 +60,7 @@ Socket PacketLink::openFrameSocket(uint16_t etherType, bool icmp) const {
                      filter(socket, {}, icmp) &&
                      bind(socket.fd(), reinterpret_cast<sockaddr*>(&address), sizeof address) == 0;
   if (!ready) return {};
-  socket.enlargeQueues();
+  socket.enlargeBuffers();
   return socket;
 }
 
@@ -78,17 +81,19 @@ int PacketLink::reservePort(const Path& path, uint32_t flags) {
   return error;
 }
 
-// A group's number comes from the port, so stacks find each other without talking.
+// A fanout group's ID is derived from the port, so stacks that share a port join the same group without
+// coordinating.
 int PacketLink::joinFanout(uint16_t port) {
   std::array<Socket, 2> joined;
   for (size_t i = 0; i < joined.size(); i++) {
     joined[i] = openFrameSocket(kEtherTypes[i], false);
     if (!joined[i].isOpen()) return errno;
     const int group = i == 0 ? port : port ^ 0x8000;
-    // The kernel says EINVAL if the group has another interface or protocol.
+    // The kernel returns EINVAL if the group already exists for another interface or protocol.
     if (!joined[i].set(SOL_PACKET, PACKET_FANOUT, group | PACKET_FANOUT_HASH << 16))
       return errno == EINVAL ? EADDRINUSE : errno;
-    // Only now: before joining, it would have had a copy of every other member's flows.
+    // The filter accepts the port only after the socket has joined. Before that, the socket would receive a
+    // copy of every other member's flows.
     if (!filter(joined[i], {{port, port}}, false)) return errno;
   }
   fanouts_[port] = {&addSocket(std::move(joined[0])), &addSocket(std::move(joined[1]))};
@@ -98,12 +103,12 @@ int PacketLink::joinFanout(uint16_t port) {
 void PacketLink::releasePort(const Path& path) {
   HostLink::releasePort(path);
   const auto fanout = fanouts_.find(path.localPort());
-  if (fanout == fanouts_.end() || isReused(path.localPort())) return;
+  if (fanout == fanouts_.end() || isSharedPort(path.localPort())) return;
   for (const Socket* socket : fanout->second) removeSocket(*socket);
   fanouts_.erase(fanout);
 }
 
-// Answers that came in by another interface would never be seen.
+// A route by another interface counts as unreachable, because this link would never see the replies.
 int PacketLink::route(Path& path, int& mtu) {
   if (const int error = findRoute(path, mtu)) return error;
   return nextHops_.gatewayOf(path) ? 0 : ENETUNREACH;
@@ -123,13 +128,14 @@ void PacketLink::deliver(const Socket& socket, const Message& /*message*/, Bytes
     shared_.counters[*fault]++;
     return;
   }
-  const bool verified = (datagram[0] & (OffloadHeader::kNeedsChecksum | OffloadHeader::kDataValid)) != 0;
-  const bool reusedPort = &socket != frameSockets_[0] && &socket != frameSockets_[1];
+  const bool verified = (datagram[0] & (VirtioNetHeader::kNeedsChecksum | VirtioNetHeader::kDataValid)) != 0;
+  const bool reusePort = &socket != frameSockets_[0] && &socket != frameSockets_[1];
   deliverPacket(packet, nextHops_.interfaceIndex(),
-                verified ? ChecksumRule::kKernel : ChecksumRule::kStandard, reusedPort, ingress);
+                verified ? ChecksumRule::kKernel : ChecksumRule::kStandard, reusePort, ingress);
 }
 
-SocketLink::Framed PacketLink::frame(Message& message, std::span<const OutboundSegment> segments) {
+SocketLink::BuiltMessage PacketLink::buildMessage(Message& message,
+                                                  std::span<const OutboundSegment> segments) {
   const OutboundSegment& segment = segments[0];
   const Path& path = segment.path;
   const bool v4 = path.remote.isV4();
@@ -137,22 +143,22 @@ SocketLink::Framed PacketLink::frame(Message& message, std::span<const OutboundS
   const size_t ipLength = ipHeaderLength(path.remote);
   buildIpHeader(prepend(head, ipLength), path.local, path.remote, kProtocolTcp, segment.length,
                 segment.egress.typeOfService);
-  message.carry(segment.parts);
+  message.setBuffers(segment.parts);
   if (segment.egress.checksum != ChecksumRule::kKernel) {
-    message.addressTo(SocketAddress::of(familyOf(path.remote), path.remote, 0, path.scope));
+    message.setDestination(SocketAddress::of(familyOf(path.remote), path.remote, 0, path.scope));
     return {&ipSockets_[v4 ? 0 : 1], 1};
   }
 
   uint8_t* ethernet = prepend(head, ETH_HLEN);
   std::memcpy(ethernet, segment.egress.linkAddresses.data(), segment.egress.linkAddresses.size());
   store16(ethernet + segment.egress.linkAddresses.size(), v4 ? ETH_P_IP : ETH_P_IPV6);
-  const uint8_t gsoType = v4 ? OffloadHeader::kTcpV4 : OffloadHeader::kTcpV6;
-  const OffloadHeader offload{OffloadHeader::kNeedsChecksum,
-                              segment.gsoSize > 0 ? gsoType : uint8_t{OffloadHeader::kNoGso},
-                              static_cast<uint16_t>(head.iov_len),
-                              static_cast<uint16_t>(segment.gsoSize),
-                              static_cast<uint16_t>(ETH_HLEN + ipLength),
-                              kChecksumAt};
+  const uint8_t gsoType = v4 ? VirtioNetHeader::kTcpV4 : VirtioNetHeader::kTcpV6;
+  const VirtioNetHeader offload{VirtioNetHeader::kNeedsChecksum,
+                                segment.gsoSize > 0 ? gsoType : uint8_t{VirtioNetHeader::kNoGso},
+                                static_cast<uint16_t>(head.iov_len),
+                                static_cast<uint16_t>(segment.gsoSize),
+                                static_cast<uint16_t>(ETH_HLEN + ipLength),
+                                kChecksumAt};
   std::memcpy(prepend(head, sizeof offload), &offload, sizeof offload);
   return {frameSockets_[v4 ? 0 : 1], 1};
 }

@@ -18,7 +18,7 @@ int RawLink::open() {
       if (!ready) return errno;
       const Socket& added = addSocket(std::move(socket));
       if (protocol != kProtocolTcp) continue;
-      added.enlargeQueues();
+      added.enlargeBuffers();
       tcpSockets_.push_back(&added);
     }
   }
@@ -38,15 +38,15 @@ void RawLink::deliver(const Socket& socket, const Message& message, Bytes datagr
   if (malformed) {
     shared_.counters[Counter::BadIpHeader]++;
   } else {
-    deliverPacket(packet, path.scope, ChecksumRule::kOffloaded, false, ingress);
+    deliverPacket(packet, path.scope, ChecksumRule::kPartial, false, ingress);
   }
 }
 
-SocketLink::Framed RawLink::frame(Message& message, std::span<const OutboundSegment> segments) {
+SocketLink::BuiltMessage RawLink::buildMessage(Message& message, std::span<const OutboundSegment> segments) {
   const Path& path = segments[0].path;
   const Socket* socket = path.remote.isV4() ? tcpSockets_.front() : tcpSockets_.back();
-  message.carry(segments[0].parts);
-  message.addressAlong(socket->family(), path, segments[0].egress.typeOfService);
+  message.setBuffers(segments[0].parts);
+  message.setPath(socket->family(), path, segments[0].egress.typeOfService);
   return {socket, 1};
 }
 

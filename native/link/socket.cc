@@ -5,8 +5,8 @@
 namespace widetcp {
 namespace {
 
-constexpr int kQueueBytes = 8 << 20;
-constexpr int kSafeMtu = 1280;
+constexpr int kBufferBytes = 8 << 20;
+constexpr int kFallbackMtu = 1280;
 constexpr uint16_t kDiscardPort = 9;
 
 int bindAddress(const Socket& socket, const Address& address, uint32_t scope) {
@@ -16,10 +16,10 @@ int bindAddress(const Socket& socket, const Address& address, uint32_t scope) {
 
 }  // namespace
 
-void Socket::enlargeQueues() const {
-  // The FORCE forms pass net.core.[rw]mem_max, and need CAP_NET_ADMIN.
-  if (!set(SOL_SOCKET, SO_RCVBUFFORCE, kQueueBytes)) set(SOL_SOCKET, SO_RCVBUF, kQueueBytes);
-  if (!set(SOL_SOCKET, SO_SNDBUFFORCE, kQueueBytes)) set(SOL_SOCKET, SO_SNDBUF, kQueueBytes);
+void Socket::enlargeBuffers() const {
+  // The FORCE options may exceed net.core.rmem_max and wmem_max, but need CAP_NET_ADMIN.
+  if (!set(SOL_SOCKET, SO_RCVBUFFORCE, kBufferBytes)) set(SOL_SOCKET, SO_RCVBUF, kBufferBytes);
+  if (!set(SOL_SOCKET, SO_SNDBUFFORCE, kBufferBytes)) set(SOL_SOCKET, SO_SNDBUF, kBufferBytes);
 }
 
 SocketAddress SocketAddress::of(int family, const Address& address, uint16_t port, uint32_t scope) {
@@ -49,13 +49,14 @@ int findRoute(Path& path, int& mtu) {
       getsockname(probe.fd(), &address.any, &addressLength) != 0) {
     return errno;
   }
-  // An emulator may lack the option.
+  // An emulator may lack the MTU option, so fall back to the IPv6 minimum.
   if (getsockopt(probe.fd(), v4 ? IPPROTO_IP : IPPROTO_IPV6, v4 ? IP_MTU : IPV6_MTU, &mtu, &mtuLength) != 0)
-    mtu = kSafeMtu;
+    mtu = kFallbackMtu;
   path.local = address.address();
   if (!v4) return 0;
 
-  // A subnet's broadcast address can be bound, but only a socket that asked for it may send there.
+  // A subnet's broadcast address can be bound, but cannot be an end of a connection. Connecting to it without
+  // SO_BROADCAST fails with EACCES, which identifies it.
   const Socket self(AF_INET, SOCK_DGRAM, 0);
   const auto local = SocketAddress::of(AF_INET, path.local, kDiscardPort, 0);
   return connect(self.fd(), &local.any, local.length()) != 0 && errno == EACCES ? EADDRNOTAVAIL : 0;

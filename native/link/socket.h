@@ -1,4 +1,5 @@
-// Small helpers over the kernel's socket calls. Functions that can fail return an errno, or zero.
+// This file wraps the kernel's socket descriptors, socket addresses and route look-up. A function that
+// returns an int for failure returns an errno, or zero.
 #pragma once
 
 #include <netinet/in.h>
@@ -38,8 +39,8 @@ class Socket {
     return setsockopt(fd_, level, name, &value, sizeof value) == 0;
   }
 
-  // Every connection of a stack shares the socket, so ask for as much queue as the host allows.
-  void enlargeQueues() const;
+  // Every connection of a stack shares the socket, so this asks for buffers as large as the host allows.
+  void enlargeBuffers() const;
 
  private:
   int fd_ = -1;
@@ -66,7 +67,7 @@ inline int familyOf(const Address& address) { return address.isV4() ? AF_INET : 
 // unspecified. Sends nothing.
 int findRoute(Path& path, int& mtu);
 
-// Whether the host has this address.
+// Returns zero if the host has this address, or else the errno from binding to it.
 int checkLocalAddress(const Address& address, uint32_t scope);
 
 }  // namespace widetcp

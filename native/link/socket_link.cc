@@ -8,7 +8,8 @@
 namespace widetcp {
 namespace {
 
-// About what a batch should hold: it then stays in the processor's cache, and holds the event loop briefly.
+// A batch aims at this size, so that it stays in the processor's cache and blocks the event loop only
+// briefly.
 constexpr size_t kBatchBytes = 256 << 10;
 
 }  // namespace
@@ -31,7 +32,7 @@ void SocketLink::receive(const Socket& socket, Ingress& ingress) {
   const auto slot = [&](size_t i) {
     return shared_.receiveArea.subspan(i * Capacity::SlotBytes, Capacity::SlotBytes);
   };
-  for (size_t i = 0; i < usedSlots_; i++) inbound_.messages[i].expect(slot(i));
+  for (size_t i = 0; i < usedSlots_; i++) inbound_.messages[i].prepareToReceive(slot(i));
   const int count =
       recvmmsg(socket.fd(), inbound_.headers.data(), static_cast<unsigned>(offeredSlots_), 0, nullptr);
   usedSlots_ = count > 0 ? static_cast<size_t>(count) : 0;
@@ -54,7 +55,7 @@ void SocketLink::receiveErrors(const Socket& socket, Ingress& ingress) {
     uint8_t quoted[kQuotedTcpBytes];
     msghdr header{};
     Message message(&header);
-    message.expect(quoted);
+    message.prepareToReceive(quoted);
     const ssize_t length = recvmsg(socket.fd(), &header, MSG_ERRQUEUE);
     if (length < 0) break;
     auto error = message.control<sock_extended_err>(IPPROTO_IPV6, IPV6_RECVERR);
@@ -78,17 +79,18 @@ void SocketLink::send(std::span<const OutboundSegment> segments) {
     size_t first = 0;
     size_t end = 0;
     for (; !segments.empty() && end < outbound_.messages.size(); end++) {
-      const Framed framed = frame(outbound_.messages[end], segments);
-      segments = segments.subspan(framed.segments);
-      if (socket != nullptr && socket != framed.socket) sendFramed(*socket, std::exchange(first, end), end);
-      socket = framed.socket;
+      const BuiltMessage built = buildMessage(outbound_.messages[end], segments);
+      segments = segments.subspan(built.segments);
+      if (socket != nullptr && socket != built.socket) sendMessages(*socket, std::exchange(first, end), end);
+      socket = built.socket;
     }
-    if (socket != nullptr) sendFramed(*socket, first, end);
+    if (socket != nullptr) sendMessages(*socket, first, end);
   }
 }
 
-void SocketLink::sendFramed(const Socket& socket, size_t first, size_t end) {
-  // A call can fail with an error that ICMP reported about an earlier datagram, so each gets a second try.
+void SocketLink::sendMessages(const Socket& socket, size_t first, size_t end) {
+  // A call can fail with an error that ICMP reported about an earlier datagram, so each message gets a second
+  // try.
   size_t retried = end;
   for (size_t next = first; next < end;) {
     const int sent = sendmmsg(socket.fd(), &outbound_.headers[next], static_cast<unsigned>(end - next), 0);
@@ -98,7 +100,7 @@ void SocketLink::sendFramed(const Socket& socket, size_t first, size_t end) {
       retried = next;
     } else {
       shared_.counters[errno == EAGAIN || errno == ENOBUFS ? Counter::SendQueueFull : Counter::SendFailed]++;
-      onRefused(outbound_.messages[next++], errno);
+      onSendError(outbound_.messages[next++], errno);
     }
   }
 }

@@ -1,4 +1,9 @@
-// What the links over kernel sockets have in common: one recvmmsg or sendmmsg per batch.
+// link/ moves segments between the fast path and the kernel's sockets. There are three links: UdpLink carries
+// TCP in UDP, RawLink uses raw IP sockets, and PacketLink uses packet sockets. The last two derive from
+// HostLink, which keeps the kernel's own TCP off their ports.
+//
+// Start with SocketLink below, the base of all three, which makes one recvmmsg or sendmmsg call for each
+// batch. Then read udp_link.cc, the simplest link.
 #pragma once
 
 #include <array>
@@ -9,7 +14,7 @@
 
 namespace widetcp {
 
-// The event loop, as a link sees it.
+// A link uses this interface to have the event loop poll its sockets, so that it need not know libuv.
 class SocketWatcher {
  public:
   virtual void watch(const Socket& socket) = 0;
@@ -26,7 +31,7 @@ class SocketLink {
   SocketLink(const SocketLink&) = delete;
   virtual ~SocketLink();
 
-  // The sockets that receive.
+  // Returns the sockets that the link receives on.
   const std::list<Socket>& sockets() const { return sockets_; }
 
   // Reads one batch from one of `sockets()` into the receive area.
@@ -36,6 +41,7 @@ class SocketLink {
   // A segment that the kernel refuses is counted and lost, as it might be on a wire.
   void send(std::span<const OutboundSegment> segments);
 
+  // Tells the Segmenter how to build segments for `path`.
   virtual Egress egressFor(const Path& path) = 0;
   virtual int route(Path& path, int& mtu) { return findRoute(path, mtu); }
   // Keeps the kernel's own TCP off `path.local` and its port. `flags` are ReserveFlag bits.
@@ -43,7 +49,7 @@ class SocketLink {
   virtual void releasePort(const Path& path) = 0;
 
  protected:
-  struct Framed {
+  struct BuiltMessage {
     const Socket* socket;
     size_t segments;
   };
@@ -51,19 +57,22 @@ class SocketLink {
   const Socket& addSocket(Socket socket);
   void removeSocket(const Socket& socket);
 
+  // Passes the segments or the ICMP error in one received datagram to `ingress`.
   virtual void deliver(const Socket& socket, const Message& message, Bytes datagram, Ingress& ingress) = 0;
-  // Makes one message of the first segment, or of the first few.
-  virtual Framed frame(Message& message, std::span<const OutboundSegment> segments) = 0;
-  virtual void onRefused(const Message& /*message*/, int /*error*/) {}
+  // Fills `message` with the first segment, or the first few. Returns the socket to send it on, and how many
+  // segments it took.
+  virtual BuiltMessage buildMessage(Message& message, std::span<const OutboundSegment> segments) = 0;
+  virtual void onSendError(const Message& /*message*/, int /*error*/) {}
 
   Shared& shared_;
 
  private:
-  void sendFramed(const Socket& socket, size_t first, size_t end);
+  void sendMessages(const Socket& socket, size_t first, size_t end);
 
   SocketWatcher& watcher_;
   std::list<Socket> sockets_;
-  // Slots that the last recvmmsg changed, and how many the next may fill.
+  // The last recvmmsg overwrote `usedSlots_` message headers, so only those need preparing again. The next
+  // may fill `offeredSlots_`, which shrinks as packets grow.
   size_t usedSlots_ = Capacity::BatchPackets;
   size_t offeredSlots_ = Capacity::BatchPackets;
   MessageBatch inbound_;

@@ -8,7 +8,7 @@
 namespace widetcp {
 namespace {
 
-// The kernel's limits on one UDP_SEGMENT message.
+// The kernel sets these limits on one UDP_SEGMENT message.
 constexpr size_t kMaxGsoDatagrams = 64;
 constexpr size_t kMaxGsoDatagramBytes = 65535 - kMaxIpHeaderBytes - 8;
 
@@ -32,7 +32,7 @@ int UdpLink::open(uint16_t& port, bool reusePort, bool offload) {
   // A kernel that lacks either option refuses it, and datagrams then go one by one.
   gso_ = offload && socket.set(IPPROTO_UDP, UDP_SEGMENT, 0);
   if (offload) socket.set(IPPROTO_UDP, UDP_GRO, 1);
-  socket.enlargeQueues();
+  socket.enlargeBuffers();
   port = address.port();
   addSocket(std::move(socket));
   return 0;
@@ -44,14 +44,14 @@ void UdpLink::deliver(const Socket& /*socket*/, const Message& message, Bytes da
   const size_t size = groSize > 0 ? static_cast<size_t>(groSize) : datagram.size();
   do {
     const Bytes segment = datagram.first(std::min(size, datagram.size()));
-    ingress.addSegment({path, segment, {}}, ChecksumRule::kAddressless);
+    ingress.addSegment({path, segment, {}}, ChecksumRule::kZeroAddresses);
     datagram = datagram.subspan(segment.size());
   } while (!datagram.empty());
 }
 
-// The kernel cuts a message into datagrams of one size, of which the last may be shorter. They may belong
-// to different connections, as long as they go the same way.
-SocketLink::Framed UdpLink::frame(Message& message, std::span<const OutboundSegment> segments) {
+// With UDP_SEGMENT, the kernel splits a message into datagrams of one size, of which the last may be shorter.
+// They may belong to different connections, as long as their IP and UDP headers are the same.
+SocketLink::BuiltMessage UdpLink::buildMessage(Message& message, std::span<const OutboundSegment> segments) {
   const OutboundSegment& first = segments[0];
   const size_t most =
       gso_ ? std::min({segments.size(), kMaxGsoDatagrams, kMaxGsoDatagramBytes / first.length}) : 1;
@@ -66,14 +66,14 @@ SocketLink::Framed UdpLink::frame(Message& message, std::span<const OutboundSegm
     parts += segments[count].parts.size();
   }
   const Socket& socket = sockets().front();
-  message.carry({first.parts.data(), parts});
-  message.addressAlong(socket.family(), first.path, first.egress.typeOfService);
+  message.setBuffers({first.parts.data(), parts});
+  message.setPath(socket.family(), first.path, first.egress.typeOfService);
   if (count > 1) message.addControl(IPPROTO_UDP, UDP_SEGMENT, static_cast<uint16_t>(first.length));
   return {&socket, count};
 }
 
 // Older kernels find out only on sending that a device has no checksum offload, which UDP_SEGMENT needs.
-void UdpLink::onRefused(const Message& message, int error) {
+void UdpLink::onSendError(const Message& message, int error) {
   if (error == EIO && message.control<uint16_t>(IPPROTO_UDP, UDP_SEGMENT)) gso_ = false;
 }
 

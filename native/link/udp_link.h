@@ -1,4 +1,5 @@
-// One TCP segment per UDP datagram, on one socket for both address families.
+// UdpLink carries one TCP segment in each UDP datagram, on one socket for both address families. It needs no
+// privileges.
 #pragma once
 
 #include "link/socket_link.h"
@@ -9,12 +10,13 @@ class UdpLink final : public SocketLink {
  public:
   using SocketLink::SocketLink;
 
-  // `port` becomes the port that was bound. With `offload`, datagrams cross the kernel many at a time.
+  // Opens the socket, and sets `port` to the port that was bound. With `offload`, the kernel takes and gives
+  // many datagrams at a time (UDP GSO and GRO).
   int open(uint16_t& port, bool reusePort, bool offload);
 
-  Egress egressFor(const Path& /*path*/) override { return {ChecksumRule::kAddressless}; }
+  Egress egressFor(const Path& /*path*/) override { return {ChecksumRule::kZeroAddresses}; }
 
-  // TCP ports inside the datagrams are unknown to the kernel.
+  // The kernel never sees the TCP ports inside the datagrams, so only the local address needs checking.
   int reservePort(const Path& path, uint32_t /*flags*/) override {
     return path.local.isUnspecified() ? 0 : checkLocalAddress(path.local, path.scope);
   }
@@ -22,8 +24,8 @@ class UdpLink final : public SocketLink {
 
  private:
   void deliver(const Socket& socket, const Message& message, Bytes datagram, Ingress& ingress) override;
-  Framed frame(Message& message, std::span<const OutboundSegment> segments) override;
-  void onRefused(const Message& message, int error) override;
+  BuiltMessage buildMessage(Message& message, std::span<const OutboundSegment> segments) override;
+  void onSendError(const Message& message, int error) override;
 
   bool gso_ = false;
 };

@@ -1,4 +1,4 @@
-// Big-endian reads and writes at any alignment.
+// These functions read and write integers in network byte order, at any alignment.
 #pragma once
 
 #include <cstddef>

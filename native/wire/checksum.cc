@@ -20,7 +20,8 @@ uint16_t sumScalar(Bytes bytes) {
   return fold(total);
 }
 
-// Vector kernels add words in the processor's byte order and swap once (RFC 1071 2(B)).
+// The vector implementations add words in the processor's byte order, and swap only the result (RFC 1071
+// 2(B)).
 template <size_t Lanes>
 uint16_t finishLanes(const std::array<uint32_t, Lanes>& lanes, Bytes tail) {
   uint64_t total = 0;
@@ -61,19 +62,19 @@ uint16_t sumNeon(Bytes bytes) {
 }
 #endif
 
-const auto fastestSum = sumKernels().back().sum;
+const auto fastestSum = sumImplementations().back().sum;
 
 }  // namespace
 
-std::vector<SumKernel> sumKernels() {
-  std::vector<SumKernel> kernels{{"scalar", sumScalar}};
+std::vector<SumImplementation> sumImplementations() {
+  std::vector<SumImplementation> implementations{{"scalar", sumScalar}};
 #if defined(__x86_64__)
   __builtin_cpu_init();
-  if (__builtin_cpu_supports("avx2")) kernels.push_back({"avx2", sumAvx2});
+  if (__builtin_cpu_supports("avx2")) implementations.push_back({"avx2", sumAvx2});
 #elif defined(__aarch64__)
-  if ((getauxval(AT_HWCAP) & HWCAP_ASIMD) != 0) kernels.push_back({"neon", sumNeon});
+  if ((getauxval(AT_HWCAP) & HWCAP_ASIMD) != 0) implementations.push_back({"neon", sumNeon});
 #endif
-  return kernels;
+  return implementations;
 }
 
 uint16_t sum(Bytes bytes) { return fastestSum(bytes); }

@@ -1,4 +1,5 @@
-// The Internet checksum (RFC 1071). A "sum" is the folded one's complement sum, not yet inverted.
+// These functions compute the Internet checksum (RFC 1071). A "sum" is the folded one's complement sum, not
+// yet inverted.
 #pragma once
 
 #include <vector>
@@ -7,15 +8,16 @@
 
 namespace widetcp {
 
-struct SumKernel {
+struct SumImplementation {
   const char* name;
   uint16_t (*sum)(Bytes);
 };
 
-// The kernels that this processor can run: the scalar reference first, the fastest last.
-std::vector<SumKernel> sumKernels();
+// Lists the implementations that this processor can run, from the scalar reference to the fastest, so that
+// tests can compare them.
+std::vector<SumImplementation> sumImplementations();
 
-// Sums up to 1 MiB with the fastest kernel.
+// Sums `bytes` with the fastest implementation. More than 1 MiB could overflow its vector lanes.
 uint16_t sum(Bytes bytes);
 
 inline uint16_t fold(uint64_t total) {
@@ -23,7 +25,8 @@ inline uint16_t fold(uint64_t total) {
   return static_cast<uint16_t>(total);
 }
 
-// RFC 9293 3.1. The 0xffff words of two mapped IPv4 addresses add nothing, so one rule fits both families.
+// Sums the pseudo-header (RFC 9293 3.1). The 0xffff words of IPv4-mapped addresses add nothing to a one's
+// complement sum, so the same code serves both families.
 inline uint16_t pseudoHeaderSum(const Path& path, size_t length, uint8_t protocol = kProtocolTcp) {
   uint64_t total = protocol + length;
   for (size_t i = 0; i < 4; i++) total += uint64_t{path.local.words[i]} + path.remote.words[i];

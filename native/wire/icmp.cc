@@ -9,7 +9,7 @@ constexpr size_t kIcmpHeaderBytes = 8;
 
 }  // namespace
 
-bool icmpChecksumHolds(const IpPacket& packet) {
+bool hasValidIcmpChecksum(const IpPacket& packet) {
   const uint32_t pseudoHeader =
       packet.source.isV4()
           ? 0
@@ -21,7 +21,7 @@ std::optional<IcmpError> parseIcmpError(Bytes message, bool v4) {
   const size_t shortestIpHeader = v4 ? kV4HeaderBytes : kV6HeaderBytes;
   if (message.size() < kIcmpHeaderBytes + shortestIpHeader || !isIcmpError(message[0], v4))
     return std::nullopt;
-  // The quote is cut short, so its lengths and checksums cannot be checked.
+  // The quoted packet may be truncated, so its lengths and checksums cannot be checked.
   const Bytes quote = message.subspan(kIcmpHeaderBytes);
   const size_t tcpAt = v4 ? (quote[0] & 0xf) * 4 : shortestIpHeader;
   if (quote[0] >> 4 != (v4 ? 4 : 6) || quote[v4 ? 9 : 6] != kProtocolTcp || tcpAt < shortestIpHeader ||

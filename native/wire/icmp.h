@@ -1,27 +1,29 @@
-// ICMP and ICMPv6 errors that quote a TCP segment.
+// This file parses the ICMP and ICMPv6 errors that quote a TCP segment.
 #pragma once
 
 #include "wire/ip.h"
 
 namespace widetcp {
 
-// The ports and the sequence number: all that an ICMP error is sure to quote.
+// An ICMP error is sure to quote only this much of a segment, which covers the ports and the sequence number.
 constexpr size_t kQuotedTcpBytes = 8;
 
 struct IcmpError {
-  Path path;  // Of the quoted segment, which we sent.
+  // The path and sequence number are those of the quoted segment, which we sent.
+  Path path;
   uint32_t seq;
   uint8_t type;
   uint8_t code;
   uint32_t mtu;
 };
 
-// Unreachable, too big, time exceeded or parameter problem. Source Quench is not one (RFC 9293 3.9.2.2).
+// Returns true for Destination Unreachable, Packet Too Big, Time Exceeded and Parameter Problem. TCP must
+// ignore Source Quench (RFC 9293 3.9.2.2).
 inline bool isIcmpError(uint8_t type, bool v4) {
   return v4 ? type == 3 || type == 11 || type == 12 : type >= 1 && type <= 4;
 }
 
-bool icmpChecksumHolds(const IpPacket& packet);
+bool hasValidIcmpChecksum(const IpPacket& packet);
 
 std::optional<IcmpError> parseIcmpError(Bytes message, bool v4);
 

@@ -1,4 +1,4 @@
-// IPv4 and IPv6 headers.
+// This file parses and builds IPv4 and IPv6 headers.
 #pragma once
 
 #include <optional>
@@ -26,8 +26,8 @@ struct IpPacket {
   Bytes payload;
 };
 
-// Returns the Counter that names what is wrong, if anything is. Bytes past the packet's own length
-// are link padding and are left out.
+// Fills in `packet` and returns nothing, or returns the Counter that names the reason to drop it. Bytes past
+// the length in the IP header are link padding, and are left out.
 std::optional<int> parseIp(Bytes bytes, IpPacket& packet);
 
 // Writes the header for `length` bytes of `protocol`, and returns its length.

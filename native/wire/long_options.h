@@ -1,4 +1,5 @@
-// The LO option (draft-eddy-tcp-loo-00 3).
+// This file reads the Long Options (LO) option, which extends the header past Data Offset
+// (draft-eddy-tcp-loo-00 3).
 #pragma once
 
 #include <optional>
@@ -7,7 +8,8 @@
 
 namespace widetcp {
 
-// The header length that the option's `value` declares, if the segment bears it out.
+// Returns the header length that the option's `value` declares, in bytes, or nothing if it is inconsistent
+// with the segment.
 inline std::optional<size_t> loHeaderLength(Bytes value, size_t dataOffset, size_t segmentLength) {
   if (value.size() != 2) return std::nullopt;
   const size_t headerLength = 4 * size_t{load16(value.data())};

@@ -24,20 +24,20 @@ bool isReserved(uint32_t codepoint, const OptionRules& rules) {
   return false;
 }
 
-bool readFraming(Bytes value, size_t at, size_t dataOffset, size_t segmentLength, uint32_t format,
-                 OptionScan& scan) {
+bool readLengthOption(Bytes value, size_t at, size_t dataOffset, size_t segmentLength, uint32_t format,
+                      OptionScan& scan) {
   std::optional<size_t> headerLength;
   if (format == FramingFormat::Edo) headerLength = edoHeaderLength(value, dataOffset, segmentLength);
   if (format == FramingFormat::LongOptions && at == kTcpHeaderBytes)
     headerLength = loHeaderLength(value, dataOffset, segmentLength);
-  if (!headerLength || scan.framed) return false;
-  scan.framed = true;
+  if (!headerLength || scan.hasLengthOption) return false;
+  scan.hasLengthOption = true;
   scan.headerLength = *headerLength;
   return true;
 }
 
-// Returns whether the flow expects this option.
-bool readWord(uint32_t codepoint, uint32_t word, const OptionRules& rules, OptionScan& scan) {
+// Reads an option whose value is four bytes long, and returns true if the flow expects it.
+bool readFourByteOption(uint32_t codepoint, uint32_t word, const OptionRules& rules, OptionScan& scan) {
   if (codepoint == rules.stampCodepoint && !scan.timestamps) {
     scan.timestamps = true;
     scan.tsVal = word;
@@ -63,9 +63,9 @@ void readOption(Bytes option, size_t at, size_t dataOffset, size_t segmentLength
   const uint32_t codepoint = hasExid ? CodepointTag::Experimental | load16(&option[2]) : kind;
   const Bytes value = option.subspan(hasExid ? 4 : 2);
   if (codepoint == rules.framingCodepoint || kind == rules.framingCodepoint) {
-    scan.unusual = !readFraming(value, at, dataOffset, segmentLength, rules.framing, scan);
-  } else if (value.size() != 4 || !readWord(codepoint, load32(value.data()), rules, scan)) {
-    (isReserved(codepoint, rules) ? scan.unusual : scan.application) = true;
+    scan.needsSlowPath = !readLengthOption(value, at, dataOffset, segmentLength, rules.framing, scan);
+  } else if (value.size() != 4 || !readFourByteOption(codepoint, load32(value.data()), rules, scan)) {
+    (isReserved(codepoint, rules) ? scan.needsSlowPath : scan.hasApplicationOptions) = true;
   }
 }
 
@@ -74,15 +74,16 @@ void readOption(Bytes option, size_t at, size_t dataOffset, size_t segmentLength
 OptionScan scanOptions(Bytes segment, size_t dataOffset, const OptionRules& rules) {
   OptionScan scan{.headerLength = dataOffset};
   size_t at = kTcpHeaderBytes;
-  while (at < scan.headerLength && !scan.unusual) {
+  while (at < scan.headerLength && !scan.needsSlowPath) {
     if (segment[at] == kNop) {
       at++;
     } else if (segment[at] == kEnd) {
-      // Padding that fills the ordinary header does not hide an extension area behind it.
+      // End of Option List before Data Offset ends only the options up to there. More may follow in the
+      // extended header.
       at = at < dataOffset ? dataOffset : scan.headerLength;
     } else if (at + 1 == scan.headerLength || segment[at + 1] < 2 ||
                at + segment[at + 1] > scan.headerLength) {
-      scan.unusual = true;
+      scan.needsSlowPath = true;
     } else {
       const Bytes option = segment.subspan(at, segment[at + 1]);
       readOption(option, at, dataOffset, segment.size(), rules, scan);

@@ -1,4 +1,5 @@
-// Addresses, and the two ends of a flow.
+// An Address is an IPv6 address, or an IPv4 address in mapped form (::ffff:a.b.c.d). A Path is the pair of
+// addresses and ports that identifies a flow.
 #pragma once
 
 #include <array>
@@ -25,7 +26,7 @@ struct Address {
   bool isUnspecified() const { return *this == Address{} || *this == v4(0); }
   bool isLinkLocal() const { return words[0] >> 22 == 0xfe80 >> 6; }
 
-  // RFC 9293 3.9.2.3: no other kind of address can be an end of a connection.
+  // A broadcast, multicast or unspecified address cannot be an end of a connection (RFC 9293 3.9.2.3).
   bool isUnicast() const {
     if (isV4()) return words[3] != 0 && words[3] != 0xffffffff && words[3] >> 28 != 0xe;
     return !isUnspecified() && words[0] >> 24 != 0xff;
@@ -34,7 +35,8 @@ struct Address {
   bool operator==(const Address&) const = default;
 };
 
-// The same bytes as the PathField words of a shared row.
+// A Path has the same layout as the PathField words of a shared row, so that it can be copied to and from
+// one.
 struct Path {
   Address local;
   Address remote;

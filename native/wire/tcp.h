@@ -1,4 +1,9 @@
-// The fixed TCP header (RFC 9293 3.1), and segments on their way between a link and the fast path.
+// wire/ reads and writes packet formats: IP, ICMP, the TCP header and its options, checksums, and the drafts'
+// ways to extend the option space. It keeps no state and does no I/O. Every input may come from the network,
+// so lengths are checked before they are used.
+//
+// Start with this file, which has the fixed TCP header (RFC 9293 3.1) and the segments that pass between a
+// link and the fast path. Then read options.h, which finds where an extended header ends.
 #pragma once
 
 #include <sys/uio.h>
@@ -17,7 +22,8 @@ enum TcpFlag : uint8_t { kFin = 1, kSyn = 2, kRst = 4, kPsh = 8, kAck = 16, kUrg
 struct TcpHeader {
   uint32_t seq;
   uint32_t ack;
-  size_t dataOffset;  // In bytes.
+  // Data Offset is held in bytes here, although the wire has it in 32-bit words.
+  size_t dataOffset;
   uint8_t flags;
   uint16_t window;
 
@@ -25,7 +31,7 @@ struct TcpHeader {
     return {load32(at + 4), load32(at + 8), static_cast<size_t>(at[12] >> 4) * 4, at[13], load16(at + 14)};
   }
 
-  // Leaves the checksum zero.
+  // Writes the header with a zero checksum, which the caller fills in once it has summed the segment.
   void write(uint8_t* at, const Path& path) const {
     store32(at, path.ports);
     store32(at + 4, seq);
@@ -37,42 +43,50 @@ struct TcpHeader {
   }
 };
 
-// What a link allows in the checksum field, besides the checksum of RFC 9293.
+// A ChecksumRule says what a link accepts in the checksum field besides the checksum of RFC 9293, and what it
+// sends there.
 enum class ChecksumRule {
   kStandard,
-  // The pseudo-header sum alone: the local kernel left the rest to an offload, or merged verified packets.
-  kOffloaded,
-  // A pseudo-header with zero addresses, which survives a NAT that sees only the UDP header. We send this.
-  kAddressless,
-  // Anything, since the kernel has verified the segment or will finish it. We send the pseudo-header sum.
+  // The field may hold only the pseudo-header sum. The local kernel does that when it leaves the rest to an
+  // offload, or has coalesced verified segments.
+  kPartial,
+  // The pseudo-header may have zero addresses, so that the checksum survives a NAT that rewrites only the IP
+  // and UDP headers. We send this form.
+  kZeroAddresses,
+  // The field may hold anything, because the kernel has verified the segment. We send only the pseudo-header
+  // sum, and the kernel completes it.
   kKernel,
 };
 
 struct InboundSegment {
-  Path path;  // Without its ports, which are in `bytes`.
+  // The link leaves the path's TCP ports zero, and Ingress reads them from `bytes`.
+  Path path;
   Bytes bytes;
-  Bytes ipHeader;  // Empty if the kernel kept it.
+  // The IP header is empty if the socket does not deliver it.
+  Bytes ipHeader;
 };
 
-// How a link wants one command's segments.
+// An Egress says how a link needs one command's segments to be built.
 struct Egress {
-  // With kKernel, the link also takes many segments as one, and the kernel cuts them (GSO).
+  // With kKernel, the link also takes many segments as one, and the kernel splits them (GSO).
   ChecksumRule checksum = ChecksumRule::kStandard;
-  // The destination and source of an Ethernet header, where the link needs one.
+  // These are the destination and source MAC addresses, for a link that writes Ethernet headers.
   std::array<uint8_t, 12> linkAddresses{};
   uint8_t typeOfService = 0;
 };
 
-// The bytes before each outbound header that a link may fill with its own.
-constexpr size_t kLinkHeaderRoom = 64;
+// This many bytes are left free before each outbound TCP header, so that a link can prepend its own headers
+// without copying.
+constexpr size_t kLinkHeadroom = 64;
 
 struct OutboundSegment {
   Path path;
   Egress egress;
-  // The header, and then the payload. Those of neighbouring segments are adjacent.
+  // The first part is the header, and the rest are payload. Consecutive segments' parts are adjacent in
+  // memory, so that one message can carry several segments.
   std::span<iovec> parts;
   size_t length;
-  // The payload of each segment, if the kernel is to cut this one. Else zero.
+  // If the kernel is to split this segment, this is the payload size of each result. Otherwise it is zero.
   size_t gsoSize;
 };
 

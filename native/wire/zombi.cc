@@ -5,20 +5,21 @@
 namespace widetcp {
 namespace {
 
-// Byte positions in the InSpace option.
+// These are the byte positions of fields in the InSpace option: ZOMBI, Sent Data Size (SDS), Inner Options
+// Offset (InOO) and Suffix Options Offset (SOO).
 constexpr size_t kZombiAt = 2;
 constexpr size_t kSdsAt = 4;
 constexpr size_t kInOoAt = 6;
 constexpr size_t kSooAt = 10;
 constexpr size_t kShortestOption = 8;
 
-// The compiler makes these SSE2 or NEON.
+// The compiler turns operations on these vector types into SSE2 or NEON instructions.
 using Shorts = uint16_t __attribute__((vector_size(16)));
 using Halves = uint64_t __attribute__((vector_size(16)));
 constexpr size_t kLanes = sizeof(Shorts) / 2;
 constexpr size_t kStrideLanes = 4 * kLanes;
-// A distance of one, as a little-endian load sees it.
-constexpr uint16_t kAdjacent = 0x0100;
+// Consecutive zero shorts each encode as an offset of one, which a little-endian load reads as this value.
+constexpr uint16_t kOffsetOne = 0x0100;
 
 Shorts loadShorts(const uint8_t* at) {
   Shorts shorts;
@@ -32,35 +33,36 @@ bool any(Mask mask) {
   return (halves[0] | halves[1]) != 0;
 }
 
-// The chain as it is being written. Places count shorts from the marker.
-class Chain {
+// An OffsetWriter overwrites each zero short with the offset to the next. An index counts shorts from the
+// marker.
+class OffsetWriter {
  public:
-  explicit Chain(MutableBytes frame) : frame_(frame) {}
+  explicit OffsetWriter(MutableBytes frame) : frame_(frame) {}
 
-  void linkTo(size_t place) {
-    const size_t distance = place - last_;
-    // The first link shares its short with the P flag.
-    store16(&frame_[2 * last_], last_ == 1 ? distance << 1 | (frame_[kZombiAt + 1] & 1U) : distance);
-    last_ = place;
+  void pointTo(size_t index) {
+    const size_t offset = index - last_;
+    // The first offset goes in the ZOMBI field, which shares its short with the P flag.
+    store16(&frame_[2 * last_], last_ == 1 ? offset << 1 | (frame_[kZombiAt + 1] & 1U) : offset);
+    last_ = index;
   }
 
-  void linkZeros(size_t from, size_t to) {
-    for (size_t place = from; place < to; place++) {
-      if (load16(&frame_[2 * place]) == 0) linkTo(place);
+  void replaceZeros(size_t from, size_t to) {
+    for (size_t index = from; index < to; index++) {
+      if (load16(&frame_[2 * index]) == 0) pointTo(index);
     }
   }
 
-  void linkVectorOfZeros(size_t from) {
-    linkTo(from);
-    const Shorts adjacent = Shorts{} + kAdjacent;
-    std::memcpy(&frame_[2 * from], &adjacent, sizeof adjacent);
+  void replaceVectorOfZeros(size_t from) {
+    pointTo(from);
+    const Shorts ones = Shorts{} + kOffsetOne;
+    std::memcpy(&frame_[2 * from], &ones, sizeof ones);
     last_ = from + kLanes - 1;
   }
 
   // An odd last byte counts as a short that is not zero.
   void finish(size_t from) {
-    linkZeros(from, frame_.size() / 2);
-    linkTo((frame_.size() + 1) / 2);
+    replaceZeros(from, frame_.size() / 2);
+    pointTo((frame_.size() + 1) / 2);
   }
 
  private:
@@ -69,55 +71,57 @@ class Chain {
 };
 
 template <bool kVectors>
-bool followChain(MutableBytes frame) {
-  const size_t whole = frame.size() / 2;
-  size_t distance = load16(&frame[kZombiAt]) >> 1;
+bool restoreZeros(MutableBytes frame) {
+  const size_t wholeShorts = frame.size() / 2;
+  size_t offset = load16(&frame[kZombiAt]) >> 1;
   store16(&frame[kZombiAt], frame[kZombiAt + 1] & 1U);
-  size_t place = 1;
-  while (distance != 0 && (place += distance) < whole) {
-    if (kVectors && distance == 1) {
-      for (; place + kLanes < whole && !any(loadShorts(&frame[2 * place]) != kAdjacent); place += kLanes)
-        std::memset(&frame[2 * place], 0, sizeof(Shorts));
+  size_t index = 1;
+  while (offset != 0 && (index += offset) < wholeShorts) {
+    if (kVectors && offset == 1) {
+      for (; index + kLanes < wholeShorts && !any(loadShorts(&frame[2 * index]) != kOffsetOne);
+           index += kLanes)
+        std::memset(&frame[2 * index], 0, sizeof(Shorts));
     }
-    distance = load16(&frame[2 * place]);
-    store16(&frame[2 * place], 0);
+    offset = load16(&frame[2 * index]);
+    store16(&frame[2 * index], 0);
   }
-  return distance != 0 && place == (frame.size() + 1) / 2;
+  return offset != 0 && index == (frame.size() + 1) / 2;
 }
 
 size_t padAt(size_t offset) { return -offset & 3; }
 
-// Of a frame that has not been decoded. Zero if the chain runs through the short, or for a jumbo marker.
+// Returns the Len field of a frame that is still encoded. Returns zero if encoding has replaced the short
+// that holds Len, or if the frame has a jumbo marker.
 size_t lenOf(Bytes frame) {
-  const size_t firstLink = load16(&frame[kZombiAt]) >> 1;
-  return firstLink <= 2 ? 0 : frame[kInOoAt + 1] & 3;
+  const size_t firstOffset = load16(&frame[kZombiAt]) >> 1;
+  return firstOffset <= 2 ? 0 : frame[kInOoAt + 1] & 3;
 }
 
 }  // namespace
 
 void zombiEncode(MutableBytes frame) {
-  Chain chain(frame);
-  size_t place = 2;
-  for (; place + kStrideLanes <= frame.size() / 2; place += kStrideLanes) {
-    const auto zerosAt = [&](size_t lane) { return loadShorts(&frame[2 * (place + lane)]) == 0; };
+  OffsetWriter writer(frame);
+  size_t index = 2;
+  for (; index + kStrideLanes <= frame.size() / 2; index += kStrideLanes) {
+    const auto zerosAt = [&](size_t lane) { return loadShorts(&frame[2 * (index + lane)]) == 0; };
     if (!any(zerosAt(0) | zerosAt(kLanes) | zerosAt(2 * kLanes) | zerosAt(3 * kLanes))) continue;
     for (size_t lane = 0; lane < kStrideLanes; lane += kLanes) {
       const auto zeros = zerosAt(lane);
       if (!any(~zeros)) {
-        chain.linkVectorOfZeros(place + lane);
+        writer.replaceVectorOfZeros(index + lane);
       } else if (any(zeros)) {
-        chain.linkZeros(place + lane, place + lane + kLanes);
+        writer.replaceZeros(index + lane, index + lane + kLanes);
       }
     }
   }
-  chain.finish(place);
+  writer.finish(index);
 }
 
-void zombiEncodeScalar(MutableBytes frame) { Chain(frame).finish(2); }
+void zombiEncodeScalar(MutableBytes frame) { OffsetWriter(frame).finish(2); }
 
-bool zombiDecode(MutableBytes frame) { return followChain<true>(frame); }
+bool zombiDecode(MutableBytes frame) { return restoreZeros<true>(frame); }
 
-bool zombiDecodeScalar(MutableBytes frame) { return followChain<false>(frame); }
+bool zombiDecodeScalar(MutableBytes frame) { return restoreZeros<false>(frame); }
 
 void encodeFrames(MutableBytes frames, size_t offset) {
   for (size_t at = 0; at + padAt(offset + at) + kShortestOption <= frames.size();) {

@@ -1,7 +1,7 @@
-// libFuzzer target for the parser, header prediction, the segmenter and the frame decoder.
+// This is the libFuzzer target for the parser, header prediction, the segmenter and the frame decoder.
 //
-// An input is a flow record, then items of a kind byte, a 16-bit length and that many bytes. Checksums are
-// mended where a kind says so, since a fuzzer would never get past them.
+// An input is a flow record, then items of a kind byte, a 16-bit length and that many bytes. Some kinds have
+// their checksums corrected, since a fuzzer would never get past them otherwise.
 #include <algorithm>
 #include <cstdlib>
 #include <list>
@@ -19,9 +19,9 @@ using Words = std::vector<uint32_t>;
 
 enum Item : uint8_t {
   kIpPacket,
-  kMendedIpPacket,
-  kMendedSegment,
-  kMendedIcmp,
+  kChecksummedIpPacket,
+  kChecksummedSegment,
+  kChecksummedIcmp,
   kCommands,
   kRoundTrip,
   kFrames,
@@ -35,7 +35,7 @@ void require(bool holds) {
   if (!holds) std::abort();
 }
 
-void mend(Buffer& bytes, size_t length, size_t checksumAt, uint32_t pseudoHeader) {
+void fixChecksum(Buffer& bytes, size_t length, size_t checksumAt, uint32_t pseudoHeader) {
   if (length > bytes.size() || checksumAt + 2 > length) return;
   store16(&bytes[checksumAt], 0);
   store16(&bytes[checksumAt], fold(pseudoHeader + sum({bytes.data(), length})) ^ 0xffff);
@@ -81,16 +81,16 @@ class Harness {
     // Each packet has memory of its own, so that the sanitizer sees any read past it.
     Buffer& bytes = packets_.emplace_back(item.begin(), item.end());
     switch (kind % kItemKinds) {
-      case kMendedIpPacket:
-        if (!bytes.empty() && bytes[0] >> 4 == 4) mend(bytes, (bytes[0] & 0xf) * 4, 10, 0);
+      case kChecksummedIpPacket:
+        if (!bytes.empty() && bytes[0] >> 4 == 4) fixChecksum(bytes, (bytes[0] & 0xf) * 4, 10, 0);
         [[fallthrough]];
       case kIpPacket:
         return ingress_.addPacket(bytes);
-      case kMendedSegment:
-        mend(bytes, bytes.size(), kChecksumAt, pseudoHeaderSum(kPath, bytes.size()));
+      case kChecksummedSegment:
+        fixChecksum(bytes, bytes.size(), kChecksumAt, pseudoHeaderSum(kPath, bytes.size()));
         return ingress_.addSegment({kPath, bytes, {}}, ChecksumRule::kStandard);
-      case kMendedIcmp:
-        mend(bytes, bytes.size(), 2, 0);
+      case kChecksummedIcmp:
+        fixChecksum(bytes, bytes.size(), 2, 0);
         return ingress_.addIcmpPacket({kPath.remote, kPath.local, kProtocolIcmp, {}, bytes}, 0);
       case kCommands:
         return runCommands(bytes);
@@ -124,7 +124,8 @@ class Harness {
   }
 
  private:
-  // TypeScript takes a run on trust, so it must be all that the record allowed.
+  // TypeScript does not check a predicted run again, so the run must stay within what the flow's record
+  // allowed.
   void checkRun(const uint32_t* row, uint32_t bytesBefore) const {
     require((flows_[FlowField::Mode] & FlowMode::Predict) != 0 && (row[EventField::Flags] & ~kPsh) == kAck);
     require(row[EventField::Seq] == flows_[FlowField::RcvNxt] + bytesBefore);
@@ -142,8 +143,8 @@ class Harness {
     }
   }
 
-  // The first byte is the place in the stream. TypeScript reads what was decoded without checking its
-  // lengths.
+  // The first byte gives the position in the stream. TypeScript reads decoded frames without checking their
+  // lengths, so they must be consistent.
   static void decode(Buffer& bytes) {
     if (bytes.empty()) return;
     require(zombiDecodersAgree(bytes));

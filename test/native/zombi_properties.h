@@ -1,4 +1,4 @@
-// What must hold of ZOMBI for any bytes. The unit test and the fuzz target share these.
+// These properties of ZOMBI must hold for any bytes. The unit test and the fuzz target share them.
 #pragma once
 
 #include <vector>
@@ -7,7 +7,8 @@
 
 namespace widetcp {
 
-// For a frame with `content` after its marker and ZOMBI field.
+// Returns true if a frame with `content` after its ZOMBI field encodes without a second marker and decodes to
+// itself, in both the vector and the scalar version.
 inline bool zombiIsSound(const std::vector<uint8_t>& content) {
   std::vector<uint8_t> plain{0, 0, 0, static_cast<uint8_t>(content.size() / 2 % 2)};
   plain.insert(plain.end(), content.begin(), content.end());
@@ -22,7 +23,7 @@ inline bool zombiIsSound(const std::vector<uint8_t>& content) {
   return zombiDecode(vector) && zombiDecodeScalar(scalar) && vector == plain && scalar == plain;
 }
 
-// For a frame that may be garbage.
+// Returns true if the vector and scalar decoders agree on a frame, which may be garbage.
 inline bool zombiDecodersAgree(const std::vector<uint8_t>& frame) {
   if (frame.size() < 4) return true;
   std::vector<uint8_t> vector = frame;

@@ -1,4 +1,5 @@
-// A terminated worker runs no more JavaScript, so its last word to its peers is said from here.
+// This file resets open connections on exit. A terminated worker runs no more JavaScript, so C++ must tell
+// its peers that the connections are gone.
 #pragma once
 
 #include <algorithm>
@@ -8,9 +9,9 @@
 
 namespace widetcp {
 
-// A peer takes only a reset at its RCV.NXT (RFC 5961 3.2), which is mostly one end of what is in flight.
-// If it is neither, the peer's challenge finds the port closed.
-inline void resetOpenFlows(const Shared& shared, const FlowTable& flows, Segmenter& segmenter) {
+// A peer accepts a reset only at exactly its RCV.NXT (RFC 5961 3.2). That is usually our SND.NXT or SND.UNA,
+// so we send a reset at each. If it is neither, the peer's challenge ACK finds the port closed.
+inline void resetOnExit(const Shared& shared, const FlowTable& flows, Segmenter& segmenter) {
   const auto command = shared.commands.first(CommandField::Words);
   std::ranges::fill(command, 0);
   command[CommandField::Flags] = kRst;
