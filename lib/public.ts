@@ -36,11 +36,11 @@ export type { OnReadOptions as OnReadOpts } from './net/onread';
 export type { OptionEvent } from './net/reader';
 export type { ServerOptions, ServerOptions as ServerOpts, Syn } from './net/server';
 export type { StackStats } from './net/stack';
+export type { ApplicationOption } from './packet/application-options';
+export type { ReceivedOption } from './packet/options';
 export type { RememberedFailure } from './tcp/peer-cache';
 export type { Limits } from './tcp/settings';
 export type { Clock } from './util/clock';
-export type { ApplicationOption } from './wire/application-options';
-export type { ReceivedOption } from './wire/options';
 export type { Stack };
 export { Server, Socket };
 

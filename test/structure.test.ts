@@ -12,12 +12,12 @@ const filesIn = (folder, extension) =>
 /** A folder may import from those before it. Every format and event is laid out in engine/layout. */
 const LAYERS = [
   'util',
-  'wire',
+  'packet',
   'engine',
   'link',
   'tcp',
   'extensions',
-  'codec',
+  'wire',
   'net',
   'testing',
   'public',

@@ -1,8 +1,8 @@
 import { open } from 'node:fs/promises';
 import type { Command } from 'commander';
-import { type DecodedSegment, Decoder } from '../codec';
 import type { CodepointOptions } from '../extensions/codepoints';
 import type { CodedError } from '../util/errors';
+import { type DecodedSegment, Decoder } from '../wire';
 import { readCapture } from './capture-file';
 import { codepointFlag } from './link';
 import { LINK_LAYERS } from './link-layer';

@@ -2,10 +2,10 @@
 import { fstatSync } from 'node:fs';
 import { Transform } from 'node:stream';
 import type { Command } from 'commander';
+import type { ApplicationOption } from '../packet/application-options';
+import { isCoreCodepoint, type ReceivedOption } from '../packet/options';
 import type { OptionSpace, Socket } from '../public';
 import type { CodedError } from '../util/errors';
-import type { ApplicationOption } from '../wire/application-options';
-import { isCoreCodepoint, type ReceivedOption } from '../wire/options';
 import type { LinkFlags } from './link';
 import { CommandError, Exit, formatEnd, toJson, warn } from './output';
 import { addOption, addSchemes, parseHex } from './values';

@@ -1,9 +1,9 @@
 // The client's half of a probe: one trial for each scheme and extension.
 import { isDeepStrictEqual } from 'node:util';
 import type { Codepoints } from '../extensions/codepoints';
+import { experimental } from '../packet/options';
 import type { ConnectOptions, SocketInfo, Stack } from '../public';
 import type { CodedError } from '../util/errors';
-import { experimental } from '../wire/options';
 import { EXTENSIONS } from './netcat';
 import { CommandError, Exit } from './output';
 import {

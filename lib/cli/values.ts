@@ -2,7 +2,7 @@
 import { InvalidArgumentError } from 'commander';
 import { CODEPOINT_NAMES, type CodepointChoice, type CodepointOptions } from '../extensions/codepoints';
 import { OPTION_SPACES, type OptionSpace } from '../extensions/registry';
-import type { ApplicationOption } from '../wire/application-options';
+import type { ApplicationOption } from '../packet/application-options';
 
 /** In either case, with or without 0x, and with spaces or colons between bytes. */
 export function parseHex(text: string): Buffer {

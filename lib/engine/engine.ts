@@ -1,7 +1,7 @@
 import { markAsUntransferable } from 'node:worker_threads';
-import type { Path } from '../wire/address';
-import { NO_BYTES } from '../wire/header';
-import type { Codepoint } from '../wire/options';
+import type { Path } from '../packet/address';
+import { NO_BYTES } from '../packet/header';
+import type { Codepoint } from '../packet/options';
 import { createNativeEngine, type NativeEngine, type Payloads, type SharedMemory } from './addon';
 import { BlockPool } from './block-pool';
 import { Capacity, Counter, EventField, MarkField, TapRecord } from './layout';

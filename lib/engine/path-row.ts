@@ -1,4 +1,4 @@
-import { type Address, ANY_V6, type Path, sameAddress } from '../wire/address';
+import { type Address, ANY_V6, type Path, sameAddress } from '../packet/address';
 import { PathField } from './layout';
 
 export function readAddress(words: Int32Array, at: number): Address {

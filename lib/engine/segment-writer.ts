@@ -1,6 +1,6 @@
-import type { Path } from '../wire/address';
-import { HEADER_BYTES } from '../wire/header';
-import { type Codepoint, Kind, prefixBytes, TIMESTAMPS_BYTES } from '../wire/options';
+import type { Path } from '../packet/address';
+import { HEADER_BYTES } from '../packet/header';
+import { type Codepoint, Kind, prefixBytes, TIMESTAMPS_BYTES } from '../packet/options';
 import type { NativeEngine, SharedMemory } from './addon';
 import { Capacity, CommandField, PieceField } from './layout';
 import { writePath } from './path-row';

@@ -1,7 +1,7 @@
-import { isV4, type Path } from '../wire/address';
-import { Flag, HEADER_BYTES, NO_BYTES } from '../wire/header';
-import { type IcmpError, icmpErrorCode } from '../wire/icmp';
-import { type Claimant, isApplicationOption, Kind, OptionCursor, TIMESTAMPS_BYTES } from '../wire/options';
+import { isV4, type Path } from '../packet/address';
+import { Flag, HEADER_BYTES, NO_BYTES } from '../packet/header';
+import { type IcmpError, icmpErrorCode } from '../packet/icmp';
+import { type Claimant, isApplicationOption, Kind, OptionCursor, TIMESTAMPS_BYTES } from '../packet/options';
 import type { Payloads, SharedMemory } from './addon';
 import { EventField, EventTrait, MarkField } from './layout';
 import { readPath } from './path-row';

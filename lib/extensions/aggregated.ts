@@ -1,13 +1,13 @@
 // The Aggregated option. Sections are those of draft-nishida-tcpm-agg-syn-ext-04; docs/aggregated.md has our readings.
 import type { Segment } from '../engine/segment';
+import { Flag } from '../packet/header';
+import { type Codepoint, encodeOption, Kind, OptionCursor, prefixBytes } from '../packet/options';
 import type { Call, Extension, Negotiation, Outcome, Stance } from '../tcp/extension';
 import { ANY_PORT } from '../tcp/peer-cache';
 import { ScaleGuard } from '../tcp/scale-guard';
 import type { Rejection, Session } from '../tcp/session';
 import type { SynDraft } from '../tcp/syn-draft';
 import type { SynTerms } from '../tcp/syn-options';
-import { Flag } from '../wire/header';
-import { type Codepoint, encodeOption, Kind, OptionCursor, prefixBytes } from '../wire/options';
 import type { CodepointChoice, CodepointName } from './codepoints';
 import { has, notOffered } from './reading';
 

@@ -1,7 +1,8 @@
 // Every number that an extension puts on the wire, and the setting that changes it.
+
+import { type Codepoint, experimental, isCoreCodepoint, Kind } from '../packet/options';
 import { invalidValue } from '../util/errors';
 import { checkInteger, checkKeys } from '../util/validate';
-import { type Codepoint, experimental, isCoreCodepoint, Kind } from '../wire/options';
 
 const DEFAULTS = {
   edo: experimental(0x0ed0),

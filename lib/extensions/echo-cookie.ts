@@ -4,6 +4,15 @@
 // The ISN is a second MAC, of 32 bits.
 import { timingSafeEqual } from 'node:crypto';
 import type { Segment } from '../engine/segment';
+import { Flag, NO_BYTES, ORDINARY_OPTION_BYTES } from '../packet/header';
+import {
+  type Codepoint,
+  encodeOption,
+  isCoreCodepoint,
+  MAX_OPTION_BYTES,
+  OptionCursor,
+  prefixBytes,
+} from '../packet/options';
 import type { Connection } from '../tcp/connection';
 import type {
   Call,
@@ -19,15 +28,6 @@ import type { Session } from '../tcp/session';
 import { epochAt, liveEpochs } from '../tcp/syn-cookie';
 import type { SynDraft } from '../tcp/syn-draft';
 import { encodeTerms, type SynTerms } from '../tcp/syn-options';
-import { Flag, NO_BYTES, ORDINARY_OPTION_BYTES } from '../wire/header';
-import {
-  type Codepoint,
-  encodeOption,
-  isCoreCodepoint,
-  MAX_OPTION_BYTES,
-  OptionCursor,
-  prefixBytes,
-} from '../wire/options';
 import { KeyUse, mac } from './mac';
 import { has, lastValue } from './reading';
 

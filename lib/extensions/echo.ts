@@ -1,18 +1,18 @@
 // Echo and Echo Reply (draft-zimmermann-tcpm-echo-option-00 3). docs/echo.md has our readings.
 import type { Segment } from '../engine/segment';
-import type { Connection } from '../tcp/connection';
-import type { Endpoint } from '../tcp/endpoint';
-import type { Call, Extension, Negotiation, Outcome } from '../tcp/extension';
-import type { Session } from '../tcp/session';
-import type { SynDraft } from '../tcp/syn-draft';
-import { Flag, ORDINARY_OPTION_BYTES } from '../wire/header';
+import { Flag, ORDINARY_OPTION_BYTES } from '../packet/header';
 import {
   type Codepoint,
   encodeOption,
   MAX_OPTION_BYTES,
   type OptionCursor,
   prefixBytes,
-} from '../wire/options';
+} from '../packet/options';
+import type { Connection } from '../tcp/connection';
+import type { Endpoint } from '../tcp/endpoint';
+import type { Call, Extension, Negotiation, Outcome } from '../tcp/extension';
+import type { Session } from '../tcp/session';
+import type { SynDraft } from '../tcp/syn-draft';
 import type { Codepoints } from './codepoints';
 import { hasToaLength, lastValue, notConfirmed } from './reading';
 

@@ -2,12 +2,12 @@
 import { FramingFormat } from '../engine/layout';
 import type { Segment } from '../engine/segment';
 import type { SegmentWriter } from '../engine/segment-writer';
+import { alignToWord, Flag, ORDINARY_OPTION_BYTES } from '../packet/header';
+import { type Codepoint, encodeOption, prefixBytes } from '../packet/options';
 import type { Extension, Negotiation, Outcome, Scheme, Stance } from '../tcp/extension';
 import { roomWithin } from '../tcp/option-room';
 import type { Framing, HeaderOptions, Rejection, SentBurst, Session } from '../tcp/session';
 import type { SynDraft } from '../tcp/syn-draft';
-import { alignToWord, Flag, ORDINARY_OPTION_BYTES } from '../wire/header';
-import { type Codepoint, encodeOption, prefixBytes } from '../wire/options';
 import { has, lastValue, notConfirmed, notOffered, placeOf } from './reading';
 
 export interface EdoOptions {

@@ -2,14 +2,14 @@
 import { FramingFormat } from '../engine/layout';
 import type { Segment } from '../engine/segment';
 import type { SegmentWriter } from '../engine/segment-writer';
+import { alignToWord, Flag, ORDINARY_OPTION_BYTES } from '../packet/header';
+import { type Codepoint, Kind } from '../packet/options';
 import type { Connection } from '../tcp/connection';
 import type { Call, Extension, Negotiation, Outcome, OwnSyn, Scheme, Stance } from '../tcp/extension';
 import { RESERVED_PAYLOAD } from '../tcp/option-room';
 import { ANY_PORT, FAILURE_LIFETIME } from '../tcp/peer-cache';
 import type { Framing, HeaderOptions, Rejection, Session } from '../tcp/session';
 import type { SynDraft } from '../tcp/syn-draft';
-import { alignToWord, Flag, ORDINARY_OPTION_BYTES } from '../wire/header';
-import { type Codepoint, Kind } from '../wire/options';
 import { LENGTH_BYTES, PrecedingOption, PrecedingReceiver } from './preceding-options';
 
 export interface ExtendedSegmentsOptions {

@@ -1,14 +1,14 @@
 // TCP Fast Open. Sections are those of RFC 7413; docs/transactions.md has our readings.
 import { timingSafeEqual } from 'node:crypto';
 import type { Segment } from '../engine/segment';
+import { withLocal } from '../packet/address';
+import { Flag, NO_BYTES } from '../packet/header';
+import { type Codepoint, encodeOption, prefixBytes } from '../packet/options';
 import type { Connection } from '../tcp/connection';
 import type { Call, EarlyTerms, Extension, Negotiation, Outcome, Stance } from '../tcp/extension';
 import { earlySegmentLimit } from '../tcp/peer-cache';
 import { clockOf } from '../tcp/syn-cookie';
 import type { SynDraft } from '../tcp/syn-draft';
-import { withLocal } from '../wire/address';
-import { Flag, NO_BYTES } from '../wire/header';
-import { type Codepoint, encodeOption, prefixBytes } from '../wire/options';
 import { KeyUse } from './mac';
 import { lastValue, notConfirmed, notOffered } from './reading';
 

@@ -4,11 +4,11 @@
 // A segment without data is never acknowledged. So the receiver refuses the data until it has the options, and the
 // sender sends both each time. The ACK of the data then stands for the two.
 import type { Segment } from '../engine/segment';
+import { Flag, NO_BYTES } from '../packet/header';
+import { type Codepoint, encodeOption, isApplicationOption } from '../packet/options';
 import type { Connection } from '../tcp/connection';
 import { detach, PIECE_OVERHEAD } from '../tcp/inbox';
 import type { Rejection } from '../tcp/session';
-import { Flag, NO_BYTES } from '../wire/header';
-import { type Codepoint, encodeOption, isApplicationOption } from '../wire/options';
 
 /** The option's value counts the bytes of options after it, and is zero beside the data. An offer has no value. */
 export const LENGTH_BYTES = 2;

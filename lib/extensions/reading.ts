@@ -1,6 +1,6 @@
 // Ways of finding an option that the extensions share.
 import type { Segment } from '../engine/segment';
-import type { Codepoint, OptionCursor } from '../wire/options';
+import type { Codepoint, OptionCursor } from '../packet/options';
 
 /** A copy of the value of the last such option. */
 export function lastValue(options: OptionCursor, codepoint: Codepoint): Buffer | undefined {

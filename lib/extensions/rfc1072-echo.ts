@@ -1,14 +1,14 @@
 // The Echo options of RFC 1072 4, as a clock for timing and for RFC 1185's rejection of old duplicates.
 import type { Segment } from '../engine/segment';
 import type { SegmentWriter } from '../engine/segment-writer';
+import { Flag } from '../packet/header';
+import { type Codepoint, encodeWordOption, Kind, prefixBytes } from '../packet/options';
 import type { Connection } from '../tcp/connection';
 import type { Call, Extension, Negotiation, Outcome, Stance } from '../tcp/extension';
 import type { Session } from '../tcp/session';
 import type { SynDraft } from '../tcp/syn-draft';
 import type { SynTerms } from '../tcp/syn-options';
 import { Timestamps } from '../tcp/timestamps';
-import { Flag } from '../wire/header';
-import { type Codepoint, encodeWordOption, Kind, prefixBytes } from '../wire/options';
 import type { Codepoints } from './codepoints';
 import { has, notConfirmed, notOffered, wordOf } from './reading';
 

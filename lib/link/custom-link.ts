@@ -1,8 +1,5 @@
 import type { Engine } from '../engine/engine';
 import { Capacity } from '../engine/layout';
-import { MAX_TIMEOUT } from '../util/clock';
-import { invalidType, invalidValue } from '../util/errors';
-import { checkFunction, checkInteger, checkKeys } from '../util/validate';
 import {
   type Address,
   covers,
@@ -13,7 +10,10 @@ import {
   parseAddress,
   type ScopedAddress,
   sameAddress,
-} from '../wire/address';
+} from '../packet/address';
+import { MAX_TIMEOUT } from '../util/clock';
+import { invalidType, invalidValue } from '../util/errors';
+import { checkFunction, checkInteger, checkKeys } from '../util/validate';
 import type { Link, LinkUser, Route } from './link';
 
 export interface CustomLinkOptions {

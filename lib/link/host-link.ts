@@ -1,8 +1,8 @@
 import { readFileSync } from 'node:fs';
 import { getSystemErrorName } from 'node:util';
 import { ReserveFlag } from '../engine/layout';
+import type { ScopedAddress } from '../packet/address';
 import { systemError } from '../util/errors';
-import type { ScopedAddress } from '../wire/address';
 import { SocketLink } from './socket-link';
 
 const HOW_TO_GET_PRIVILEGE =

@@ -1,5 +1,5 @@
 import type { Payloads } from '../engine/addon';
-import type { Address, Path, ScopedAddress } from '../wire/address';
+import type { Address, Path, ScopedAddress } from '../packet/address';
 
 export interface Route {
   readonly local: Address;

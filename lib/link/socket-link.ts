@@ -3,7 +3,7 @@ import type { Payloads } from '../engine/addon';
 import type { Engine } from '../engine/engine';
 import { Capacity, Counter, PathField } from '../engine/layout';
 import { readAddress } from '../engine/path-row';
-import { type Address, ANY_V6, isV4, type Path, type ScopedAddress } from '../wire/address';
+import { type Address, ANY_V6, isV4, type Path, type ScopedAddress } from '../packet/address';
 import type { Link, LinkUser, PortReuse, Route } from './link';
 
 const ROUTE_LIFETIME = 1000;

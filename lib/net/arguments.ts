@@ -1,10 +1,10 @@
 // The options and overloads that node:net gives `Socket`, `connect` and `listen`.
 import { BlockList, type LookupFunction } from 'node:net';
 import type { DuplexOptions } from 'node:stream';
+import type { ApplicationOption } from '../packet/application-options';
 import type { KeepAlive } from '../tcp/watchdog';
 import { codedError, invalidType, invalidValue } from '../util/errors';
 import { checkNumber, checkObject } from '../util/validate';
-import type { ApplicationOption } from '../wire/application-options';
 import type { ConnectionOptions } from './connection-options';
 import type { OnReadOptions } from './onread';
 

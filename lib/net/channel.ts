@@ -1,12 +1,12 @@
 import { AsyncResource } from 'node:async_hooks';
+import { type Address, formatAddress, isV4, type Path } from '../packet/address';
+import type { Codepoint } from '../packet/options';
 import type { Connection } from '../tcp/connection';
 import type { Endpoint, EndpointUser } from '../tcp/endpoint';
 import type { Host } from '../tcp/host';
 import type { Failure, Settings } from '../tcp/settings';
 import { afterPromises } from '../util/after-promises';
 import { codedError, systemError, transferError } from '../util/errors';
-import { type Address, formatAddress, isV4, type Path } from '../wire/address';
-import type { Codepoint } from '../wire/options';
 import type { Connector } from './connector';
 import type { Context, Member } from './context';
 import type { IdleTimer } from './idle-timer';

@@ -1,4 +1,6 @@
 import { createExtensions, EXTENSION_SETTINGS, type ExtensionOptions } from '../extensions/registry';
+import { type ApplicationOption, encodeApplicationOptions } from '../packet/application-options';
+import type { Codepoint } from '../packet/options';
 import { Cubic } from '../tcp/congestion/cubic';
 import { Reno } from '../tcp/congestion/reno';
 import type { Extension } from '../tcp/extension';
@@ -6,8 +8,6 @@ import type { Settings } from '../tcp/settings';
 import { synOptionRoom } from '../tcp/syn-options';
 import { invalidValue, optionTooLarge } from '../util/errors';
 import { checkBoolean, checkChoice, checkDuration, checkNumber } from '../util/validate';
-import { type ApplicationOption, encodeApplicationOptions } from '../wire/application-options';
-import type { Codepoint } from '../wire/options';
 import type { Vocabulary } from './context';
 
 /** What both `connect` and `createServer` take. */

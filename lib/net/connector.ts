@@ -4,14 +4,14 @@ import {
   getDefaultAutoSelectFamily,
   getDefaultAutoSelectFamilyAttemptTimeout,
 } from 'node:net';
+import { formatAddress, isUnspecified, isV4 } from '../packet/address';
+import { NO_BYTES } from '../packet/header';
 import type { Dialing } from '../tcp/dialer';
 import type { Endpoint } from '../tcp/endpoint';
 import type { Host } from '../tcp/host';
 import type { Failure } from '../tcp/settings';
 import { codedError, systemError } from '../util/errors';
 import { checkBoolean, checkFunction, checkInteger, checkPort, checkString } from '../util/validate';
-import { formatAddress, isUnspecified, isV4 } from '../wire/address';
-import { NO_BYTES } from '../wire/header';
 import { type ConnectOptions, checkBlockList } from './arguments';
 import { encodeSynOptions } from './connection-options';
 import type { Context } from './context';

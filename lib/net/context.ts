@@ -14,6 +14,7 @@ import type { Link, LinkUser } from '../link/link';
 import { PacketLink, type PacketLinkOptions } from '../link/packet-link';
 import { RawLink } from '../link/raw-link';
 import { UdpLink, type UdpLinkOptions } from '../link/udp-link';
+import type { Codepoint } from '../packet/options';
 import { Host } from '../tcp/host';
 import { DEFAULT_LIMITS, type Limits } from '../tcp/settings';
 import { afterPromises } from '../util/after-promises';
@@ -29,7 +30,6 @@ import {
   checkObject,
   checkString,
 } from '../util/validate';
-import type { Codepoint } from '../wire/options';
 import { atExit } from './exit-hook';
 
 export type LinkOptions = { type: 'raw' } | PacketLinkOptions | UdpLinkOptions | CustomLinkOptions;

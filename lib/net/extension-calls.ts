@@ -4,12 +4,12 @@ import { type Echo, EchoSession } from '../extensions/echo';
 import { InnerSpaceSession } from '../extensions/inner-space/session';
 import { TcpctSession } from '../extensions/tcpct/session';
 import { MIN_UPDATED_MSS } from '../extensions/tcpct/update';
+import { type ApplicationOption, encodeApplicationOptions } from '../packet/application-options';
+import { encodeOption, MAX_OPTION_BYTES, prefixBytes } from '../packet/options';
 import type { Connection } from '../tcp/connection';
 import type { Settings } from '../tcp/settings';
 import { codedError, invalidType, optionTooLarge } from '../util/errors';
 import { checkInteger, checkKeys } from '../util/validate';
-import { type ApplicationOption, encodeApplicationOptions } from '../wire/application-options';
-import { encodeOption, MAX_OPTION_BYTES, prefixBytes } from '../wire/options';
 
 /** What is left out stays as it was. */
 export interface SynOptionsUpdate {

@@ -1,8 +1,8 @@
 import type { Duplex } from 'node:stream';
 import { Capacity } from '../engine/layout';
+import { decodeOptions, type ReceivedOption } from '../packet/options';
 import type { Endpoint } from '../tcp/endpoint';
 import { detach } from '../tcp/inbox';
-import { decodeOptions, type ReceivedOption } from '../wire/options';
 import type { OnRead } from './onread';
 
 export interface OptionEvent extends ReceivedOption {

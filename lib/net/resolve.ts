@@ -1,7 +1,7 @@
 import { lookup as dnsLookup, type LookupAddress, type LookupOptions } from 'node:dns';
 import type { LookupFunction } from 'node:net';
+import { parseAddress, type ScopedAddress } from '../packet/address';
 import { codedError } from '../util/errors';
-import { parseAddress, type ScopedAddress } from '../wire/address';
 
 export interface Resolved extends ScopedAddress {
   readonly text: string;

@@ -4,6 +4,18 @@ import type { AddressInfo, BlockList } from 'node:net';
 import { isPromise } from 'node:util/types';
 import { ReserveFlag } from '../engine/layout';
 import type { Segment } from '../engine/segment';
+import {
+  ANY_V4,
+  ANY_V6,
+  formatAddress,
+  isV4,
+  type Path,
+  type ScopedAddress,
+  sameAddress,
+} from '../packet/address';
+import type { ApplicationOption } from '../packet/application-options';
+import { NO_BYTES } from '../packet/header';
+import { decodeOptions, type ReceivedOption } from '../packet/options';
 import type { Endpoint } from '../tcp/endpoint';
 import type { Host } from '../tcp/host';
 import { Listener, type SynCookiePolicy } from '../tcp/listener';
@@ -18,18 +30,6 @@ import {
   checkPort,
   checkString,
 } from '../util/validate';
-import {
-  ANY_V4,
-  ANY_V6,
-  formatAddress,
-  isV4,
-  type Path,
-  type ScopedAddress,
-  sameAddress,
-} from '../wire/address';
-import type { ApplicationOption } from '../wire/application-options';
-import { NO_BYTES } from '../wire/header';
-import { decodeOptions, type ReceivedOption } from '../wire/options';
 import { checkBlockList, type ListenOptions, parseListenArguments, type SocketOptions } from './arguments';
 import type { Acceptor } from './channel';
 import { type ConnectionOptions, encodeSynOptions, resolveSettings } from './connection-options';

@@ -2,19 +2,19 @@ import type { AddressInfo, BlockList, SocketConnectOpts } from 'node:net';
 import { addAbortSignal, Duplex } from 'node:stream';
 import { queueEcho } from '../extensions/echo';
 import type { OptionSpace } from '../extensions/registry';
-import { Endpoint } from '../tcp/endpoint';
-import { optionRoom } from '../tcp/option-room';
-import type { KeepAlive } from '../tcp/watchdog';
-import { codedError, optionTooLarge } from '../util/errors';
-import { checkDuration, checkFunction, checkInteger } from '../util/validate';
 import {
   type ApplicationOption,
   checkUnreserved,
   encodeApplicationOption,
   encodeApplicationOptions,
-} from '../wire/application-options';
-import { MAX_WINDOW_FIELD } from '../wire/header';
-import { decodeOptions, type ReceivedOption } from '../wire/options';
+} from '../packet/application-options';
+import { MAX_WINDOW_FIELD } from '../packet/header';
+import { decodeOptions, type ReceivedOption } from '../packet/options';
+import { Endpoint } from '../tcp/endpoint';
+import { optionRoom } from '../tcp/option-room';
+import type { KeepAlive } from '../tcp/watchdog';
+import { codedError, optionTooLarge } from '../util/errors';
+import { checkDuration, checkFunction, checkInteger } from '../util/validate';
 import {
   type ConnectArguments,
   type ConnectOptions,

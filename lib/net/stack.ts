@@ -2,12 +2,12 @@ import { isUint8Array } from 'node:util/types';
 import { Counter } from '../engine/layout';
 import { CustomLink } from '../link/custom-link';
 import { UdpLink } from '../link/udp-link';
+import { formatAddress, parseAddress } from '../packet/address';
 import { Connection } from '../tcp/connection';
 import type { Host } from '../tcp/host';
 import type { RememberedFailure } from '../tcp/peer-cache';
 import { systemClock } from '../util/clock';
 import { codedError, invalidType, invalidValue } from '../util/errors';
-import { formatAddress, parseAddress } from '../wire/address';
 import {
   type ConnectArguments,
   type ConnectOptions,

@@ -1,5 +1,5 @@
 // Segments without data, and when they are due: ACKs, with as many SACK blocks and options as fit, and probes.
-import { alignToWord, Flag, NO_BYTES } from '../wire/header';
+import { alignToWord, Flag, NO_BYTES } from '../packet/header';
 import type { Connection } from './connection';
 import { shortenSackOption } from './receiver';
 import type { Session } from './session';

@@ -1,7 +1,7 @@
 // The checks that an unpredicted segment must pass in a synchronized state: PAWS (RFC 7323 5.3), then
 // steps 1 to 5 of RFC 9293 3.10.7.4 with the mitigations of RFC 5961.
 import type { Segment } from '../engine/segment';
-import { Flag } from '../wire/header';
+import { Flag } from '../packet/header';
 import { sendAck } from './acknowledging';
 import type { Connection } from './connection';
 import { inspect, isSuccessor } from './session';

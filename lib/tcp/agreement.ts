@@ -1,6 +1,6 @@
 // What a handshake hands to a connection.
 import type { Segment } from '../engine/segment';
-import { Flag, NO_BYTES } from '../wire/header';
+import { Flag, NO_BYTES } from '../packet/header';
 import type { Declined, Extension, Negotiation, Outcome, Stances } from './extension';
 import type { Greeting } from './greeting';
 import { inspect, type Rejection, type Session, showTo } from './session';

@@ -1,5 +1,5 @@
 // What repeated timeouts say about a path that drops large packets and sends no ICMP (RFC 4821 7.7).
-import { ORDINARY_OPTION_BYTES } from '../wire/header';
+import { ORDINARY_OPTION_BYTES } from '../packet/header';
 import { sendProbe } from './acknowledging';
 import type { Connection } from './connection';
 import type { Failure } from './settings';

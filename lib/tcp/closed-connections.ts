@@ -1,4 +1,4 @@
-import type { Path } from '../wire/address';
+import type { Path } from '../packet/address';
 import { COOKIE_LIFETIME } from './syn-cookie';
 
 const MAX_PATHS = 8192;

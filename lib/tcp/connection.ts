@@ -1,7 +1,7 @@
 import type { Segment } from '../engine/segment';
-import type { Path } from '../wire/address';
-import { Flag, ORDINARY_OPTION_BYTES } from '../wire/header';
-import type { IcmpError } from '../wire/icmp';
+import type { Path } from '../packet/address';
+import { Flag, ORDINARY_OPTION_BYTES } from '../packet/header';
+import type { IcmpError } from '../packet/icmp';
 import { acknowledge, sendAck, sendChallenge, sendWhatIsDue } from './acknowledging';
 import { admit } from './admission';
 import { AdvisoryReset } from './advisory-reset';

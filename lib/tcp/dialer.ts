@@ -1,5 +1,5 @@
+import type { Path, ScopedAddress } from '../packet/address';
 import { Timer } from '../util/timer-heap';
-import type { Path, ScopedAddress } from '../wire/address';
 import type { Answer } from './agreement';
 import type { Endpoint } from './endpoint';
 import { type Call, consult, type Declined, type Extension, type OwnSyn, type Setback } from './extension';

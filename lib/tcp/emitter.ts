@@ -1,5 +1,5 @@
-import type { Path } from '../wire/address';
-import { alignToWord, Flag, NO_BYTES, ORDINARY_OPTION_BYTES } from '../wire/header';
+import type { Path } from '../packet/address';
+import { alignToWord, Flag, NO_BYTES, ORDINARY_OPTION_BYTES } from '../packet/header';
 import { ChallengeBudget } from './challenge-budget';
 import type { Host } from './host';
 import type { Framing, HeaderOptions, Session } from './session';

@@ -1,5 +1,5 @@
+import type { ScopedAddress } from '../packet/address';
 import { optionTooLarge } from '../util/errors';
-import type { ScopedAddress } from '../wire/address';
 import type { Connection } from './connection';
 import { Dialer, type Dialing } from './dialer';
 import { type Declined, type Extension, NONE_DECLINED } from './extension';

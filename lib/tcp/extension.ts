@@ -1,8 +1,8 @@
 // The interface between the core and the extensions, up to the end of the handshake. session.ts has the
 // rest, and docs/architecture.md walks through both.
 import type { Segment } from '../engine/segment';
-import type { Path } from '../wire/address';
-import type { Codepoint } from '../wire/options';
+import type { Path } from '../packet/address';
+import type { Codepoint } from '../packet/options';
 import type { Connection } from './connection';
 import type { Endpoint } from './endpoint';
 import type { Host } from './host';

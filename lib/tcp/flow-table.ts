@@ -1,7 +1,7 @@
 import type { Engine } from '../engine/engine';
 import { FlowField, FlowMode } from '../engine/layout';
+import type { Path } from '../packet/address';
 import type { TimerHeap } from '../util/timer-heap';
-import type { Path } from '../wire/address';
 import type { Flow } from './flow';
 import type { PortTable } from './port-table';
 

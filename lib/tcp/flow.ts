@@ -1,7 +1,7 @@
 import type { Segment } from '../engine/segment';
+import type { Path } from '../packet/address';
+import type { IcmpError } from '../packet/icmp';
 import { Timer } from '../util/timer-heap';
-import type { Path } from '../wire/address';
-import type { IcmpError } from '../wire/icmp';
 import type { Host } from './host';
 
 export type State =

@@ -1,5 +1,5 @@
 import type { Segment } from '../engine/segment';
-import { Flag } from '../wire/header';
+import { Flag } from '../packet/header';
 import type { Connection } from './connection';
 import { ACK_DELAY, Receiver } from './receiver';
 import type { StreamCodec } from './session';

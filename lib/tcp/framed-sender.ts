@@ -1,4 +1,4 @@
-import { NO_BYTES } from '../wire/header';
+import { NO_BYTES } from '../packet/header';
 import type { Start } from './agreement';
 import type { Connection } from './connection';
 import { RESERVED_PAYLOAD } from './option-room';

@@ -1,4 +1,4 @@
-import { ORDINARY_OPTION_BYTES } from '../wire/header';
+import { ORDINARY_OPTION_BYTES } from '../packet/header';
 import type { Connection } from './connection';
 import type { EarlyTerms } from './extension';
 import { backOff, INITIAL_RTO } from './recovery/rtt';

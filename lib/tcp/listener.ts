@@ -1,8 +1,8 @@
 import type { Segment } from '../engine/segment';
 import type { Route } from '../link/link';
+import { type Address, covers, type Path, type ScopedAddress, sameAddress } from '../packet/address';
+import { Flag } from '../packet/header';
 import { Chain } from '../util/chain';
-import { type Address, covers, type Path, type ScopedAddress, sameAddress } from '../wire/address';
-import { Flag } from '../wire/header';
 import { answerSyn, shedOne } from './answering';
 import type { SendSequence } from './closed-connections';
 import { Endpoint } from './endpoint';

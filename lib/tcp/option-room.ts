@@ -1,5 +1,5 @@
-import { ORDINARY_OPTION_BYTES } from '../wire/header';
-import { TIMESTAMPS_BYTES } from '../wire/options';
+import { ORDINARY_OPTION_BYTES } from '../packet/header';
+import { TIMESTAMPS_BYTES } from '../packet/options';
 import type { Connection } from './connection';
 import type { Extension } from './extension';
 

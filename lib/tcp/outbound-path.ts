@@ -1,7 +1,7 @@
 // Finds the local end of an active open.
 import { ReserveFlag } from '../engine/layout';
 import type { Route } from '../link/link';
-import { anyAddressLike, type Path, type ScopedAddress, sameAddress, withLocal } from '../wire/address';
+import { anyAddressLike, type Path, type ScopedAddress, sameAddress, withLocal } from '../packet/address';
 import type { Host } from './host';
 import type { Failure, Settings } from './settings';
 import { TimeWait } from './time-wait';

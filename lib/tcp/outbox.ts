@@ -1,7 +1,7 @@
 import { type Block, type BlockPool, SMALL_BLOCK_BYTES } from '../engine/block-pool';
 import type { SegmentWriter } from '../engine/segment-writer';
+import { NO_BYTES } from '../packet/header';
 import { floorIndex, Queue } from '../util/queue';
-import { NO_BYTES } from '../wire/header';
 
 /** The options bound to the byte at `start`, back to back. */
 interface Binding {

@@ -1,4 +1,4 @@
-import { type Address, isV4 } from '../wire/address';
+import { type Address, isV4 } from '../packet/address';
 
 /** RFC 1191 3 and RFC 8201 4. */
 const RAISE_AFTER = 600_000;

@@ -1,4 +1,4 @@
-import { formatAddress, isV4, type Path } from '../wire/address';
+import { formatAddress, isV4, type Path } from '../packet/address';
 import { defaultMss } from './syn-options';
 
 export const FAILURE_LIFETIME = 3_600_000;

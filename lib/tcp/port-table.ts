@@ -1,7 +1,7 @@
 import { ReserveFlag } from '../engine/layout';
 import type { Link } from '../link/link';
+import { type Address, covers, type Path, type ScopedAddress, sameAddress } from '../packet/address';
 import { Timer } from '../util/timer-heap';
-import { type Address, covers, type Path, type ScopedAddress, sameAddress } from '../wire/address';
 import { EPHEMERAL_PORTS, FIRST_EPHEMERAL, FreePorts } from './free-ports';
 import type { Listener } from './listener';
 import type { Scheduler } from './scheduler';

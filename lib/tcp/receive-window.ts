@@ -1,4 +1,4 @@
-import { MAX_WINDOW_FIELD } from '../wire/header';
+import { MAX_WINDOW_FIELD } from '../packet/header';
 import type { Inbox } from './inbox';
 
 const INITIAL_BUFFER = 256 << 10;

@@ -1,6 +1,6 @@
 import type { Segment } from '../engine/segment';
-import { Flag, NO_BYTES } from '../wire/header';
-import { Kind } from '../wire/options';
+import { Flag, NO_BYTES } from '../packet/header';
+import { Kind } from '../packet/options';
 import type { Connection } from './connection';
 import type { Emitter } from './emitter';
 import type { Endpoint } from './endpoint';

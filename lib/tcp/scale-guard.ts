@@ -5,7 +5,7 @@
 // late to fall back. So until a probe shows that nothing on the path checks sequence numbers, each end sends no
 // more than an unscaled window, and keeps the tracker's edge ahead of the peer.
 import type { Segment } from '../engine/segment';
-import { Flag, MAX_WINDOW_FIELD, NO_BYTES } from '../wire/header';
+import { Flag, MAX_WINDOW_FIELD, NO_BYTES } from '../packet/header';
 import type { Connection } from './connection';
 import type { Extension } from './extension';
 import { FAILURE_LIFETIME } from './peer-cache';

@@ -1,8 +1,8 @@
 import type { Engine } from '../engine/engine';
 import { PathField } from '../engine/layout';
 import { writePath } from '../engine/path-row';
-import { ANY_V6, type Path, withLocal } from '../wire/address';
-import { alignToWord } from '../wire/header';
+import { ANY_V6, type Path, withLocal } from '../packet/address';
+import { alignToWord } from '../packet/header';
 
 const enum Purpose {
   Random,

@@ -1,6 +1,6 @@
 import type { Segment } from '../engine/segment';
 import { MAX_COMMAND_BYTES } from '../engine/segment-writer';
-import { alignToWord, Flag, NO_BYTES } from '../wire/header';
+import { alignToWord, Flag, NO_BYTES } from '../packet/header';
 import type { Start } from './agreement';
 import type { Connection } from './connection';
 import type { Emitter } from './emitter';

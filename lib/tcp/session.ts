@@ -2,8 +2,8 @@
 import type { FramingFormat } from '../engine/layout';
 import type { Segment } from '../engine/segment';
 import type { SegmentWriter } from '../engine/segment-writer';
-import { Flag } from '../wire/header';
-import type { Claimant, Codepoint, OptionCursor } from '../wire/options';
+import { Flag } from '../packet/header';
+import type { Claimant, Codepoint, OptionCursor } from '../packet/options';
 import type { Connection } from './connection';
 import type { Extension } from './extension';
 import type { Outbox } from './outbox';

@@ -1,5 +1,5 @@
-import type { Address } from '../wire/address';
-import type { Codepoint } from '../wire/options';
+import type { Address } from '../packet/address';
+import type { Codepoint } from '../packet/options';
 import type { CongestionControl } from './congestion/congestion-control';
 import type { Extension } from './extension';
 

@@ -1,4 +1,4 @@
-import type { Path } from '../wire/address';
+import type { Path } from '../packet/address';
 import type { Endpoint } from './endpoint';
 import { type Declined, type Extension, lacksRequiredSpace } from './extension';
 import type { Host } from './host';

@@ -1,7 +1,7 @@
 import type { Segment } from '../engine/segment';
 import type { Route } from '../link/link';
-import type { Path } from '../wire/address';
-import { Flag, NO_BYTES } from '../wire/header';
+import type { Path } from '../packet/address';
+import { Flag, NO_BYTES } from '../packet/header';
 import { answerSyn, CROWDED_OUT } from './answering';
 import { ClosedConnections, type SendSequence } from './closed-connections';
 import {

@@ -3,7 +3,7 @@
 // The MAC covers all of the peer's ISN. Were any of it merely added, a segment from further on in the
 // connection could pass for the first, and the bytes before it would be lost.
 import type { Segment } from '../engine/segment';
-import type { Path } from '../wire/address';
+import type { Path } from '../packet/address';
 import type { Secrets } from './secrets';
 import { MIN_MSS, type SynTerms } from './syn-options';
 

@@ -1,6 +1,6 @@
 import type { SegmentWriter } from '../engine/segment-writer';
-import { alignToWord, HEADER_BYTES, NO_BYTES, ORDINARY_OPTION_BYTES } from '../wire/header';
-import { Kind, TIMESTAMPS_BYTES } from '../wire/options';
+import { alignToWord, HEADER_BYTES, NO_BYTES, ORDINARY_OPTION_BYTES } from '../packet/header';
+import { Kind, TIMESTAMPS_BYTES } from '../packet/options';
 import type { Outbox } from './outbox';
 import type { SynTerms } from './syn-options';
 

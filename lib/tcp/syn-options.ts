@@ -1,8 +1,8 @@
 // The options of a SYN or SYN/ACK that the core negotiates: MSS, window scale, SACK and timestamps.
 import type { Segment } from '../engine/segment';
-import { type Address, isV4 } from '../wire/address';
-import { MAX_WINDOW_FIELD, ORDINARY_OPTION_BYTES } from '../wire/header';
-import { encodeOption, Kind } from '../wire/options';
+import { type Address, isV4 } from '../packet/address';
+import { MAX_WINDOW_FIELD, ORDINARY_OPTION_BYTES } from '../packet/header';
+import { encodeOption, Kind } from '../packet/options';
 import type { Declined, Extension, Negotiation } from './extension';
 import type { Failure, Settings } from './settings';
 import { coreSynBytes } from './syn-draft';

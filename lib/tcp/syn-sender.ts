@@ -1,8 +1,8 @@
 import type { Segment } from '../engine/segment';
 import type { Route } from '../link/link';
-import type { Path } from '../wire/address';
-import { alignToWord, Flag, MAX_WINDOW_FIELD, NO_BYTES } from '../wire/header';
-import { TIMESTAMPS_BYTES } from '../wire/options';
+import type { Path } from '../packet/address';
+import { alignToWord, Flag, MAX_WINDOW_FIELD, NO_BYTES } from '../packet/header';
+import { TIMESTAMPS_BYTES } from '../packet/options';
 import type { Stances } from './extension';
 import type { Host } from './host';
 import type { Outbox } from './outbox';

@@ -1,5 +1,5 @@
 import type { Segment } from '../engine/segment';
-import { Flag } from '../wire/header';
+import { Flag } from '../packet/header';
 import type { Emitter } from './emitter';
 import { Flow } from './flow';
 import { inspect, isSuccessor } from './session';

@@ -1,6 +1,6 @@
 import type { Segment } from '../engine/segment';
 import type { SegmentWriter } from '../engine/segment-writer';
-import { Kind, TIMESTAMPS_BYTES } from '../wire/options';
+import { Kind, TIMESTAMPS_BYTES } from '../packet/options';
 
 /** RFC 7323 5.5: by now the peer's clock may have wrapped its sign bit. */
 const TS_RECENT_LIFETIME = 24 * 24 * 3600 * 1000;

@@ -1,4 +1,4 @@
-export { decodePacket, encodePacket, type TcpPacket } from '../wire/packet';
+export { decodePacket, encodePacket, type TcpPacket } from '../packet/packet';
 export type { Conditions, Lane, LaneStats } from './lane';
 export {
   type Direction,

@@ -1,9 +1,9 @@
+import { formatAddress } from '../packet/address';
+import { Flag, ORDINARY_OPTION_BYTES } from '../packet/header';
+import { decodeOptions, isCoreCodepoint, Kind, OptionCursor } from '../packet/options';
+import { addressOf, type TcpPacket } from '../packet/packet';
 import type { Clock } from '../util/clock';
 import { checkChoice, checkDuration, checkInteger } from '../util/validate';
-import { formatAddress } from '../wire/address';
-import { Flag, ORDINARY_OPTION_BYTES } from '../wire/header';
-import { decodeOptions, isCoreCodepoint, Kind, OptionCursor } from '../wire/options';
-import { addressOf, type TcpPacket } from '../wire/packet';
 
 export type Direction = 'toServer' | 'toClient';
 

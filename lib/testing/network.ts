@@ -1,8 +1,6 @@
 import { KEY_BYTES } from '../engine/addon';
 import { Context, type StackOptions } from '../net/context';
 import { Stack } from '../net/stack';
-import { invalidType, invalidValue } from '../util/errors';
-import { checkInteger, checkKeys } from '../util/validate';
 import {
   addressOf,
   decodePacket,
@@ -10,7 +8,9 @@ import {
   encodePacket,
   encodeTooBig,
   type TcpPacket,
-} from '../wire/packet';
+} from '../packet/packet';
+import { invalidType, invalidValue } from '../util/errors';
+import { checkInteger, checkKeys } from '../util/validate';
 import { CONDITION_NAMES, type Conditions, Lane } from './lane';
 import type { Direction, Middlebox } from './middleboxes';
 import * as factories from './middleboxes';

@@ -1,175 +1,181 @@
-import { CodepointTag } from '../engine/layout';
+// Options as a reader of the wire wants them: named, and with their fields in words.
+import { isUint8Array } from 'node:util/types';
+import {
+  CODEPOINT_NAMES,
+  type CodepointName,
+  type CodepointOptions,
+  type Codepoints,
+  resolveCodepoints,
+} from '../extensions/codepoints';
+import { Formats } from '../extensions/tcpct/formats';
+import { encodeAnyOption } from '../packet/application-options';
+import { experimental, Kind, OptionCursor, type ReceivedOption } from '../packet/options';
+import { codedError, invalidType } from '../util/errors';
+import { checkKeys } from '../util/validate';
 
-export const enum Kind {
-  End = 0,
-  Nop = 1,
-  Mss = 2,
-  WindowScale = 3,
-  SackPermitted = 4,
-  Sack = 5,
-  Timestamps = 8,
-  Experiment1 = 253,
-  Experiment2 = 254,
+export type OptionFields = { exid: number; data?: Uint8Array } | { kind: number; data?: Uint8Array };
+
+export interface DecodedOption extends ReceivedOption {
+  /** As in `codepoints`, or 'mss', 'windowScale', 'sackPermitted', 'sack' or 'timestamps'. Null for any other. */
+  name: string | null;
+  /** Its name and fields, for people. */
+  text: string;
+  /** Before Data Offset, after it, counted by SLO, or inside Inner Space. */
+  place: 'header' | 'extension' | 'deferred' | 'prefix' | 'suffix';
 }
 
-export const TIMESTAMPS_BYTES = 10;
-export const MAX_OPTION_BYTES = 255;
+export type Cookies = 'syn' | 'later' | 'none';
 
-/** An option as it arrived. `raw` is all of it, since some senders use kind 254 without an ExID. */
-export interface ReceivedOption {
-  kind: number;
-  exid?: number;
-  data: Buffer;
-  raw: Buffer;
-}
+/** By the length of the value. Undefined if the option cannot have that. */
+type Describer = (value: Buffer) => string | undefined;
 
-/** What identifies an option: a bare kind, or an ExID under either experimental kind (RFC 6994). */
-export type Codepoint = number;
+const hex = (value: Buffer): string => value.toString('hex');
+const opaque =
+  (label: string): Describer =>
+  (value) =>
+    `${label} ${hex(value)}`.trim();
+const flag =
+  (label: string): Describer =>
+  ({ length }) =>
+    length === 0 ? label : undefined;
+const number =
+  (label: string, bytes: number): Describer =>
+  (value) =>
+    value.length === bytes ? `${label} ${value.readUIntBE(0, bytes)}` : undefined;
+const either =
+  (...describers: Describer[]): Describer =>
+  (value) =>
+    describers.map((each) => each(value)).find(Boolean);
+const words = (value: Buffer): number[] =>
+  Array.from({ length: value.length / 4 }, (_, index) => value.readUInt32BE(4 * index));
 
-export function experimental(exid: number): Codepoint {
-  return CodepointTag.Experimental | exid;
-}
+const STANDARD: Record<number, [name: string, Describer]> = {
+  [Kind.Mss]: ['mss', number('MSS', 2)],
+  [Kind.WindowScale]: ['windowScale', number('window scale', 1)],
+  [Kind.SackPermitted]: ['sackPermitted', flag('SACK permitted')],
+  [Kind.Sack]: [
+    'sack',
+    (value) =>
+      value.length % 8 === 0
+        ? `SACK${words(value)
+            .map((edge, index) => `${index % 2 ? '-' : ' '}${edge}`)
+            .join('')}`
+        : undefined,
+  ],
+  [Kind.Timestamps]: [
+    'timestamps',
+    (value) => (value.length === 8 ? `timestamps ${words(value).join(' echo ')}` : undefined),
+  ],
+};
 
-/** The bytes before an option's value. */
-export function prefixBytes(codepoint: Codepoint): number {
-  return codepoint >= CodepointTag.Experimental ? 4 : 2;
-}
+const EXTENSIONS: Record<CodepointName, Describer> = {
+  edo: either(flag('EDO Supported'), number('EDO Extension, Header_Length', 2), (value) =>
+    value.length === 4
+      ? `EDO Extension, Header_Length ${value.readUInt16BE()}, Segment_Length ${value.readUInt16BE(2)}`
+      : undefined,
+  ),
+  lo: number('LO, Header Length', 2),
+  slo: either(flag('SLO-OK'), number('SLO, deferred bytes', 2)),
+  aggregated: (value) =>
+    `Aggregated${[...value].map((block) => `, GID ${block >> 6} bits ${(block & 63).toString(2).padStart(6, '0')}`).join('')}`,
+  echo: opaque('Echo'),
+  echoReply: opaque('Echo Reply'),
+  echoCookie: opaque('EchoCookie'),
+  modeSwitch: (value) =>
+    value.length === 1 ? `ModeSwitch, I ${(value[0] >> 1) & 1}, R ${value[0] & 1}` : undefined,
+  inSpaceO: flag('InSpaceO'),
+  inSpaceU: flag('InSpaceU'),
+  precedingOptions: either(
+    flag('Preceding Options permitted'),
+    number('Preceding Options, bytes that follow', 2),
+  ),
+  tcpctCookie: either(flag('Cookie-less'), (value) =>
+    value.length === 2
+      ? `Cookie-Pair extended, Extend ${value[0]}, Size ${value[1] & 15}`
+      : `${value.length > 16 ? 'Cookie-Pair' : 'Cookie'} ${hex(value)}`,
+  ),
+  tcpctTimestamps: number('Timestamps extended, Extend', 1),
+  cc: number('CC', 4),
+  ccNew: number('CC.NEW', 4),
+  ccEcho: number('CC.ECHO', 4),
+  rfc1072Echo: number('RFC 1072 Echo', 4),
+  rfc1072EchoReply: number('RFC 1072 Echo Reply', 4),
+  fastOpen: either(flag('Fast Open cookie request'), opaque('Fast Open cookie')),
+};
 
-export function isCoreCodepoint(codepoint: Codepoint): boolean {
-  return codepoint <= Kind.Sack || codepoint === Kind.Timestamps;
-}
+/** Reads options by one set of codepoints. */
+export class OptionReader {
+  readonly codepoints: Codepoints;
+  private readonly names: Map<number, CodepointName>;
 
-export function codepointAt(bytes: Buffer, at: number): Codepoint {
-  const kind = bytes[at];
-  const hasExid = (kind === Kind.Experiment1 || kind === Kind.Experiment2) && bytes[at + 1] >= 4;
-  return hasExid ? experimental(bytes.readUInt16BE(at + 2)) : kind;
-}
-
-export function encodeOption(codepoint: Codepoint, value: ArrayLike<number> = []): Buffer {
-  const prefix = prefixBytes(codepoint);
-  const option = Buffer.allocUnsafe(prefix + value.length);
-  option[0] = prefix === 2 ? codepoint : Kind.Experiment2;
-  option[1] = option.length;
-  if (prefix === 4) option.writeUInt16BE(codepoint & 0xffff, 2);
-  option.set(value, prefix);
-  return option;
-}
-
-export function encodeWordOption(codepoint: Codepoint, word: number): Buffer {
-  return encodeOption(codepoint, [word >> 24, word >> 16, word >> 8, word]);
-}
-
-/** Fills `options` up to a whole word with NOPs. */
-export function padOptions(options: Buffer): Buffer {
-  return options.length % 4 === 0
-    ? options
-    : Buffer.concat([options, Buffer.alloc(-options.length & 3, Kind.Nop)]);
-}
-
-/** Steps over the options of a header without allocating. Padding is skipped. */
-export class OptionCursor {
-  codepoint: Codepoint = 0;
-  at = 0;
-  length = 0;
-  /** Set when `next` stopped at an option whose length is impossible. */
-  malformed = false;
-  private ordinaryEnd = 0;
-  end = 0;
-
-  constructor(public bytes: Buffer) {
-    this.reset(bytes, 0, bytes.length, bytes.length);
+  constructor(codepoints?: CodepointOptions) {
+    this.codepoints = resolveCodepoints(codepoints);
+    this.names = new Map(CODEPOINT_NAMES.map((name) => [this.codepoints[name], name]));
   }
 
-  /** The bytes from `ordinaryEnd` to `end` are an extension area. */
-  reset(bytes: Buffer, start: number, ordinaryEnd: number, end: number): this {
-    this.bytes = bytes;
-    this.at = start;
-    this.length = 0;
-    this.ordinaryEnd = ordinaryEnd;
-    this.end = end;
-    this.malformed = false;
-    return this;
-  }
-
-  get valueAt(): number {
-    return this.at + prefixBytes(this.codepoint);
-  }
-
-  get valueLength(): number {
-    return this.length - prefixBytes(this.codepoint);
-  }
-
-  next(): boolean {
-    const { bytes, end } = this;
-    let at = this.at + this.length;
-    while (at < end && bytes[at] <= Kind.Nop) {
-      if (bytes[at] === Kind.Nop) at++;
-      // Padding that fills the ordinary header does not hide an extension area behind it.
-      else at = at < this.ordinaryEnd ? this.ordinaryEnd : end;
-    }
-    if (at >= end) return false;
-    this.malformed = at + 1 === end || bytes[at + 1] < 2 || at + bytes[at + 1] > end;
-    if (this.malformed) return false;
-    this.at = at;
-    this.length = bytes[at + 1];
-    this.codepoint = codepointAt(bytes, at);
-    return true;
-  }
-
-  /** These two are views, which last only as long as `bytes`. */
-  get raw(): Buffer {
-    return this.bytes.subarray(this.at, this.at + this.length);
-  }
-
-  get value(): Buffer {
-    return this.bytes.subarray(this.valueAt, this.at + this.length);
-  }
-
-  /** A copy of the remaining options that are `wanted`, without padding. Check `malformed` afterwards. */
-  gather(wanted: (cursor: this) => boolean = () => true): Buffer {
-    const options: Buffer[] = [];
-    while (this.next()) if (wanted(this)) options.push(this.raw);
-    return Buffer.concat(options);
-  }
-
-  /** Moves to the next option with this codepoint, and with a value of this length if one is given. */
-  seek(codepoint: Codepoint, valueLength?: number): boolean {
-    while (this.next())
-      if (this.codepoint === codepoint && (valueLength === undefined || valueLength === this.valueLength))
-        return true;
-    return false;
-  }
-}
-
-/** An extension that is on for a connection. */
-export interface Claimant {
   /**
-   * Whether such an option is the extension's own. The codepoint alone never settles that, because TOA and
-   * TCPCT have fields of their own where an ExID would be.
+   * Adds the options in `bytes` to `found`. Returns false if it had to stop at an impossible length.
+   * `cookies` says which of TCPCT's options they can have: those of a SYN, those of a later segment, or none.
    */
-  claims?(codepoint: Codepoint, valueLength: number): boolean;
-}
-
-/** Whether the cursor is at an option that neither the core nor one of the connection's extensions owns. */
-export function isApplicationOption(cursor: OptionCursor, claimants: readonly Claimant[]): boolean {
-  const { codepoint } = cursor;
-  if (isCoreCodepoint(codepoint)) return false;
-  for (const claimant of claimants) if (claimant.claims?.(codepoint, cursor.valueLength)) return false;
-  return true;
-}
-
-/** The results are views of `bytes`. */
-export function decodeOptions(bytes: Buffer): ReceivedOption[] {
-  const options: ReceivedOption[] = [];
-  for (const cursor = new OptionCursor(bytes); cursor.next(); ) {
-    const raw = cursor.length === bytes.length ? bytes : bytes.subarray(cursor.at, cursor.at + cursor.length);
-    const prefix = prefixBytes(cursor.codepoint);
-    const data = raw.subarray(prefix);
-    options.push(
-      prefix === 2
-        ? { kind: raw[0], data, raw }
-        : { kind: raw[0], exid: cursor.codepoint & 0xffff, data, raw },
-    );
+  read(
+    bytes: Buffer,
+    place: DecodedOption['place'],
+    found: DecodedOption[],
+    cookies: Cookies = 'later',
+  ): boolean {
+    const cursor = new OptionCursor(bytes);
+    while (cursor.next()) {
+      const { raw, codepoint } = cursor;
+      // TCPCT's kind has no ExID, so its cookie looks like one that nobody has registered.
+      const cookie =
+        cookies === 'none' ? undefined : Formats.of(this.codepoints).familyValue(cursor, cookies === 'syn');
+      const data = cookie ?? cursor.value;
+      const own = cookie ? 'tcpctCookie' : this.names.get(codepoint);
+      const isExtension = own !== undefined && (own !== 'tcpctCookie' || cookie !== undefined);
+      const [name, describe] = STANDARD[codepoint] ?? (isExtension ? [own, EXTENSIONS[own]] : []);
+      const exid = raw.length - data.length === 4 ? codepoint - experimental(0) : undefined;
+      const label = exid === undefined ? `kind ${raw[0]}` : `ExID 0x${hex(raw.subarray(2, 4))}`;
+      const known = describe?.(data);
+      const text = known ?? `${label}, ${data.length} bytes${data.length > 0 ? ': ' : ''}${hex(data)}`;
+      found.push({
+        kind: raw[0],
+        ...(exid !== undefined && { exid }),
+        data,
+        raw,
+        name: known ? name : null,
+        text,
+        place,
+      });
+    }
+    return !cursor.malformed;
   }
-  return options;
+}
+
+export function asBuffer(name: string, bytes: Uint8Array): Buffer {
+  if (!isUint8Array(bytes)) throw invalidType(name, 'a Buffer or Uint8Array', bytes);
+  return Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
+}
+
+/** The options in `bytes`, without padding. Throws ERR_OPTION_MALFORMED if one has an impossible length. */
+export function decodeOptions(
+  bytes: Uint8Array,
+  settings: { codepoints?: CodepointOptions } = {},
+): DecodedOption[] {
+  checkKeys('settings', settings, ['codepoints']);
+  const found: DecodedOption[] = [];
+  if (new OptionReader(settings.codepoints).read(asBuffer('bytes', bytes), 'header', found)) return found;
+  throw codedError(
+    'ERR_OPTION_MALFORMED',
+    `The length of option ${found.length + 1} is below 2, or runs past the end of "bytes".`,
+  );
+}
+
+/** Back to back, without padding. Any kind from 2 up is allowed. */
+export function encodeOptions(options: readonly OptionFields[]): Buffer {
+  if (!Array.isArray(options)) throw invalidType('options', 'an array of options', options);
+  return Buffer.concat(
+    options.map((option, index) =>
+      encodeAnyOption(`options[${index}]`, { data: new Uint8Array(), ...option }),
+    ),
+  );
 }

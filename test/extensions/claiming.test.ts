@@ -1,7 +1,7 @@
 // Whose option it is, and where a header ends: no option byte may reach the stream.
 import { once } from 'node:events';
-import { Decoder } from '../../lib/codec';
 import { encodePacket } from '../../lib/testing';
+import { Decoder } from '../../lib/wire';
 import { hex, mss, Peer, SACK_PERMITTED, word16 } from '../support/peer';
 import { CLIENT, SERVER, tap, twoStacks } from '../support/simulated';
 import { noise, record } from '../support/streams';

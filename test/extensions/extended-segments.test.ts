@@ -1,5 +1,5 @@
 // Hand-built segments for draft-kohler-tcpm-extopt-00.
-import { encodeIcmpError } from '../../lib/wire/packet';
+import { encodeIcmpError } from '../../lib/packet/packet';
 import { brief, hex, mss, Peer } from '../support/peer';
 import { service } from '../support/simulated';
 import { noise } from '../support/streams';

@@ -2,7 +2,7 @@
 // frames (C.2). The stack, widetcp/wire and the dissector are given the same bytes.
 import fs from 'node:fs';
 import fc from 'fast-check';
-import { Decoder, decodeSegment, encodeSegment } from '../../lib/codec';
+import { Decoder, decodeSegment, encodeSegment } from '../../lib/wire';
 import { dissect, scapy, scratchFolder } from '../support/decoders';
 import { frame, jumboFrame, synData } from '../support/frames';
 import { hex, mss, Peer, splitOptions } from '../support/peer';

@@ -1,5 +1,5 @@
 // Options that are too long for an extended segment with data, and so go in a segment before it.
-import { decodeOptions } from '../../lib/codec';
+import { decodeOptions } from '../../lib/wire';
 import { forEachPacket, MISHAPS } from '../support/mishaps';
 import { brief, hex, mss, Peer } from '../support/peer';
 import { connectedPair, SERVER, tap, twoStacks } from '../support/simulated';

@@ -2,7 +2,7 @@
 import { execFileSync, spawnSync } from 'node:child_process';
 import fs from 'node:fs';
 import path from 'node:path';
-import { encodeIcmpError, encodePacket } from '../../lib/wire/packet';
+import { encodeIcmpError, encodePacket } from '../../lib/packet/packet';
 import { scratchFolder } from '../support/decoders';
 import { frame } from '../support/frames';
 import { hex, word32 } from '../support/peer';

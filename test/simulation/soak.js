@@ -1,5 +1,6 @@
 // Runs many seeds of the simulator against a built checkout, and groups the failures by kind.
 const { fork } = require('node:child_process');
+const fs = require('node:fs');
 const path = require('node:path');
 const { parseArgs } = require('node:util');
 const { FAMILIES, failureOf, familyOf, runSeed } = require('./simulator');
@@ -18,10 +19,12 @@ const SEEDS_PER_PROCESS = 5000;
 /** Each seed leaves two stacks as garbage, and the cores are better spent on other jobs than on helping to collect. */
 const GC_FLAGS = ['--min-semi-space-size=64', '--max-semi-space-size=64', '--single-threaded-gc'];
 const EXAMPLES = 8;
+const NAMES_IN_FIRST_RELEASE = { wire: 'codec', 'packet/packet': 'wire/packet' };
 
 function loaderOf(app) {
   const modules = {};
-  return (name) => (modules[name] ??= require(path.resolve(app, 'dist', name)));
+  const renamed = fs.existsSync(path.resolve(app, 'dist/codec')) ? NAMES_IN_FIRST_RELEASE : {};
+  return (name) => (modules[name] ??= require(path.resolve(app, 'dist', renamed[name] ?? name)));
 }
 
 /** Also catches what is thrown from a tick or a promise of the run. */

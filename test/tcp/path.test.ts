@@ -1,4 +1,4 @@
-import { encodeIcmpError, encodePacket, encodeTooBig } from '../../lib/wire/packet';
+import { encodeIcmpError, encodePacket, encodeTooBig } from '../../lib/packet/packet';
 import { brief, established, mss, Peer } from '../support/peer';
 import { connectedPair } from '../support/simulated';
 import { noise, record } from '../support/streams';

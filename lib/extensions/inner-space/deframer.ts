@@ -1,8 +1,8 @@
 // The receiving half of an upgraded connection (2.3.2.2 and 2.4).
 import { Capacity, FrameStop } from '../../engine/layout';
+import { isApplicationOption, OptionCursor } from '../../packet/options';
 import type { Connection } from '../../tcp/connection';
 import type { Failure } from '../../tcp/settings';
-import { isApplicationOption, OptionCursor } from '../../wire/options';
 import { decodeCopy, Frame, padAt, SHORT_INSPACE_BYTES } from './frame';
 import { type FrameFault, FrameReader, isJumbo, isStreamed, MAX_INNER_OPTION_BYTES } from './frame-reader';
 

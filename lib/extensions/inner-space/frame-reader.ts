@@ -1,5 +1,5 @@
 // Reads one frame piece by piece, in any format: figures 3b and 3c, or the jumbo one of figure 8 (C.2).
-import { NO_BYTES } from '../../wire/header';
+import { NO_BYTES } from '../../packet/header';
 import { padAt, SHORT_INSPACE_BYTES } from './frame';
 
 /** 2.4: no segment is longer, so a greater SDS in a regular frame only says where the next frame begins. */

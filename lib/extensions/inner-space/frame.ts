@@ -2,8 +2,8 @@
 
 import type { NativeEngine } from '../../engine/addon';
 import { FrameStop } from '../../engine/layout';
-import { alignToWord } from '../../wire/header';
-import { Kind } from '../../wire/options';
+import { alignToWord } from '../../packet/header';
+import { Kind } from '../../packet/options';
 
 export const SHORT_INSPACE_BYTES = 8;
 const LONG_INSPACE_BYTES = 12;

@@ -1,9 +1,9 @@
 // The sending half of an upgraded connection (2.3.1).
 import { type Block, SMALL_BLOCK_BYTES } from '../../engine/block-pool';
 import type { Engine } from '../../engine/engine';
+import { NO_BYTES } from '../../packet/header';
 import type { Outbox } from '../../tcp/outbox';
 import type { Allotment } from '../../tcp/session';
-import { NO_BYTES } from '../../wire/header';
 import { headBytes, writeHead } from './frame';
 
 export class Framer {

@@ -1,13 +1,13 @@
 // Inner Space. Sections in this folder are those of draft-briscoe-tcpm-inspace-mode-tcpbis-00;
 // docs/inner-space.md has our readings.
 import type { Segment } from '../../engine/segment';
+import { alignToWord, Flag, NO_BYTES, ORDINARY_OPTION_BYTES } from '../../packet/header';
+import { type Codepoint, encodeOption, padOptions, prefixBytes } from '../../packet/options';
 import type { Call, Extension, Negotiation, Outcome, Scheme, Setback, Stance } from '../../tcp/extension';
 import { roomWithin } from '../../tcp/option-room';
 import type { Rejection } from '../../tcp/session';
 import type { SynDraft } from '../../tcp/syn-draft';
 import { defaultMss } from '../../tcp/syn-options';
-import { alignToWord, Flag, NO_BYTES, ORDINARY_OPTION_BYTES } from '../../wire/header';
-import { type Codepoint, encodeOption, padOptions, prefixBytes } from '../../wire/options';
 import type { Codepoints } from '../codepoints';
 import { has } from '../reading';
 import { MAX_FRAME_OVERHEAD } from './frame';

@@ -1,10 +1,11 @@
 // An upgraded connection, and the ModeSwitch option that ends it (appendix B).
+
+import { ORDINARY_OPTION_BYTES } from '../../packet/header';
+import { type Codepoint, encodeOption, type OptionCursor } from '../../packet/options';
 import type { Connection } from '../../tcp/connection';
 import type { Outbox } from '../../tcp/outbox';
 import type { Allotment, Session, StreamCodec } from '../../tcp/session';
 import type { Failure } from '../../tcp/settings';
-import { ORDINARY_OPTION_BYTES } from '../../wire/header';
-import { type Codepoint, encodeOption, type OptionCursor } from '../../wire/options';
 import type { InnerSpace } from '.';
 import { Deframer } from './deframer';
 import { Framer } from './framer';

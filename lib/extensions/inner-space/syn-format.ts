@@ -1,6 +1,6 @@
 // The data of a SYN-U or SYN/ACK-U: figure 3a, and its mirror image in figure 9a.
 import type { Segment } from '../../engine/segment';
-import { OptionCursor } from '../../wire/options';
+import { OptionCursor } from '../../packet/options';
 import type { Codepoints } from '../codepoints';
 
 export const SYN_INSPACE_BYTES = 12;

@@ -1,12 +1,12 @@
 import type { Segment } from '../../engine/segment';
+import { alignToWord, Flag, HEADER_BYTES, NO_BYTES, ORDINARY_OPTION_BYTES } from '../../packet/header';
+import { type Codepoint, encodeOption, Kind, OptionCursor, prefixBytes } from '../../packet/options';
 import type { Extension, Negotiation, Outcome, Scheme, Stance } from '../../tcp/extension';
 import { roomWithin } from '../../tcp/option-room';
 import { ScaleGuard } from '../../tcp/scale-guard';
 import type { Rejection } from '../../tcp/session';
 import type { SynDraft } from '../../tcp/syn-draft';
 import { type SynTerms, synTooLarge } from '../../tcp/syn-options';
-import { alignToWord, Flag, HEADER_BYTES, NO_BYTES, ORDINARY_OPTION_BYTES } from '../../wire/header';
-import { type Codepoint, encodeOption, Kind, OptionCursor, prefixBytes } from '../../wire/options';
 import type { Codepoints } from '../codepoints';
 import { has, notConfirmed, notOffered, placeOf } from '../reading';
 import { encodeOffer, leastToDefer, NO_OFFER, type Offer, readOffer, without } from './deferred-terms';

@@ -2,10 +2,10 @@
 import { FramingFormat } from '../../engine/layout';
 import type { Segment } from '../../engine/segment';
 import type { SegmentWriter } from '../../engine/segment-writer';
+import { alignToWord, Flag, HEADER_BYTES } from '../../packet/header';
+import { type Codepoint, encodeOption, Kind, OptionCursor } from '../../packet/options';
 import type { Connection } from '../../tcp/connection';
 import type { Framing, HeaderOptions, Rejection, Session } from '../../tcp/session';
-import { alignToWord, Flag, HEADER_BYTES } from '../../wire/header';
-import { type Codepoint, encodeOption, Kind, OptionCursor } from '../../wire/options';
 import type { LongOptions } from '.';
 import { agree, encodeOffer, matchOffer, NO_OFFER, type Offer, readOffer, takeMss } from './deferred-terms';
 

@@ -1,9 +1,9 @@
 // The Cookie family and the extended Timestamps option (3.1 to 3.5).
 import type { Segment } from '../../engine/segment';
 import type { SegmentWriter } from '../../engine/segment-writer';
+import { NO_BYTES } from '../../packet/header';
+import { type Codepoint, experimental, Kind, OptionCursor, prefixBytes } from '../../packet/options';
 import type { Rejection } from '../../tcp/session';
-import { NO_BYTES } from '../../wire/header';
-import { type Codepoint, experimental, Kind, OptionCursor, prefixBytes } from '../../wire/options';
 import { allCodepoints, type Codepoints } from '../codepoints';
 
 export const MIN_COOKIE_BYTES = 8;

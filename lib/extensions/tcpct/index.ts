@@ -2,13 +2,13 @@
 // Rapid Restart; docs/tcpct.md has our readings.
 import { isUint8Array } from 'node:util/types';
 import type { Segment } from '../../engine/segment';
+import { formatAddress } from '../../packet/address';
+import { Flag, NO_BYTES, ORDINARY_OPTION_BYTES } from '../../packet/header';
+import { type Codepoint, encodeOption, Kind, prefixBytes, TIMESTAMPS_BYTES } from '../../packet/options';
 import type { Call, Extension, Scheme, Stance } from '../../tcp/extension';
 import { roomWithin } from '../../tcp/option-room';
 import type { Rejection } from '../../tcp/session';
 import { invalidType } from '../../util/errors';
-import { formatAddress } from '../../wire/address';
-import { Flag, NO_BYTES, ORDINARY_OPTION_BYTES } from '../../wire/header';
-import { type Codepoint, encodeOption, Kind, prefixBytes, TIMESTAMPS_BYTES } from '../../wire/options';
 import type { Codepoints } from '../codepoints';
 import { has, notOffered } from '../reading';
 import { Formats, MAX_EXTEND_BYTES, MIN_COOKIE_BYTES } from './formats';

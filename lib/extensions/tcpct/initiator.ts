@@ -1,11 +1,11 @@
 // The cookie exchange from an active open (4.1, 4.3, 4.5 and 6.1).
 import type { Segment } from '../../engine/segment';
+import { Flag, NO_BYTES } from '../../packet/header';
+import { codepointAt, encodeOption, Kind, prefixBytes } from '../../packet/options';
 import type { Call, Negotiation, Outcome } from '../../tcp/extension';
 import { FAILURE_LIFETIME } from '../../tcp/peer-cache';
 import type { SynDraft } from '../../tcp/syn-draft';
 import { encodeTerms } from '../../tcp/syn-options';
-import { Flag, NO_BYTES } from '../../wire/header';
-import { codepointAt, encodeOption, Kind, prefixBytes } from '../../wire/options';
 import { has, notConfirmed, notOffered } from '../reading';
 import type { Tcpct } from '.';
 import { MIN_COOKIE_BYTES, NO_PAIR } from './formats';

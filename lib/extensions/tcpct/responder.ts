@@ -4,13 +4,13 @@
 // how much of the reply left at once. The cookie covers the ISN, and also those bytes of the reply.
 import { timingSafeEqual } from 'node:crypto';
 import type { Segment } from '../../engine/segment';
+import { Flag, NO_BYTES, ORDINARY_OPTION_BYTES } from '../../packet/header';
+import { encodeOption, Kind, TIMESTAMPS_BYTES } from '../../packet/options';
 import type { Endpoint } from '../../tcp/endpoint';
 import type { Call, Negotiation, Recollection, Refusal, Sealed, Vault } from '../../tcp/extension';
 import type { Host } from '../../tcp/host';
 import type { SynDraft } from '../../tcp/syn-draft';
 import { peerTerms } from '../../tcp/syn-options';
-import { Flag, NO_BYTES, ORDINARY_OPTION_BYTES } from '../../wire/header';
-import { encodeOption, Kind, TIMESTAMPS_BYTES } from '../../wire/options';
 import { KeyUse, mac } from '../mac';
 import { EXCLUDED, type Tcpct } from '.';
 import { takeOutOwnOptions } from './formats';

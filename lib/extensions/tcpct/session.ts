@@ -3,6 +3,8 @@ import { timingSafeEqual } from 'node:crypto';
 import { FramingFormat } from '../../engine/layout';
 import type { Segment } from '../../engine/segment';
 import type { SegmentWriter } from '../../engine/segment-writer';
+import { alignToWord, Flag, NO_BYTES, ORDINARY_OPTION_BYTES } from '../../packet/header';
+import { type Codepoint, Kind, OptionCursor, prefixBytes, TIMESTAMPS_BYTES } from '../../packet/options';
 import { sendProbe } from '../../tcp/acknowledging';
 import type { Connection } from '../../tcp/connection';
 import { Reminder } from '../../tcp/reminder';
@@ -10,8 +12,6 @@ import type { Framing, HeaderOptions, Rejection, Session } from '../../tcp/sessi
 import { MAX_SHIFT, MIN_MSS } from '../../tcp/syn-options';
 import { TWO_MSL } from '../../tcp/time-wait';
 import { Timestamps } from '../../tcp/timestamps';
-import { alignToWord, Flag, NO_BYTES, ORDINARY_OPTION_BYTES } from '../../wire/header';
-import { type Codepoint, Kind, OptionCursor, prefixBytes, TIMESTAMPS_BYTES } from '../../wire/options';
 import type { Tcpct } from '.';
 import { type Header, NO_PAIR, STAMPS_64_BYTES, takeOutOwnOptions } from './formats';
 import { InitiatorTcbs, ResponderTcbs } from './retention';

@@ -1,6 +1,9 @@
 // T/TCP. Rules such as R1.2 are those of RFC 1644 3.4; docs/ttcp.md has our readings.
 import type { BlockList } from 'node:net';
 import type { Segment } from '../../engine/segment';
+import { formatAddress, isV4, type Path } from '../../packet/address';
+import { Flag } from '../../packet/header';
+import { type Codepoint, encodeWordOption, prefixBytes } from '../../packet/options';
 import type { Connection } from '../../tcp/connection';
 import type { Call, EarlyTerms, Extension, Negotiation, Outcome, Stance } from '../../tcp/extension';
 import { earlySegmentLimit, FAILURE_LIFETIME } from '../../tcp/peer-cache';
@@ -9,9 +12,6 @@ import { INITIAL_RTO } from '../../tcp/recovery/rtt';
 import type { Rejection } from '../../tcp/session';
 import type { Failure } from '../../tcp/settings';
 import type { SynDraft } from '../../tcp/syn-draft';
-import { formatAddress, isV4, type Path } from '../../wire/address';
-import { Flag } from '../../wire/header';
-import { type Codepoint, encodeWordOption, prefixBytes } from '../../wire/options';
 import type { Codepoints } from '../codepoints';
 import { notConfirmed, notOffered, wordOf } from '../reading';
 import { type Fingerprint, hasRestarted, isGreater, nextCount, TaoCache } from './cache';

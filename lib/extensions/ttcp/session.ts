@@ -1,9 +1,9 @@
 import type { Segment } from '../../engine/segment';
 import type { SegmentWriter } from '../../engine/segment-writer';
+import { Flag } from '../../packet/header';
+import type { Codepoint } from '../../packet/options';
 import type { Connection } from '../../tcp/connection';
 import type { Rejection, Session } from '../../tcp/session';
-import { Flag } from '../../wire/header';
-import type { Codepoint } from '../../wire/options';
 import { wordOf } from '../reading';
 import type { Ttcp } from '.';
 import { isGreater, MSL, TaoCache } from './cache';

@@ -42,7 +42,7 @@ class Conversation {
     this.scenario = scenario;
     for (const host of ['client', 'server']) world.start(host, scenario.stacks[host]);
     const { codepoints } = scenario.stacks.client;
-    if (scenario.isDecoded) this.#decoder = new (world.load('codec').Decoder)({ codepoints });
+    if (scenario.isDecoded) this.#decoder = new (world.load('wire').Decoder)({ codepoints });
     world.packetLimit = packetLimitOf(scenario);
     world.onSend = (direction, packet) => this.#watch(direction, packet);
   }

@@ -83,7 +83,7 @@ function mutate({ dice, testing }, packet, other) {
 
 /** Gives a changed packet to the decoders of `widetcp/wire` that keep no state, whole and as a capture might cut it. */
 function decodeAlone({ dice, load }, packet, settings) {
-  const { Decoder, decodeOptions, decodeSegment } = load('codec');
+  const { Decoder, decodeOptions, decodeSegment } = load('wire');
   decodeSegment(packet, settings);
   new Decoder(settings).decode(packet.subarray(0, dice.skewed(0, packet.length)), packet.length);
   try {
@@ -104,7 +104,7 @@ async function playMutation(world, scenario) {
   const { dice, load, trace } = world;
   const conversation = new Conversation(world, scenario);
   const settings = { codepoints: scenario.stacks.client.codepoints };
-  const decoder = new (load('codec').Decoder)(settings);
+  const decoder = new (load('wire').Decoder)(settings);
   const sent = [];
   let mutations = 0;
   world.onSend = (direction, packet) => {

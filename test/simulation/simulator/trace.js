@@ -20,7 +20,7 @@ function describeSegment(segment) {
 /** Returns what makes a world's trace, given its clock. */
 function tracer(load, print, codepoints) {
   return (clock) => {
-    const decoder = new (load('codec').Decoder)({ codepoints });
+    const decoder = new (load('wire').Decoder)({ codepoints });
     const drops = new WeakMap();
     const note = (text) => print(`${clock.now().toFixed(2).padStart(11)} ${text}`);
     return {

@@ -146,7 +146,7 @@ class World {
     const { mtu, icmp, delay } = this.#lanes[direction].conditions;
     if (packet.length > mtu) {
       this.#lose(`above the MTU, ${icmp ? 'with ICMP' : 'in silence'}`);
-      const error = icmp && this.load('wire/packet').encodeTooBig(packet, mtu);
+      const error = icmp && this.load('packet/packet').encodeTooBig(packet, mtu);
       const sender = direction === 'toServer' ? 'client' : 'server';
       if (error) this.clock.setTimeout(() => this.stacks[sender]?.input(error), delay);
     } else if (this.boxes[direction].length === 0) this.#putOnLine(direction, packet, round);

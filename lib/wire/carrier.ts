@@ -1,7 +1,7 @@
 // Finds TCP in an IP packet: straight after the IP header, or in the datagrams of the UDP link.
-import { formatAddress } from '../wire/address';
-import { HEADER_BYTES } from '../wire/header';
-import { addressAt, checksum } from '../wire/packet';
+import { formatAddress } from '../packet/address';
+import { HEADER_BYTES } from '../packet/header';
+import { addressAt, checksum } from '../packet/packet';
 
 const TCP = 6;
 const UDP = 17;

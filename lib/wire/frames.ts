@@ -1,7 +1,7 @@
 // One direction of an Inner Space connection, as a capture shows it: with repeats, gaps and missing ends.
 import { SHORT_INSPACE_BYTES } from '../extensions/inner-space/frame';
 import { FrameReader, MAX_INNER_OPTION_BYTES } from '../extensions/inner-space/frame-reader';
-import { NO_BYTES } from '../wire/header';
+import { NO_BYTES } from '../packet/header';
 import type { OptionReader } from './options';
 import type { DecodedSegment } from './segment';
 

@@ -2,9 +2,9 @@
 import fs from 'node:fs';
 import fc from 'fast-check';
 import { readCapture } from '../../lib/cli/capture-file';
-import { Decoder, decodeOptions, decodeSegment, encodeOptions, encodeSegment } from '../../lib/codec';
+import { encodePacket } from '../../lib/packet/packet';
 import { mergeSegments, splitSegments, stripOptions } from '../../lib/testing';
-import { encodePacket } from '../../lib/wire/packet';
+import { Decoder, decodeOptions, decodeSegment, encodeOptions, encodeSegment } from '../../lib/wire';
 import { captureConversation, OPTION, SCHEMES, STREAM } from '../support/captures';
 import { scapy, scratchFolder } from '../support/decoders';
 import { frame, synData } from '../support/frames';

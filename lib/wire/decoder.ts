@@ -1,9 +1,9 @@
 // Follows each connection's negotiation, so that every segment is read as its receiver would read it.
 import type { CodepointOptions } from '../extensions/codepoints';
 import type { OptionSpace } from '../extensions/registry';
+import { Flag, HEADER_BYTES } from '../packet/header';
 import { invalidType } from '../util/errors';
 import { checkInteger, checkKeys } from '../util/validate';
-import { Flag, HEADER_BYTES } from '../wire/header';
 import { type Carried, findSegments } from './carrier';
 import { beginsWithFrame, FrameStream } from './frames';
 import { asBuffer, OptionReader } from './options';

@@ -3,7 +3,7 @@ import { EXTENDED_OPTION_BYTES } from '../extensions/extended-segments';
 import { readSynData, SYN_INSPACE_BYTES } from '../extensions/inner-space/syn-format';
 import type { OptionSpace } from '../extensions/registry';
 import { STAMPS_64_BYTES } from '../extensions/tcpct/formats';
-import { Flag, HEADER_BYTES, NO_BYTES } from '../wire/header';
+import { Flag, HEADER_BYTES, NO_BYTES } from '../packet/header';
 import type { Carried } from './carrier';
 import type { Cookies, DecodedOption, OptionReader } from './options';
 

@@ -1,4 +1,4 @@
-import { formatAddress, parseAddress } from '../../lib/wire/address';
+import { formatAddress, parseAddress } from '../../lib/packet/address';
 
 test.each([
   ['255.0.10.1', '255.0.10.1'],

@@ -5,12 +5,12 @@ import { headBytes, padAt, writeHead } from '../extensions/inner-space/frame';
 import { wrapSyn } from '../extensions/inner-space/syn-format';
 import { OPTION_SPACES, type OptionSpace } from '../extensions/registry';
 import { MAX_EXTEND_BYTES } from '../extensions/tcpct/formats';
+import { isV4 } from '../packet/address';
+import { alignToWord, Flag, HEADER_BYTES, NO_BYTES, ORDINARY_OPTION_BYTES } from '../packet/header';
+import { encodeOption, padOptions, prefixBytes } from '../packet/options';
+import { addressOf, encodePacket } from '../packet/packet';
 import { invalidValue, optionTooLarge } from '../util/errors';
 import { checkChoice, checkInteger, checkKeys } from '../util/validate';
-import { isV4 } from '../wire/address';
-import { alignToWord, Flag, HEADER_BYTES, NO_BYTES, ORDINARY_OPTION_BYTES } from '../wire/header';
-import { encodeOption, padOptions, prefixBytes } from '../wire/options';
-import { addressOf, encodePacket } from '../wire/packet';
 import { asBuffer, encodeOptions, type OptionFields } from './options';
 import { zombiEncode } from './zombi';
 
