@@ -40,7 +40,7 @@ test('imports point one way', () => {
 
 test('only one place moves the end of a header', () => {
   expect(filesIn('lib', '.ts').filter((file) => read(file).includes('.extendHeader('))).toEqual([
-    'lib/tcp/session.ts',
+    'lib/tcp/extension/session.ts',
   ]);
 });
 

@@ -2,12 +2,18 @@
 import type { Segment } from '../engine/segment';
 import { Flag } from '../packet/header';
 import { type Codepoint, encodeOption, Kind, OptionCursor, prefixBytes } from '../packet/options';
-import type { Call, Extension, Negotiation, Outcome, Stance } from '../tcp/extension';
-import { ANY_PORT } from '../tcp/peer-cache';
-import { ScaleGuard } from '../tcp/scale-guard';
-import type { Rejection, Session } from '../tcp/session';
-import type { SynDraft } from '../tcp/syn-draft';
-import type { SynTerms } from '../tcp/syn-options';
+import { ANY_PORT } from '../tcp/common/peer-cache';
+import { ScaleGuard } from '../tcp/connection/scale-guard';
+import type {
+  Decision,
+  Extension,
+  HandshakeContext,
+  Negotiation,
+  Outcome,
+} from '../tcp/extension/negotiation';
+import type { Rejection, Session } from '../tcp/extension/session';
+import type { SynDraft } from '../tcp/extension/syn-draft';
+import type { SynTerms } from '../tcp/extension/syn-terms';
 import type { CodepointChoice, CodepointName } from './codepoints';
 import { has, notOffered } from './reading';
 
@@ -63,11 +69,11 @@ export class Aggregated implements Extension, Session {
     );
   }
 
-  offer(call: Call): Negotiation {
+  offer(call: HandshakeContext): Negotiation {
     return new AggregatedNegotiation(this, call, undefined);
   }
 
-  answer(syn: Segment, call: Call): Stance {
+  answer(syn: Segment, call: HandshakeContext): Decision {
     const blocks = this.read(syn, false);
     return blocks instanceof Map ? new AggregatedNegotiation(this, call, blocks) : notOffered('it');
   }
@@ -129,7 +135,7 @@ class AggregatedNegotiation implements Negotiation {
   /** `peers` are the blocks of the SYN that we answer. */
   constructor(
     readonly extension: Aggregated,
-    private readonly call: Call,
+    private readonly call: HandshakeContext,
     private peers: Blocks | undefined,
   ) {}
 

@@ -13,21 +13,21 @@ import {
   OptionCursor,
   prefixBytes,
 } from '../packet/options';
-import type { Connection } from '../tcp/connection';
+import type { Connection } from '../tcp/connection/connection';
 import type {
-  Call,
+  Decision,
   Extension,
+  HandshakeContext,
+  HandshakeCookie,
   Negotiation,
   Outcome,
-  Recollection,
   Refusal,
-  Stance,
-  Vault,
-} from '../tcp/extension';
-import type { Session } from '../tcp/session';
-import { epochAt, liveEpochs } from '../tcp/syn-cookie';
-import type { SynDraft } from '../tcp/syn-draft';
-import { encodeTerms, type SynTerms } from '../tcp/syn-options';
+  RestoredHandshake,
+} from '../tcp/extension/negotiation';
+import type { Session } from '../tcp/extension/session';
+import type { SynDraft } from '../tcp/extension/syn-draft';
+import { encodeTerms, type SynTerms } from '../tcp/extension/syn-terms';
+import { epochAt, liveEpochs } from '../tcp/handshake/syn-cookie';
 import { KeyUse, mac } from './mac';
 import { has, lastValue } from './reading';
 
@@ -36,7 +36,7 @@ const MAC_BYTES = 4;
 const NO_SHIFT = 15;
 const BAD_COOKIE: Refusal = { reason: 'badEchoCookie' };
 
-export class EchoCookie implements Extension, Negotiation, Vault {
+export class EchoCookie implements Extension, Negotiation, HandshakeCookie {
   readonly name = 'echoCookie';
   readonly remembers = 'options';
   readonly extension = this;
@@ -59,7 +59,7 @@ export class EchoCookie implements Extension, Negotiation, Vault {
   }
 
   /** A server has no use for it until it is under pressure. */
-  answer(): Stance {
+  answer(): Decision {
     return undefined;
   }
 
@@ -81,7 +81,7 @@ export class EchoCookie implements Extension, Negotiation, Vault {
       : {};
   }
 
-  seal(syn: Segment, call: Call, terms: SynTerms, scheme: number): Negotiation | undefined {
+  seal(syn: Segment, call: HandshakeContext, terms: SynTerms, scheme: number): Negotiation | undefined {
     const { codepoint } = this;
     if (!syn.wrapping && !(this.isExplicit && has(syn, codepoint, 0))) return undefined;
     const others = syn
@@ -107,7 +107,11 @@ export class EchoCookie implements Extension, Negotiation, Vault {
     };
   }
 
-  open(ack: Segment, call: Call, reveal: () => Buffer | undefined): Recollection | Refusal | undefined {
+  open(
+    ack: Segment,
+    call: HandshakeContext,
+    reveal: () => Buffer | undefined,
+  ): RestoredHandshake | Refusal | undefined {
     const { host, path } = call;
     const [irs, iss] = [(ack.seq - 1) | 0, (ack.ack - 1) | 0];
     const epoch = liveEpochs(host.secrets, host.now).find((live) => issFor(call, irs, live) === iss);
@@ -151,7 +155,13 @@ export class EchoCookie implements Extension, Negotiation, Vault {
     return cookies;
   }
 
-  private sign({ host, path }: Call, irs: number, iss: number, epoch: number, content: Buffer): Buffer {
+  private sign(
+    { host, path }: HandshakeContext,
+    irs: number,
+    iss: number,
+    epoch: number,
+    content: Buffer,
+  ): Buffer {
     this.key ??= host.secrets.sharedKey(KeyUse.EchoCookie);
     return mac(
       host,
@@ -163,7 +173,7 @@ export class EchoCookie implements Extension, Negotiation, Vault {
   }
 }
 
-function issFor({ host, path }: Call, irs: number, epoch: number): number {
+function issFor({ host, path }: HandshakeContext, irs: number, epoch: number): number {
   return host.secrets.forExtension(KeyUse.EchoCookieIsn, path, irs, epoch);
 }
 
@@ -182,7 +192,7 @@ class Returning implements Session {
     this.news = isInData ? option : undefined;
   }
 
-  get isWatchful(): boolean {
+  get needsEverySegment(): boolean {
     return this.standing !== undefined;
   }
 
@@ -190,7 +200,7 @@ class Returning implements Session {
     return this.standing && 'should';
   }
 
-  onNewsSent(): void {
+  onOneShotSent(): void {
     this.news = undefined;
   }
 

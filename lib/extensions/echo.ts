@@ -8,11 +8,11 @@ import {
   type OptionCursor,
   prefixBytes,
 } from '../packet/options';
-import type { Connection } from '../tcp/connection';
-import type { Endpoint } from '../tcp/endpoint';
-import type { Call, Extension, Negotiation, Outcome } from '../tcp/extension';
-import type { Session } from '../tcp/session';
-import type { SynDraft } from '../tcp/syn-draft';
+import type { Connection } from '../tcp/connection/connection';
+import type { Endpoint } from '../tcp/connection/endpoint';
+import type { Extension, HandshakeContext, Negotiation, Outcome } from '../tcp/extension/negotiation';
+import type { Session } from '../tcp/extension/session';
+import type { SynDraft } from '../tcp/extension/syn-draft';
 import type { Codepoints } from './codepoints';
 import { hasToaLength, lastValue, notConfirmed } from './reading';
 
@@ -58,7 +58,7 @@ export class Echo implements Extension {
     this.synBytes = prefixBytes(echo);
   }
 
-  offer(call: Call): Negotiation {
+  offer(call: HandshakeContext): Negotiation {
     const mayHaveData = this.hasDataInSyn && !call.settings.extensions.some(needsEmptyEcho);
     return new EchoNegotiation(this, undefined, mayHaveData ? call : undefined);
   }
@@ -87,7 +87,7 @@ class EchoNegotiation implements Negotiation {
   constructor(
     readonly extension: Echo,
     private offered: Buffer | undefined,
-    private readonly call?: Call,
+    private readonly call?: HandshakeContext,
   ) {}
 
   onCrossedSyn(syn: Segment): undefined {
@@ -221,7 +221,7 @@ export class EchoSession implements Session {
     this.connection.wantAck();
   }
 
-  onNewsSent(): void {
+  onOneShotSent(): void {
     if (this.reply) this.reply = undefined;
     else this.echo = undefined;
     if (this.echo) this.connection?.wantAck();

@@ -4,10 +4,10 @@ import type { Segment } from '../engine/segment';
 import type { SegmentWriter } from '../engine/segment-writer';
 import { alignToWord, Flag, ORDINARY_OPTION_BYTES } from '../packet/header';
 import { type Codepoint, encodeOption, prefixBytes } from '../packet/options';
-import type { Extension, Negotiation, Outcome, Scheme, Stance } from '../tcp/extension';
-import { roomWithin } from '../tcp/option-room';
-import type { Framing, HeaderOptions, Rejection, SentBurst, Session } from '../tcp/session';
-import type { SynDraft } from '../tcp/syn-draft';
+import type { Decision, Extension, Negotiation, Outcome, Scheme } from '../tcp/extension/negotiation';
+import { roomWithin } from '../tcp/extension/option-room';
+import type { Framing, HeaderOptions, Rejection, SentBurst, Session } from '../tcp/extension/session';
+import type { SynDraft } from '../tcp/extension/syn-draft';
 import { has, lastValue, notConfirmed, notOffered, placeOf } from './reading';
 
 export interface EdoOptions {
@@ -57,7 +57,7 @@ export class Edo implements Extension {
     return new EdoNegotiation(this);
   }
 
-  answer(syn: Segment): Stance {
+  answer(syn: Segment): Decision {
     const rank = placeOf(syn, this.codepoint, 0);
     return rank === undefined ? notOffered('EDO') : new EdoNegotiation(this, rank);
   }
@@ -145,7 +145,7 @@ class EdoSession implements Session, Framing {
     return this.extension.codepoint;
   }
 
-  get isWatchful(): boolean {
+  get needsEverySegment(): boolean {
     return !this.ready;
   }
 

@@ -4,12 +4,20 @@ import type { Segment } from '../engine/segment';
 import type { SegmentWriter } from '../engine/segment-writer';
 import { alignToWord, Flag, ORDINARY_OPTION_BYTES } from '../packet/header';
 import { type Codepoint, Kind } from '../packet/options';
-import type { Connection } from '../tcp/connection';
-import type { Call, Extension, Negotiation, Outcome, OwnSyn, Scheme, Stance } from '../tcp/extension';
-import { RESERVED_PAYLOAD } from '../tcp/option-room';
-import { ANY_PORT, FAILURE_LIFETIME } from '../tcp/peer-cache';
-import type { Framing, HeaderOptions, Rejection, Session } from '../tcp/session';
-import type { SynDraft } from '../tcp/syn-draft';
+import { ANY_PORT, FAILURE_LIFETIME } from '../tcp/common/peer-cache';
+import type { Connection } from '../tcp/connection/connection';
+import type {
+  Decision,
+  Extension,
+  HandshakeContext,
+  Negotiation,
+  Outcome,
+  OwnSyn,
+  Scheme,
+} from '../tcp/extension/negotiation';
+import { RESERVED_PAYLOAD } from '../tcp/extension/option-room';
+import type { Framing, HeaderOptions, Rejection, Session } from '../tcp/extension/session';
+import type { SynDraft } from '../tcp/extension/syn-draft';
 import { LENGTH_BYTES, PrecedingOption, PrecedingReceiver } from './preceding-options';
 
 export interface ExtendedSegmentsOptions {
@@ -69,7 +77,7 @@ export class ExtendedSegments implements Extension {
     return room > MOST_WITH_DATA ? room : roomWithData(mss);
   }
 
-  offer(_call: Call, leads: boolean): Negotiation {
+  offer(_call: HandshakeContext, leads: boolean): Negotiation {
     return new ExtendedNegotiation(this, leads);
   }
 
@@ -78,7 +86,7 @@ export class ExtendedSegments implements Extension {
     return undefined;
   }
 
-  answer(syn: Segment, call: Call): Stance {
+  answer(syn: Segment, call: HandshakeContext): Decision {
     if (syn.isExtended) return new ExtendedNegotiation(this, true, -1, this.preceding.isOfferedBy(syn));
     if (!this.ask) return "the peer's SYN was not extended";
     const why = call.host.peers.failureOf(call.path, this.name, call.host.now);
@@ -142,7 +150,7 @@ class AskingBySynAck extends ExtendedNegotiation {
 
   constructor(
     extension: ExtendedSegments,
-    private readonly call: Call,
+    private readonly call: HandshakeContext,
   ) {
     super(extension, true, Infinity);
   }
@@ -195,7 +203,7 @@ class ExtendedSession implements Session, Framing {
     this.standing = repeatsOffer ? extension.preceding.offer : undefined;
   }
 
-  get isWatchful(): boolean {
+  get needsEverySegment(): boolean {
     return this.isGranting || this.standing !== undefined;
   }
 

@@ -4,11 +4,18 @@ import type { Segment } from '../engine/segment';
 import { withLocal } from '../packet/address';
 import { Flag, NO_BYTES } from '../packet/header';
 import { type Codepoint, encodeOption, prefixBytes } from '../packet/options';
-import type { Connection } from '../tcp/connection';
-import type { Call, EarlyTerms, Extension, Negotiation, Outcome, Stance } from '../tcp/extension';
-import { earlySegmentLimit } from '../tcp/peer-cache';
-import { clockOf } from '../tcp/syn-cookie';
-import type { SynDraft } from '../tcp/syn-draft';
+import { earlySegmentLimit } from '../tcp/common/peer-cache';
+import type { Connection } from '../tcp/connection/connection';
+import type {
+  Decision,
+  EarlyTerms,
+  Extension,
+  HandshakeContext,
+  Negotiation,
+  Outcome,
+} from '../tcp/extension/negotiation';
+import type { SynDraft } from '../tcp/extension/syn-draft';
+import { clockOf } from '../tcp/handshake/syn-cookie';
 import { KeyUse } from './mac';
 import { lastValue, notConfirmed, notOffered } from './reading';
 
@@ -42,11 +49,11 @@ export class FastOpen implements Extension {
     this.codepoints = [codepoint];
   }
 
-  offer(call: Call): Negotiation {
+  offer(call: HandshakeContext): Negotiation {
     return new FastOpenClient(this, call);
   }
 
-  answer(syn: Segment, call: Call): Stance {
+  answer(syn: Segment, call: HandshakeContext): Decision {
     const cookie = this.read(syn);
     if (!cookie) return notOffered('Fast Open');
     const epoch = Math.floor(clockOf(call.host.secrets, call.host.now) / this.rotation);
@@ -85,7 +92,7 @@ export class FastOpen implements Extension {
 }
 
 /** 4.1.2: a MAC of the two addresses, which lasts from port to port. */
-function cookieFor({ host, path }: Call, epoch: number): Buffer {
+function cookieFor({ host, path }: HandshakeContext, epoch: number): Buffer {
   const hosts = withLocal(path, path.local, 0, 0);
   const cookie = Buffer.allocUnsafe(COOKIE_BYTES);
   for (let at = 0; at < COOKIE_BYTES; at += 4)
@@ -102,7 +109,7 @@ class FastOpenClient implements Negotiation {
 
   constructor(
     readonly extension: FastOpen,
-    private readonly call: Call,
+    private readonly call: HandshakeContext,
   ) {}
 
   compose(): void {}

@@ -1,4 +1,4 @@
-import type { Host } from '../tcp/host';
+import type { Host } from '../tcp/host/host';
 
 /** Keeps the extensions' uses of the stack's cookie key apart. */
 export const enum KeyUse {

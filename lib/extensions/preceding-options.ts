@@ -6,9 +6,9 @@
 import type { Segment } from '../engine/segment';
 import { Flag, NO_BYTES } from '../packet/header';
 import { type Codepoint, encodeOption, isApplicationOption } from '../packet/options';
-import type { Connection } from '../tcp/connection';
-import { detach, PIECE_OVERHEAD } from '../tcp/inbox';
-import type { Rejection } from '../tcp/session';
+import type { Connection } from '../tcp/connection/connection';
+import type { Rejection } from '../tcp/extension/session';
+import { detach, PIECE_OVERHEAD } from '../tcp/stream/receive-buffer';
 
 /** The option's value counts the bytes of options after it, and is zero beside the data. An offer has no value. */
 export const LENGTH_BYTES = 2;
@@ -121,7 +121,7 @@ export class PrecedingReceiver {
   }
 
   private positionOf({ seq }: Segment): number {
-    const { emitter, receiver } = this.connection;
-    return emitter.receivedPosition(seq, receiver.rcvNxt);
+    const { headers, receiver } = this.connection;
+    return headers.receivedPosition(seq, receiver.rcvNxt);
   }
 }

@@ -3,12 +3,18 @@ import type { Segment } from '../engine/segment';
 import type { SegmentWriter } from '../engine/segment-writer';
 import { Flag } from '../packet/header';
 import { type Codepoint, encodeWordOption, Kind, prefixBytes } from '../packet/options';
-import type { Connection } from '../tcp/connection';
-import type { Call, Extension, Negotiation, Outcome, Stance } from '../tcp/extension';
-import type { Session } from '../tcp/session';
-import type { SynDraft } from '../tcp/syn-draft';
-import type { SynTerms } from '../tcp/syn-options';
-import { Timestamps } from '../tcp/timestamps';
+import { Timestamps } from '../tcp/common/timestamps';
+import type { Connection } from '../tcp/connection/connection';
+import type {
+  Decision,
+  Extension,
+  HandshakeContext,
+  Negotiation,
+  Outcome,
+} from '../tcp/extension/negotiation';
+import type { Session } from '../tcp/extension/session';
+import type { SynDraft } from '../tcp/extension/syn-draft';
+import type { SynTerms } from '../tcp/extension/syn-terms';
 import type { Codepoints } from './codepoints';
 import { has, notConfirmed, notOffered, wordOf } from './reading';
 
@@ -25,11 +31,11 @@ export class Rfc1072Echo implements Extension {
     this.fixedBytes = this.synBytes + prefixBytes(rfc1072EchoReply) + 4;
   }
 
-  offer(call: Call): Negotiation {
+  offer(call: HandshakeContext): Negotiation {
     return new Rfc1072Negotiation(this, call, undefined);
   }
 
-  answer(syn: Segment, call: Call): Stance {
+  answer(syn: Segment, call: HandshakeContext): Decision {
     const stamp = wordOf(syn, this.codepoints[0]);
     return stamp === undefined ? notOffered('Echo') : new Rfc1072Negotiation(this, call, stamp);
   }
@@ -41,7 +47,7 @@ class Rfc1072Negotiation implements Negotiation {
   /** `stamp` is the Echo of a SYN that we answer. Timestamps would then only repeat the work, so they are left off. */
   constructor(
     readonly extension: Rfc1072Echo,
-    private readonly call: Call,
+    private readonly call: HandshakeContext,
     private stamp: number | undefined,
   ) {}
 
@@ -103,7 +109,7 @@ class Rfc1072Session implements Session {
 
   start(connection: Connection): void {
     this.connection = this.isClock ? undefined : connection;
-    this.clock = connection.emitter.timestamps;
+    this.clock = connection.headers.timestamps;
   }
 
   inspect(segment: Segment): undefined {
@@ -115,10 +121,10 @@ class Rfc1072Session implements Session {
 
   onAccepted(segment: Segment): void {
     if (!this.connection) return;
-    const { emitter, receiver } = this.connection;
+    const { headers, receiver } = this.connection;
     this.hold(
       wordOf(segment, this.extension.codepoints[0]),
-      emitter.receivedPosition(segment.seq, receiver.rcvNxt) <= receiver.lastAckSent,
+      headers.receivedPosition(segment.seq, receiver.rcvNxt) <= receiver.lastAckSent,
     );
   }
 

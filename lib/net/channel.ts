@@ -1,10 +1,10 @@
 import { AsyncResource } from 'node:async_hooks';
 import { type Address, formatAddress, isV4, type Path } from '../packet/address';
 import type { Codepoint } from '../packet/options';
-import type { Connection } from '../tcp/connection';
-import type { Endpoint, EndpointUser } from '../tcp/endpoint';
-import type { Host } from '../tcp/host';
-import type { Failure, Settings } from '../tcp/settings';
+import type { Connection } from '../tcp/connection/connection';
+import type { Endpoint, EndpointUser } from '../tcp/connection/endpoint';
+import type { Failure, Settings } from '../tcp/connection/settings';
+import type { Host } from '../tcp/host/host';
 import { afterPromises } from '../util/after-promises';
 import { codedError, systemError, transferError } from '../util/errors';
 import type { Connector } from './connector';
@@ -61,12 +61,12 @@ export class Channel extends AsyncResource implements EndpointUser, Member {
   }
 
   get path(): Path | undefined {
-    return (this.endpoint.dialer?.handshake ?? this.endpoint.connection)?.path;
+    return (this.endpoint.activeOpen?.handshake ?? this.endpoint.connection)?.path;
   }
 
   /** Known from `connect` or accept on. */
   get settings(): Settings | undefined {
-    return this.connector?.dialing.settings ?? this.endpoint.connection?.agreement.settings;
+    return this.connector?.request.settings ?? this.endpoint.connection?.agreement.settings;
   }
 
   get reserved(): ReadonlySet<Codepoint> {
@@ -90,8 +90,8 @@ export class Channel extends AsyncResource implements EndpointUser, Member {
     if (
       socket.writableEnded &&
       !this.closed &&
-      !endpoint.outbox.ended &&
-      endpoint.outbox.end === socket.bytesWritten
+      !endpoint.sendBuffer.ended &&
+      endpoint.sendBuffer.end === socket.bytesWritten
     )
       endpoint.end();
   }
@@ -130,16 +130,16 @@ export class Channel extends AsyncResource implements EndpointUser, Member {
   /** `starved` is as for `Reader.pump`. `mayEnd` says that nothing has just been emitted. */
   deliver(starved = false, mayEnd = false): void {
     const { reader, endpoint } = this;
-    if (endpoint.inbox.next) this.idleTimer?.touch();
-    const { taken } = endpoint.inbox;
+    if (endpoint.receiveBuffer.next) this.idleTimer?.touch();
+    const { taken } = endpoint.receiveBuffer;
     reader.pump(starved);
     // What arrived before a failure is read first. After the peer's FIN, only a writer hears of a reset.
     const failure = endpoint.failure?.code === 'EPIPE' ? undefined : endpoint.failure;
     const isOver = failure
       ? reader.isListening || reader.isHeldOnlyByOption
-      : reader.isListening && endpoint.inbox.ended && !reader.ended;
-    if (isOver && mayEnd && endpoint.inbox.taken === taken) {
-      if (endpoint.inbox.ended && reader.isDrained) reader.end();
+      : reader.isListening && endpoint.receiveBuffer.ended && !reader.ended;
+    if (isOver && mayEnd && endpoint.receiveBuffer.taken === taken) {
+      if (endpoint.receiveBuffer.ended && reader.isDrained) reader.end();
       if (failure) this.fail(failure, 'read');
     } else if (isOver || reader.awaitsListener) {
       this.resumeLater();
@@ -217,8 +217,8 @@ export class Channel extends AsyncResource implements EndpointUser, Member {
       socket.emit('ready');
     } else if (endpoint.failure) {
       socket.destroy(connector.errorFor(endpoint.failure));
-    } else if (endpoint.dialFailure) {
-      connector.onDialFailed(this.host as Host, endpoint, endpoint.dialFailure);
+    } else if (endpoint.connectFailure) {
+      connector.onConnectFailed(this.host as Host, endpoint, endpoint.connectFailure);
     }
   }
 

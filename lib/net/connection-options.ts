@@ -3,9 +3,9 @@ import { type ApplicationOption, encodeApplicationOptions } from '../packet/appl
 import type { Codepoint } from '../packet/options';
 import { Cubic } from '../tcp/congestion/cubic';
 import { Reno } from '../tcp/congestion/reno';
-import type { Extension } from '../tcp/extension';
-import type { Settings } from '../tcp/settings';
-import { synOptionRoom } from '../tcp/syn-options';
+import type { Settings } from '../tcp/connection/settings';
+import type { Extension } from '../tcp/extension/negotiation';
+import { synOptionRoom } from '../tcp/extension/syn-terms';
 import { invalidValue, optionTooLarge } from '../util/errors';
 import { checkBoolean, checkChoice, checkDuration, checkNumber } from '../util/validate';
 import type { Vocabulary } from './context';

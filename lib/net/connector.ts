@@ -6,10 +6,10 @@ import {
 } from 'node:net';
 import { formatAddress, isUnspecified, isV4 } from '../packet/address';
 import { NO_BYTES } from '../packet/header';
-import type { Dialing } from '../tcp/dialer';
-import type { Endpoint } from '../tcp/endpoint';
-import type { Host } from '../tcp/host';
-import type { Failure } from '../tcp/settings';
+import type { Endpoint } from '../tcp/connection/endpoint';
+import type { Failure } from '../tcp/connection/settings';
+import type { ConnectRequest } from '../tcp/handshake/active-open';
+import type { Host } from '../tcp/host/host';
 import { codedError, systemError } from '../util/errors';
 import { checkBoolean, checkFunction, checkInteger, checkPort, checkString } from '../util/validate';
 import { type ConnectOptions, checkBlockList } from './arguments';
@@ -33,7 +33,7 @@ function interleave(found: readonly Resolved[]): Resolved[] {
 
 /** One call of `connect`: the lookup, then each address in turn, with the events and errors of node:net. */
 export class Connector {
-  readonly dialing: Dialing;
+  readonly request: ConnectRequest;
   private readonly name: string;
   private readonly autoSelectFamily: boolean;
   private readonly attemptTimeout: number;
@@ -65,7 +65,7 @@ export class Connector {
     const local = options.localAddress ? resolveLiteral(String(options.localAddress)) : undefined;
     if (options.localAddress && !local) throw invalidAddress('"localAddress"', options.localAddress);
     const settings = clientSettings(options, context);
-    this.dialing = {
+    this.request = {
       settings,
       remotePort: checkPort('port', options.port),
       local: local && !isUnspecified(local.address) ? local : undefined,
@@ -75,7 +75,7 @@ export class Connector {
   }
 
   get sendsEarly(): boolean {
-    return this.dialing.settings.extensions.some(({ sendsEarly }) => sendsEarly);
+    return this.request.settings.extensions.some(({ sendsEarly }) => sendsEarly);
   }
 
   start(host: Host, endpoint: Endpoint): void {
@@ -97,12 +97,12 @@ export class Connector {
     resolveName(this.name, all ? { ...query, all } : query, onResult, options.lookup ?? undefined);
   }
 
-  onDialFailed(host: Host, endpoint: Endpoint, failure: Failure): void {
+  onConnectFailed(host: Host, endpoint: Endpoint, failure: Failure): void {
     const error = this.errorFor(failure);
     const { text, family } = this.remote;
     this.socket.connecting = this.remotes.length > 1;
     if (!failure.local)
-      this.socket.emit('connectionAttemptFailed', text, this.dialing.remotePort, family, error);
+      this.socket.emit('connectionAttemptFailed', text, this.request.remotePort, family, error);
     this.moveOn(host, endpoint, error, failure.mayHaveDelivered);
   }
 
@@ -112,7 +112,7 @@ export class Connector {
     const error = systemError(
       code,
       'connect',
-      { address: this.remote.text, port: this.dialing.remotePort },
+      { address: this.remote.text, port: this.request.remotePort },
       detail,
     );
     const { localAddress, localPort } = this.options;
@@ -145,23 +145,23 @@ export class Connector {
   }
 
   private attempt(host: Host, endpoint: Endpoint, soon = (task: () => void): void => task()): void {
-    const { socket, remote, dialing } = this;
+    const { socket, remote, request } = this;
     const { text, family } = remote;
     if (this.blockList?.check(text, `ipv${family}`)) {
       const error = codedError('ERR_IP_BLOCKED', `IP(${text}) is blocked by the socket's blockList`);
       if (this.remotes.length > 1)
-        socket.emit('connectionAttemptFailed', text, dialing.remotePort, family, error);
-      else soon(() => socket.emit('connectionAttempt', text, dialing.remotePort, family));
+        socket.emit('connectionAttemptFailed', text, request.remotePort, family, error);
+      else soon(() => socket.emit('connectionAttempt', text, request.remotePort, family));
       soon(() => this.moveOn(host, endpoint, error));
       return;
     }
     // Like Linux, take the unspecified address for this host.
     const loopback =
       isUnspecified(remote.address) && resolveLiteral(isV4(remote.address) ? '127.0.0.1' : '::1');
-    endpoint.connect(host, dialing, loopback || remote, this.errors.length + 1 === this.remotes.length);
-    if (endpoint.dialFailure?.local) return;
+    endpoint.connect(host, request, loopback || remote, this.errors.length + 1 === this.remotes.length);
+    if (endpoint.connectFailure?.local) return;
     if (this.remotes.length > 1)
-      socket.autoSelectFamilyAttemptedAddresses.push(`${text}:${dialing.remotePort}`);
+      socket.autoSelectFamilyAttemptedAddresses.push(`${text}:${request.remotePort}`);
     if (this.errors.length + 1 < this.remotes.length)
       this.timer = new IdleTimer(
         this.context.clock,
@@ -169,18 +169,18 @@ export class Connector {
         this.attemptTimeout,
         () => this.onTimeout(host, endpoint),
       );
-    soon(() => this.stopped || socket.emit('connectionAttempt', text, dialing.remotePort, family));
+    soon(() => this.stopped || socket.emit('connectionAttempt', text, request.remotePort, family));
   }
 
   private onTimeout(host: Host, endpoint: Endpoint): void {
     this.timer = undefined;
     // The outcome is known, and the socket is about to hear of it.
-    if (endpoint.connection || endpoint.dialFailure || endpoint.failure) return;
-    endpoint.dialer?.cancel();
+    if (endpoint.connection || endpoint.connectFailure || endpoint.failure) return;
+    endpoint.activeOpen?.cancel();
     this.socket.emit(
       'connectionAttemptTimeout',
       this.remote.text,
-      this.dialing.remotePort,
+      this.request.remotePort,
       this.remote.family,
     );
     this.moveOn(host, endpoint, this.errorFor({ code: 'ETIMEDOUT' }));

@@ -15,8 +15,8 @@ import { PacketLink, type PacketLinkOptions } from '../link/packet-link';
 import { RawLink } from '../link/raw-link';
 import { UdpLink, type UdpLinkOptions } from '../link/udp-link';
 import type { Codepoint } from '../packet/options';
-import { Host } from '../tcp/host';
-import { DEFAULT_LIMITS, type Limits } from '../tcp/settings';
+import { DEFAULT_LIMITS, type Limits } from '../tcp/connection/settings';
+import { Host } from '../tcp/host/host';
 import { afterPromises } from '../util/after-promises';
 import { Chain, type Linked } from '../util/chain';
 import { type Clock, systemClock } from '../util/clock';
@@ -107,7 +107,7 @@ export class Context implements Vocabulary {
   closed = false;
   private opened: Host | undefined;
   private capture: Capture | undefined;
-  private cancelFarewell: (() => void) | undefined;
+  private cancelExitHook: (() => void) | undefined;
   /** Added to the clock's time where other programs must agree on it. */
   private readonly epoch: number;
 
@@ -147,7 +147,7 @@ export class Context implements Vocabulary {
 
   /** Lets go of the link and the capture file. */
   release(): void {
-    this.cancelFarewell?.();
+    this.cancelExitHook?.();
     this.opened?.scheduler.stop();
     this.opened?.link.close();
     this.capture?.close();
@@ -178,7 +178,7 @@ export class Context implements Vocabulary {
       throw error;
     }
     if (this.capture || host.link.send) engine.native.tap(this.capture !== undefined);
-    if (!host.link.send) this.cancelFarewell = atExit((ranOutOfWork) => host.sayFarewell(ranOutOfWork));
+    if (!host.link.send) this.cancelExitHook = atExit((ranOutOfWork) => host.onProcessExit(ranOutOfWork));
     return host;
   }
 

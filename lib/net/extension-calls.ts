@@ -6,8 +6,8 @@ import { TcpctSession } from '../extensions/tcpct/session';
 import { MIN_UPDATED_MSS } from '../extensions/tcpct/update';
 import { type ApplicationOption, encodeApplicationOptions } from '../packet/application-options';
 import { encodeOption, MAX_OPTION_BYTES, prefixBytes } from '../packet/options';
-import type { Connection } from '../tcp/connection';
-import type { Settings } from '../tcp/settings';
+import type { Connection } from '../tcp/connection/connection';
+import type { Settings } from '../tcp/connection/settings';
 import { codedError, invalidType, optionTooLarge } from '../util/errors';
 import { checkInteger, checkKeys } from '../util/validate';
 

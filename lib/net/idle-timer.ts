@@ -1,4 +1,4 @@
-import type { Scheduler } from '../tcp/scheduler';
+import type { Scheduler } from '../tcp/flows/scheduler';
 import { type Clock, MAX_TIMEOUT } from '../util/clock';
 
 /** A clock's rounding may fire a timer this much too early. */

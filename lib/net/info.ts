@@ -1,6 +1,6 @@
 import type { OptionSpace } from '../extensions/registry';
-import type { Endpoint } from '../tcp/endpoint';
-import type { State } from '../tcp/flow';
+import type { Endpoint } from '../tcp/connection/endpoint';
+import type { State } from '../tcp/flows/flow';
 
 /** Sizes are in bytes and times in milliseconds. Before the handshake ends, the numbers are zero. */
 export interface SocketInfo {
@@ -55,8 +55,8 @@ const UNCONNECTED = {
   halfSynchronized: false,
 };
 
-export function describe({ connection, dialer, optionRoom }: Endpoint): SocketInfo {
-  const state = dialer?.handshake?.state ?? connection?.state ?? 'CLOSED';
+export function describe({ connection, activeOpen, optionRoom }: Endpoint): SocketInfo {
+  const state = activeOpen?.handshake?.state ?? connection?.state ?? 'CLOSED';
   if (!connection) return { state, ...UNCONNECTED, extensions: [], declined: {} };
   const { agreement, sender, receiver } = connection;
   const { rtt, congestion } = sender.recovery;
@@ -91,7 +91,7 @@ export function describe({ connection, dialer, optionRoom }: Endpoint): SocketIn
     synCookie: agreement.synCookie,
     extensions: agreement.extensions.filter((name) => !declined[name] && name !== abandonedScheme),
     earlyBytes: agreement.earlyBytes,
-    halfSynchronized: connection.greeting !== undefined,
+    halfSynchronized: connection.pendingSynAck !== undefined,
     declined,
   };
 }

@@ -1,6 +1,6 @@
 import type { Duplex } from 'node:stream';
 import { isUint8Array } from 'node:util/types';
-import type { Inbox } from '../tcp/inbox';
+import type { ReceiveBuffer } from '../tcp/stream/receive-buffer';
 import { invalidType, systemError } from '../util/errors';
 import { checkFunction, checkObject } from '../util/validate';
 
@@ -25,8 +25,8 @@ export class OnRead {
       );
   }
 
-  /** Hands on one buffer of the data at the front of `inbox`. Returns whether more is welcome. */
-  fill(socket: Duplex, inbox: Inbox): boolean {
+  /** Hands on one buffer of the data at the front of `receiveBuffer`. Returns whether more is welcome. */
+  fill(socket: Duplex, receiveBuffer: ReceiveBuffer): boolean {
     const { buffer: source, callback } = this.options;
     const next = typeof source === 'function' ? source() : source;
     if (isUint8Array(next)) this.buffer = next;
@@ -36,7 +36,7 @@ export class OnRead {
       );
       return false;
     }
-    const bytes = inbox.takeUpTo(this.buffer.length);
+    const bytes = receiveBuffer.takeUpTo(this.buffer.length);
     this.buffer.set(bytes);
     return callback.call(socket, bytes.length, this.buffer) !== false;
   }

@@ -1,8 +1,8 @@
 import type { Duplex } from 'node:stream';
 import { Capacity } from '../engine/layout';
 import { decodeOptions, type ReceivedOption } from '../packet/options';
-import type { Endpoint } from '../tcp/endpoint';
-import { detach } from '../tcp/inbox';
+import type { Endpoint } from '../tcp/connection/endpoint';
+import { detach } from '../tcp/stream/receive-buffer';
 import type { OnRead } from './onread';
 
 export interface OptionEvent extends ReceivedOption {
@@ -10,7 +10,7 @@ export interface OptionEvent extends ReceivedOption {
   offset: number;
 }
 
-/** Moves data and options from an endpoint's inbox to a stream, in order and as fast as it is read. */
+/** Moves data and options from an endpoint's receiveBuffer to a stream, in order and as fast as it is read. */
 export class Reader {
   /** Whether the stream has been told of the peer's FIN. */
   ended = false;
@@ -41,7 +41,7 @@ export class Reader {
   }
 
   get isDrained(): boolean {
-    return !this.options && !this.endpoint.inbox.next;
+    return !this.options && !this.endpoint.receiveBuffer.next;
   }
 
   /** Whether node:net would be waiting on the kernel: it would then hear of an error, and hold the process. */
@@ -58,7 +58,7 @@ export class Reader {
     return (
       this.awaitsDrain &&
       stream.listenerCount('data') === 0 &&
-      stream.readableLength + this.endpoint.inbox.length < stream.readableHighWaterMark
+      stream.readableLength + this.endpoint.receiveBuffer.length < stream.readableHighWaterMark
     );
   }
 
@@ -75,7 +75,7 @@ export class Reader {
     this.hasRoom = true;
   }
 
-  /** Takes nothing from the inbox until the stream asks. */
+  /** Takes nothing from the receiveBuffer until the stream asks. */
   holdBack(): void {
     if (this.reads === 0) this.hasRoom = false;
   }
@@ -88,17 +88,17 @@ export class Reader {
   pump(starved = false): void {
     if (this.pumping) return;
     const { endpoint } = this;
-    const { inbox } = endpoint;
-    const { taken } = inbox;
-    const before = inbox.length + inbox.optionCost;
+    const { receiveBuffer } = endpoint;
+    const { taken } = receiveBuffer;
+    const before = receiveBuffer.length + receiveBuffer.optionCost;
     this.pumping = true;
     try {
       this.awaitsListener = false;
-      while (!this.stopped && this.step(starved, inbox.taken > taken));
+      while (!this.stopped && this.step(starved, receiveBuffer.taken > taken));
     } finally {
       this.pumping = false;
-      inbox.stalled = inbox.next !== undefined;
-      if (inbox.length + inbox.optionCost < before) endpoint.poke();
+      receiveBuffer.stalled = receiveBuffer.next !== undefined;
+      if (receiveBuffer.length + receiveBuffer.optionCost < before) endpoint.wantOutput();
     }
   }
 
@@ -122,13 +122,14 @@ export class Reader {
   /** Hands on one thing. Returns false when there is nothing to hand on, or it must wait. */
   private step(starved: boolean, hasPushed: boolean): boolean {
     const { stream } = this;
-    const { inbox } = this.endpoint;
-    const { next } = inbox;
+    const { receiveBuffer } = this.endpoint;
+    const { next } = receiveBuffer;
     this.awaitsDrain = false;
     if (this.options) {
       const option = this.options.pop() as OptionEvent;
       if (this.options.length === 0) this.options = undefined;
-      option.offset = inbox.taken - (this.areUrgent && !stream.readableEncoding ? stream.readableLength : 0);
+      option.offset =
+        receiveBuffer.taken - (this.areUrgent && !stream.readableEncoding ? stream.readableLength : 0);
       stream.emit('option', option);
     } else if (!next) {
       return false;
@@ -139,16 +140,17 @@ export class Reader {
       if (!this.hasRoom || this.awaitsListener) return false;
       const { reads } = this;
       // A listener may ask for more before we have its answer.
-      this.hasRoom = (this.onread?.fill(stream, inbox) ?? this.push(inbox.take())) || this.reads > reads;
+      this.hasRoom =
+        (this.onread?.fill(stream, receiveBuffer) ?? this.push(receiveBuffer.take())) || this.reads > reads;
     } else if (stream.listenerCount('option') === 0) {
-      if (!this.started && !(inbox.ended && inbox.length === 0)) return false;
-      inbox.take();
+      if (!this.started && !(receiveBuffer.ended && receiveBuffer.length === 0)) return false;
+      receiveBuffer.take();
     } else if (stream.readableLength > 0 && !this.isPulled && !starved && !next.isUrgent) {
       this.awaitsDrain = true;
       return false;
     } else {
       this.areUrgent = next.isUrgent === true;
-      this.options = decodeOptions(inbox.take()).reverse();
+      this.options = decodeOptions(receiveBuffer.take()).reverse();
     }
     return true;
   }

@@ -16,10 +16,10 @@ import {
 import type { ApplicationOption } from '../packet/application-options';
 import { NO_BYTES } from '../packet/header';
 import { decodeOptions, type ReceivedOption } from '../packet/options';
-import type { Endpoint } from '../tcp/endpoint';
-import type { Host } from '../tcp/host';
-import { Listener, type SynCookiePolicy } from '../tcp/listener';
-import type { Settings } from '../tcp/settings';
+import type { Endpoint } from '../tcp/connection/endpoint';
+import type { Settings } from '../tcp/connection/settings';
+import { Listener, type SynCookiePolicy } from '../tcp/handshake/listener';
+import type { Host } from '../tcp/host/host';
 import { codedError, invalidType, invalidValue, listenError } from '../util/errors';
 import {
   checkBoolean,
@@ -337,7 +337,7 @@ export class Server extends EventEmitter {
       return;
     }
     socket.server = this;
-    // The rest of the batch may already be in its inbox.
+    // The rest of the batch may already be in its receiveBuffer.
     endpoint.notify();
     this.emit('connection', socket);
   }

@@ -1,5 +1,5 @@
 // Checking settings and making their extensions is a fifth of a short connection, and most connects repeat the last.
-import type { Settings } from '../tcp/settings';
+import type { Settings } from '../tcp/connection/settings';
 import { CONNECTION_SETTINGS, type ConnectionOptions, resolveSettings } from './connection-options';
 import type { Vocabulary } from './context';
 

@@ -10,9 +10,9 @@ import {
 } from '../packet/application-options';
 import { MAX_WINDOW_FIELD } from '../packet/header';
 import { decodeOptions, type ReceivedOption } from '../packet/options';
-import { Endpoint } from '../tcp/endpoint';
-import { optionRoom } from '../tcp/option-room';
-import type { KeepAlive } from '../tcp/watchdog';
+import { Endpoint } from '../tcp/connection/endpoint';
+import type { KeepAlive } from '../tcp/connection/user-timeout';
+import { optionRoom } from '../tcp/extension/option-room';
 import { codedError, optionTooLarge } from '../util/errors';
 import { checkDuration, checkFunction, checkInteger } from '../util/validate';
 import {
@@ -103,9 +103,9 @@ export class Socket extends Duplex {
     const host = context.host();
     if (this.#signal?.aborted) return this;
     if (this.destroyed) this.#revive();
-    const { timestamps, extensions, reserved } = connector.dialing.settings;
+    const { timestamps, extensions, reserved } = connector.request.settings;
     if (reserved !== context.reserved)
-      checkUnreserved('option', this.#endpoint.outbox.allOptions(), reserved);
+      checkUnreserved('option', this.#endpoint.sendBuffer.allOptions(), reserved);
     const tooLarge = this.#endpoint.limitOptions(optionRoom(MAX_WINDOW_FIELD, timestamps, extensions));
     if (tooLarge) throw optionTooLarge(tooLarge.detail as string);
 
@@ -195,7 +195,7 @@ export class Socket extends Duplex {
   }
 
   get bytesRead(): number {
-    return this.#endpoint.inbox.taken;
+    return this.#endpoint.receiveBuffer.taken;
   }
 
   get bytesWritten(): number {
@@ -238,7 +238,7 @@ export class Socket extends Duplex {
 
   setNoDelay(noDelay = true): this {
     this.#endpoint.noDelay = Boolean(noDelay);
-    this.#endpoint.poke();
+    this.#endpoint.wantOutput();
     return this;
   }
 
@@ -246,7 +246,7 @@ export class Socket extends Duplex {
   setKeepAlive(options: Partial<KeepAlive>): this;
   setKeepAlive(...args: unknown[]): this {
     this.#endpoint.keepAlive = parseKeepAliveArguments(args, this.#endpoint.keepAlive);
-    this.#endpoint.poke();
+    this.#endpoint.wantOutput();
     return this;
   }
 
@@ -307,7 +307,8 @@ export class Socket extends Duplex {
   override on(event: string | symbol, listener: AnyListener): this {
     super.on(event, listener);
     // Options may have been waiting for a listener.
-    if ((event === 'option' || event === 'readable') && this.#endpoint.inbox.next) this.#endpoint.notify();
+    if ((event === 'option' || event === 'readable') && this.#endpoint.receiveBuffer.next)
+      this.#endpoint.notify();
     return this;
   }
 

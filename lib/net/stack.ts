@@ -3,9 +3,9 @@ import { Counter } from '../engine/layout';
 import { CustomLink } from '../link/custom-link';
 import { UdpLink } from '../link/udp-link';
 import { formatAddress, parseAddress } from '../packet/address';
-import { Connection } from '../tcp/connection';
-import type { Host } from '../tcp/host';
-import type { RememberedFailure } from '../tcp/peer-cache';
+import type { RememberedFailure } from '../tcp/common/peer-cache';
+import { Connection } from '../tcp/connection/connection';
+import type { Host } from '../tcp/host/host';
 import { systemClock } from '../util/clock';
 import { codedError, invalidType, invalidValue } from '../util/errors';
 import {

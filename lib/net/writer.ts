@@ -1,9 +1,9 @@
-import type { Endpoint } from '../tcp/endpoint';
+import type { Endpoint } from '../tcp/connection/endpoint';
 
 export type Callback = (error?: Error | null) => void;
 export type Chunks = readonly { chunk: Buffer }[];
 
-/** Moves a stream's writes into an endpoint's outbox, as fast as there is room. */
+/** Moves a stream's writes into an endpoint's sendBuffer, as fast as there is room. */
 export class Writer {
   /** The bytes of the writes that have called back. */
   written = 0;
@@ -33,13 +33,13 @@ export class Writer {
   /** Copies what fits. Returns whether that was anything. */
   advance(): boolean {
     const { endpoint, chunks = [] } = this;
-    const before = endpoint.outbox.end;
+    const before = endpoint.sendBuffer.end;
     for (; this.index < chunks.length; this.index++, this.offset = 0) {
       const { chunk } = chunks[this.index];
       this.offset = endpoint.write(chunk, this.offset);
       if (this.offset < chunk.length) break;
     }
-    return endpoint.outbox.end > before;
+    return endpoint.sendBuffer.end > before;
   }
 
   /** Calls back if the whole write has been copied. */

@@ -1,5 +1,5 @@
 import fc from 'fast-check';
-import { Reassembly } from '../../lib/tcp/reassembly';
+import { Reassembly } from '../../lib/tcp/receive/reassembly';
 import { OrderedList } from '../../lib/util/ordered-list';
 import { Timer, TimerHeap } from '../../lib/util/timer-heap';
 

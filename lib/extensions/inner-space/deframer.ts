@@ -1,13 +1,13 @@
 // The receiving half of an upgraded connection (2.3.2.2 and 2.4).
 import { Capacity, FrameStop } from '../../engine/layout';
 import { isApplicationOption, OptionCursor } from '../../packet/options';
-import type { Connection } from '../../tcp/connection';
-import type { Failure } from '../../tcp/settings';
+import type { Connection } from '../../tcp/connection/connection';
+import type { Failure } from '../../tcp/connection/settings';
 import { decodeCopy, Frame, padAt, SHORT_INSPACE_BYTES } from './frame';
 import { type FrameFault, FrameReader, isJumbo, isStreamed, MAX_INNER_OPTION_BYTES } from './frame-reader';
 
 /** Frames beyond a gap whose Prefix options have been processed. Past this many, they wait for their turn. */
-const MAX_GLANCED = 4096;
+const MAX_SCANNED_AHEAD = 4096;
 
 const BROKEN: Failure = {
   code: 'EPROTO',
@@ -30,9 +30,9 @@ function isWellFormed(bytes: Buffer, from: number, to: number): boolean {
 
 export class Deframer {
   freeBytes = 0;
-  solidBytes = 0;
+  ackElicitingBytes = 0;
   /** False once the peer may have stopped framing somewhere beyond a gap. */
-  mayGlance = true;
+  mayScanAhead = true;
   /** The start of a frame whose end has not come, and how much of it is here. */
   private partial: Buffer | undefined = undefined;
   private partialLength = 0;
@@ -40,7 +40,7 @@ export class Deframer {
   private streamed: FrameReader | undefined = undefined;
   /** The payload of a jumbo frame may hold anything that a regular frame does, so markers prove nothing after one. */
   private hasSeenJumbo = false;
-  private glanced: Set<number> | undefined = undefined;
+  private scannedAhead: Set<number> | undefined = undefined;
   /** The options of the header that came with the bytes being read. They follow its Prefix options. */
   private outer: Buffer | undefined = undefined;
 
@@ -64,7 +64,7 @@ export class Deframer {
   }
 
   take(bytes: Buffer, position: number, outer: Buffer | undefined): number | Failure {
-    const { inbox } = this.connection.endpoint;
+    const { receiveBuffer } = this.connection.endpoint;
     this.outer = outer;
     let at = this.partial && bytes.length > 0 ? this.complete(bytes, position) : 0;
     if (at < 0) return BROKEN;
@@ -80,8 +80,8 @@ export class Deframer {
       if (position + at < this.rawEnd) {
         const end = Math.min(bytes.length, this.rawEnd - position);
         this.flushOuter();
-        inbox.addData(bytes.subarray(at, end));
-        this.solidBytes += end - at;
+        receiveBuffer.addData(bytes.subarray(at, end));
+        this.ackElicitingBytes += end - at;
         at = end;
         continue;
       }
@@ -107,10 +107,10 @@ export class Deframer {
   }
 
   /** Processes the Prefix options of the whole frames in `bytes`. Returns true if those are asides and nothing else. */
-  glance(bytes: Buffer, position: number): boolean {
+  scanAhead(bytes: Buffer, position: number): boolean {
     const { native } = this.connection.host.engine;
     let asideBytes = 0;
-    if (!this.mayGlance || this.hasSeenJumbo || position < this.rawEnd) return false;
+    if (!this.mayScanAhead || this.hasSeenJumbo || position < this.rawEnd) return false;
     // A sender that begins a frame before it has the payload cannot encode the zeros that come later.
     const from = this.streamed?.hasHead
       ? Math.max(0, this.streamed.position + this.streamed.sds - position)
@@ -128,14 +128,14 @@ export class Deframer {
       for (let pad = 0; mayHavePrefix && pad < 4; pad++) {
         const copy = decodeCopy(native, bytes, marker - pad, position + marker - pad);
         if (!copy || !this.isSound(copy, frame.read(copy, 0, position + marker - pad))) continue;
-        if (frame.isAside) asideBytes += frame.end;
-        this.glanced ??= new Set();
+        if (frame.isOptionsOnly) asideBytes += frame.end;
+        this.scannedAhead ??= new Set();
         if (
           frame.suffix > frame.prefix &&
-          !this.glanced.has(position + marker) &&
-          this.glanced.size < MAX_GLANCED
+          !this.scannedAhead.has(position + marker) &&
+          this.scannedAhead.size < MAX_SCANNED_AHEAD
         ) {
-          this.glanced.add(position + marker);
+          this.scannedAhead.add(position + marker);
           this.process(copy, frame.prefix, frame.suffix, true, true);
         }
         break;
@@ -162,8 +162,8 @@ export class Deframer {
     if (!reader.hasHead) return headBytes;
     if (!hadHead && !this.processHead(reader)) return 'innerSpaceMalformed';
     this.flushOuter();
-    if (payload.length > 0) this.connection.endpoint.inbox.addData(payload);
-    this.solidBytes += payload.length;
+    if (payload.length > 0) this.connection.endpoint.receiveBuffer.addData(payload);
+    this.ackElicitingBytes += payload.length;
     if (reader.isComplete) this.streamed = undefined;
     return headBytes + payload.length;
   }
@@ -172,11 +172,11 @@ export class Deframer {
   private processHead({ prefix, suffix, position, marker, suffixAt }: FrameReader): boolean {
     if (!isWellFormed(prefix, 0, prefix.length) || !isWellFormed(suffix, 0, suffix.length)) return false;
     if (prefix.length > 0)
-      this.process(prefix, 0, prefix.length, true, !this.glanced?.delete(position + marker), true);
+      this.process(prefix, 0, prefix.length, true, !this.scannedAhead?.delete(position + marker), true);
     this.flushOuter();
     if (suffix.length > 0) this.process(suffix, 0, suffix.length, false, true, true);
     this.freeBytes += suffixAt;
-    this.solidBytes += suffix.length;
+    this.ackElicitingBytes += suffix.length;
     return true;
   }
 
@@ -214,13 +214,13 @@ export class Deframer {
 
   /** Decodes and hands on the frames from `from` on. Returns where it stopped, and why. */
   private read(bytes: Buffer, from: number, position: number): [end: number, stop: FrameStop] {
-    const { inbox } = this.connection.endpoint;
+    const { receiveBuffer } = this.connection.endpoint;
     const result = this.connection.host.engine.native.decodeFrames(bytes, from, bytes.length, position & 3);
     const end = from + Math.floor(result / FrameStop.Count);
     let stop: FrameStop = result % FrameStop.Count;
     let [at, runStart, runEnd] = [from, from, from];
     const flushRun = (next: number): void => {
-      if (runEnd > runStart) inbox.addData(bytes.subarray(runStart, runEnd));
+      if (runEnd > runStart) receiveBuffer.addData(bytes.subarray(runStart, runEnd));
       runStart = next;
       runEnd = next;
     };
@@ -231,7 +231,7 @@ export class Deframer {
         suffix,
         payload,
         end: next,
-        isAside,
+        isOptionsOnly,
       } = frame.read(bytes, at, position + at - from);
       if (payload > prefix) {
         if (!this.isSound(bytes, frame)) {
@@ -240,7 +240,14 @@ export class Deframer {
         }
         flushRun(payload);
         if (suffix > prefix)
-          this.process(bytes, prefix, suffix, true, !this.glanced?.delete(position + marker - from), true);
+          this.process(
+            bytes,
+            prefix,
+            suffix,
+            true,
+            !this.scannedAhead?.delete(position + marker - from),
+            true,
+          );
       }
       this.flushOuter();
       if (payload > suffix) this.process(bytes, suffix, payload, false, true, true);
@@ -249,7 +256,7 @@ export class Deframer {
       else bytes.copyWithin(runEnd, payload, next);
       runEnd += next - payload;
       this.freeBytes += suffix - at;
-      if (!isAside) this.solidBytes += next - at;
+      if (!isOptionsOnly) this.ackElicitingBytes += next - at;
       at = next;
     }
     flushRun(at);
@@ -260,7 +267,7 @@ export class Deframer {
     return isWellFormed(bytes, prefix, suffix) && isWellFormed(bytes, suffix, payload);
   }
 
-  /** `isNew` is false for options that were glanced at. The scheme's own count only `isInOrder`. */
+  /** `isNew` is false for options that were scannedAhead at. The scheme's own count only `isInOrder`. */
   private process(
     bytes: Buffer,
     from: number,
@@ -280,12 +287,12 @@ export class Deframer {
       .reset(bytes, from, to, to)
       .gather((option) => isApplicationOption(option, agreement.sessions));
     if (options.length === 0) return;
-    if (isPrefix) endpoint.inbox.addUrgentOptions(options);
-    else endpoint.inbox.addOptions(options);
+    if (isPrefix) endpoint.receiveBuffer.addUrgentOptions(options);
+    else endpoint.receiveBuffer.addOptions(options);
   }
 
   private flushOuter(): void {
-    if (this.outer) this.connection.endpoint.inbox.addOptions(this.outer);
+    if (this.outer) this.connection.endpoint.receiveBuffer.addOptions(this.outer);
     this.outer = undefined;
   }
 }

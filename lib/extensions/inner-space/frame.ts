@@ -57,7 +57,7 @@ export class Frame {
   end = 0;
 
   /** Whether it has nothing that must arrive. */
-  get isAside(): boolean {
+  get isOptionsOnly(): boolean {
     return this.suffix === this.end;
   }
 

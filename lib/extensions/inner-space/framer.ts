@@ -2,8 +2,8 @@
 import { type Block, SMALL_BLOCK_BYTES } from '../../engine/block-pool';
 import type { Engine } from '../../engine/engine';
 import { NO_BYTES } from '../../packet/header';
-import type { Outbox } from '../../tcp/outbox';
-import type { Allotment } from '../../tcp/session';
+import type { SendBudget } from '../../tcp/extension/session';
+import type { SendBuffer } from '../../tcp/stream/send-buffer';
 import { headBytes, writeHead } from './frame';
 
 export class Framer {
@@ -19,8 +19,8 @@ export class Framer {
   /** `taken` is a position in the source. The wire is not framed before `rawEnd`. */
   constructor(
     private readonly engine: Engine,
-    private readonly source: Outbox,
-    private readonly wire: Outbox,
+    private readonly source: SendBuffer,
+    private readonly wire: SendBuffer,
     private taken: number,
     private readonly rawEnd: number,
   ) {
@@ -51,18 +51,15 @@ export class Framer {
     this.controlIsLast = isLast;
   }
 
-  seal(allotment: Allotment): void {
+  seal(budget: SendBudget): void {
     const { wire, source } = this;
     const start = wire.end;
     if (this.isFraming && start >= this.rawEnd) {
-      const isOffloaded = allotment.isOffloaded && source.segmentOptions.length === 0;
-      while (this.isFraming && this.hasPending && this.sealOne(allotment, start, isOffloaded));
+      const isOffloaded = budget.isOffloaded && source.segmentOptions.length === 0;
+      while (this.isFraming && this.hasPending && this.sealOne(budget, start, isOffloaded));
       this.encode();
     } else {
-      this.copyRaw(
-        this.isFraming ? Math.min(allotment.bytes, this.rawEnd - start) : allotment.bytes,
-        allotment,
-      );
+      this.copyRaw(this.isFraming ? Math.min(budget.bytes, this.rawEnd - start) : budget.bytes, budget);
     }
     source.release(this.engine.blocks, this.taken);
   }
@@ -76,7 +73,7 @@ export class Framer {
 
   /** Returns whether another frame may follow in the same burst. */
   private sealOne(
-    { bytes, segmentSize, mayBeShort }: Allotment,
+    { bytes, segmentSize, mayBeShort }: SendBudget,
     start: number,
     isOffloaded: boolean,
   ): boolean {
@@ -128,7 +125,7 @@ export class Framer {
     this.block = undefined;
   }
 
-  private copyRaw(most: number, { segmentSize, mayBeShort }: Allotment): void {
+  private copyRaw(most: number, { segmentSize, mayBeShort }: SendBudget): void {
     const { wire, source, taken } = this;
     const options = source.optionsAt(taken);
     let length = Math.min(most, source.nextBinding(taken) - taken, source.end - taken);

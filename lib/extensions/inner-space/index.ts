@@ -3,11 +3,19 @@
 import type { Segment } from '../../engine/segment';
 import { alignToWord, Flag, NO_BYTES, ORDINARY_OPTION_BYTES } from '../../packet/header';
 import { type Codepoint, encodeOption, padOptions, prefixBytes } from '../../packet/options';
-import type { Call, Extension, Negotiation, Outcome, Scheme, Setback, Stance } from '../../tcp/extension';
-import { roomWithin } from '../../tcp/option-room';
-import type { Rejection } from '../../tcp/session';
-import type { SynDraft } from '../../tcp/syn-draft';
-import { defaultMss } from '../../tcp/syn-options';
+import type {
+  Decision,
+  Extension,
+  HandshakeContext,
+  Negotiation,
+  Outcome,
+  Scheme,
+  SynFailure,
+} from '../../tcp/extension/negotiation';
+import { roomWithin } from '../../tcp/extension/option-room';
+import type { Rejection } from '../../tcp/extension/session';
+import type { SynDraft } from '../../tcp/extension/syn-draft';
+import { defaultMss } from '../../tcp/extension/syn-terms';
 import type { Codepoints } from '../codepoints';
 import { has } from '../reading';
 import { MAX_FRAME_OVERHEAD } from './frame';
@@ -69,7 +77,7 @@ export class InnerSpace implements Extension {
     };
   }
 
-  offer(call: Call, leads: boolean): Stance {
+  offer(call: HandshakeContext, leads: boolean): Decision {
     if (leads) return new Upgrading(this, call, undefined);
     if (this.options.handshake !== 'explicit') return undefined;
     return {
@@ -87,13 +95,13 @@ export class InnerSpace implements Extension {
   }
 
   /** C.1: the client has a SYN-U on its way too. */
-  screen(syn: Segment, { host, path }: Call): Rejection | undefined {
+  screen(syn: Segment, { host, path }: HandshakeContext): Rejection | undefined {
     if (!has(syn, this.numbers.inSpaceO, 0)) return undefined;
     host.reset(syn, path);
     return { reason: 'innerSpaceOrdinarySyn' };
   }
 
-  answer(syn: Segment, call: Call): Stance {
+  answer(syn: Segment, call: HandshakeContext): Decision {
     const upgraded = this.upgradeOf(syn);
     return upgraded ? new Upgrading(this, call, upgraded) : "the peer's SYN was not a SYN-U";
   }
@@ -104,7 +112,11 @@ export class InnerSpace implements Extension {
   }
 
   /** C.1.4: a server that reset the SYN-O is upgraded, so the path must be at fault for the SYN-U's data. */
-  private onSetback({ host, path }: Call, setback: Setback, rivalWasReset: boolean): Extension | undefined {
+  private onSetback(
+    { host, path }: HandshakeContext,
+    setback: SynFailure,
+    rivalWasReset: boolean,
+  ): Extension | undefined {
     host.peers.find(path)?.note(UpgradedPorts).delete(path.remotePort);
     const isWorthTrying =
       rivalWasReset && setback !== 'reset' && this.options.handshake === 'explicit' && !this.isAlternative;
@@ -124,7 +136,7 @@ class Upgrading implements Negotiation {
   /** `peers` is from the SYN that we answer. */
   constructor(
     readonly extension: InnerSpace,
-    private readonly call: Call,
+    private readonly call: HandshakeContext,
     private peers: Upgraded | undefined,
   ) {}
 

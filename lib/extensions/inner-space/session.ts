@@ -2,10 +2,10 @@
 
 import { ORDINARY_OPTION_BYTES } from '../../packet/header';
 import { type Codepoint, encodeOption, type OptionCursor } from '../../packet/options';
-import type { Connection } from '../../tcp/connection';
-import type { Outbox } from '../../tcp/outbox';
-import type { Allotment, Session, StreamCodec } from '../../tcp/session';
-import type { Failure } from '../../tcp/settings';
+import type { Connection } from '../../tcp/connection/connection';
+import type { Failure } from '../../tcp/connection/settings';
+import type { SendBudget, Session, StreamCodec } from '../../tcp/extension/session';
+import type { SendBuffer } from '../../tcp/stream/send-buffer';
 import type { InnerSpace } from '.';
 import { Deframer } from './deframer';
 import { Framer } from './framer';
@@ -46,17 +46,17 @@ export class InnerSpaceSession implements Session, StreamCodec {
     return this.deframer.freeBytes;
   }
 
-  get solidBytes(): number {
-    return this.deframer.solidBytes;
+  get ackElicitingBytes(): number {
+    return this.deframer.ackElicitingBytes;
   }
 
   /** Once the switch is under way, the application may send only what will fit after it. */
   get reservedBytes(): number {
-    const { emitter, sender } = this.connection;
+    const { headers, sender } = this.connection;
     if (!this.isLeaving || !this.carriesOptions) return 0;
     return (
-      this.extension.scheme.optionRoom(sender.pathMss.known, emitter.fixedBytes) -
-      (ORDINARY_OPTION_BYTES - emitter.fixedBytes)
+      this.extension.scheme.optionRoom(sender.pathMss.known, headers.fixedBytes) -
+      (ORDINARY_OPTION_BYTES - headers.fixedBytes)
     );
   }
 
@@ -64,11 +64,11 @@ export class InnerSpaceSession implements Session, StreamCodec {
     return codepoint === this.extension.numbers.modeSwitch && valueLength === 1;
   }
 
-  open(connection: Connection, wire: Outbox, sent: number, received: number): void {
+  open(connection: Connection, wire: SendBuffer, sent: number, received: number): void {
     this.connection = connection;
     this.framer = new Framer(
       connection.host.engine,
-      connection.endpoint.outbox,
+      connection.endpoint.sendBuffer,
       wire,
       sent,
       sent + this.rawSent,
@@ -76,8 +76,8 @@ export class InnerSpaceSession implements Session, StreamCodec {
     this.deframer = new Deframer(connection, received + this.rawReceived);
   }
 
-  seal(allotment: Allotment): void {
-    this.framer.seal(allotment);
+  seal(budget: SendBudget): void {
+    this.framer.seal(budget);
     if (!this.framer.isFraming && this.isLeaving) this.onSwitched();
   }
 
@@ -89,8 +89,8 @@ export class InnerSpaceSession implements Session, StreamCodec {
     return this.deframer.take(bytes, position, options);
   }
 
-  glance(bytes: Buffer, position: number): boolean {
-    return this.deframer.glance(bytes, position);
+  scanAhead(bytes: Buffer, position: number): boolean {
+    return this.deframer.scanAhead(bytes, position);
   }
 
   /** Asks the peer to leave Inner Space. Fails if options are waiting that need it. */
@@ -129,7 +129,7 @@ export class InnerSpaceSession implements Session, StreamCodec {
 
   private beginLeaving(): Failure | undefined {
     this.isLeaving = true;
-    this.deframer.mayGlance = false;
+    this.deframer.mayScanAhead = false;
     const tooLarge = this.connection.reviseOptionRoom();
     if (tooLarge) this.stay();
     return tooLarge;
@@ -137,7 +137,7 @@ export class InnerSpaceSession implements Session, StreamCodec {
 
   private stay(): void {
     this.isLeaving = false;
-    this.deframer.mayGlance = true;
+    this.deframer.mayScanAhead = true;
     this.connection.reviseOptionRoom();
   }
 

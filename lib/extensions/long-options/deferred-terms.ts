@@ -1,9 +1,9 @@
 // MSS, SACK-permitted and window scale among the options that SLO carries (draft-eddy-tcp-loo-00 4).
 
 import { Kind, OptionCursor } from '../../packet/options';
-import type { Connection } from '../../tcp/connection';
-import { ScaleGuard } from '../../tcp/scale-guard';
-import { encodeTerms, MAX_SHIFT, MIN_MSS, ourTerms, type SynTerms } from '../../tcp/syn-options';
+import type { Connection } from '../../tcp/connection/connection';
+import { ScaleGuard } from '../../tcp/connection/scale-guard';
+import { encodeTerms, MAX_SHIFT, MIN_MSS, ourTerms, type SynTerms } from '../../tcp/extension/syn-terms';
 import { lastValue } from '../reading';
 
 /** The two terms that count only if both ends name them. */

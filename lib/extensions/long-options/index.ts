@@ -1,12 +1,12 @@
 import type { Segment } from '../../engine/segment';
 import { alignToWord, Flag, HEADER_BYTES, NO_BYTES, ORDINARY_OPTION_BYTES } from '../../packet/header';
 import { type Codepoint, encodeOption, Kind, OptionCursor, prefixBytes } from '../../packet/options';
-import type { Extension, Negotiation, Outcome, Scheme, Stance } from '../../tcp/extension';
-import { roomWithin } from '../../tcp/option-room';
-import { ScaleGuard } from '../../tcp/scale-guard';
-import type { Rejection } from '../../tcp/session';
-import type { SynDraft } from '../../tcp/syn-draft';
-import { type SynTerms, synTooLarge } from '../../tcp/syn-options';
+import { ScaleGuard } from '../../tcp/connection/scale-guard';
+import type { Decision, Extension, Negotiation, Outcome, Scheme } from '../../tcp/extension/negotiation';
+import { roomWithin } from '../../tcp/extension/option-room';
+import type { Rejection } from '../../tcp/extension/session';
+import type { SynDraft } from '../../tcp/extension/syn-draft';
+import { type SynTerms, synTooLarge } from '../../tcp/extension/syn-terms';
 import type { Codepoints } from '../codepoints';
 import { has, notConfirmed, notOffered, placeOf } from '../reading';
 import { encodeOffer, leastToDefer, NO_OFFER, type Offer, readOffer, without } from './deferred-terms';
@@ -65,7 +65,7 @@ export class LongOptions implements Extension {
     return new LongOptionsNegotiation(this, this.wantsLo, this.wantsSlo);
   }
 
-  answer(syn: Segment): Stance {
+  answer(syn: Segment): Decision {
     const lo = this.wantsLo ? placeOf(syn, this.lo, 2) : undefined;
     const slo = this.wantsSlo && has(syn, this.slo, 0);
     if (lo === undefined && !slo) return notOffered('LO or SLO');

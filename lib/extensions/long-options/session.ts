@@ -4,8 +4,8 @@ import type { Segment } from '../../engine/segment';
 import type { SegmentWriter } from '../../engine/segment-writer';
 import { alignToWord, Flag, HEADER_BYTES } from '../../packet/header';
 import { type Codepoint, encodeOption, Kind, OptionCursor } from '../../packet/options';
-import type { Connection } from '../../tcp/connection';
-import type { Framing, HeaderOptions, Rejection, Session } from '../../tcp/session';
+import type { Connection } from '../../tcp/connection/connection';
+import type { Framing, HeaderOptions, Rejection, Session } from '../../tcp/extension/session';
 import type { LongOptions } from '.';
 import { agree, encodeOffer, matchOffer, NO_OFFER, type Offer, readOffer, takeMss } from './deferred-terms';
 
@@ -21,7 +21,7 @@ export class LongOptionsSession implements Session, Framing {
   readonly extendsStanding = true;
   readonly framing: Framing | undefined;
   /** Until the peer has sent an LO option, it may have LO off. */
-  isWatchful: boolean;
+  needsEverySegment: boolean;
   private slo: Buffer | undefined = undefined;
   private connection: Connection | undefined = undefined;
   private firstTsVal = 0;
@@ -39,7 +39,7 @@ export class LongOptionsSession implements Session, Framing {
     private readonly offered: Offer | undefined,
   ) {
     this.framing = lo ? this : undefined;
-    this.isWatchful = lo;
+    this.needsEverySegment = lo;
     this.hasProcessed = deferred === undefined;
     if (deferred) this.defer(deferred);
   }
@@ -50,7 +50,7 @@ export class LongOptionsSession implements Session, Framing {
 
   /** A server refuses a final ACK that has data and no timestamps or LO. Without timestamps, only its own LO is proof. */
   get ready(): boolean {
-    return this.hasTimestamps || !this.isWatchful;
+    return this.hasTimestamps || !this.needsEverySegment;
   }
 
   /** 4: until the first byte of data is acknowledged. */
@@ -64,7 +64,7 @@ export class LongOptionsSession implements Session, Framing {
   }
 
   start(connection: Connection): void {
-    const { timestamps } = connection.emitter;
+    const { timestamps } = connection.headers;
     this.connection = connection;
     this.hasTimestamps = timestamps?.isStandard === true;
     this.firstTsVal = timestamps?.tsVal(connection.host.now) ?? 0;
@@ -84,10 +84,11 @@ export class LongOptionsSession implements Session, Framing {
     const headerLength = this.extension.readLo(segment);
     if (headerLength !== MISSING) return headerLength;
     // A reset may come from a peer that has forgotten the connection. One that refuses a stripped LO has ACK.
-    if (segment.has(Flag.Rst) && !(this.isWatchful && segment.has(Flag.Ack))) return segment.dataOffset;
+    if (segment.has(Flag.Rst) && !(this.needsEverySegment && segment.has(Flag.Ack)))
+      return segment.dataOffset;
     if (segment.options().seek(this.extension.lo)) return BAD_LO;
     const why = segment.has(Flag.Rst) ? REFUSED : STRIPPED;
-    return this.isWatchful ? { ...MISSING, broken: { extension: this.extension, why } } : MISSING;
+    return this.needsEverySegment ? { ...MISSING, broken: { extension: this.extension, why } } : MISSING;
   }
 
   inspect(segment: Segment): Rejection | undefined {
@@ -100,7 +101,7 @@ export class LongOptionsSession implements Session, Framing {
     if (segment.has(Flag.Syn)) return;
     const isFirst = !this.hasHeard;
     this.hasHeard = true;
-    this.isWatchful = false;
+    this.needsEverySegment = false;
     // 4: a host that has sent no data may take the echo of a timestamp as an acknowledgement.
     const isEchoed = this.hasTimestamps && sender.sndMax === 0 && ((segment.tsEcr - this.firstTsVal) | 0) > 0;
     if (this.slo && isEchoed) this.stopRepeating();

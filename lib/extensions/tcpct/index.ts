@@ -5,9 +5,9 @@ import type { Segment } from '../../engine/segment';
 import { formatAddress } from '../../packet/address';
 import { Flag, NO_BYTES, ORDINARY_OPTION_BYTES } from '../../packet/header';
 import { type Codepoint, encodeOption, Kind, prefixBytes, TIMESTAMPS_BYTES } from '../../packet/options';
-import type { Call, Extension, Scheme, Stance } from '../../tcp/extension';
-import { roomWithin } from '../../tcp/option-room';
-import type { Rejection } from '../../tcp/session';
+import type { Decision, Extension, HandshakeContext, Scheme } from '../../tcp/extension/negotiation';
+import { roomWithin } from '../../tcp/extension/option-room';
+import type { Rejection } from '../../tcp/extension/session';
 import { invalidType } from '../../util/errors';
 import type { Codepoints } from '../codepoints';
 import { has, notOffered } from '../reading';
@@ -78,7 +78,7 @@ export class Tcpct implements Extension {
     this.sendsEarly = options.synDataLimit > 0;
   }
 
-  offer(call: Call): Stance {
+  offer(call: HandshakeContext): Decision {
     const { sendCookie, cookieSize, cookieless } = this.options;
     return sendCookie && (cookieSize > 0 || cookieless)
       ? new Initiating(this, call)
@@ -93,7 +93,7 @@ export class Tcpct implements Extension {
     return syn.has(Flag.Fin) && syn.length === 0 ? { reason: 'tcpctBareFin' } : undefined;
   }
 
-  answer(syn: Segment, call: Call): Stance {
+  answer(syn: Segment, call: HandshakeContext): Decision {
     const found = this.formats.readCookie(syn);
     if (!found || 'reason' in found || !has(syn, Kind.Timestamps, 8))
       return notOffered('a cookie with timestamps');
@@ -116,7 +116,7 @@ export class Tcpct implements Extension {
   }
 
   /** The application's reply, if it has one. */
-  respond(request: Buffer, { host, path }: Call): Buffer | undefined {
+  respond(request: Buffer, { host, path }: HandshakeContext): Buffer | undefined {
     try {
       const reply: unknown = this.options.respond?.(request, {
         remoteAddress: formatAddress(path.remote),

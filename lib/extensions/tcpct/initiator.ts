@@ -2,10 +2,10 @@
 import type { Segment } from '../../engine/segment';
 import { Flag, NO_BYTES } from '../../packet/header';
 import { codepointAt, encodeOption, Kind, prefixBytes } from '../../packet/options';
-import type { Call, Negotiation, Outcome } from '../../tcp/extension';
-import { FAILURE_LIFETIME } from '../../tcp/peer-cache';
-import type { SynDraft } from '../../tcp/syn-draft';
-import { encodeTerms } from '../../tcp/syn-options';
+import { FAILURE_LIFETIME } from '../../tcp/common/peer-cache';
+import type { HandshakeContext, Negotiation, Outcome } from '../../tcp/extension/negotiation';
+import type { SynDraft } from '../../tcp/extension/syn-draft';
+import { encodeTerms } from '../../tcp/extension/syn-terms';
 import { has, notConfirmed, notOffered } from '../reading';
 import type { Tcpct } from '.';
 import { MIN_COOKIE_BYTES, NO_PAIR } from './formats';
@@ -42,7 +42,7 @@ export class Initiating implements Negotiation {
 
   constructor(
     readonly extension: Tcpct,
-    private readonly call: Call,
+    private readonly call: HandshakeContext,
   ) {
     const { host, path } = call;
     const { rapidRestart, cookieless } = extension.options;

@@ -6,11 +6,18 @@ import { timingSafeEqual } from 'node:crypto';
 import type { Segment } from '../../engine/segment';
 import { Flag, NO_BYTES, ORDINARY_OPTION_BYTES } from '../../packet/header';
 import { encodeOption, Kind, TIMESTAMPS_BYTES } from '../../packet/options';
-import type { Endpoint } from '../../tcp/endpoint';
-import type { Call, Negotiation, Recollection, Refusal, Sealed, Vault } from '../../tcp/extension';
-import type { Host } from '../../tcp/host';
-import type { SynDraft } from '../../tcp/syn-draft';
-import { peerTerms } from '../../tcp/syn-options';
+import type { Endpoint } from '../../tcp/connection/endpoint';
+import type {
+  HandshakeContext,
+  HandshakeCookie,
+  Negotiation,
+  Refusal,
+  RestoredHandshake,
+  Sealed,
+} from '../../tcp/extension/negotiation';
+import type { SynDraft } from '../../tcp/extension/syn-draft';
+import { peerTerms } from '../../tcp/extension/syn-terms';
+import type { Host } from '../../tcp/host/host';
 import { KeyUse, mac } from '../mac';
 import { EXCLUDED, type Tcpct } from '.';
 import { takeOutOwnOptions } from './formats';
@@ -30,12 +37,12 @@ interface Exchange {
   readonly tsVal: number;
 }
 
-export class Responder implements Vault {
+export class Responder implements HandshakeCookie {
   private state: { secret: RollingSecret; used: UsedCookies } | undefined = undefined;
 
   constructor(private readonly extension: Tcpct) {}
 
-  answer(syn: Segment, call: Call, initiator: Buffer, rank: number): Negotiation {
+  answer(syn: Segment, call: HandshakeContext, initiator: Buffer, rank: number): Negotiation {
     const tsOffset = clockOffset(call, initiator, syn.seq);
     const exchange = { initiator, irs: syn.seq, tsVal: (Math.floor(call.host.now) + tsOffset) | 0 };
     // The application is asked for a reply only if this scheme is the one chosen.
@@ -57,7 +64,7 @@ export class Responder implements Vault {
     };
   }
 
-  open(ack: Segment, call: Call): Recollection | Refusal | undefined {
+  open(ack: Segment, call: HandshakeContext): RestoredHandshake | Refusal | undefined {
     const header = this.extension.formats.readHeader(ack);
     if ('reason' in header) return header;
     const { pair, synOptions } = header;
@@ -116,7 +123,7 @@ export class Responder implements Vault {
     };
   }
 
-  private plan(syn: Segment, call: Call, usual: Exchange): Plan {
+  private plan(syn: Segment, call: HandshakeContext, usual: Exchange): Plan {
     const { host, path } = call;
     const { formats, options } = this.extension;
     const mss = Math.min(peerTerms(syn, path.remote).mss, call.linkMss);
@@ -164,7 +171,7 @@ export class Responder implements Vault {
   /** Rapid Restart 3.3. A block serves once, so a repeated SYN brings no second burst. */
   private restart(
     syn: Segment,
-    { host, path }: Call,
+    { host, path }: HandshakeContext,
     initiator: Buffer,
     room: number,
   ): { window: number; mss: number } | undefined {
@@ -179,7 +186,7 @@ export class Responder implements Vault {
 
   private cookieFor(
     secret: Buffer,
-    { host, path }: Call,
+    { host, path }: HandshakeContext,
     { initiator, irs, tsVal }: Exchange,
     iss: number,
     reply: Buffer,
@@ -208,7 +215,7 @@ export class Responder implements Vault {
   /** 7: only a reset that has the pair is heeded. */
   private refuse(
     { ack, tsEcr, tsVal }: Segment,
-    { host, path }: Call,
+    { host, path }: HandshakeContext,
     pair: Buffer,
     reason: string,
   ): Refusal {
@@ -234,17 +241,17 @@ interface Plan {
 }
 
 /** 3: each connection has a clock of its own. */
-function clockOffset({ host, path }: Call, initiator: Buffer, irs: number): number {
+function clockOffset({ host, path }: HandshakeContext, initiator: Buffer, irs: number): number {
   return host.secrets.forExtension(KeyUse.TcpctClock, path, initiator.readInt32BE(), irs);
 }
 
-function issMask({ host, path }: Call, { irs, tsVal }: Exchange): number {
+function issMask({ host, path }: HandshakeContext, { irs, tsVal }: Exchange): number {
   return host.secrets.forExtension(KeyUse.TcpctIsn, path, tsVal, irs);
 }
 
 /** Rapid Restart 3.3: the rest of `early`, with the timestamps of the SYN/ACK, and neither FIN nor PSH. */
 function sendBurst(
-  { host, path }: Call,
+  { host, path }: HandshakeContext,
   draft: SynDraft,
   iss: number,
   irs: number,
@@ -273,10 +280,10 @@ function serveReply(endpoint: Endpoint, host: Host, reply: Buffer, requestLength
   };
   const onActivity = (): void => {
     write();
-    endpoint.inbox.clear();
+    endpoint.receiveBuffer.clear();
     // The reply is not to all that the peer has sent.
-    if (endpoint.inbox.taken > requestLength) endpoint.release(true);
-    else if (endpoint.failure || (written === reply.length && endpoint.inbox.taken === requestLength))
+    if (endpoint.receiveBuffer.taken > requestLength) endpoint.release(true);
+    else if (endpoint.failure || (written === reply.length && endpoint.receiveBuffer.taken === requestLength))
       endpoint.release(false);
   };
   endpoint.host = host;

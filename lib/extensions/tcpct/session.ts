@@ -5,13 +5,13 @@ import type { Segment } from '../../engine/segment';
 import type { SegmentWriter } from '../../engine/segment-writer';
 import { alignToWord, Flag, NO_BYTES, ORDINARY_OPTION_BYTES } from '../../packet/header';
 import { type Codepoint, Kind, OptionCursor, prefixBytes, TIMESTAMPS_BYTES } from '../../packet/options';
-import { sendProbe } from '../../tcp/acknowledging';
-import type { Connection } from '../../tcp/connection';
-import { Reminder } from '../../tcp/reminder';
-import type { Framing, HeaderOptions, Rejection, Session } from '../../tcp/session';
-import { MAX_SHIFT, MIN_MSS } from '../../tcp/syn-options';
-import { TWO_MSL } from '../../tcp/time-wait';
-import { Timestamps } from '../../tcp/timestamps';
+import { Timestamps } from '../../tcp/common/timestamps';
+import { AckRepeatTimer } from '../../tcp/connection/ack-repeat-timer';
+import type { Connection } from '../../tcp/connection/connection';
+import { TWO_MSL } from '../../tcp/connection/time-wait';
+import type { Framing, HeaderOptions, Rejection, Session } from '../../tcp/extension/session';
+import { MAX_SHIFT, MIN_MSS } from '../../tcp/extension/syn-terms';
+import { sendProbe } from '../../tcp/send/ack-sender';
 import type { Tcpct } from '.';
 import { type Header, NO_PAIR, STAMPS_64_BYTES, takeOutOwnOptions } from './formats';
 import { InitiatorTcbs, ResponderTcbs } from './retention';
@@ -81,11 +81,11 @@ export class TcpctSession implements Session, Framing {
   }
 
   get awaitsAnswer(): 'must' | 'should' | undefined {
-    if (this.isWatchful) return 'must';
+    if (this.needsEverySegment) return 'must';
     return this.update?.isAnswered === false ? 'should' : undefined;
   }
 
-  get isWatchful(): boolean {
+  get needsEverySegment(): boolean {
     return this.isInitiator && this.synOptions !== undefined;
   }
 
@@ -108,9 +108,9 @@ export class TcpctSession implements Session, Framing {
         ours: host.secrets.random() | 0,
         peers: this.pair.length > 0 ? host.secrets.random() | 0 : 0,
       };
-    this.withholdsAcks = this.isWatchful && agreement.earlyBytes > sender.sndUna;
+    this.withholdsAcks = this.needsEverySegment && agreement.earlyBytes > sender.sndUna;
     // 6.3: a bare FIN may not be the segment that returns the cookie.
-    if (this.isWatchful && endpoint.outbox.length === 0) this.news = NO_BYTES;
+    if (this.needsEverySegment && endpoint.sendBuffer.length === 0) this.news = NO_BYTES;
     if (this.sentEarly === 0) return;
     // Rapid Restart 3.5: cwnd = max(IW, VCW) + L.
     const { congestion } = sender.recovery;
@@ -139,7 +139,7 @@ export class TcpctSession implements Session, Framing {
       mss: changes.mss ?? this.proposal?.mss ?? connection.agreement.linkMss,
       application: changes.application ?? this.proposal?.application ?? this.synApplication,
     };
-    if (!this.isWatchful) this.beginUpdate(connection, this.proposal);
+    if (!this.needsEverySegment) this.beginUpdate(connection, this.proposal);
   }
 
   /** A responder that has lost the connection takes an update for a bad cookie, and is silent (4.4). */
@@ -147,7 +147,7 @@ export class TcpctSession implements Session, Framing {
     if (this.updatedOptions) sendProbe(connection);
   }
 
-  onNewsSent(): void {
+  onOneShotSent(): void {
     this.news = undefined;
   }
 
@@ -164,7 +164,7 @@ export class TcpctSession implements Session, Framing {
     this.connection = undefined;
     this.update = undefined;
     this.header = undefined;
-    if (!this.extension.options.rapidRestart || this.pair.length === 0 || this.isWatchful) return;
+    if (!this.extension.options.rapidRestart || this.pair.length === 0 || this.needsEverySegment) return;
     const cookie = Buffer.from(new Uint8Array(this.pair.subarray(0, this.pair.length / 2)).buffer);
     const peer = host.peers.obtain(path);
     const { mss } = sender.pathMss;
@@ -209,7 +209,7 @@ export class TcpctSession implements Session, Framing {
     if (
       stamps64 &&
       this.upper &&
-      !this.isWatchful &&
+      !this.needsEverySegment &&
       (stamps64.readInt32BE() - this.upper.peers + 1) >>> 0 > 2
     )
       return OLD_STAMPS;
@@ -222,7 +222,7 @@ export class TcpctSession implements Session, Framing {
     const connection = this.connection as Connection;
     this.header = undefined;
     if (header?.synOptions) this.update?.onAnswer(segment.tsEcr);
-    if (this.isWatchful && (header?.pair || connection.emitter.sentPosition(segment.ack, 0) > 0)) {
+    if (this.needsEverySegment && (header?.pair || connection.headers.sentPosition(segment.ack, 0) > 0)) {
       this.synOptions = undefined;
       if (this.withholdsAcks) connection.wantAck();
       this.withholdsAcks = false;
@@ -335,7 +335,7 @@ export class TcpctSession implements Session, Framing {
     // 6.3: the data of a SYN/ACK is acknowledged only this way.
     if (this.sacksResponse && connection) {
       writer.uint32((Kind.Nop << 24) | (Kind.Nop << 16) | (Kind.Sack << 8) | 10);
-      for (const edge of [0, connection.receiver.rcvNxt]) writer.uint32(connection.emitter.ackAt(edge));
+      for (const edge of [0, connection.receiver.rcvNxt]) writer.uint32(connection.headers.ackAt(edge));
     }
     options.writeStanding();
     options.writeVariable();
@@ -344,9 +344,13 @@ export class TcpctSession implements Session, Framing {
 
   /** It goes at once on a bare ACK, which is repeated on a timer in case nothing else follows. */
   private beginUpdate(connection: Connection, proposal: Proposal): void {
-    const { emitter, sender, host } = connection;
+    const { headers, sender, host } = connection;
     this.update = new Update(connection, proposal, this.lastTsVal);
-    connection.reminder = new Reminder(emitter.sessions, sender.recovery.rtt.rto, host.scheduler.readClock());
+    connection.reminder = new AckRepeatTimer(
+      headers.sessions,
+      sender.recovery.rtt.rto,
+      host.scheduler.readClock(),
+    );
     connection.wantAck();
   }
 

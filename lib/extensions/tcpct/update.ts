@@ -1,6 +1,6 @@
 // The initiator's updates of its SYN options, after the handshake (2.5).
-import type { Connection } from '../../tcp/connection';
-import { encodeTerms } from '../../tcp/syn-options';
+import type { Connection } from '../../tcp/connection/connection';
+import { encodeTerms } from '../../tcp/extension/syn-terms';
 
 /** The options of a SYN in the order of appendix A: those before the timestamps and cookie, and those after. */
 export type SynOptions = readonly [head: Buffer, tail: Buffer];

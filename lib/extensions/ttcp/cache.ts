@@ -1,6 +1,7 @@
 // Connection counts, and what T/TCP caches about a host (RFC 1644 3.1). Zero stands for undefined.
-import type { Host } from '../../tcp/host';
-import { TWO_MSL } from '../../tcp/time-wait';
+
+import { TWO_MSL } from '../../tcp/connection/time-wait';
+import type { Host } from '../../tcp/host/host';
 
 export const MSL = TWO_MSL / 2;
 

@@ -4,14 +4,21 @@ import type { Segment } from '../../engine/segment';
 import { formatAddress, isV4, type Path } from '../../packet/address';
 import { Flag } from '../../packet/header';
 import { type Codepoint, encodeWordOption, prefixBytes } from '../../packet/options';
-import type { Connection } from '../../tcp/connection';
-import type { Call, EarlyTerms, Extension, Negotiation, Outcome, Stance } from '../../tcp/extension';
-import { earlySegmentLimit, FAILURE_LIFETIME } from '../../tcp/peer-cache';
-import { ACK_DELAY } from '../../tcp/receiver';
+import { earlySegmentLimit, FAILURE_LIFETIME } from '../../tcp/common/peer-cache';
+import type { Connection } from '../../tcp/connection/connection';
+import type { Failure } from '../../tcp/connection/settings';
+import type {
+  Decision,
+  EarlyTerms,
+  Extension,
+  HandshakeContext,
+  Negotiation,
+  Outcome,
+} from '../../tcp/extension/negotiation';
+import type { Rejection } from '../../tcp/extension/session';
+import type { SynDraft } from '../../tcp/extension/syn-draft';
+import { ACK_DELAY } from '../../tcp/receive/receiver';
 import { INITIAL_RTO } from '../../tcp/recovery/rtt';
-import type { Rejection } from '../../tcp/session';
-import type { Failure } from '../../tcp/settings';
-import type { SynDraft } from '../../tcp/syn-draft';
 import type { Codepoints } from '../codepoints';
 import { notConfirmed, notOffered, wordOf } from '../reading';
 import { type Fingerprint, hasRestarted, isGreater, nextCount, TaoCache } from './cache';
@@ -51,11 +58,11 @@ export class Ttcp implements Extension {
     this.fixedBytes = this.synBytes;
   }
 
-  offer(call: Call): Negotiation {
+  offer(call: HandshakeContext): Negotiation {
     return new TtcpNegotiation(this, call);
   }
 
-  screen(syn: Segment, { host, path }: Call): Rejection | undefined {
+  screen(syn: Segment, { host, path }: HandshakeContext): Rejection | undefined {
     const count = wordOf(syn, this.codepoints[0]);
     if (!count || !host.peers.find(path)?.note(TaoCache).isAbandoned(count, host.now)) return undefined;
     // A reset from zero would say that no connection had ever had the request.
@@ -65,7 +72,7 @@ export class Ttcp implements Extension {
     return { reason: 'ttcpRepeatedRequest' };
   }
 
-  answer(syn: Segment, call: Call): Stance {
+  answer(syn: Segment, call: HandshakeContext): Decision {
     const negotiation = new TtcpNegotiation(this, call);
     negotiation.onCrossedSyn(syn);
     return negotiation.ccRecv === 0 ? notOffered('a connection count') : negotiation;
@@ -107,7 +114,7 @@ class TtcpNegotiation implements Negotiation {
 
   constructor(
     readonly extension: Ttcp,
-    private readonly call: Call,
+    private readonly call: HandshakeContext,
   ) {}
 
   /** 4.3. Within a second, so that a SYN that outlives a restart has been repeated. */

@@ -2,8 +2,8 @@ import type { Segment } from '../../engine/segment';
 import type { SegmentWriter } from '../../engine/segment-writer';
 import { Flag } from '../../packet/header';
 import type { Codepoint } from '../../packet/options';
-import type { Connection } from '../../tcp/connection';
-import type { Rejection, Session } from '../../tcp/session';
+import type { Connection } from '../../tcp/connection/connection';
+import type { Rejection, Session } from '../../tcp/extension/session';
 import { wordOf } from '../reading';
 import type { Ttcp } from '.';
 import { isGreater, MSL, TaoCache } from './cache';
@@ -59,10 +59,10 @@ export class TtcpSession implements Session {
     return this.allowsReuse ? Math.min(usual, TIME_WAIT_RTOS * sender.recovery.rtt.rto) : usual;
   }
 
-  onClose({ host, path, greeting, sender }: Connection): void {
+  onClose({ host, path, pendingSynAck, sender }: Connection): void {
     const peer = host.peers.find(path);
     if (!peer) return;
-    if (greeting) peer.note(TaoCache).abandon(this.ccRecv, host.now);
+    if (pendingSynAck) peer.note(TaoCache).abandon(this.ccRecv, host.now);
     if (peer.mss) peer.mss = sender.pathMss.mss;
     // 4.3: one transaction gives one sample, so they are averaged over many.
     const { hasSample, rto } = sender.recovery.rtt;

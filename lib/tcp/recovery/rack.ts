@@ -1,6 +1,6 @@
 import { type AckReport, DUP_THRESH, type LossDetector } from './loss-detector';
 import type { RttEstimator } from './rtt';
-import { Fate, type Scoreboard, type Span } from './scoreboard';
+import { type Scoreboard, type Span, SpanState } from './scoreboard';
 
 const REO_WND_PERSIST = 16;
 
@@ -67,11 +67,11 @@ export class Rack implements LossDetector {
   /** 6.3. A SACKed segment at SND.UNA shows that the peer has reneged (RFC 2018 8). */
   onTimeout(_sndNxt: number, now: number): void {
     const head = this.scoreboard.spans.lowest;
-    const reneged = head?.fate === Fate.Sacked;
+    const reneged = head?.state === SpanState.Sacked;
     const sentBy = now - this.rtt - this.reoWnd(true);
     this.recheckAt = Infinity;
     this.scoreboard.markLostWhere(
-      (span) => reneged || span === head || (span.fate === Fate.InFlight && span.sentAt <= sentBy),
+      (span) => reneged || span === head || (span.state === SpanState.InFlight && span.sentAt <= sentBy),
     );
   }
 

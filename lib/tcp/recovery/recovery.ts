@@ -1,13 +1,13 @@
 import type { Segment } from '../../engine/segment';
 import { type CongestionControl, INITIAL_WINDOW } from '../congestion/congestion-control';
-import type { Emitter } from '../emitter';
+import type { HeaderWriter } from '../send/header-writer';
 import { Episode } from './episode';
 import { Flight } from './flight';
 import { AckReport, type LossDetector } from './loss-detector';
 import type { LossProbe } from './loss-probe';
 import { MAX_PACED_RTT, MIN_PACED_RTT, Pacer } from './pacer';
 import { backOff, type RttEstimator } from './rtt';
-import { type DeliveryObserver, Fate, type Scoreboard, type Span } from './scoreboard';
+import { type DeliveryObserver, type Scoreboard, type Span, SpanState } from './scoreboard';
 
 /** The pacing rate as a multiple of cwnd / SRTT, with room for the window to grow. */
 const PACING_GAIN = { slowStart: 2, avoidance: 1.2 };
@@ -37,13 +37,13 @@ export class Recovery implements DeliveryObserver {
   private cwndLimitedUntil = -1;
 
   constructor(
-    private readonly emitter: Emitter,
+    private readonly headers: HeaderWriter,
     readonly congestion: CongestionControl,
     readonly rtt: RttEstimator,
     private sack: boolean,
   ) {
     // Not left to `tracking`: V8 would inline that first call everywhere, and then fail to compile its callers.
-    this.flight = new Flight(rtt, sack, emitter.host.now);
+    this.flight = new Flight(rtt, sack, headers.host.now);
   }
 
   get scoreboard(): Scoreboard {
@@ -119,7 +119,7 @@ export class Recovery implements DeliveryObserver {
   /** `ack` is from `sndUna` to `sndNxt`. */
   onAck(segment: Segment, sndUna: number, ack: number, sndNxt: number, duplicate: boolean): void {
     const { scoreboard, detector } = this;
-    const { host, timestamps } = this.emitter;
+    const { host, timestamps } = this.headers;
     const { now } = host;
     const flightSize = scoreboard.inFlight;
     const echoAge = timestamps ? timestamps.elapsed(segment, now) : -1;
@@ -181,7 +181,7 @@ export class Recovery implements DeliveryObserver {
     report.newestSentAt = Math.max(report.newestSentAt, span.sentAt);
     report.oldestSentAt = Math.min(report.oldestSentAt, span.firstSentAt);
     report.coversRetransmission ||= span.retransmitted;
-    this.detector.onDelivered(span, report, this.emitter.host.now);
+    this.detector.onDelivered(span, report, this.headers.host.now);
   }
 
   /** Runs the reordering timer, or rests, if either is due. */
@@ -224,12 +224,12 @@ export class Recovery implements DeliveryObserver {
 
   /** For when the path or the peer has refused what was sent. That is not congestion (RFC 1191 6.4). */
   resendInFlight(): void {
-    this.scoreboard.markLostWhere((span) => span.fate === Fate.InFlight);
+    this.scoreboard.markLostWhere((span) => span.state === SpanState.InFlight);
     this.timeouts = 0;
   }
 
   private get tracking(): Flight {
-    this.flight ??= new Flight(this.rtt, this.sack, this.emitter.host.now);
+    this.flight ??= new Flight(this.rtt, this.sack, this.headers.host.now);
     return this.flight;
   }
 
@@ -290,7 +290,7 @@ export class Recovery implements DeliveryObserver {
     report.dsackEnd = -1;
     report.dsackBytes = 0;
     if (!report.hasSack) return;
-    const position = (index: number): number => this.emitter.sentPosition(edges[index], report.sndUna);
+    const position = (index: number): number => this.headers.sentPosition(edges[index], report.sndUna);
     for (let index = 0; index < edges.length; index += 2) {
       const left = position(index);
       const right = position(index + 1);

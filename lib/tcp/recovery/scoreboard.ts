@@ -1,16 +1,16 @@
 import { Chain } from '../../util/chain';
 import { OrderedList } from '../../util/ordered-list';
-import type { SentBurst } from '../session';
+import type { SentBurst } from '../extension/session';
 
-export const enum Fate {
+export const enum SpanState {
   InFlight,
   Lost,
   Sacked,
 }
 
-/** Neighbouring segments that were sent together and share a fate. */
+/** Neighbouring segments that were sent together and share a state. */
 export class Span implements SentBurst {
-  fate = Fate.InFlight;
+  state = SpanState.InFlight;
   retransmitted = false;
   extended = false;
   sentAt = 0;
@@ -30,7 +30,7 @@ export class Span implements SentBurst {
   ) {}
 
   get plainInFlight(): boolean {
-    return this.fate === Fate.InFlight && !this.extended;
+    return this.state === SpanState.InFlight && !this.extended;
   }
 
   /** The first segment boundary at or after `position`. */
@@ -86,14 +86,14 @@ export class Scoreboard {
 
   acknowledge(ack: number, observer: DeliveryObserver): void {
     for (let span = this.spans.lowest; span && span.start < ack; span = this.spans.lowest) {
-      if (span.fate !== Fate.Sacked) this.split(span, span.boundaryUpTo(ack));
+      if (span.state !== SpanState.Sacked) this.split(span, span.boundaryUpTo(ack));
       if (span.end > ack) {
         // Part of a segment earns the sender nothing, which defeats ACK division.
-        if (span.fate !== Fate.Sacked) this.split(span, span.boundaryFrom(ack));
+        if (span.state !== SpanState.Sacked) this.split(span, span.boundaryFrom(ack));
         span.start = ack;
         return;
       }
-      if (span.fate !== Fate.Sacked) observer.onDelivered(span);
+      if (span.state !== SpanState.Sacked) observer.onDelivered(span);
       this.leave(span);
       this.spans.remove(span);
     }
@@ -106,7 +106,7 @@ export class Scoreboard {
       span && span.start < right;
       span = span.higher
     ) {
-      if (span.fate === Fate.Sacked) continue;
+      if (span.state === SpanState.Sacked) continue;
       const from = span.boundaryFrom(Math.max(left, span.start));
       const to = span.boundaryUpTo(right);
       if (from >= to) continue;
@@ -114,16 +114,16 @@ export class Scoreboard {
       this.split(span, to);
       observer.onDelivered(span);
       this.leave(span);
-      span.fate = Fate.Sacked;
+      span.state = SpanState.Sacked;
       this.sacked += span.segments;
-      if (span.higher?.fate === Fate.Sacked) this.merge(span, span.higher);
-      if (span.lower?.fate === Fate.Sacked) span = this.merge(span.lower, span);
+      if (span.higher?.state === SpanState.Sacked) this.merge(span, span.higher);
+      if (span.lower?.state === SpanState.Sacked) span = this.merge(span.lower, span);
     }
   }
 
   markLost(span: Span): void {
     this.leave(span);
-    span.fate = Fate.Lost;
+    span.state = SpanState.Lost;
     this.lost += this.recount(span);
     // A retransmission that was lost in its turn holds up the stream, so it goes first.
     const first = this.awaiting.oldest;
@@ -141,7 +141,7 @@ export class Scoreboard {
 
   markLostWhere(isLost: (span: Span) => boolean): void {
     for (let span = this.spans.lowest; span; span = span.higher) {
-      if (span.fate === Fate.Lost || isLost(span)) this.markLost(span);
+      if (span.state === SpanState.Lost || isLost(span)) this.markLost(span);
     }
   }
 
@@ -149,14 +149,14 @@ export class Scoreboard {
   unmarkLost(): void {
     for (let span = this.awaiting.newest; span; span = this.awaiting.newest) {
       this.leave(span);
-      span.fate = Fate.InFlight;
+      span.state = SpanState.InFlight;
       this.inFlight += span.segments;
       this.flying.insertAfter(undefined, span);
     }
   }
 
   private launch(span: Span, extended: boolean, now: number): number {
-    span.fate = Fate.InFlight;
+    span.state = SpanState.InFlight;
     span.extended = extended;
     span.sentAt = now;
     span.sendOrder = ++this.transmissions;
@@ -171,33 +171,33 @@ export class Scoreboard {
   }
 
   private leave(span: Span): void {
-    this.tally(span.fate, -span.segments);
+    this.tally(span.state, -span.segments);
     this.chainOf(span)?.remove(span);
   }
 
-  private tally(fate: Fate, segments: number): void {
-    if (fate === Fate.InFlight) this.inFlight += segments;
-    else if (fate === Fate.Lost) this.lost += segments;
+  private tally(state: SpanState, segments: number): void {
+    if (state === SpanState.InFlight) this.inFlight += segments;
+    else if (state === SpanState.Lost) this.lost += segments;
     else this.sacked += segments;
   }
 
   private chainOf(span: Span): Chain<Span> | undefined {
-    if (span.fate === Fate.Sacked) return undefined;
-    return span.fate === Fate.InFlight ? this.flying : this.awaiting;
+    if (span.state === SpanState.Sacked) return undefined;
+    return span.state === SpanState.InFlight ? this.flying : this.awaiting;
   }
 
   /** Returns the part from `position` on, if that is inside the span. */
   private split(span: Span, position: number): Span | undefined {
     if (position <= span.start || position >= span.end) return undefined;
     const rest = new Span(position, span.end, span.segmentSize, span.firstSentAt);
-    rest.fate = span.fate;
+    rest.state = span.state;
     rest.retransmitted = span.retransmitted;
     rest.extended = span.extended;
     rest.sentAt = span.sentAt;
     rest.sendOrder = span.sendOrder;
     span.end = position;
     const before = span.segments;
-    this.tally(span.fate, this.recount(span) + this.recount(rest) - before);
+    this.tally(span.state, this.recount(span) + this.recount(rest) - before);
     this.spans.insert(rest);
     this.chainOf(span)?.insertAfter(span, rest);
     return rest;

@@ -1,0 +1,91 @@
+import type { Engine } from '../../engine/engine';
+import { PathField } from '../../engine/layout';
+import { writePath } from '../../engine/path-row';
+import { ANY_V6, type Path, withLocal } from '../../packet/address';
+import { alignToWord } from '../../packet/header';
+
+const enum Purpose {
+  Random,
+  InitialSequence,
+  TimestampOffset,
+  Cookie,
+  Key,
+  /** The first of those that extensions number for themselves. */
+  Extension,
+}
+
+/** Numbers that a peer must not guess, all from the stack's keys. */
+export class Secrets {
+  private draws = 0;
+
+  constructor(
+    private readonly engine: Engine,
+    readonly sharedCookieEpoch: number | undefined,
+  ) {}
+
+  /** An unsigned word. */
+  random(): number {
+    const { scratch } = this.engine.memory;
+    scratch[0] = Purpose.Random;
+    scratch[1] = ++this.draws;
+    scratch[2] = this.draws / 2 ** 32;
+    return this.engine.native.digest(3, false) >>> 0;
+  }
+
+  randomBytes(length: number): Buffer {
+    const bytes = Buffer.allocUnsafe(alignToWord(length));
+    for (let at = 0; at < length; at += 4) bytes.writeUInt32BE(this.random(), at);
+    return bytes.subarray(0, length);
+  }
+
+  /** The same, outside the pool that other buffers share. */
+  freshKey(length: number): Buffer {
+    const key = Buffer.allocUnsafeSlow(length);
+    for (let at = 0; at < length; at++) key[at] = this.random();
+    return key;
+  }
+
+  /** A key for one purpose, the same on every stack that has our cookie secret. */
+  sharedKey(purpose: number): Buffer {
+    const { scratch } = this.engine.memory;
+    const key = Buffer.allocUnsafeSlow(16);
+    for (let at = 0; at < key.length; at += 4) {
+      scratch.set([Purpose.Key, purpose, at]);
+      key.writeInt32BE(this.engine.native.digest(3, true), at);
+    }
+    return key;
+  }
+
+  /** RFC 6528 3: a 4-microsecond timer plus a keyed function of the path. */
+  initialSequence(path: Path, now: number): number {
+    return (Math.floor(now * 250) + this.digest(Purpose.InitialSequence, path)) | 0;
+  }
+
+  /** RFC 7323 7.1. It leaves out the ports, so timestamps keep rising between the same two hosts. */
+  timestampOffset(path: Path): number {
+    return this.digest(Purpose.TimestampOffset, withLocal(path, path.local, 0, 0));
+  }
+
+  cookie(path: Path, first: number, second: number): number {
+    return this.digest(Purpose.Cookie, this.asShared(path), first, second);
+  }
+
+  /** As `cookie`, but apart from it and from each other `use`. */
+  forExtension(use: number, path: Path, first: number, second: number): number {
+    return this.digest(Purpose.Extension + use, this.asShared(path), first, second);
+  }
+
+  /** Servers behind a balancer may each know the connection by another address or interface. */
+  private asShared(path: Path): Path {
+    return this.sharedCookieEpoch === undefined ? path : { ...path, local: ANY_V6, scope: 0 };
+  }
+
+  private digest(purpose: Purpose, path: Path, first = 0, second = 0): number {
+    const { scratch } = this.engine.memory;
+    writePath(scratch, 0, path);
+    scratch[PathField.Words] = purpose;
+    scratch[PathField.Words + 1] = first;
+    scratch[PathField.Words + 2] = second;
+    return this.engine.native.digest(PathField.Words + 3, purpose >= Purpose.Cookie);
+  }
+}

@@ -1,0 +1,157 @@
+// For a connection whose window scale was agreed out of sight of the path.
+//
+// A NAT or firewall that tracks connections then takes each window field for a count of bytes. A segment too far
+// past that edge is invalid, and is dropped or draws a reset that cannot be told from the peer's. That would be too
+// late to fall back. So until a probe shows that nothing on the path checks sequence numbers, each end sends no
+// more than an unscaled window, and keeps the tracker's edge ahead of the peer.
+import type { Segment } from '../../engine/segment';
+import { Flag, MAX_WINDOW_FIELD, NO_BYTES } from '../../packet/header';
+import { FAILURE_LIFETIME } from '../common/peer-cache';
+import type { Extension } from '../extension/negotiation';
+import type { Connection } from './connection';
+
+/** Half of an unscaled window. The other half covers window updates that were lost on the way to the tracker. */
+const SAFE_FLIGHT = MAX_WINDOW_FIELD >> 1;
+/** Linux passes a stream this short whatever the window, as long as it comes in order. */
+const QUIET_BYTES = 16_384;
+const UPDATE_INTERVAL = 4096;
+/** Probes are spaced by the bytes that both streams have moved, so that an outage cannot use them up. */
+const PROBE_INTERVAL = 16_384;
+const MAX_PROBES = 10;
+const LAST_PROBE_WAIT = 4 * PROBE_INTERVAL;
+/** What a probe and its answer add to their ACK. It is past any window, so a reset of either is not acceptable. */
+const FALSE_ACK = 2 ** 30 + 2 ** 29;
+/** With so many bytes acknowledged, the middle one is not next to new data, which a device could join to it. */
+const MIN_ACKNOWLEDGED = 3;
+const BEFORE_SYN = -2;
+
+const TRACKED = 'a device on the path checks windows, and cannot see the scale';
+
+export class ScaleGuard {
+  /** In received bytes, and in the bytes of both streams. */
+  private updateAt = QUIET_BYTES;
+  private probeAt = 0;
+  private probes = 0;
+  private owesAnswer = false;
+  /** The position of the byte that the probes repeat. */
+  private probedByte = BEFORE_SYN;
+
+  /**
+   * Call this once the connection has both shifts. `extension` is one that later connections should go without, if
+   * the path needs to see the scale. `firstWindow` is for a peer that may not be scaling yet: no more is sent until it
+   * has acknowledged data.
+   */
+  static raise(connection: Connection, extension: Extension | undefined, firstWindow = SAFE_FLIGHT): void {
+    const { sender, agreement } = connection;
+    if (connection.scaleGuard || (sender.shift === 0 && !agreement.rcvShift)) return;
+    connection.scaleGuard = new ScaleGuard(
+      connection,
+      extension,
+      sender.shift > 0 && firstWindow < SAFE_FLIGHT,
+    );
+    if (sender.shift > 0) sender.limitWindow(Math.min(firstWindow, SAFE_FLIGHT));
+  }
+
+  private constructor(
+    private readonly connection: Connection,
+    private readonly extension: Extension | undefined,
+    private keepsFirstWindow: boolean,
+  ) {}
+
+  /** Call after each turn's data, which the peer could not predict behind these segments. */
+  output(): void {
+    const { headers, sender, receiver, endpoint } = this.connection;
+    if (this.keepsFirstWindow && sender.sndUna > 0) {
+      this.keepsFirstWindow = false;
+      sender.limitWindow(SAFE_FLIGHT);
+      sender.output(headers.host.now);
+    }
+    if (this.owesAnswer) headers.sendEmpty(sender.sndUna - 1, receiver.rcvNxt + FALSE_ACK, Flag.Ack, 0);
+    this.owesAnswer = false;
+    if (receiver.rcvNxt >= this.updateAt) {
+      this.updateAt = receiver.rcvNxt + UPDATE_INTERVAL;
+      this.updateTracker();
+    }
+    const isLong =
+      (endpoint.sendBuffer.end > SAFE_FLIGHT && sender.sndUna > 0) || receiver.rcvNxt >= QUIET_BYTES;
+    const progress = sender.sndUna + receiver.rcvNxt;
+    if (!isLong || progress < this.probeAt) return;
+    if (this.probes++ === MAX_PROBES) {
+      this.giveUp();
+      return;
+    }
+    this.probeAt = progress + (this.probes < MAX_PROBES ? PROBE_INTERVAL : LAST_PROBE_WAIT);
+    this.sendProbe();
+  }
+
+  /**
+   * Returns true if the segment is the peer's probe, or its answer to ours. The answer is as invalid as the probe,
+   * since a firewall may check one direction only.
+   */
+  intercept(segment: Segment): boolean {
+    const { headers, sender, receiver } = this.connection;
+    const ack = headers.sentPosition(segment.ack - FALSE_ACK, sender.sndUna);
+    const isOld = headers.receivedPosition(segment.seq, receiver.rcvNxt) + segment.length <= receiver.rcvNxt;
+    if (!isOld || segment.length > 1 || ack > sender.sndMax || ack < sender.sndUna - sender.maxSndWnd)
+      return false;
+    if (segment.length === 1) this.owesAnswer = true;
+    else if (this.probes > 0) this.lower();
+    this.connection.wantOutput();
+    return true;
+  }
+
+  /** Sees each unpredicted segment that has passed every check. */
+  onAccepted(segment: Segment): void {
+    const { headers, receiver } = this.connection;
+    const { sack } = segment;
+    // Linux cannot follow retransmissions past its edge, and the ACK of this segment may draw some.
+    const isOutOfOrder = segment.length > 0 && segment.seq !== headers.ackAt(receiver.rcvNxt);
+    if (isOutOfOrder && this.updateAt === QUIET_BYTES) this.updateTracker();
+    // A peer without a guard answers a probe with a D-SACK block (RFC 2883), which is no news for loss recovery.
+    if (sack[0] === headers.seqAt(this.probedByte) && sack[1] === headers.seqAt(this.probedByte + 1)) {
+      sack.splice(0, 2);
+      this.lower();
+    }
+  }
+
+  /** The widest window, on a segment that a tracker takes note of and the peer drops as old. */
+  private updateTracker(): void {
+    const { headers, sender, receiver } = this.connection;
+    headers.sendEmpty(sender.sndUna - 1, receiver.rcvNxt, Flag.Ack, MAX_WINDOW_FIELD);
+  }
+
+  /**
+   * An old byte, as in a keep-alive (RFC 9293 3.8.4), with an ACK of what was never sent. A tracker rejects that,
+   * where any TCP answers the old byte without reading the ACK (3.10.7.4, step 1).
+   */
+  private sendProbe(): void {
+    const { headers, sender, receiver, host } = this.connection;
+    const acknowledged = Math.min(sender.sndUna, sender.sendBuffer.end);
+    if (this.probedByte === BEFORE_SYN && acknowledged >= MIN_ACKNOWLEDGED)
+      this.probedByte = acknowledged >> 1;
+    const { blocks, writer } = host.engine;
+    const block = blocks.take(false);
+    block.bytes[0] = 0;
+    headers.begin(this.probedByte, receiver.rcvNxt + FALSE_ACK, Flag.Ack, 0, NO_BYTES, NO_BYTES, false, true);
+    writer.payload(block.id, 0, 1);
+    writer.commit(1);
+    writer.transmit();
+    blocks.give(block);
+  }
+
+  /** All that is left to do is to answer the peer's probes. */
+  private lower(): void {
+    this.keepsFirstWindow = false;
+    this.updateAt = Infinity;
+    this.probeAt = Infinity;
+    this.connection.sender.limitWindow();
+  }
+
+  /** The guard stays up, and a client's later connections show their scale. */
+  private giveUp(): void {
+    const { host, path, endpoint } = this.connection;
+    this.probeAt = Infinity;
+    if (endpoint.activeOpen && this.extension)
+      host.peers.noteFailure(path, this.extension.name, TRACKED, host.now + FAILURE_LIFETIME);
+  }
+}

@@ -1,0 +1,144 @@
+import type { SegmentWriter } from '../../engine/segment-writer';
+import { alignToWord, HEADER_BYTES, NO_BYTES, ORDINARY_OPTION_BYTES } from '../../packet/header';
+import { Kind, TIMESTAMPS_BYTES } from '../../packet/options';
+import type { SendBuffer } from '../stream/send-buffer';
+import type { SynTerms } from './syn-terms';
+
+/** The most that is offered for sending before the handshake ends. */
+export const MAX_PENDING_BYTES = 4096;
+
+/** A SYN or SYN/ACK on its way to the wire. Extensions change it as they need. */
+export class SynDraft {
+  /** The core's options. Undefined or false leaves one out. */
+  mss: number | undefined;
+  shift: number | undefined;
+  sack: boolean;
+  timestamps: boolean;
+  tsVal = 0;
+  tsEcr = 0;
+  /** The extensions' options. */
+  options: Buffer[] = [];
+  /** The most that all the options may take, and the least: NOPs or `padding` make up the rest. */
+  capacity = ORDINARY_OPTION_BYTES;
+  minOptionBytes = 0;
+  /** Room that an option which can do without should leave, for what a `finish` or the answer will add. */
+  reservedBytes = 0;
+  padding: number = Kind.Nop;
+  /** In place of the true one. */
+  dataOffset: number | undefined = undefined;
+
+  /** Stream data, of which as much goes in this segment as `segmentLimit` allows beside the options. */
+  data = NO_BYTES;
+  segmentLimit = 0;
+  /** Whether the peer may act on `data` before the handshake has ended. */
+  isRequest = false;
+  /** Whether a FIN follows all of `data`. */
+  fin = false;
+  /** If set, the rest of `data` follows in segments that have these options. */
+  followers: Buffer | undefined = undefined;
+  /** Framing for the data: the sequence space that it takes, the same at each sending, and how to add it. */
+  overhead = 0;
+  wrap: ((data: Buffer) => Buffer) | undefined = undefined;
+
+  constructor(
+    terms: SynTerms,
+    /** The application's options. */
+    public application: Buffer,
+    readonly isAnswer: boolean,
+    /** Whether nothing will be kept of it. */
+    readonly isStateless: boolean,
+    /** How many times it has been sent before. */
+    readonly repeats: number,
+    /** How many of those times got no answer. The others drew a reset, a stale ACK or an ICMP error. */
+    readonly timeouts: number,
+    /** The largest segment that our own link takes. */
+    readonly linkMss: number,
+    private readonly sendBuffer: SendBuffer | undefined,
+  ) {
+    this.mss = terms.mss;
+    this.shift = terms.shift;
+    this.sack = terms.sack;
+    this.timestamps = terms.timestamps;
+  }
+
+  /** Without padding. */
+  get usedBytes(): number {
+    return this.options.reduce(
+      (sum, { length }) => sum + length,
+      coreSynBytes(this) + this.application.length,
+    );
+  }
+
+  get room(): number {
+    return this.capacity - this.usedBytes;
+  }
+
+  get optionBytes(): number {
+    return Math.max(this.minOptionBytes, alignToWord(this.usedBytes));
+  }
+
+  /** The part of `data` that goes in this segment. */
+  get carried(): Buffer {
+    if (this.data.length === 0) return NO_BYTES;
+    return this.data.subarray(0, Math.max(0, this.segmentLimit - this.optionBytes - this.overhead));
+  }
+
+  get length(): number {
+    return HEADER_BYTES + this.optionBytes + this.overhead + this.carried.length;
+  }
+
+  get fits(): boolean {
+    return (
+      this.room >= 0 && this.optionBytes + this.overhead <= Math.max(this.linkMss, ORDINARY_OPTION_BYTES)
+    );
+  }
+
+  /** A copy of what the application has written and a SYN could carry: it stops at the first bound option. */
+  pending(): Buffer {
+    const { sendBuffer } = this;
+    if (!sendBuffer) return NO_BYTES;
+    return sendBuffer.copy(0, Math.min(sendBuffer.end, sendBuffer.nextBinding(-1), MAX_PENDING_BYTES));
+  }
+
+  /** Whether `length` bytes are all that has been written. */
+  isAll(length: number): boolean {
+    return this.sendBuffer?.end === length && this.sendBuffer.nextBinding(-1) === Infinity;
+  }
+
+  get hasSegmentOptions(): boolean {
+    return (this.sendBuffer?.segmentOptions.length ?? 0) > 0;
+  }
+
+  endsAt(length: number): boolean {
+    return this.isAll(length) && (this.sendBuffer as SendBuffer).ended;
+  }
+
+  /** Packed without gaps. Window scale has an odd length, so it follows the options that want alignment. */
+  writeOptions(writer: SegmentWriter): void {
+    if (this.mss !== undefined) writer.uint32((Kind.Mss << 24) | (4 << 16) | this.mss);
+    if (this.sack) writer.uint16((Kind.SackPermitted << 8) | 2);
+    if (this.timestamps) writer.timestamps(this.tsVal, this.tsEcr);
+    for (const option of this.options) writer.bytes(option);
+    if (this.shift !== undefined) {
+      writer.uint16((Kind.WindowScale << 8) | 3);
+      writer.uint8(this.shift);
+    }
+    writer.bytes(this.application);
+    writer.fill(this.padding, this.optionBytes);
+    writer.endOrdinaryHeader(this.dataOffset);
+  }
+}
+
+export function coreSynBytes({
+  mss,
+  shift,
+  sack,
+  timestamps,
+}: Pick<SynDraft, 'mss' | 'shift' | 'sack' | 'timestamps'>): number {
+  return (
+    (mss === undefined ? 0 : 4) +
+    (shift === undefined ? 0 : 3) +
+    (sack ? 2 : 0) +
+    (timestamps ? TIMESTAMPS_BYTES : 0)
+  );
+}

@@ -1,0 +1,96 @@
+import { Queue } from '../../util/queue';
+import type { Secrets } from '../common/secrets';
+
+// Linux's own range, which administrators already keep their services out of.
+export const FIRST_EPHEMERAL = 32768;
+export const EPHEMERAL_PORTS = 28232;
+/** Nothing tells us when the kernel lets a port go, so one that it refused is tried again after this long. */
+const RETRY_REFUSED_AFTER = 1000;
+/** Each try is a system call, so one search makes no more than this many of refused ports. */
+const MAX_RETRIES = 16;
+
+const enum Place {
+  Listed = 1,
+  Waiting = 2,
+  Refused = 4,
+}
+
+interface Absence {
+  readonly number: number;
+  readonly until: number;
+}
+
+/**
+ * The ephemeral ports that may be free for one destination, for when few are. It starts with all of them. Each
+ * is struck off when it is found taken, and so is not looked at again until there is a reason.
+ */
+export class FreePorts {
+  private readonly numbers = new Uint16Array(EPHEMERAL_PORTS);
+  private length = EPHEMERAL_PORTS;
+  /** `Place` bits for each port, so that nothing holds one twice. */
+  private readonly places = new Uint8Array(EPHEMERAL_PORTS).fill(Place.Listed);
+  /** Ports whose TIME-WAIT is about to become reusable. */
+  private readonly waiting = new Queue<Absence>();
+  private readonly refused = new Queue<Absence>();
+
+  constructor(private readonly secrets: Secrets) {
+    for (let index = 0; index < EPHEMERAL_PORTS; index++) this.numbers[index] = FIRST_EPHEMERAL + index;
+  }
+
+  /** For a port that may have become free. */
+  add(number: number): void {
+    const isEphemeral = number >= FIRST_EPHEMERAL && number < FIRST_EPHEMERAL + EPHEMERAL_PORTS;
+    if (isEphemeral && this.enter(number, Place.Listed)) this.numbers[this.length++] = number;
+  }
+
+  /**
+   * Draws ports at random (RFC 6056 3.3.2) until `bind` gives another result than EADDRINUSE. `usableAt` is as
+   * in `PortRequest`.
+   */
+  search(
+    now: number,
+    usableAt: (number: number) => number,
+    bind: (number: number) => number | string,
+  ): number | string {
+    while (this.recall(this.waiting, Place.Waiting, now));
+    // One comes back even while others are left, so that the choice widens again when the kernel lets go.
+    this.recall(this.refused, Place.Refused, now);
+    let retries = 1;
+    while (this.length > 0 || (retries++ < MAX_RETRIES && this.recall(this.refused, Place.Refused, now))) {
+      const index = this.secrets.random() % this.length;
+      const number = this.numbers[index];
+      const until = usableAt(number);
+      if (until <= now) {
+        const result = bind(number);
+        if (result !== 'EADDRINUSE') return result;
+        if (this.enter(number, Place.Refused))
+          this.refused.push({ number, until: now + RETRY_REFUSED_AFTER });
+      } else if (until !== Infinity && this.enter(number, Place.Waiting)) {
+        this.waiting.push({ number, until });
+      }
+      this.numbers[index] = this.numbers[--this.length];
+      this.leave(number, Place.Listed);
+    }
+    return 'EADDRNOTAVAIL';
+  }
+
+  /** Lists the first port of `queue` again, if its time has come. */
+  private recall(queue: Queue<Absence>, place: Place, now: number): boolean {
+    if (!queue.first || queue.first.until > now) return false;
+    const { number } = queue.shift() as Absence;
+    this.leave(number, place);
+    this.add(number);
+    return true;
+  }
+
+  /** Returns false if the port was there already. */
+  private enter(number: number, place: Place): boolean {
+    const before = this.places[number - FIRST_EPHEMERAL];
+    this.places[number - FIRST_EPHEMERAL] |= place;
+    return (before & place) === 0;
+  }
+
+  private leave(number: number, place: Place): void {
+    this.places[number - FIRST_EPHEMERAL] &= ~place;
+  }
+}

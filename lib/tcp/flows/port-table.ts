@@ -1,0 +1,238 @@
+import { ReserveFlag } from '../../engine/layout';
+import type { Link } from '../../link/link';
+import { type Address, covers, type Path, type ScopedAddress, sameAddress } from '../../packet/address';
+import { Timer } from '../../util/timer-heap';
+import type { Secrets } from '../common/secrets';
+import type { Listener } from '../handshake/listener';
+import { EPHEMERAL_PORTS, FIRST_EPHEMERAL, FreePorts } from './free-ports';
+import type { Scheduler } from './scheduler';
+
+const RANDOM_TRIES = 16;
+/** On the raw link a port costs a descriptor, so past this many, connections share ports where they can. */
+const PORTS_BEFORE_SHARING = 256;
+/** Reserving a port takes longer than a short connection. Past this many in a second, they are kept for the next. */
+const RELEASES_BEFORE_SPARING = 32;
+const SPARE_LIFETIME = 1000;
+/** A list of free ports takes 85 kB, so few are kept, and none that has long been unused. */
+const MAX_FREE_LISTS = 32;
+const FREE_LIST_LIFETIME = 60_000;
+
+/** What a port is wanted for. */
+export interface PortRequest {
+  /** The path of a connection, less its local port. A listener has none. */
+  readonly path?: Path;
+  /** Requests with the same key can use the same ports. */
+  key(): string;
+  /** From when the port can be used: Infinity if not until a flow or a listener has left it. */
+  usableAt(number: number): number;
+}
+
+interface FreeList {
+  readonly ports: FreePorts;
+  readonly path: Path | undefined;
+  usedAt: number;
+}
+
+interface Port {
+  readonly number: number;
+  /** Its place in `PortTable.list`. */
+  index: number;
+  users: number;
+  /** Whether a `connect` had it picked at random, and nothing has asked for it by number. */
+  isAnonymous: boolean;
+  reserved: (ScopedAddress & { flags: number })[];
+  listeners: Listener[];
+}
+
+/** The local ports in use, each reserved with the link for as long as a listener or a flow needs it. */
+export class PortTable extends Timer {
+  private readonly ports = new Map<number, Port>();
+  private readonly list: Port[] = [];
+  /** By the requests' key, and only where random tries have failed. The least recently used comes first. */
+  private readonly freeLists = new Map<string, FreeList>();
+  private releases = 0;
+  private countedSince = -Infinity;
+  private busyUntil = -Infinity;
+
+  constructor(
+    private readonly link: Link,
+    private readonly secrets: Secrets,
+    private readonly scheduler: Scheduler,
+  ) {
+    super();
+  }
+
+  listenerAt(address: Address, number: number): Listener | undefined {
+    return this.ports.get(number)?.listeners.find((listener) => listener.covers(address));
+  }
+
+  /** Reserves the port on all of `locals` with these `ReserveFlag` bits, or returns an error code. Follow with `hold`. */
+  bind(
+    locals: readonly ScopedAddress[],
+    number: number,
+    flags: number,
+    isAnonymous = false,
+  ): string | undefined {
+    const known = this.ports.get(number);
+    if (known?.users === 0 && known.isAnonymous && !isAnonymous) this.release(known);
+    const port = this.ports.get(number) ?? this.create(number);
+    port.isAnonymous &&= isAnonymous;
+    port.users++;
+    for (const local of locals) {
+      const error = port.listeners.some((listener) => listener.overlaps(local.address))
+        ? 'EADDRINUSE'
+        : this.reserve(port, local, flags);
+      if (error) {
+        if (--port.users === 0) this.release(port);
+        return error;
+      }
+    }
+    port.users--;
+    return undefined;
+  }
+
+  /** Binds an unpredictable port (RFC 6056 3.3) that suits `request`, or returns an error code. */
+  bindAny(locals: readonly ScopedAddress[], request: PortRequest, flags = 0): number | string {
+    const now = this.scheduler.now;
+    const bind = (number: number): number | string => this.bind(locals, number, flags, true) ?? number;
+    const sharingTries = this.list.length >= PORTS_BEFORE_SHARING ? RANDOM_TRIES / 4 : 0;
+    const isScarce = this.freeLists.size > 0 && this.freeLists.has(request.key());
+    for (let tries = 0; tries < (isScarce ? sharingTries : RANDOM_TRIES); tries++) {
+      const offset = this.secrets.random() % EPHEMERAL_PORTS;
+      const number =
+        tries < sharingTries ? this.list[offset % this.list.length].number : FIRST_EPHEMERAL + offset;
+      if (number < FIRST_EPHEMERAL || request.usableAt(number) > now) continue;
+      const result = bind(number);
+      if (result !== 'EADDRINUSE') return result;
+    }
+    return this.freePortsFor(request, now).search(now, request.usableAt, bind);
+  }
+
+  /** The same for a listener, which shares its port with nothing. */
+  bindUnused(locals: readonly ScopedAddress[], flags: number): number | string {
+    this.scheduler.readClock();
+    const key = (): string => `${flags} ${locals.map(({ address, scope }) => `${address}%${scope}`)}`;
+    return this.bindAny(
+      locals,
+      { key, usableAt: (number) => (this.ports.has(number) ? Infinity : -Infinity) },
+      flags,
+    );
+  }
+
+  /** The flow on `path` has left, or has entered a TIME-WAIT that another may take over. */
+  onVacated({ remote, remotePort, localPort }: Path): void {
+    if (this.freeLists.size === 0) return;
+    for (const { path, ports } of this.freeLists.values())
+      if (path?.remotePort === remotePort && sameAddress(path.remote, remote)) ports.add(localPort);
+  }
+
+  /** Whether we only keep other stacks from a reused port: until we let go, we get a share of its SYNs. */
+  isInTheWay(number: number): boolean {
+    const port = this.ports.get(number);
+    return port?.listeners.length === 0 && port.reserved.some(({ flags }) => flags & ReserveFlag.ReusePort);
+  }
+
+  hold(number: number): void {
+    this.get(number).users++;
+  }
+
+  letGo(number: number): void {
+    const port = this.get(number);
+    if (--port.users === 0 && !(port.isAnonymous && this.keepsSpares())) this.release(port);
+  }
+
+  /** Releases the spare ports, unless they are still being used. */
+  onTimer(): void {
+    const { now, timers } = this.scheduler;
+    if (now < this.busyUntil) timers.fireBy(this, this.busyUntil);
+    else for (const port of this.list.filter(({ users }) => users === 0)) this.release(port);
+  }
+
+  addListener(listener: Listener): void {
+    this.hold(listener.port);
+    this.get(listener.port).isAnonymous = false;
+    this.get(listener.port).listeners.push(listener);
+  }
+
+  removeListener(listener: Listener): void {
+    const port = this.get(listener.port);
+    port.listeners = port.listeners.filter((other) => other !== listener);
+    this.offer(listener.port);
+    this.letGo(listener.port);
+  }
+
+  private freePortsFor(request: PortRequest, now: number): FreePorts {
+    const { freeLists } = this;
+    const key = request.key();
+    const list = freeLists.get(key) ?? {
+      ports: new FreePorts(this.secrets),
+      path: request.path,
+      usedAt: now,
+    };
+    list.usedAt = now;
+    freeLists.delete(key);
+    freeLists.set(key, list);
+    if (freeLists.size > MAX_FREE_LISTS) freeLists.delete(freeLists.keys().next().value as string);
+    return list.ports;
+  }
+
+  /** For a port that may have become free for every destination. */
+  private offer(number: number): void {
+    if (this.freeLists.size === 0) return;
+    for (const [key, { ports, usedAt }] of this.freeLists) {
+      if (this.scheduler.now - usedAt > FREE_LIST_LIFETIME) this.freeLists.delete(key);
+      else ports.add(number);
+    }
+  }
+
+  private keepsSpares(): boolean {
+    const { now, timers } = this.scheduler;
+    if (now >= this.countedSince + SPARE_LIFETIME) [this.releases, this.countedSince] = [0, now];
+    if (++this.releases > RELEASES_BEFORE_SPARING) this.busyUntil = now + SPARE_LIFETIME;
+    if (now >= this.busyUntil || this.list.length > 2 * PORTS_BEFORE_SHARING) return false;
+    timers.fireBy(this, this.busyUntil);
+    return true;
+  }
+
+  private release(port: Port): void {
+    for (const local of port.reserved) this.link.release(local, port.number);
+    // One that the kernel refused was never ours, and is no more free than it was.
+    if (port.reserved.length > 0) this.offer(port.number);
+    this.ports.delete(port.number);
+    const last = this.list.pop() as Port;
+    if (last === port) return;
+    last.index = port.index;
+    this.list[port.index] = last;
+  }
+
+  private get(number: number): Port {
+    return this.ports.get(number) as Port;
+  }
+
+  private create(number: number): Port {
+    const port: Port = {
+      number,
+      index: this.list.length,
+      users: 0,
+      isAnonymous: true,
+      reserved: [],
+      listeners: [],
+    };
+    this.ports.set(number, port);
+    this.list.push(port);
+    return port;
+  }
+
+  private reserve(port: Port, local: ScopedAddress, flags: number): string | undefined {
+    const covering = port.reserved.find(({ address }) => covers(address, local.address));
+    // A connection on a reused port would have its answers spread to other stacks.
+    if (covering) return (covering.flags ^ flags) & ReserveFlag.ReusePort ? 'EADDRINUSE' : undefined;
+    // The kernel would count our own narrower reservations as a conflict.
+    const narrower = port.reserved.filter(({ address }) => covers(local.address, address));
+    for (const old of narrower) this.link.release(old, port.number);
+    const error = this.link.reserve(local, port.number, flags);
+    if (error) for (const old of narrower) this.link.reserve(old, port.number, old.flags);
+    else port.reserved = [...port.reserved.filter((old) => !narrower.includes(old)), { ...local, flags }];
+    return error;
+  }
+}

@@ -1,0 +1,202 @@
+import { Capacity } from '../../engine/layout';
+import { type Clock, MAX_TIMEOUT } from '../../util/clock';
+import { Queue } from '../../util/queue';
+import { type Timer, TimerHeap } from '../../util/timer-heap';
+import type { Flow } from './flow';
+import { Stalls } from './stalls';
+
+/** Something with news for the application. */
+export interface Wakeable {
+  awake: boolean;
+  onWake(): void;
+}
+
+export interface TurnIo {
+  defer(task: () => void): void;
+  poll(): boolean;
+  transmit(): void;
+}
+
+/** A clock's rounding may fire a timer this much too early. */
+const CLOCK_SLACK = 1e-3;
+
+/**
+ * Orders a turn of the event loop: the protocol takes in a batch, then the application hears of it, then
+ * everything is sent at once. So the application never runs inside the protocol.
+ */
+export class Scheduler {
+  /** The time at the start of the present phase. */
+  now: number;
+  stopped = false;
+  readonly timers = new TimerHeap();
+  private readonly outputs = new Queue<Flow>(Capacity.BatchPackets);
+  private readonly wakes = new Queue<Wakeable>(Capacity.BatchPackets);
+  /** Whether a flush has been deferred, and whether one will follow what is running anyway. */
+  private deferred = false;
+  private busy = false;
+  private waking = false;
+  private alarm: unknown;
+  private alarmAt = Infinity;
+  /** When the alarm should ring, which is later than `alarmAt` if that had passed when it was set. */
+  private ringsAt = Infinity;
+  /** When the timer that is running was due. */
+  private runningDue = 0;
+  /** The latest time at which this turn's work was known to be under way. */
+  private workedAt = 0;
+  private readonly stalls: Stalls;
+
+  constructor(
+    private readonly clock: Clock,
+    private readonly io: TurnIo,
+  ) {
+    this.now = clock.now();
+    this.stalls = new Stalls(clock, () => io.poll());
+  }
+
+  readClock(): number {
+    this.now = Math.max(this.now, this.clock.now());
+    // The application has blocked while segments were waiting to be sent.
+    if (this.deferred || this.busy) this.stalls.noteDelay(this.workedAt, this.now);
+    this.workedAt = this.now;
+    return this.now;
+  }
+
+  /**
+   * Call from `onTimer` before giving up on a peer. Returns when to do so: now, or after a grace if the silence
+   * may be our own fault. A timer that is not in our heap says when it was due.
+   */
+  graceFor(owner: object, dueAt = this.runningDue): number {
+    return this.stalls.graceFor(owner, dueAt, this.now);
+  }
+
+  /** The same for a timer with nothing to do meanwhile. If it returns true, the timer will run again. */
+  postpones(timer: Timer): boolean {
+    const until = this.graceFor(timer);
+    if (until > this.now) this.timers.fireBy(timer, until);
+    return until > this.now;
+  }
+
+  /** For a timer that is not in our heap, and should have run at `expectedAt`: reads what may cancel it. */
+  catchUp(expectedAt: number): void {
+    const now = this.readClock();
+    this.stalls.noteDelay(expectedAt, now);
+    if (this.stalls.isBehind(expectedAt)) this.stalls.catchUp(now);
+    this.readClock();
+  }
+
+  wantOutput(flow: Flow): void {
+    if (flow.wantsOutput) return;
+    flow.wantsOutput = true;
+    this.outputs.push(flow);
+    this.wantFlush();
+  }
+
+  wake(target: Wakeable): void {
+    if (target.awake) return;
+    target.awake = true;
+    this.wakes.push(target);
+    this.wantFlush();
+  }
+
+  wantFlush(): void {
+    if (this.deferred || this.busy) return;
+    this.deferred = true;
+    this.workedAt = this.clock.now();
+    this.io.defer(this.deferredFlush);
+  }
+
+  beginBatch(): void {
+    this.readClock();
+    this.busy = true;
+  }
+
+  /** With `sendNow`, what the application wrote in its listeners leaves without waiting for the turn's end. */
+  endBatch(sendNow: boolean): void {
+    if (sendNow) {
+      this.flush();
+      return;
+    }
+    this.busy = false;
+    this.wantFlush();
+    this.runWakes();
+  }
+
+  /** Tells the application. If a listener throws, the rest of the news waits for the next flush. */
+  private runWakes(): void {
+    if (this.waking) return;
+    this.waking = true;
+    let target = this.wakes.shift();
+    try {
+      for (; target; target = this.wakes.shift()) {
+        target.awake = false;
+        target.onWake();
+      }
+    } finally {
+      this.waking = false;
+      if (target) {
+        this.wake(target);
+        this.busy = false;
+        this.wantFlush();
+      }
+    }
+  }
+
+  flush(): void {
+    if (this.stopped) return;
+    this.busy = true;
+    this.runWakes();
+    this.readClock();
+    for (let flow = this.outputs.shift(); flow; flow = this.outputs.shift()) {
+      flow.wantsOutput = false;
+      if (flow.slot >= 0) flow.output();
+    }
+    this.busy = false;
+    if (this.wakes.length > 0) this.wantFlush();
+    this.setAlarm();
+    this.io.transmit();
+  }
+
+  private readonly deferredFlush = (): void => {
+    this.deferred = false;
+    this.flush();
+  };
+
+  stop(): void {
+    this.stopped = true;
+    this.clearAlarm();
+  }
+
+  private setAlarm(): void {
+    const due = this.timers.nextDue;
+    if (due === Infinity) this.clearAlarm();
+    if (due >= this.alarmAt || this.stopped) return;
+    this.clearAlarm();
+    this.alarmAt = due;
+    this.ringsAt = Math.max(due, this.now);
+    this.alarm = this.clock.setTimeout(this.onAlarm, Math.min(Math.max(0, due - this.now), MAX_TIMEOUT));
+  }
+
+  private clearAlarm(): void {
+    if (this.alarmAt !== Infinity) this.clock.clearTimeout(this.alarm);
+    this.alarmAt = Infinity;
+  }
+
+  private readonly onAlarm = (): void => {
+    this.alarmAt = Infinity;
+    // Taken before reading, since the application may block while it hears of what was read.
+    const horizon = this.readClock() + CLOCK_SLACK;
+    this.stalls.noteDelay(this.ringsAt, this.now);
+    // The ACKs that would cancel a timeout may be waiting unread.
+    this.stalls.catchUp(horizon);
+    // Reading has set an alarm for the timers that are about to run.
+    this.clearAlarm();
+    this.readClock();
+    this.busy = true;
+    while (this.timers.nextDue <= horizon) {
+      this.runningDue = this.timers.nextDue;
+      this.now = Math.max(this.now, this.runningDue);
+      this.timers.takeDue(horizon)?.onTimer();
+    }
+    this.flush();
+  };
+}

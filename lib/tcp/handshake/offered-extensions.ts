@@ -1,0 +1,92 @@
+import type { Path } from '../../packet/address';
+import { FAILURE_LIFETIME } from '../common/peer-cache';
+import type { Endpoint } from '../connection/endpoint';
+import type { Failure, Settings } from '../connection/settings';
+import { type Declined, type Extension, lacksRequiredSpace } from '../extension/negotiation';
+import { optionRoom } from '../extension/option-room';
+import { synOptionRoom, synTooLarge } from '../extension/syn-terms';
+import type { Host } from '../host/host';
+
+/** The extensions that an active open may still offer, and why it has given up the others. */
+export class OfferedExtensions {
+  declined: Declined | undefined = undefined;
+  private extensions: readonly Extension[];
+  /** Failures to remember, once a connection without them shows that the peer itself is there. */
+  private lessons: { name: string; why: string; losses: number }[] | undefined = undefined;
+
+  constructor(
+    private readonly host: Host,
+    private readonly endpoint: Endpoint,
+    private readonly wanted: { readonly settings: Settings; readonly synOptions: Buffer },
+  ) {
+    this.extensions = wanted.settings.extensions;
+  }
+
+  get remaining(): readonly Extension[] {
+    const { declined } = this;
+    return declined ? this.extensions.filter(({ name }) => declined[name] === undefined) : this.extensions;
+  }
+
+  /** Lower is better. */
+  rankOf(scheme: Extension | undefined): number {
+    return scheme ? this.extensions.indexOf(scheme) : Infinity;
+  }
+
+  decline(name: string, why: string): void {
+    this.declined = { ...this.declined, [name]: why };
+  }
+
+  /** `variant` takes the place of the extension with its name, with a clean record. */
+  substitute(variant: Extension): void {
+    this.extensions = this.extensions.map((extension) =>
+      extension.name === variant.name ? variant : extension,
+    );
+    this.declined = Object.fromEntries(
+      Object.entries(this.declined ?? {}).filter(([name]) => name !== variant.name),
+    );
+    this.lessons = undefined;
+  }
+
+  /** `losses` is how many of the extension's SYNs got no answer, or Infinity if the peer refused it outright. */
+  learn(name: string, why: string, losses: number): void {
+    this.lessons = [...(this.lessons ?? []), { name, why, losses }];
+  }
+
+  /** `wasOutage` says that a SYN without the extensions was lost too, so that their losses prove nothing. */
+  remember(path: Path, wasOutage: boolean): void {
+    const { host, lessons } = this;
+    if (!lessons) return;
+    for (const { name, why, losses } of lessons)
+      if (losses === Infinity || !wasOutage)
+        host.peers.noteLosses(path, name, losses, why, host.now + FAILURE_LIFETIME);
+    this.lessons = undefined;
+  }
+
+  /** Whether the connection must fail without `extension`. */
+  needs(extension: Extension | undefined): boolean {
+    return this.objection(this.remaining.filter((other) => other !== extension)) !== undefined;
+  }
+
+  /** Why a connection with only these extensions would be of no use. */
+  objection(extensions: readonly Extension[], mss = 0xffff): Failure | undefined {
+    const { settings, synOptions } = this.wanted;
+    const declined = this.declined ?? {};
+    if (settings.requireOptionSpace && !extensions.some(({ scheme }) => scheme))
+      return lacksRequiredSpace(settings, declined) ?? { code: 'ERR_OPTION_SPACE_UNAVAILABLE' };
+    if (synOptions.length > synOptionRoom(settings, extensions)) return synTooLarge(synOptions, declined);
+    return this.endpoint.checkOptions(optionRoom(mss, settings.timestamps, extensions), declined);
+  }
+
+  /** Leaves out what has failed on `path` before, unless it is needed, and the schemes that cannot carry the SYN's options. */
+  narrowFor(path: Path): void {
+    if (this.extensions.length === 0) return;
+    for (const extension of this.remaining) {
+      const why = this.host.peers.failureOf(path, extension.name, this.host.now);
+      if (why && !this.needs(extension)) this.decline(extension.name, `it failed before: ${why}`);
+    }
+    const { settings, synOptions } = this.wanted;
+    if (synOptions.length <= synOptionRoom(settings, this.remaining, false)) return;
+    for (const { name, scheme } of this.remaining)
+      if (scheme && !scheme.synRoom) this.decline(name, 'it cannot carry long synOptions');
+  }
+}

@@ -1,0 +1,67 @@
+// Finds the local end of an active open.
+import { ReserveFlag } from '../../engine/layout';
+import type { Route } from '../../link/link';
+import { anyAddressLike, type Path, type ScopedAddress, sameAddress, withLocal } from '../../packet/address';
+import type { Failure, Settings } from '../connection/settings';
+import { TimeWait } from '../connection/time-wait';
+import type { Host } from '../host/host';
+
+export interface Destination {
+  readonly settings: Settings;
+  readonly remotePort: number;
+  readonly local: ScopedAddress | undefined;
+  /** Zero for any. */
+  readonly localPort: number;
+}
+
+/** The path has no local port yet. */
+export function routeTo(
+  host: Host,
+  destination: Destination,
+  remote: ScopedAddress,
+): { path: Path; route: Route } | Failure {
+  const unbound: Path = {
+    local: destination.local?.address ?? anyAddressLike(remote.address),
+    remote: remote.address,
+    localPort: 0,
+    remotePort: destination.remotePort,
+    udpPort: host.link.peerUdpPort,
+    scope: remote.scope,
+  };
+  const route = host.link.route(unbound, host.now);
+  if (route === 'EADDRNOTAVAIL')
+    return { code: route, local: { address: unbound.local, port: destination.localPort } };
+  if (typeof route === 'string') return { code: route };
+  if (destination.remotePort === 0) return { code: 'ECONNREFUSED' };
+  return { path: withLocal(unbound, route.local, 0), route };
+}
+
+/** Gives `path` a local port. */
+export function bindPath(
+  { ports, flows, now }: Host,
+  { local, localPort, settings }: Destination,
+  path: Path,
+): Path | Failure {
+  const locals = [{ address: path.local, scope: path.scope }];
+  const freeAt = (port: number): number => {
+    const flow = flows.find(withLocal(path, path.local, port));
+    if (!flow) return -Infinity;
+    return flow instanceof TimeWait ? flow.reusableAt(settings) : Infinity;
+  };
+  if (localPort !== 0) {
+    const code =
+      freeAt(localPort) <= now ? ports.bind(locals, localPort, ReserveFlag.PastTimeWait) : 'EADDRINUSE';
+    return code
+      ? { code, local: { address: local?.address ?? anyAddressLike(path.remote), port: localPort } }
+      : withLocal(path, path.local, localPort);
+  }
+  const selfPort = sameAddress(path.local, path.remote) ? path.remotePort : 0;
+  const port = ports.bindAny(locals, {
+    path,
+    // The settings decide which TIME-WAITs can be reused.
+    key: () =>
+      `${path.local} ${path.remote}%${path.scope} ${path.remotePort} ${settings.timestamps} ${settings.extensions.map(({ name }) => name)}`,
+    usableAt: (candidate) => (candidate === selfPort ? Infinity : freeAt(candidate)),
+  });
+  return typeof port === 'string' ? { code: port } : withLocal(path, path.local, port);
+}

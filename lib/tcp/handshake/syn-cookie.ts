@@ -1,0 +1,71 @@
+// SYN cookies (RFC 4987 3.6). The 32 bits of our ISN hold, from the top:
+//   2: scheme   3: MSS   4: window shift   1: SACK   22: MAC
+// The MAC covers all of the peer's ISN. Were any of it merely added, a segment from further on in the
+// connection could pass for the first, and the bytes before it would be lost.
+import type { Segment } from '../../engine/segment';
+import type { Path } from '../../packet/address';
+import type { Secrets } from '../common/secrets';
+import { MIN_MSS, type SynTerms } from '../extension/syn-terms';
+
+const MSS_TABLE = [MIN_MSS, 536, 1220, 1360, 1440, 1460, 8940, 65460];
+const MAC_BITS = 22;
+const MAC_MASK = (1 << MAC_BITS) - 1;
+const NO_SHIFT = 15;
+const EPOCH = 64_000;
+/** A cookie works in the epoch that made it and the next. */
+export const COOKIE_LIFETIME = 2 * EPOCH;
+
+/** Timestamps need no bit: the ACK shows whether they are in use. */
+export interface CookieTerms extends Omit<SynTerms, 'timestamps'> {
+  /** Which of the server's schemes it chose, from 1 to 3, or zero. */
+  readonly scheme: number;
+}
+
+/** The time as every stack with our cookie secret has it. */
+export function clockOf(secrets: Secrets, now: number): number {
+  return now + (secrets.sharedCookieEpoch ?? 0);
+}
+
+export function epochAt(secrets: Secrets, now: number): number {
+  return Math.floor(clockOf(secrets, now) / EPOCH);
+}
+
+/** Those whose cookies are good. Another server's clock may be a little ahead. */
+export function liveEpochs(secrets: Secrets, now: number): number[] {
+  const epoch = epochAt(secrets, now);
+  return secrets.sharedCookieEpoch === undefined ? [epoch, epoch - 1] : [epoch, epoch - 1, epoch + 1];
+}
+
+function seal(secrets: Secrets, path: Path, irs: number, termBits: number, epoch: number): number {
+  const mac = secrets.cookie(path, (termBits << MAC_BITS) | (epoch & MAC_MASK), irs);
+  return (termBits << MAC_BITS) | (mac & MAC_MASK);
+}
+
+export function makeCookie(
+  secrets: Secrets,
+  path: Path,
+  irs: number,
+  terms: CookieTerms,
+  now: number,
+): number {
+  const mssIndex = MSS_TABLE.findLastIndex((mss) => mss <= terms.mss);
+  const termBits =
+    (terms.scheme << 8) | (mssIndex << 5) | ((terms.shift ?? NO_SHIFT) << 1) | (terms.sack ? 1 : 0);
+  return seal(secrets, path, irs, termBits, epochAt(secrets, now));
+}
+
+/** The peer's terms, if `ack` is the first segment to return a cookie of ours. */
+export function openCookie(secrets: Secrets, path: Path, ack: Segment, now: number): CookieTerms | undefined {
+  const cookie = (ack.ack - 1) | 0;
+  const termBits = cookie >>> MAC_BITS;
+  const irs = (ack.seq - 1) | 0;
+  if (!liveEpochs(secrets, now).some((made) => seal(secrets, path, irs, termBits, made) === cookie))
+    return undefined;
+  const shift = (termBits >> 1) & 15;
+  return {
+    mss: MSS_TABLE[(termBits >> 5) & 7],
+    scheme: termBits >> 8,
+    shift: shift === NO_SHIFT ? undefined : shift,
+    sack: (termBits & 1) === 1,
+  };
+}

@@ -1,0 +1,94 @@
+import { MAX_WINDOW_FIELD } from '../../packet/header';
+import type { ReceiveBuffer } from '../stream/receive-buffer';
+
+const INITIAL_BUFFER = 256 << 10;
+/** Covers a sender that doubles its rate before our measurement of it is a round trip old. */
+const GROWTH_HEADROOM = 4;
+const MIN_TUNING_PERIOD = 1;
+/** Even on the shortest path, the buffer must cover a short pause of either end. */
+const MIN_RTT = 0.25;
+/** For when nothing has been timed. */
+const ASSUMED_RTT = 100;
+
+/** How much the peer may send: the free part of a buffer that grows with the path. */
+export class ReceiveWindow {
+  /** RCV.BUFF. */
+  buffer = 0;
+  private largestBuffer = 0;
+  private tunedAt = -Infinity;
+  private takenWhenTuned = 0;
+  private shortestEcho = Infinity;
+  private lastField = 1;
+
+  /** `edge` is the furthest position ever offered, which stays acceptable (RFC 7323 2.4). */
+  constructor(
+    private readonly receiveBuffer: ReceiveBuffer,
+    public edge: number,
+    private shift: number,
+    private readonly mss: number,
+    limit: number,
+  ) {
+    this.scale(shift, limit);
+  }
+
+  /** The shift bounds the buffer, as does `limit`. */
+  scale(shift: number, limit: number): void {
+    this.shift = shift;
+    this.largestBuffer = Math.min(limit, MAX_WINDOW_FIELD << shift);
+    this.buffer = Math.min(INITIAL_BUFFER, this.largestBuffer);
+  }
+
+  /** Options are outside sequence space, so the window alone cannot bound what a stalled reader holds. */
+  get overloaded(): boolean {
+    return this.receiveBuffer.stalled && this.receiveBuffer.optionCost > 2 * this.buffer;
+  }
+
+  /** The window field for a segment that is being sent. */
+  advertise(rcvNxt: number): number {
+    if (this.gain(rcvNxt) > 0) this.edge = rcvNxt + this.free;
+    this.lastField = this.overloaded ? 0 : Math.max(0, this.edge - rcvNxt) >> this.shift;
+    return this.lastField;
+  }
+
+  /** For bytes before `rcvNxt` that take no buffer. `advertise` may already have allowed for them. */
+  refund(bytes: number, rcvNxt: number): void {
+    this.edge = Math.max(this.edge, Math.min(this.edge + bytes, rcvNxt + this.free));
+  }
+
+  /** Whether the reader has freed enough to tell the peer without being asked. */
+  deservesUpdate(rcvNxt: number): boolean {
+    if (this.overloaded) return false;
+    const offered = this.edge - rcvNxt;
+    const gain = this.gain(rcvNxt);
+    return (gain > 0 && gain >= offered) || (this.lastField === 0 && offered >> this.shift > 0);
+  }
+
+  /** An end that only receives has no other measure of the path after the handshake. */
+  noteEcho(milliseconds: number): void {
+    if (milliseconds >= 0) this.shortestEcho = Math.min(this.shortestEcho, milliseconds);
+  }
+
+  /** Grows the buffer to what the application takes in a few round trips, queues left out. */
+  tune(now: number, minRtt: number): void {
+    if (GROWTH_HEADROOM * (this.receiveBuffer.taken - this.takenWhenTuned) <= this.buffer) return;
+    const measured = Math.min(minRtt, this.shortestEcho);
+    const rtt = measured === Infinity ? ASSUMED_RTT : Math.max(measured, MIN_RTT);
+    const elapsed = now - this.tunedAt;
+    if (elapsed < Math.max(rtt, MIN_TUNING_PERIOD)) return;
+    const perRtt = ((this.receiveBuffer.taken - this.takenWhenTuned) * rtt) / elapsed;
+    this.buffer = Math.min(this.largestBuffer, Math.max(this.buffer, Math.ceil(GROWTH_HEADROOM * perRtt)));
+    this.tunedAt = now;
+    this.takenWhenTuned = this.receiveBuffer.taken;
+  }
+
+  private get free(): number {
+    return Math.max(0, this.buffer - this.receiveBuffer.length - this.receiveBuffer.optionCost);
+  }
+
+  /** How far the edge can move. RFC 9293 3.8.6.2.2 allows no small steps. */
+  private gain(rcvNxt: number): number {
+    // In a framed stream RCV.NXT may have passed the edge, which must not follow it.
+    const gain = this.free === 0 ? 0 : rcvNxt + this.free - this.edge;
+    return gain >= Math.min(this.buffer / 2, this.mss) ? gain : 0;
+  }
+}

@@ -1,0 +1,237 @@
+import type { Segment } from '../../engine/segment';
+import { Flag, NO_BYTES } from '../../packet/header';
+import { Kind } from '../../packet/options';
+import type { Connection } from '../connection/connection';
+import type { Endpoint } from '../connection/endpoint';
+import type { HeaderWriter } from '../send/header-writer';
+import { costOf, Reassembly } from './reassembly';
+import type { ReceiveWindow } from './receive-window';
+
+export const ACK_DELAY = 40;
+/** As many as one option can hold. */
+const MAX_SACK_BLOCKS = 31;
+const MIN_SACK_BYTES = 10;
+/** Room for a small buffer's worth of short segments. */
+const REASSEMBLY_ALLOWANCE = 64 << 10;
+
+/** Keeps as many of the first blocks as fit in `room`. */
+export function shortenSackOption(option: Buffer, room: number): Buffer {
+  if (option.length <= room) return option;
+  if (room < MIN_SACK_BYTES) return NO_BYTES;
+  option[1] = room - ((room - 2) % 8);
+  return option.subarray(0, option[1]);
+}
+
+/** The receiving half of a connection: text and FIN (RFC 9293 3.10.7.4, steps 7 and 8), and when to ACK. */
+export class Receiver {
+  rcvNxt = 0;
+  lastAckSent = 0;
+  /** When an ACK must go out by. */
+  ackAt = Infinity;
+  protected unacknowledgedSegments = 0;
+  private reassembly: Reassembly | undefined = undefined;
+  protected finAt = Infinity;
+  private finOptions: Buffer | undefined = undefined;
+  /** For the next ACK's D-SACK block. */
+  private duplicate: [number, number] | undefined = undefined;
+
+  constructor(
+    private readonly headers: HeaderWriter,
+    private readonly endpoint: Endpoint,
+    readonly window: ReceiveWindow,
+    private readonly mss: number,
+  ) {}
+
+  /** Takes what came in the peer's SYN. */
+  open(_connection: Connection, data: Buffer, fin: boolean): void {
+    if (data.length > 0) {
+      this.rcvNxt = this.put(data, 0, undefined);
+      this.window.edge += data.length;
+    }
+    if (fin) this.finAt = data.length;
+    if (fin) this.advance();
+    this.lastAckSent = this.rcvNxt;
+  }
+
+  /** Whether the next ACK has more to acknowledge than asides. */
+  get owesAckOfData(): boolean {
+    return this.rcvNxt > this.lastAckSent;
+  }
+
+  get hasSackBlocks(): boolean {
+    return this.duplicate !== undefined || this.reassembly !== undefined;
+  }
+
+  get hasFin(): boolean {
+    return this.rcvNxt > this.finAt;
+  }
+
+  /** Whether the next segment in order needs nothing but delivery. */
+  get isContiguous(): boolean {
+    return !this.reassembly && this.rcvNxt >= (this.finAt === Infinity ? 0 : this.finAt + 1);
+  }
+
+  /**
+   * Step 1. It also passes a segment that starts on the right edge, for the sake of its ACK or its FIN.
+   */
+  isAcceptable(seq: number, sequenceLength: number): boolean {
+    return seq <= Math.max(this.limit, this.rcvNxt) && seq + Math.max(1, sequenceLength) > this.rcvNxt;
+  }
+
+  /** Takes an acceptable segment whose data begins at `seq`. Returns true if it must be ACKed by itself. */
+  receive(segment: Segment, seq: number): boolean {
+    const { host } = this.headers;
+    const end = seq + segment.length;
+    if (this.hasFin) return segment.length > 0;
+    if (this.window.overloaded) {
+      if (segment.sequenceLength > 0) host.drop('receiveMemory');
+      return segment.sequenceLength > 0;
+    }
+    if (segment.length === 0 && !segment.has(Flag.Fin)) {
+      if (seq === this.rcvNxt) this.deliver(segment);
+      return false;
+    }
+
+    const inOrder = seq === this.rcvNxt && end <= this.limit && this.isContiguous;
+    if (inOrder) {
+      this.rcvNxt += this.deliver(segment);
+      if (this.rcvNxt < end) return true;
+      this.unacknowledgedSegments += segment.count;
+      // RFC 9293 3.8.6.3. A merged packet counts as one segment, so its length counts too.
+      const prompt = this.unacknowledgedSegments >= 2 || end - this.lastAckSent > this.mss;
+      this.ackAt = Math.min(this.ackAt, host.now + (prompt ? 0 : ACK_DELAY));
+    } else if (segment.length > 0) {
+      this.store(segment, seq);
+    }
+    if (segment.has(Flag.Fin) && this.finAt === Infinity && end >= this.rcvNxt && end <= this.limit) {
+      this.finAt = end;
+      if (segment.length === 0) this.finOptions = segment.applicationOptions();
+    }
+    this.advance();
+    return !inOrder;
+  }
+
+  /** Notes the part of an unacceptable segment that we already have (RFC 2883 4). */
+  noteDuplicate(start: number, end: number): void {
+    if (start < Math.min(end, this.rcvNxt) && start >= 0)
+      this.duplicate = [start, Math.min(end, this.rcvNxt)];
+  }
+
+  /** Call for each segment sent. Returns its window field. */
+  acknowledge(): number {
+    this.lastAckSent = this.rcvNxt;
+    this.unacknowledgedSegments = 0;
+    this.ackAt = Infinity;
+    return this.window.advertise(this.rcvNxt);
+  }
+
+  /** A SACK option of at most `room` bytes, latest block first (RFC 2018 4), or no bytes. */
+  takeSackOption(room: number): Buffer {
+    if (!this.hasSackBlocks || room < MIN_SACK_BYTES) return NO_BYTES;
+    const edges: number[] = this.duplicate ?? [];
+    this.duplicate = undefined;
+    const maxEdges = 2 * Math.min(MAX_SACK_BLOCKS, (room - 2) >> 3);
+    for (let range = this.reassembly?.recent.newest; range && edges.length < maxEdges; range = range.older) {
+      // Without the FIN, the peer would take it for lost.
+      edges.push(range.start, range.end === this.finAt ? range.end + 1 : range.end);
+    }
+    const option = Buffer.allocUnsafe(2 + 4 * edges.length);
+    option[0] = Kind.Sack;
+    option[1] = option.length;
+    for (const [index, edge] of edges.entries()) option.writeInt32BE(this.headers.ackAt(edge), 2 + 4 * index);
+    return option;
+  }
+
+  /** The furthest position that is acceptable. */
+  protected get limit(): number {
+    return this.window.edge;
+  }
+
+  /** Asked when the FIN is next in line. */
+  protected mayEnd(): boolean {
+    return true;
+  }
+
+  /** Hands on the next bytes of the stream, after the options that came with them. Returns how many it took. */
+  protected put(bytes: Buffer, _position: number, options: Buffer | undefined): number {
+    const { receiveBuffer } = this.endpoint;
+    if (options) receiveBuffer.addOptions(options);
+    if (bytes.length > 0) receiveBuffer.addData(bytes);
+    return bytes.length;
+  }
+
+  /** Hands on a segment that begins at RCV.NXT, and returns how much of it was taken. */
+  private deliver(segment: Segment): number {
+    const { endpoint, rcvNxt } = this;
+    let delivered = 0;
+    let options: Buffer | undefined;
+    if (!segment.predicted) {
+      // A bare FIN's options wait for the FIN to be accepted.
+      options = segment.length > 0 || !segment.has(Flag.Fin) ? segment.applicationOptions() : undefined;
+      if (options && !endpoint.wantsOptions) options = undefined;
+    } else if (segment.firstMark >= 0 && endpoint.wantsOptions) {
+      for (let mark = segment.firstMark; mark >= 0; mark = segment.nextMark(mark)) {
+        const offset = segment.markOffset(mark);
+        if (options || offset > delivered)
+          delivered += this.put(segment.payload(delivered, offset), rcvNxt + delivered, options);
+        if (delivered < offset) return delivered;
+        options = segment.markOptions(mark);
+      }
+    }
+    if (options || segment.length > delivered)
+      delivered += this.put(segment.payload(delivered, segment.length), rcvNxt + delivered, options);
+    if (endpoint.receiveBuffer.next) endpoint.notify();
+    return delivered;
+  }
+
+  /** Keeps the new part of a segment that is out of order, overlaps, or passes the window. */
+  private store(segment: Segment, seq: number): void {
+    const { host } = this.headers;
+    const start = Math.max(seq, this.rcvNxt);
+    const end = Math.min(seq + segment.length, this.limit, this.finAt);
+    this.noteDuplicate(seq, seq + segment.length);
+    if (start >= end) {
+      host.drop('outOfWindow');
+      return;
+    }
+    const bytes = segment.payload(start - seq, end - seq);
+    // Options go with the segment's first byte, so they are new only if it is.
+    const options = start === seq ? segment.applicationOptions() : undefined;
+    const held = this.reassembly?.cost ?? 0;
+    // The segment that fills the first gap always gets in, so the stream can always move.
+    if (
+      start > this.rcvNxt &&
+      held + costOf(bytes, options) > 2 * this.window.buffer + REASSEMBLY_ALLOWANCE
+    ) {
+      host.drop('reassemblyFull');
+      return;
+    }
+    this.reassembly ??= new Reassembly();
+    const duplicate = this.reassembly.add(start, bytes, options);
+    this.duplicate ??= duplicate;
+  }
+
+  /** Hands on whatever no longer has a gap before it. */
+  private advance(): void {
+    const { receiveBuffer } = this.endpoint;
+    const before = this.rcvNxt;
+    for (let piece = this.reassembly?.takeAt(before); piece && this.rcvNxt < this.finAt; piece = piece.next) {
+      const length = Math.min(piece.bytes.length, this.finAt - this.rcvNxt);
+      const taken = this.put(
+        length < piece.bytes.length ? piece.bytes.subarray(0, length) : piece.bytes,
+        this.rcvNxt,
+        piece.options,
+      );
+      this.rcvNxt += taken;
+      if (taken < length) break;
+    }
+    if (this.rcvNxt === this.finAt && this.mayEnd()) {
+      if (this.finOptions) receiveBuffer.addOptions(this.finOptions);
+      receiveBuffer.ended = true;
+      this.rcvNxt++;
+      this.ackAt = this.headers.host.now;
+    }
+    if (this.hasFin || this.reassembly?.isEmpty) this.reassembly = undefined;
+    if (this.rcvNxt > before) this.endpoint.notify();
+  }
+}

@@ -1,0 +1,132 @@
+import { type Address, isV4 } from '../../packet/address';
+
+/** RFC 1191 3 and RFC 8201 4. */
+const RAISE_AFTER = 600_000;
+/** An outage looks like a black hole, so a guess is soon tested. It lasts longer each time that the test fails. */
+const TEST_GUESS_AFTER = 5000;
+const RELAPSE_FACTOR = 4;
+/** For ACKs, whose arrival we never hear of: a loss this soon after a guess has ended is taken for a relapse. */
+const RELAPSE_WITHIN = 5000;
+/** RFC 1191 7.1, for routers that do not say how much fits. */
+const PLATEAUS = [32000, 17914, 8166, 4352, 2002, 1492, 1006];
+/** Sizes that most paths carry, for when nothing says why segments vanish. */
+const BLACK_HOLE_MTUS = [1500, 1280];
+/** Options cannot be cut. Where they fill most of a guess, the data beside them steps down through these. */
+const LEAST_PAYLOADS = [128, 32, 8, 1];
+
+function prolong(lifetime: number): number {
+  return Math.min(RELAPSE_FACTOR * lifetime, RAISE_AFTER);
+}
+
+/** The largest segment that both the peer and the path take, options included and the fixed header not. */
+export class PathMss {
+  mss: number;
+  /** What the peer and ICMP allow. `mss` is less while a black hole is suspected. */
+  known: number;
+  /** Whether either has ever been less than agreed. */
+  hasChanged = false;
+  private raiseAt = Infinity;
+  private leastPayload = LEAST_PAYLOADS[0];
+  /** Of the latest guess, or zero if there has been none. */
+  private guessLifetime = 0;
+  private shortAcks: { readonly until: number; readonly lifetime: number } | undefined = undefined;
+
+  constructor(
+    private agreed: number,
+    private readonly remote: Address,
+    private readonly headerBytes: number,
+  ) {
+    this.mss = agreed;
+    this.known = agreed;
+  }
+
+  /** A size that no black hole is thought to swallow. */
+  get safeMss(): number {
+    return Math.min(this.mss, this.minMtu - this.headerBytes);
+  }
+
+  /** The data that a segment may have beside `optionBytes`. A guess never keeps options from being sent. */
+  payloadBeside(optionBytes: number): number {
+    return Math.max(this.mss - optionBytes, Math.min(this.leastPayload, this.known - optionBytes));
+  }
+
+  /** The peer has revised its MSS. What the path has shown still holds. */
+  agree(mss: number): void {
+    if (mss === this.agreed) return;
+    const isLimited = this.mss < this.agreed;
+    this.agreed = mss;
+    this.known = isLimited ? Math.min(this.known, mss) : mss;
+    this.mss = isLimited ? Math.min(this.mss, mss) : mss;
+    this.hasChanged = true;
+  }
+
+  /** Returns whether what is in flight may be too big. */
+  onTooBig(mtu: number, now: number): boolean {
+    // RFC 8201 4.
+    if (!isV4(this.remote) && mtu < this.minMtu) return false;
+    const mss = this.mssAt(mtu === 0 ? this.nextBelow(PLATEAUS, this.mss) : mtu);
+    if (mss >= this.known) return false;
+    this.known = mss;
+    this.lower(mss, now + RAISE_AFTER);
+    return true;
+  }
+
+  /**
+   * RFC 4821 7.7, for a segment that keeps timing out. `isRelapse` says that none as long has got through since
+   * the last guess ended. Returns false if the segment can be made no shorter.
+   */
+  onBlackHole(optionBytes: number, payload: number, isRelapse: boolean, now: number): boolean {
+    const size = optionBytes + payload;
+    const mss = this.mssAt(this.nextBelow(BLACK_HOLE_MTUS, size));
+    if (mss >= size) return false;
+    if (this.mss === this.known)
+      this.guessLifetime =
+        isRelapse && this.guessLifetime > 0 ? prolong(this.guessLifetime) : TEST_GUESS_AFTER;
+    this.lower(mss, now + this.guessLifetime);
+    if (this.leastPayload >= payload)
+      this.leastPayload = LEAST_PAYLOADS.find((least) => least < payload) ?? 1;
+    return payload > 1;
+  }
+
+  /** The limit for a segment without data. */
+  ackMss(now: number): number {
+    return this.shortAcks && now < this.shortAcks.until ? this.safeMss : this.mss;
+  }
+
+  /** The peer has repeated what we had acknowledged. No timeout of ours would show that ACKs are too big. */
+  onAckLost(now: number): void {
+    const last = this.shortAcks;
+    if (last && now < last.until) return;
+    const lifetime = last && now < last.until + RELAPSE_WITHIN ? prolong(last.lifetime) : TEST_GUESS_AFTER;
+    this.shortAcks = { until: now + lifetime, lifetime };
+  }
+
+  /** Tries the agreed size again, once the path has had time to change. Returns whether that time has come. */
+  age(now: number): boolean {
+    if (now < this.raiseAt) return false;
+    this.raiseAt = Infinity;
+    this.mss = this.agreed;
+    this.known = this.agreed;
+    this.leastPayload = LEAST_PAYLOADS[0];
+    return true;
+  }
+
+  /** IPv4 allows less, but a forged message could then make every segment tiny (RFC 5927 7). */
+  private get minMtu(): number {
+    return isV4(this.remote) ? 552 : 1280;
+  }
+
+  private mssAt(mtu: number): number {
+    return Math.max(mtu, this.minMtu) - this.headerBytes;
+  }
+
+  private nextBelow(mtus: readonly number[], size: number): number {
+    return mtus.find((mtu) => mtu < size + this.headerBytes) ?? 0;
+  }
+
+  private lower(mss: number, until: number): void {
+    this.mss = Math.min(this.mss, mss);
+    this.hasChanged = true;
+    this.raiseAt = until;
+  }
+}

@@ -1,0 +1,346 @@
+import type { Segment } from '../../engine/segment';
+import { MAX_COMMAND_BYTES } from '../../engine/segment-writer';
+import { alignToWord, Flag, NO_BYTES } from '../../packet/header';
+import type { Connection } from '../connection/connection';
+import type { Endpoint } from '../connection/endpoint';
+import type { Framing } from '../extension/session';
+import type { Start } from '../handshake/conclusion';
+import type { Receiver } from '../receive/receiver';
+import type { Recovery } from '../recovery/recovery';
+import { type Span, SpanState } from '../recovery/scoreboard';
+import type { SendBuffer } from '../stream/send-buffer';
+import type { HeaderWriter } from './header-writer';
+import type { PathMss } from './path-mss';
+
+/** RFC 7323 2.3. */
+const LARGEST_WINDOW = 0xffff << 14;
+
+/** How the segments that start at some position must look. One is planned at a time, so this is shared. */
+const plan = {
+  /** Options bound to the first byte. */
+  bound: NO_BYTES,
+  segmentOptions: NO_BYTES,
+  extended: false,
+  /** Set if the options go in a segment of their own, before the data. */
+  preceding: undefined as Framing['preceding'],
+  optionBytes: 0,
+  segmentSize: 0,
+  /** The bytes before the next bound option, or the end of the data. */
+  stretch: 0,
+};
+
+/** The sending half of a connection: what goes into segments, and the peer's window. */
+export class Sender {
+  sndUna = 0;
+  sndNxt = 0;
+  /** Past `sndNxt` if something was sent that recovery is not tracking. */
+  sndMax = 0;
+  sndWnd = 0;
+  maxSndWnd = 0;
+  /** The latest window field, unscaled. */
+  peerWindow = -1;
+  retransmits = 0;
+  /** When pacing allows more. */
+  paceAt = Infinity;
+  /** `sndWnd` is the smaller of these two. */
+  private offeredWindow = 0;
+  private windowLimit = LARGEST_WINDOW;
+  private sndWl1 = -Infinity;
+  private sndWl2 = 0;
+  /** The end of the last short segment. */
+  private shortEnd = 0;
+  /** What goes into sequence space. */
+  readonly sendBuffer: SendBuffer;
+
+  constructor(
+    protected readonly headers: HeaderWriter,
+    protected readonly endpoint: Endpoint,
+    private readonly receiver: Receiver,
+    readonly recovery: Recovery,
+    readonly pathMss: PathMss,
+    public shift: number,
+  ) {
+    this.sendBuffer = endpoint.sendBuffer;
+  }
+
+  open(_connection: Connection, { peer, acknowledged, sent, pendingSynAck }: Start): void {
+    this.sndUna = acknowledged;
+    this.sndNxt = acknowledged;
+    this.sndMax = sent;
+    this.setWindow(peer.window);
+    if (pendingSynAck) this.adopt(sent);
+    if (acknowledged > 0) this.release(acknowledged);
+  }
+
+  /** Uses no more of the peer's window than `bytes`. */
+  limitWindow(bytes = LARGEST_WINDOW): void {
+    this.windowLimit = bytes;
+    this.maxSndWnd = Math.min(this.maxSndWnd, bytes);
+    this.setWindow(this.offeredWindow);
+  }
+
+  /** Tracks as sent, up to `end`, what left by other means. */
+  adopt(end: number): void {
+    const { recovery, headers, sndNxt } = this;
+    if (end <= sndNxt) return;
+    const dataEnd = Math.min(end, this.sendBuffer.end);
+    const segmentSize = this.pathMss.payloadBeside(headers.optionBytes(0, false));
+    if (dataEnd > sndNxt) recovery.onSent(sndNxt, dataEnd, segmentSize, false, headers.host.now);
+    if (end > dataEnd) recovery.onSent(dataEnd, end, 1, false, headers.host.now);
+    this.sndNxt = end;
+    this.sndMax = Math.max(this.sndMax, end);
+  }
+
+  /** The rest are for a framed stream: the bytes that it holds apart from the endpoint's, and its asides. */
+  get heldBytes(): number {
+    return 0;
+  }
+
+  get carriesAsides(): boolean {
+    return false;
+  }
+
+  sendAside(_connection: Connection, _mss: number): boolean {
+    return false;
+  }
+
+  discard(): void {}
+
+  /** Whether the application has written something that the peer has not acknowledged. */
+  get owesData(): boolean {
+    return this.sendBuffer.length > 0;
+  }
+
+  get finSent(): boolean {
+    return this.sndNxt > this.sendBuffer.end;
+  }
+
+  get finAcked(): boolean {
+    return this.sndUna > this.sendBuffer.end;
+  }
+
+  /** Whether there is data or a FIN that has never been sent. */
+  get hasUnsent(): boolean {
+    return this.sndNxt < this.sendBuffer.end + (this.sendBuffer.ended ? 1 : 0);
+  }
+
+  /** RFC 9293 3.10.7.4, step 5, for an `ack` from SND.UNA to `sndMax`. */
+  onAck(segment: Segment, seq: number, ack: number): void {
+    if (ack > this.sndNxt) this.adopt(ack);
+    const { sndUna, sndNxt } = this;
+    const duplicate =
+      !segment.predicted &&
+      !segment.precedesData &&
+      ack === sndUna &&
+      segment.sequenceLength === 0 &&
+      segment.window === this.peerWindow;
+    if (this.sndWl1 < seq || (this.sndWl1 === seq && this.sndWl2 <= ack) || ack > sndUna) {
+      this.peerWindow = segment.window;
+      // RFC 7323 2.2: the window in a SYN is not scaled.
+      this.setWindow(segment.has(Flag.Syn) ? segment.window : segment.window << this.shift);
+      this.sndWl1 = seq;
+      this.sndWl2 = ack;
+    }
+    if (sndUna === sndNxt && segment.sack.length === 0) return;
+    this.sndUna = ack;
+    this.recovery.onAck(segment, sndUna, ack, sndNxt, duplicate && this.sndWnd > 0);
+    if (ack > sndUna) this.release(ack);
+  }
+
+  /** Sends what the windows allow: lost segments first, then new data. */
+  output(now: number): void {
+    const { recovery } = this;
+    this.paceAt = Infinity;
+    if (this.sndUna === this.sndNxt && !this.hasUnsent) return;
+    const { awaiting } = recovery.scoreboard;
+    if (!awaiting.oldest && !this.hasUnsent) return;
+    for (let allowance = recovery.allowance(now); awaiting.oldest || this.hasUnsent; ) {
+      if (allowance <= 0) {
+        this.paceAt = recovery.onHeldBack(this.sndNxt);
+        return;
+      }
+      const sent = awaiting.oldest ? this.resend(awaiting.oldest, allowance) : this.sendNew(allowance, false);
+      if (sent === 0) return;
+      allowance -= sent;
+    }
+  }
+
+  /** RFC 8985 7.3: new data if there is any, else the latest segment again. */
+  sendLossProbe(now: number): void {
+    const isRetransmission = !this.hasUnsent || this.recovery.suspectsLostAck || this.sendNew(1, true) === 0;
+    const { scoreboard } = this.recovery;
+    const latest = scoreboard.flying.newest;
+    if (isRetransmission && latest) {
+      // A FIN goes out with the last data, so the probe starts there.
+      const withData =
+        latest.start === this.sendBuffer.end && latest.lower?.state === SpanState.InFlight
+          ? latest.lower
+          : latest;
+      this.resend(scoreboard.markSegmentLost(withData.end - 1), 1);
+    }
+    this.recovery.onProbeSent(this.sndNxt, isRetransmission, now);
+  }
+
+  /** Returns how many segments it sent. `force` overrides Nagle's algorithm and SWS avoidance. */
+  sendNew(allowance: number, force: boolean): number {
+    const { sendBuffer, recovery, sndNxt } = this;
+    const { now } = this.headers.host;
+    const usable = this.sndUna + this.sndWnd - sndNxt;
+    if (usable <= 0 || !this.plan(sndNxt)) return 0;
+    let length = Math.min(this.burstLength(allowance), usable);
+    const tail = length % plan.segmentSize;
+    if (tail > 0 && !force && !this.maySendShort(length, tail)) length -= tail;
+    if (length === 0 && plan.stretch > 0) return 0;
+    length = this.safeBurst(sndNxt, length);
+    if (length < 0) return 0;
+
+    const end = sndNxt + length;
+    const fin = sendBuffer.ended && length < usable && this.finFollows(sndNxt, end);
+    this.transmit(sndNxt, end, fin);
+    if (length % plan.segmentSize !== 0) this.shortEnd = end;
+    this.sndNxt = fin ? end + 1 : end;
+    this.sndMax = Math.max(this.sndMax, this.sndNxt);
+    const segments = length > 0 ? recovery.onSent(sndNxt, end, plan.segmentSize, plan.extended, now) : 1;
+    if (fin) recovery.onSent(end, end + 1, 1, plan.extended, now);
+    return segments;
+  }
+
+  /** The sizes that the first segment of `span` would have if it were sent again now. */
+  firstSegmentOf({ start, end }: Span): { optionBytes: number; payload: number } {
+    this.plan(start);
+    const payload = Math.max(0, Math.min(this.burstLength(1), end - start));
+    const hasFin = this.finSent && this.finFollows(start, start + payload);
+    return { optionBytes: plan.optionBytes + (hasFin ? (this.headers.framing?.finBytes ?? 0) : 0), payload };
+  }
+
+  protected get nagleAllows(): boolean {
+    return this.endpoint.noDelay || this.shortEnd <= this.sndUna;
+  }
+
+  protected release(position: number): void {
+    this.sendBuffer.release(this.headers.host.engine.blocks, position);
+    this.endpoint.onRoom();
+  }
+
+  protected transmitAside(start: number, end: number, sack: Buffer): void {
+    const { headers, receiver } = this;
+    const { writer } = headers.host.engine;
+    headers.begin(start, receiver.rcvNxt, Flag.Ack, receiver.acknowledge(), sack, NO_BYTES, false, true);
+    this.sendBuffer.writePayload(writer, start, end);
+    writer.commit(end - start);
+  }
+
+  private setWindow(bytes: number): void {
+    this.offeredWindow = bytes;
+    this.sndWnd = Math.min(bytes, this.windowLimit);
+    this.maxSndWnd = Math.max(this.maxSndWnd, this.sndWnd);
+  }
+
+  private resend(span: Span, allowance: number): number {
+    const { start } = span;
+    const { host } = this.headers;
+    if (!this.plan(start)) return 0;
+    const length = this.safeBurst(start, Math.min(this.burstLength(allowance), span.end - start));
+    if (length < 0) return 0;
+    this.transmit(start, start + length, this.finSent && this.finFollows(start, start + length));
+    const segments = this.recovery.onResent(
+      span,
+      start + Math.max(1, length),
+      plan.segmentSize,
+      plan.extended,
+      host.now,
+    );
+    this.retransmits += segments;
+    host.retransmits += segments;
+    return segments;
+  }
+
+  /** Fills in `plan`. False if the options need an extension area that may not be used yet. */
+  private plan(position: number): boolean {
+    const { sendBuffer, headers } = this;
+    const { framing, ordinaryRoom } = headers;
+    const ready = framing?.ready ?? false;
+    plan.bound = sendBuffer.optionsAt(position);
+    // What was sent before cannot wait for the framing: it may be what the peer needs in order to answer.
+    const mustGo = !ready && position < this.sndNxt;
+    const fit = plan.bound.length + sendBuffer.segmentOptions.length <= ordinaryRoom;
+    plan.segmentOptions = mustGo && !fit ? NO_BYTES : sendBuffer.segmentOptions;
+    const variableBytes = plan.bound.length + plan.segmentOptions.length;
+    // In an extension area, a bound option cannot be lost unnoticed to a device that merges segments.
+    plan.extended =
+      variableBytes > ordinaryRoom || (ready && plan.bound.length > 0 && framing?.safeLength !== undefined);
+    const optionBytes = headers.optionBytes(variableBytes, plan.extended);
+    plan.optionBytes = optionBytes;
+    const mostWithData = framing?.mostWithData ?? Infinity;
+    plan.preceding = optionBytes > mostWithData ? framing?.preceding : undefined;
+    const besideData = plan.preceding ? headers.optionBytes(plan.preceding.inData.length, true) : optionBytes;
+    plan.segmentSize = besideData > mostWithData ? 0 : this.pathMss.payloadBeside(optionBytes);
+    plan.stretch = Math.min(sendBuffer.nextBinding(position), sendBuffer.end) - position;
+    return (ready || !plan.extended) && plan.segmentSize > 0;
+  }
+
+  /** A command repeats one header, so bound or preceding options get a command of one segment. */
+  private burstLength(allowance: number): number {
+    const segments =
+      plan.bound.length > 0 || plan.preceding
+        ? 1
+        : Math.min(allowance, Math.floor(MAX_COMMAND_BYTES / plan.segmentSize));
+    return Math.min(plan.stretch, segments * plan.segmentSize);
+  }
+
+  /** RFC 9293 3.8.6.2.1, with the variant of Nagle's algorithm in A.3: one short segment in flight. */
+  private maySendShort(length: number, tail: number): boolean {
+    const { nagleAllows } = this;
+    if (length < plan.stretch) return nagleAllows && tail >= this.maxSndWnd / 2;
+    const mayGrow = this.sndNxt + length === this.sendBuffer.end && !this.sendBuffer.ended;
+    return nagleAllows || !mayGrow;
+  }
+
+  /** For a segment with options of its own: `length`, or less if the framing needs that, or -1 to wait. */
+  safeLength(start: number, length: number, extensionBytes: number): number {
+    const { framing } = this.headers;
+    const previous = this.recovery.scoreboard.spans.floor(start - 1);
+    return framing?.safeLength && previous?.plainInFlight
+      ? framing.safeLength(length, extensionBytes, previous)
+      : length;
+  }
+
+  private safeBurst(start: number, length: number): number {
+    if (!plan.extended && plan.bound.length === 0) return length;
+    const extensionBytes = plan.extended ? alignToWord(plan.bound.length + plan.segmentOptions.length) : 0;
+    const first = Math.min(length, plan.segmentSize);
+    const safe = this.safeLength(start, first, extensionBytes);
+    return safe === first ? length : safe;
+  }
+
+  /** Whether the FIN can ride on the bytes up to `end`. Options bound to it need a segment of their own. */
+  private finFollows(start: number, end: number): boolean {
+    const finBytes = this.headers.framing?.finBytes ?? 0;
+    const hasRoom = finBytes === 0 || end - start + finBytes <= plan.segmentSize;
+    return (
+      end === this.sendBuffer.end && (start === end || (hasRoom && this.sendBuffer.nextBinding(start) > end))
+    );
+  }
+
+  private transmit(start: number, end: number, fin: boolean): void {
+    const { headers, receiver, sendBuffer } = this;
+    const { writer } = headers.host.engine;
+    // PSH also ends a receiver's GRO batch, so a bound option is never merged with its twin.
+    const push = end > start && (end - start === plan.stretch || plan.bound.length > 0);
+    const flags = Flag.Ack | (push ? Flag.Psh : 0) | (fin ? Flag.Fin : 0);
+    const window = receiver.acknowledge();
+    let { segmentOptions: first, bound: second } = plan;
+    // A bare FIN has no data to make room for, so it carries any options itself.
+    if (plan.preceding && end > start) {
+      const options = Buffer.concat([first, second]);
+      const tie = plan.preceding.inOptions(options.length);
+      headers.sendEmpty(start, receiver.rcvNxt, Flag.Ack, window, tie, options);
+      first = plan.preceding.inData;
+      second = NO_BYTES;
+    }
+    headers.begin(start, receiver.rcvNxt, flags, window, first, second, plan.extended, end > start);
+    sendBuffer.writePayload(writer, start, end);
+    // A FIN's header may be longer than was planned, and leave no room for a full segment.
+    writer.commit(Math.min(plan.segmentSize, end - start));
+  }
+}

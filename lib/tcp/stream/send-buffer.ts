@@ -1,0 +1,149 @@
+import { type Block, type BlockPool, SMALL_BLOCK_BYTES } from '../../engine/block-pool';
+import type { SegmentWriter } from '../../engine/segment-writer';
+import { NO_BYTES } from '../../packet/header';
+import { floorIndex, Queue } from '../../util/queue';
+
+/** The options bound to the byte at `start`, back to back. */
+interface Binding {
+  readonly start: number;
+  options: Buffer;
+}
+
+/** Stands in, always empty, for the queue of a connection that has never bound an option. */
+const NO_BINDINGS = new Queue<Binding>();
+
+/** What the application has sent and the peer has not acknowledged. It outlives a failed handshake. */
+export class SendBuffer {
+  /** The position after the last byte written. */
+  end = 0;
+  /** Whether a FIN follows `end`. */
+  ended = false;
+  segmentOptions = NO_BYTES;
+  private start = 0;
+  private readonly blocks = new Queue<Block>();
+  private bindings = NO_BINDINGS;
+  /** Never less than the longest binding. */
+  private bindingBound = 0;
+
+  get length(): number {
+    return this.end - this.start;
+  }
+
+  append(pool: BlockPool, chunk: Buffer, from: number, to: number): void {
+    for (let at = from; at < to; ) {
+      let block = this.blocks.last;
+      if (!block || this.end === block.end)
+        block = this.addBlock(pool, this.length + to - at > 4 * SMALL_BLOCK_BYTES);
+      const copied = chunk.copy(block.bytes, this.end - block.start, at, to);
+      at += copied;
+      this.end += copied;
+    }
+  }
+
+  /** Makes an empty sendBuffer begin at `position`. */
+  skipTo(position: number): void {
+    this.start = position;
+    this.end = position;
+  }
+
+  /** The block in which `length` more bytes will lie together. The caller writes them and moves `end`. */
+  reserve(pool: BlockPool, length: number, isBulk: boolean): Block {
+    const { last } = this.blocks;
+    if (last && this.end + length <= last.end) return last;
+    if (last) last.end = this.end;
+    return this.addBlock(pool, isBulk || length > SMALL_BLOCK_BYTES);
+  }
+
+  copyInto(target: Buffer, targetAt: number, from: number, to: number): void {
+    for (let at = from, index = floorIndex(this.blocks, from); at < to; index++) {
+      const block = this.blocks.at(index) as Block;
+      at += block.bytes.copy(
+        target,
+        targetAt + at - from,
+        at - block.start,
+        Math.min(to, block.end) - block.start,
+      );
+    }
+  }
+
+  copy(from: number, to: number): Buffer {
+    const bytes = Buffer.allocUnsafe(to - from);
+    this.copyInto(bytes, 0, from, to);
+    return bytes;
+  }
+
+  /** Adds these bytes to the writer's command. */
+  writePayload(writer: SegmentWriter, from: number, to: number): void {
+    for (let at = from, index = floorIndex(this.blocks, from); at < to; index++) {
+      const block = this.blocks.at(index) as Block;
+      const length = Math.min(to, block.end) - at;
+      writer.payload(block.id, at - block.start, length);
+      at += length;
+    }
+  }
+
+  /** Forgets everything before `position`. */
+  release(pool: BlockPool, position: number): void {
+    const { blocks, bindings } = this;
+    this.start = Math.min(position, this.end);
+    for (let block = blocks.first; block; block = blocks.first) {
+      if (Math.min(this.end, block.end) > position) break;
+      pool.give(block);
+      blocks.shift();
+    }
+    while (bindings.first && bindings.first.start < position) bindings.shift();
+  }
+
+  /** `position` is never less than that of the last call. */
+  bind(position: number, option: Buffer): void {
+    if (this.bindings === NO_BINDINGS) this.bindings = new Queue();
+    const { last } = this.bindings;
+    if (last?.start === position) last.options = Buffer.concat([last.options, option]);
+    else this.bindings.push({ start: position, options: option });
+    this.bindingBound = Math.max(this.bindingBound, (this.bindings.last as Binding).options.length);
+  }
+
+  optionsAt(position: number): Buffer {
+    if (position > (this.bindings.last?.start ?? -1)) return NO_BYTES;
+    const binding = this.bindings.at(floorIndex(this.bindings, position));
+    return binding?.start === position ? binding.options : NO_BYTES;
+  }
+
+  /** Forgets the first binding, which has been sent by other means. */
+  dropBinding(): void {
+    this.bindings.shift();
+  }
+
+  /** Every option that is waiting. */
+  allOptions(): Buffer {
+    const bound = Array.from(
+      { length: this.bindings.length },
+      (_, index) => (this.bindings.at(index) as Binding).options,
+    );
+    return Buffer.concat([this.segmentOptions, ...bound]);
+  }
+
+  /** The next position after this one that has options, and so must begin a segment. */
+  nextBinding(position: number): number {
+    return this.bindings.at(floorIndex(this.bindings, position) + 1)?.start ?? Infinity;
+  }
+
+  /** The option bytes that the fullest segment needs, if it is more than `room`; else at most `room`. */
+  optionBytesNeeded(room: number, segmentOptions = this.segmentOptions): number {
+    if (segmentOptions.length + this.bindingBound > room) {
+      this.bindingBound = 0;
+      for (let index = 0; index < this.bindings.length; index++) {
+        this.bindingBound = Math.max(this.bindingBound, (this.bindings.at(index) as Binding).options.length);
+      }
+    }
+    return segmentOptions.length + this.bindingBound;
+  }
+
+  private addBlock(pool: BlockPool, large: boolean): Block {
+    const block = pool.take(large);
+    block.start = this.end;
+    block.end = this.end + block.bytes.length;
+    this.blocks.push(block);
+    return block;
+  }
+}
