@@ -38,8 +38,8 @@ export type { ServerOptions, ServerOptions as ServerOpts, Syn } from './net/serv
 export type { StackStats } from './net/stack';
 export type { ApplicationOption } from './packet/application-options';
 export type { ReceivedOption } from './packet/options';
+export type { Limits } from './tcp/common/limits';
 export type { RememberedFailure } from './tcp/common/peer-cache';
-export type { Limits } from './tcp/connection/settings';
 export type { Clock } from './util/clock';
 export type { Stack };
 export { Server, Socket };

@@ -25,22 +25,83 @@ const LAYERS = [
   'cli',
 ];
 
-test('imports point one way', () => {
-  const layerOf = (file) => LAYERS.indexOf(file.split('/')[1].replace('.ts', ''));
-  const backward = filesIn('lib', '.ts').flatMap((file) =>
+/** The same inside the protocol. */
+const TCP_LAYERS = [
+  'common',
+  'stream',
+  'extension',
+  'congestion',
+  'recovery',
+  'receive',
+  'send',
+  'timers',
+  'flows',
+  'connection',
+  'handshake',
+  'host',
+];
+
+/** For each source file, the files that it imports, for their types or otherwise. */
+const imports = new Map(
+  filesIn('lib', '.ts').map((file) => [
+    file,
     [...read(file).matchAll(/from '(\.[^']*)'/g)]
       .map(([, target]) => path.join(path.dirname(file), target))
-      .filter(
-        (target) => target !== 'lib/engine/layout' && layerOf(file) >= 0 && layerOf(target) > layerOf(file),
-      )
-      .map((target) => `${file} imports ${target}`),
+      .map((target) =>
+        fs.existsSync(path.join(root, `${target}.ts`)) ? `${target}.ts` : `${target}/index.ts`,
+      ),
+  ]),
+);
+const importsWhere = (isWrong) =>
+  [...imports].flatMap(([file, targets]) =>
+    targets.filter((target) => isWrong(file, target)).map((target) => `${file} imports ${target}`),
   );
-  expect(backward).toEqual([]);
+
+test('imports point one way', () => {
+  const layerOf = (file) => LAYERS.indexOf(file.split('/')[1].replace('.ts', ''));
+  expect(
+    importsWhere(
+      (file, target) =>
+        target !== 'lib/engine/layout.ts' && layerOf(file) >= 0 && layerOf(target) > layerOf(file),
+    ),
+  ).toEqual([]);
+});
+
+test('each folder of the protocol imports only from those below it', () => {
+  const layerOf = (file) =>
+    file.startsWith('lib/tcp/') ? TCP_LAYERS.indexOf(file.split('/')[2]) : undefined;
+  expect(fs.readdirSync(path.join(root, 'lib/tcp')).sort()).toEqual(TCP_LAYERS.toSorted());
+  expect(importsWhere((file, target) => layerOf(target) > layerOf(file))).toEqual([]);
+});
+
+test('extensions import nothing of the core but its interface', () => {
+  expect(
+    importsWhere(
+      (file, target) =>
+        file.startsWith('lib/extensions/') &&
+        target.startsWith('lib/tcp/') &&
+        target !== 'lib/tcp/extension/index.ts',
+    ),
+  ).toEqual([]);
+});
+
+test('no circle of imports in the protocol has more than four files, and no folder more than sixteen', () => {
+  const reachFrom = (file) => {
+    const reached = new Set(imports.get(file));
+    for (const each of reached) for (const target of imports.get(each) ?? []) reached.add(target);
+    return reached;
+  };
+  const reach = new Map(filesIn('lib/tcp', '.ts').map((file) => [file, reachFrom(file)]));
+  const circles = [...reach].map(([file, reached]) =>
+    [...reached].filter((other) => reach.get(other)?.has(file)),
+  );
+  expect(circles.filter(({ length }) => length > 4)).toEqual([]);
+  expect(TCP_LAYERS.filter((name) => filesIn(`lib/tcp/${name}`, '.ts').length > 16)).toEqual([]);
 });
 
 test('only one place moves the end of a header', () => {
   expect(filesIn('lib', '.ts').filter((file) => read(file).includes('.extendHeader('))).toEqual([
-    'lib/tcp/extension/session.ts',
+    'lib/tcp/extension/inspection.ts',
   ]);
 });
 

@@ -2,18 +2,18 @@
 import type { Segment } from '../engine/segment';
 import { Flag } from '../packet/header';
 import { type Codepoint, encodeOption, Kind, OptionCursor, prefixBytes } from '../packet/options';
-import { ANY_PORT } from '../tcp/common/peer-cache';
-import { ScaleGuard } from '../tcp/connection/scale-guard';
-import type {
-  Decision,
-  Extension,
-  HandshakeContext,
-  Negotiation,
-  Outcome,
-} from '../tcp/extension/negotiation';
-import type { Rejection, Session } from '../tcp/extension/session';
-import type { SynDraft } from '../tcp/extension/syn-draft';
-import type { SynTerms } from '../tcp/extension/syn-terms';
+import {
+  ANY_PORT,
+  type Decision,
+  type Extension,
+  type HandshakeContext,
+  type Negotiation,
+  type Outcome,
+  type Rejection,
+  type Session,
+  type SynDraft,
+  type SynTerms,
+} from '../tcp/extension';
 import type { CodepointChoice, CodepointName } from './codepoints';
 import { has, notOffered } from './reading';
 
@@ -48,8 +48,7 @@ const maskOf = ({ bit }: OptionBit): number => 0x20 >> bit;
 
 export class Aggregated implements Extension, Session {
   readonly name = 'aggregate';
-  readonly remembers = 'nothing';
-  readonly extension = this;
+  readonly keeps = 'nothing';
   readonly codepoints: readonly Codepoint[];
   readonly synBytes: number;
   /** A client always sends a block for each, so that a reflected option has one that it did not send. */
@@ -69,13 +68,13 @@ export class Aggregated implements Extension, Session {
     );
   }
 
-  offer(call: HandshakeContext): Negotiation {
-    return new AggregatedNegotiation(this, call, undefined);
+  offer(context: HandshakeContext): Negotiation {
+    return new AggregatedNegotiation(this, context, undefined);
   }
 
-  answer(syn: Segment, call: HandshakeContext): Decision {
+  answer(syn: Segment, context: HandshakeContext): Decision {
     const blocks = this.read(syn, false);
-    return blocks instanceof Map ? new AggregatedNegotiation(this, call, blocks) : notOffered('it');
+    return blocks instanceof Map ? new AggregatedNegotiation(this, context, blocks) : notOffered('it');
   }
 
   /** 3.1: an option that has its bit set is processed as if it were there. */
@@ -135,7 +134,7 @@ class AggregatedNegotiation implements Negotiation {
   /** `peers` are the blocks of the SYN that we answer. */
   constructor(
     readonly extension: Aggregated,
-    private readonly call: HandshakeContext,
+    private readonly context: HandshakeContext,
     private peers: Blocks | undefined,
   ) {}
 
@@ -182,7 +181,7 @@ class AggregatedNegotiation implements Negotiation {
   }
 
   conclude(segment: Segment): Outcome {
-    const { extension, call } = this;
+    const { extension, context } = this;
     // 3.1: a responder may answer in the original format.
     const isUnderstood =
       this.peers ||
@@ -191,12 +190,13 @@ class AggregatedNegotiation implements Negotiation {
       has(segment, Kind.SackPermitted, 0);
     const hidesScale = this.isAggregating && (this.peers?.has(1) ?? true);
     if (isUnderstood && hidesScale)
-      return { session: extension, commit: (connection) => void ScaleGuard.raise(connection, extension) };
+      return { session: extension, commit: (tcb) => void tcb.guardHiddenScale(extension.name) };
     if (isUnderstood) return { session: extension };
     const declined = `the peer does not know the option, which cost this connection ${this.aggregated.join(', ') || 'nothing'}`;
     return {
       declined,
-      commit: () => void call.host.peers.noteFailure(call.path, extension.name, declined, Infinity, ANY_PORT),
+      commit: () =>
+        void context.host.peers.noteFailure(context.path, extension.name, declined, Infinity, ANY_PORT),
     };
   }
 

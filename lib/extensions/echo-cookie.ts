@@ -13,34 +13,35 @@ import {
   OptionCursor,
   prefixBytes,
 } from '../packet/options';
-import type { Connection } from '../tcp/connection/connection';
-import type {
-  Decision,
-  Extension,
-  HandshakeContext,
-  HandshakeCookie,
-  Negotiation,
-  Outcome,
-  Refusal,
-  RestoredHandshake,
-} from '../tcp/extension/negotiation';
-import type { Session } from '../tcp/extension/session';
-import type { SynDraft } from '../tcp/extension/syn-draft';
-import { encodeTerms, type SynTerms } from '../tcp/extension/syn-terms';
-import { epochAt, liveEpochs } from '../tcp/handshake/syn-cookie';
+import {
+  type Decision,
+  type Extension,
+  encodeTerms,
+  type HandshakeContext,
+  type HandshakeCookie,
+  type Negotiation,
+  type Outcome,
+  type Rejection,
+  type RestoredHandshake,
+  resetSender,
+  type Session,
+  type SynDraft,
+  type SynTerms,
+  type Tcb,
+} from '../tcp/extension';
 import { KeyUse, mac } from './mac';
 import { has, lastValue } from './reading';
 
 const TERMS_BYTES = 3;
 const MAC_BYTES = 4;
 const NO_SHIFT = 15;
-const BAD_COOKIE: Refusal = { reason: 'badEchoCookie' };
+const BAD_COOKIE: Rejection = { reason: 'badEchoCookie' };
 
 export class EchoCookie implements Extension, Negotiation, HandshakeCookie {
   readonly name = 'echoCookie';
-  readonly remembers = 'options';
+  readonly keeps = 'synOptions';
   readonly extension = this;
-  readonly vault = this;
+  readonly cookie = this;
   readonly codepoints: readonly Codepoint[];
   readonly synBytes: number;
   private key: Buffer | undefined = undefined;
@@ -70,18 +71,18 @@ export class EchoCookie implements Extension, Negotiation, HandshakeCookie {
     draft.minOptionBytes = ORDINARY_OPTION_BYTES;
   }
 
-  conclude(segment: Segment): Outcome {
+  conclude(segment: Segment): Outcome | undefined {
     const isInData = segment.wrapping !== undefined;
     const cookie =
       segment.has(Flag.Syn) && (this.isExplicit || isInData)
         ? lastValue(segment.options(), this.codepoint)
         : undefined;
     return cookie?.length
-      ? { session: new Returning(this, encodeOption(this.codepoint, cookie), isInData) }
-      : {};
+      ? { session: new CookieReturner(encodeOption(this.codepoint, cookie), isInData) }
+      : undefined;
   }
 
-  seal(syn: Segment, call: HandshakeContext, terms: SynTerms, scheme: number): Negotiation | undefined {
+  encode(syn: Segment, context: HandshakeContext, terms: SynTerms, scheme: number): Negotiation | undefined {
     const { codepoint } = this;
     if (!syn.wrapping && !(this.isExplicit && has(syn, codepoint, 0))) return undefined;
     const others = syn
@@ -93,56 +94,60 @@ export class EchoCookie implements Extension, Negotiation, HandshakeCookie {
     const flags = ((terms.shift ?? NO_SHIFT) << 4) | (terms.sack ? 8 : 0) | scheme;
     const content = Buffer.concat([Buffer.from([terms.mss >> 8, terms.mss, flags]), others]);
     if (prefixBytes(codepoint) + content.length + MAC_BYTES > MAX_OPTION_BYTES) return undefined;
-    const epoch = epochAt(call.host.secrets, call.host.now);
-    const iss = issFor(call, syn.seq, epoch);
+    const epoch = context.host.secrets.epochAt(context.host.now);
+    const iss = issFor(context, syn.seq, epoch);
     const option = encodeOption(
       codepoint,
-      Buffer.concat([content, this.sign(call, syn.seq, iss, epoch, content)]),
+      Buffer.concat([content, this.sign(context, syn.seq, iss, epoch, content)]),
     );
+    // A SYN/ACK that was longer than the SYN would amplify a flood.
+    const synLength = syn.wireLength;
     return {
       extension: this,
-      sealed: { iss, maxLength: syn.wireLength },
-      compose: (draft) => void draft.options.push(option),
-      conclude: () => ({}),
+      iss,
+      compose: (draft) => {
+        draft.options.push(option);
+        draft.maxLength = synLength;
+      },
+      conclude: () => undefined,
     };
   }
 
-  open(
+  decode(
     ack: Segment,
-    call: HandshakeContext,
+    context: HandshakeContext,
     reveal: () => Buffer | undefined,
-  ): RestoredHandshake | Refusal | undefined {
-    const { host, path } = call;
+  ): RestoredHandshake | Rejection | undefined {
+    const { host, path } = context;
     const [irs, iss] = [(ack.seq - 1) | 0, (ack.ack - 1) | 0];
-    const epoch = liveEpochs(host.secrets, host.now).find((live) => issFor(call, irs, live) === iss);
+    const epoch = host.secrets.liveEpochs(host.now).find((live) => issFor(context, irs, live) === iss);
     const outer = this.cookiesIn(ack.options());
     if (epoch === undefined) return outer.length > 0 ? BAD_COOKIE : undefined;
     const cookies = [...outer, ...this.cookiesIn(new OptionCursor(reveal() ?? NO_BYTES))];
     const cookie = cookies.find((each) =>
       timingSafeEqual(
         each.subarray(-MAC_BYTES),
-        this.sign(call, irs, iss, epoch, each.subarray(0, -MAC_BYTES)),
+        this.sign(context, irs, iss, epoch, each.subarray(0, -MAC_BYTES)),
       ),
     );
     // If the path strips the cookie, the client should not wait in vain.
     if (!cookie)
-      return cookies.length > 0 ? BAD_COOKIE : { ...BAD_COOKIE, reset: () => host.reset(ack, path) };
+      return cookies.length > 0
+        ? BAD_COOKIE
+        : { ...BAD_COOKIE, action: { answer: () => resetSender(host.engine.writer, ack, path) } };
     const content = cookie.subarray(0, -MAC_BYTES);
     const flags = content[2];
     const terms = {
       mss: content.readUInt16BE(),
       shift: flags >> 4 === NO_SHIFT ? undefined : flags >> 4,
       sack: (flags & 8) !== 0,
-      timestamps: false,
     };
     return {
       synOptions: Buffer.concat([encodeTerms(terms), content.subarray(TERMS_BYTES)]),
-      terms,
       scheme: flags & 7,
       negotiation: {
         extension: this,
-        compose: () => {},
-        conclude: () => ({ session: new Confirming(this, cookie.length) }),
+        conclude: () => ({ session: new CookieConfirmer(this, cookie.length) }),
       },
     };
   }
@@ -178,40 +183,35 @@ function issFor({ host, path }: HandshakeContext, irs: number, epoch: number): n
 }
 
 /** The client's side: the cookie goes back the way it came, until the server shows that it has a connection. */
-class Returning implements Session {
-  standing: Buffer | undefined;
-  news: Buffer | undefined;
-  readonly isNewsVital = true;
+class CookieReturner implements Session {
+  repeatedOptions: Buffer | undefined;
+  oneShotOptions: Buffer | undefined;
 
-  constructor(
-    readonly extension: EchoCookie,
-    option: Buffer,
-    isInData: boolean,
-  ) {
-    this.standing = isInData ? undefined : option;
-    this.news = isInData ? option : undefined;
+  constructor(option: Buffer, isInData: boolean) {
+    this.repeatedOptions = isInData ? undefined : option;
+    this.oneShotOptions = isInData ? option : undefined;
   }
 
   get needsEverySegment(): boolean {
-    return this.standing !== undefined;
+    return this.repeatedOptions !== undefined;
   }
 
   get awaitsAnswer(): 'should' | undefined {
-    return this.standing && 'should';
+    return (this.repeatedOptions ?? this.oneShotOptions) && 'should';
   }
 
   onOneShotSent(): void {
-    this.news = undefined;
+    this.oneShotOptions = undefined;
   }
 
   onAccepted(): void {
-    this.standing = undefined;
+    this.repeatedOptions = undefined;
   }
 }
 
 /** The server's side: each copy of the cookie gets an ACK, which lets the client stop. */
-class Confirming implements Session {
-  private connection: Connection | undefined = undefined;
+class CookieConfirmer implements Session {
+  private tcb: Tcb | undefined = undefined;
 
   constructor(
     readonly extension: EchoCookie,
@@ -222,15 +222,15 @@ class Confirming implements Session {
     return codepoint === this.extension.codepoint && valueLength === this.cookieLength;
   }
 
-  start(connection: Connection): void {
-    this.connection = connection;
+  start(tcb: Tcb): void {
+    this.tcb = tcb;
   }
 
   onClose(): void {
-    this.connection = undefined;
+    this.tcb = undefined;
   }
 
   onOptions(options: OptionCursor): void {
-    if (options.seek(this.extension.codepoint, this.cookieLength)) this.connection?.wantAck();
+    if (options.seek(this.extension.codepoint, this.cookieLength)) this.tcb?.wantOutput(true);
   }
 }

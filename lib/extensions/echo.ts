@@ -8,11 +8,15 @@ import {
   type OptionCursor,
   prefixBytes,
 } from '../packet/options';
-import type { Connection } from '../tcp/connection/connection';
-import type { Endpoint } from '../tcp/connection/endpoint';
-import type { Extension, HandshakeContext, Negotiation, Outcome } from '../tcp/extension/negotiation';
-import type { Session } from '../tcp/extension/session';
-import type { SynDraft } from '../tcp/extension/syn-draft';
+import type {
+  Extension,
+  HandshakeContext,
+  Negotiation,
+  Outcome,
+  Session,
+  SynDraft,
+  Tcb,
+} from '../tcp/extension';
 import type { Codepoints } from './codepoints';
 import { hasToaLength, lastValue, notConfirmed } from './reading';
 
@@ -22,16 +26,16 @@ export interface EchoOptions {
 }
 
 /** The latest Echo option of each application, until it has been sent or a SYN/ACK has replied to it. */
-const waiting = new WeakMap<Endpoint, Buffer>();
+const waiting = new WeakMap<object, Buffer>();
 
 /** Replaces any that is waiting. A SYN that has yet to leave takes it if it can. */
-export function queueEcho(endpoint: Endpoint, option: Buffer): void {
-  waiting.set(endpoint, option);
+export function queueEcho(application: object, option: Buffer): void {
+  waiting.set(application, option);
 }
 
 /** False if `option` is not the one that is waiting. */
-function dequeueEcho(endpoint: Endpoint, option: Buffer): boolean {
-  return waiting.get(endpoint) === option && waiting.delete(endpoint);
+function dequeueEcho(application: object, option: Buffer): boolean {
+  return waiting.get(application) === option && waiting.delete(application);
 }
 
 /** A SYN with a request cannot be tried again, and TCPCT's cookie takes all the room that is left. */
@@ -41,7 +45,7 @@ function needsEmptyEcho({ sendsEarly, name }: Extension): boolean {
 
 export class Echo implements Extension {
   readonly name = 'echo';
-  readonly remembers = 'options';
+  readonly keeps = 'synOptions';
   readonly codepoints: readonly Codepoint[];
   readonly synBytes: number;
   readonly echo: Codepoint;
@@ -58,9 +62,9 @@ export class Echo implements Extension {
     this.synBytes = prefixBytes(echo);
   }
 
-  offer(call: HandshakeContext): Negotiation {
-    const mayHaveData = this.hasDataInSyn && !call.settings.extensions.some(needsEmptyEcho);
-    return new EchoNegotiation(this, undefined, mayHaveData ? call : undefined);
+  offer(context: HandshakeContext): Negotiation {
+    const mayHaveData = this.hasDataInSyn && !context.settings.extensions.some(needsEmptyEcho);
+    return new EchoNegotiation(this, undefined, mayHaveData ? context : undefined);
   }
 
   answer(syn: Segment): Negotiation {
@@ -87,7 +91,7 @@ class EchoNegotiation implements Negotiation {
   constructor(
     readonly extension: Echo,
     private offered: Buffer | undefined,
-    private readonly call?: HandshakeContext,
+    private readonly context?: HandshakeContext,
   ) {}
 
   onCrossedSyn(syn: Segment): undefined {
@@ -130,20 +134,20 @@ class EchoNegotiation implements Negotiation {
     if (!outcome.session && this.mayHaveLackedRoom(segment, sent))
       return {
         ...outcome,
-        variant: new Echo({ echo: extension.echo, echoReply: extension.reply }, extension.asks, false),
+        retry: new Echo({ echo: extension.echo, echoReply: extension.reply }, extension.asks, false),
       };
     const reply = lastValue(segment.options(), extension.reply);
     if (!reply || (reply.length === 0 && sent.length > extension.synBytes)) return outcome;
-    const commit = ({ endpoint }: Connection): undefined => {
-      dequeueEcho(endpoint, sent);
-      endpoint.signal('echoReply', reply);
+    const commit = (tcb: Tcb): undefined => {
+      dequeueEcho(tcb.application, sent);
+      tcb.emit('echoReply', reply);
       return undefined;
     };
     return { ...outcome, commit };
   }
 
   private takeIfRoom(draft: SynDraft): Buffer | undefined {
-    const option = this.call?.endpoint && waiting.get(this.call.endpoint);
+    const option = this.context?.application && waiting.get(this.context.application);
     // A longer SYN may yet be framed, or padded to twice its size.
     const capacity = Math.max(ORDINARY_OPTION_BYTES, draft.capacity >> 1);
     const room = capacity - draft.usedBytes - draft.reservedBytes + this.extension.synBytes;
@@ -153,10 +157,10 @@ class EchoNegotiation implements Negotiation {
 
   /** A server with Echo goes without it if the reply does not fit in its SYN/ACK, or the value in its EchoCookie. */
   private mayHaveLackedRoom(synAck: Segment, sent: Buffer): boolean {
-    const { extension, call } = this;
+    const { extension, context } = this;
     const valueBytes = sent.length - extension.synBytes;
     const needed = synAck.options().gather().length + prefixBytes(extension.reply) + valueBytes;
-    const hasCookie = call?.settings.extensions.some(({ vault }) => vault) === true;
+    const hasCookie = context?.settings.extensions.some(({ cookie }) => cookie) === true;
     return valueBytes > 0 && (hasCookie || needed + this.reservedBytes > ORDINARY_OPTION_BYTES);
   }
 
@@ -181,7 +185,7 @@ class EchoNegotiation implements Negotiation {
 export class EchoSession implements Session {
   private reply: Buffer | undefined;
   private echo: Buffer | undefined = undefined;
-  private connection: Connection | undefined = undefined;
+  private tcb: Tcb | undefined = undefined;
   private isInData = false;
   private hasSentEmpty = false;
 
@@ -194,7 +198,7 @@ export class EchoSession implements Session {
   }
 
   /** One at a time, as both might not fit. */
-  get news(): Buffer | undefined {
+  get oneShotOptions(): Buffer | undefined {
     return this.reply ?? this.echo;
   }
 
@@ -203,28 +207,28 @@ export class EchoSession implements Session {
     return this.extension.codepoints.includes(codepoint) && (this.isOn || !hasToaLength(valueLength));
   }
 
-  start(connection: Connection): void {
-    this.connection = connection;
+  start(tcb: Tcb): void {
+    this.tcb = tcb;
   }
 
   onClose(): void {
-    this.connection = undefined;
+    this.tcb = undefined;
     this.reply = undefined;
     this.echo = undefined;
   }
 
   /** Replaces an Echo that has not left yet. It does nothing unless `option` is the one that is waiting. */
   send(option: Buffer): void {
-    if (!this.connection || !dequeueEcho(this.connection.endpoint, option)) return;
+    if (!this.tcb || !dequeueEcho(this.tcb.application, option)) return;
     this.echo = option;
     this.hasSentEmpty ||= option.length === this.extension.synBytes;
-    this.connection.wantAck();
+    this.tcb.wantOutput(true);
   }
 
   onOneShotSent(): void {
     if (this.reply) this.reply = undefined;
     else this.echo = undefined;
-    if (this.echo) this.connection?.wantAck();
+    if (this.echo) this.tcb?.wantOutput(true);
   }
 
   onAccepted(segment: Segment): void {
@@ -233,7 +237,7 @@ export class EchoSession implements Session {
 
   onOptions(options: OptionCursor): void {
     const { extension, isInData } = this;
-    const connection = this.connection as Connection;
+    const tcb = this.tcb as Tcb;
     this.isInData = false;
     let isReplySeen = false;
     while (options.next()) {
@@ -241,13 +245,13 @@ export class EchoSession implements Session {
         isReplySeen = true;
         // An empty reply answers the Echo of our SYN/ACK, unless the application has sent one like it.
         if (this.isOn && (options.valueLength > 0 || this.hasSentEmpty))
-          connection.endpoint.signal('echoReply', Buffer.from(options.value));
+          tcb.emit('echoReply', Buffer.from(options.value));
       } else if (options.codepoint === extension.echo) {
         // The most recent wins, whatever its sequence number.
         const reply = extension.replyTo(options.value);
-        this.reply = reply && reply.length <= connection.ackRoom ? reply : undefined;
-        if (!this.reply) connection.host.drop('echoTooLarge');
-        if (!isInData) connection.wantAck();
+        this.reply = reply && reply.length <= tcb.optionRoom(false) ? reply : undefined;
+        if (!this.reply) tcb.host.counters.drop('echoTooLarge');
+        if (!isInData) tcb.wantOutput(true);
       } else continue;
       this.isOn ||= !hasToaLength(options.valueLength);
     }

@@ -4,10 +4,20 @@ import type { Segment } from '../engine/segment';
 import type { SegmentWriter } from '../engine/segment-writer';
 import { alignToWord, Flag, ORDINARY_OPTION_BYTES } from '../packet/header';
 import { type Codepoint, encodeOption, prefixBytes } from '../packet/options';
-import type { Decision, Extension, Negotiation, Outcome, Scheme } from '../tcp/extension/negotiation';
-import { roomWithin } from '../tcp/extension/option-room';
-import type { Framing, HeaderOptions, Rejection, SentBurst, Session } from '../tcp/extension/session';
-import type { SynDraft } from '../tcp/extension/syn-draft';
+import {
+  type Decision,
+  type Extension,
+  type Framing,
+  type HeaderOptions,
+  type Negotiation,
+  type Outcome,
+  type Rejection,
+  roomWithin,
+  type Scheme,
+  type SentBurst,
+  type Session,
+  type SynDraft,
+} from '../tcp/extension';
 import { has, lastValue, notConfirmed, notOffered, placeOf } from './reading';
 
 export interface EdoOptions {
@@ -32,7 +42,7 @@ interface ExtensionFields {
 
 export class Edo implements Extension {
   readonly name = 'edo';
-  readonly remembers = 'nothing';
+  readonly keeps = 'nothing';
   readonly codepoints: readonly Codepoint[];
   readonly synBytes: number;
   /** The EDO Extension option, with the NOPs that make it whole words. */
@@ -128,21 +138,19 @@ class EdoNegotiation implements Negotiation {
     if (extension.readExtension(segment)) return { session: new EdoSession(extension) };
     return {
       declined: 'the final ACK of the handshake had no EDO Extension option',
-      session: { extension, inspect: (later) => extension.refuseExtensionArea(later) },
+      session: { inspect: (later) => extension.refuseExtensionArea(later) },
     };
   }
 }
 
 class EdoSession implements Session, Framing {
-  readonly format = FramingFormat.Edo;
+  readonly format: Framing['format'];
   readonly framing = this;
   /** Until the peer has sent an EDO Extension option, it may have EDO off. */
   ready = false;
 
-  constructor(readonly extension: Edo) {}
-
-  get codepoint(): Codepoint {
-    return this.extension.codepoint;
+  constructor(private readonly extension: Edo) {
+    this.format = [FramingFormat.Edo, extension.codepoint];
   }
 
   get needsEverySegment(): boolean {
@@ -150,7 +158,9 @@ class EdoSession implements Session, Framing {
   }
 
   claims(codepoint: Codepoint, valueLength: number): boolean {
-    return codepoint === this.codepoint && (valueLength === 0 || valueLength === 2 || valueLength === 4);
+    return (
+      codepoint === this.extension.codepoint && (valueLength === 0 || valueLength === 2 || valueLength === 4)
+    );
   }
 
   readHeaderLength(segment: Segment): number | Rejection {
@@ -195,9 +205,9 @@ class EdoSession implements Session, Framing {
     }
     writer.pad(options.fixedBytes);
     options.writeFixed();
-    this.extension.writeExtension(writer, alignToWord(options.variableBytes));
-    options.writeStanding();
-    options.writeVariable();
+    this.extension.writeExtension(writer, alignToWord(options.repeated.length + options.own.length));
+    writer.bytes(options.repeated);
+    writer.bytes(options.own);
     writer.pad();
   }
 
@@ -213,10 +223,10 @@ class EdoSession implements Session, Framing {
   }
 
   private missing(segment: Segment): Rejection {
-    if (lastValue(segment.options(), this.codepoint)?.length) return MALFORMED;
+    if (lastValue(segment.options(), this.extension.codepoint)?.length) return MALFORMED;
     if (this.ready) return MISSING;
     const why = 'the peer confirmed EDO but its answers lack it, so the path strips or reflects options';
-    return { ...MISSING, broken: { extension: this.extension, why } };
+    return { ...MISSING, action: { abandon: why } };
   }
 }
 

@@ -4,20 +4,25 @@ import type { Segment } from '../engine/segment';
 import type { SegmentWriter } from '../engine/segment-writer';
 import { alignToWord, Flag, ORDINARY_OPTION_BYTES } from '../packet/header';
 import { type Codepoint, Kind } from '../packet/options';
-import { ANY_PORT, FAILURE_LIFETIME } from '../tcp/common/peer-cache';
-import type { Connection } from '../tcp/connection/connection';
-import type {
-  Decision,
-  Extension,
-  HandshakeContext,
-  Negotiation,
-  Outcome,
-  OwnSyn,
-  Scheme,
-} from '../tcp/extension/negotiation';
-import { RESERVED_PAYLOAD } from '../tcp/extension/option-room';
-import type { Framing, HeaderOptions, Rejection, Session } from '../tcp/extension/session';
-import type { SynDraft } from '../tcp/extension/syn-draft';
+import {
+  ANY_PORT,
+  type Decision,
+  type Extension,
+  FAILURE_LIFETIME,
+  type Framing,
+  type HandshakeContext,
+  type HandshakeEvent,
+  type HeaderOptions,
+  type Negotiation,
+  type Outcome,
+  type OwnSyn,
+  RESERVED_PAYLOAD,
+  type Rejection,
+  type Scheme,
+  type Session,
+  type SynDraft,
+  type Tcb,
+} from '../tcp/extension';
 import { LENGTH_BYTES, PrecedingOption, PrecedingReceiver } from './preceding-options';
 
 export interface ExtendedSegmentsOptions {
@@ -45,12 +50,11 @@ function roomWithData(mss: number): number {
   return EXTENDED_OPTION_BYTES.findLast((size) => size + RESERVED_PAYLOAD <= mss) ?? ORDINARY_OPTION_BYTES;
 }
 
-/** 2.1: without a round trip to go by, 100 ms keeps the reset ahead of the next SYN. */
-const OWN_SYN: OwnSyn = { races: () => false, isCheap: false, isPatient: false, pause: 100 };
+const OWN_SYN: OwnSyn = { isDroppedByOthers: true, isWorthWaitingFor: false };
 
 export class ExtendedSegments implements Extension {
   readonly name = 'extended-segments';
-  readonly remembers = 'nothing';
+  readonly keeps = 'nothing';
   readonly codepoints: readonly Codepoint[];
   readonly preceding: PrecedingOption;
   readonly synBytes = 0;
@@ -64,7 +68,6 @@ export class ExtendedSegments implements Extension {
     this.preceding = new PrecedingOption(codepoint);
     this.scheme = {
       optionRoom: (mss, fixedBytes) => this.roomAt(mss) - fixedBytes,
-      ackRoom: (mss, fixedBytes) => (mss > 256 ? mss & ~3 : ORDINARY_OPTION_BYTES) - fixedBytes,
       synRoom: 0xffff,
       ownSyn: ask ? OWN_SYN : undefined,
       resume: () => new ExtendedNegotiation(this, true),
@@ -77,8 +80,8 @@ export class ExtendedSegments implements Extension {
     return room > MOST_WITH_DATA ? room : roomWithData(mss);
   }
 
-  offer(_call: HandshakeContext, leads: boolean): Negotiation {
-    return new ExtendedNegotiation(this, leads);
+  offer(_context: HandshakeContext, isOwnSyn: boolean): Negotiation {
+    return new ExtendedNegotiation(this, isOwnSyn);
   }
 
   unwrap(syn: Segment): undefined {
@@ -86,11 +89,11 @@ export class ExtendedSegments implements Extension {
     return undefined;
   }
 
-  answer(syn: Segment, call: HandshakeContext): Decision {
+  answer(syn: Segment, context: HandshakeContext): Decision {
     if (syn.isExtended) return new ExtendedNegotiation(this, true, -1, this.preceding.isOfferedBy(syn));
     if (!this.ask) return "the peer's SYN was not extended";
-    const why = call.host.peers.failureOf(call.path, this.name, call.host.now);
-    return why ? `it failed before: ${why}` : new AskingBySynAck(this, call);
+    const why = context.host.peers.failureOf(context.path, this.name, context.host.now);
+    return why ? `it failed before: ${why}` : new AskingBySynAck(this, context);
   }
 }
 
@@ -143,28 +146,35 @@ class ExtendedNegotiation implements Negotiation {
   }
 }
 
+function isExtendedAck(segment: Segment): boolean {
+  return segment.isExtended && !segment.has(Flag.Syn);
+}
+
 /** The server's side of 2.2. */
 class AskingBySynAck extends ExtendedNegotiation {
   readonly needsState = true;
-  readonly needsFinalAck = true;
+  readonly opening = 'afterFinalAck';
 
   constructor(
     extension: ExtendedSegments,
-    private readonly call: HandshakeContext,
+    private readonly context: HandshakeContext,
   ) {
     super(extension, true, Infinity);
   }
 
-  relent(): boolean {
-    const { extending } = this;
+  /** 2.2: if the extended SYN/ACK gets anything but an extended ACK, a plain one follows. */
+  onEvent(event: HandshakeEvent): 'retry' | undefined {
+    const isRefused =
+      event.type === 'synAckFailed' || (event.type === 'finalAck' && !isExtendedAck(event.segment));
+    if (!this.extending || !isRefused) return undefined;
     this.extending = false;
-    return extending;
+    return 'retry';
   }
 
   override conclude(segment: Segment): Outcome {
     const { extension } = this;
-    const { host, path } = this.call;
-    if (segment.isExtended && !segment.has(Flag.Syn))
+    const { host, path } = this.context;
+    if (isExtendedAck(segment))
       return {
         session: this.sessionFrom(segment),
         commit: () => void host.peers.noteSuccess(path, extension.name),
@@ -173,23 +183,21 @@ class AskingBySynAck extends ExtendedNegotiation {
     const until = host.now + FAILURE_LIFETIME;
     return {
       declined,
-      disappoints: true,
       commit: () => void host.peers.noteLosses(path, extension.name, 1, declined, until, ANY_PORT),
     };
   }
 }
 
 class ExtendedSession implements Session, Framing {
-  readonly format = FramingFormat.ExtendedSegments;
+  readonly format = [FramingFormat.ExtendedSegments, 0] as const;
   readonly framing = this;
-  readonly codepoint = 0;
   readonly ready = true;
-  readonly extendsStanding = true;
+  readonly extendsRepeatedOptions = true;
   readonly mostWithData = MOST_WITH_DATA;
   readonly preceding: PrecedingOption | undefined;
   /** Our offer, until the server answers. It may have kept nothing of our SYN, or that may have had no offer. */
-  standing: Buffer | undefined;
-  private connection: Connection | undefined = undefined;
+  repeatedOptions: Buffer | undefined;
+  private tcb: Tcb | undefined = undefined;
   private receiver: PrecedingReceiver | undefined = undefined;
 
   /** 2.2: while `isGranting`, any segment of ours may be the ACK that grants a server's request. */
@@ -200,21 +208,21 @@ class ExtendedSession implements Session, Framing {
     repeatsOffer: boolean,
   ) {
     this.preceding = peerOffers ? extension.preceding : undefined;
-    this.standing = repeatsOffer ? extension.preceding.offer : undefined;
+    this.repeatedOptions = repeatsOffer ? extension.preceding.offer : undefined;
   }
 
   get needsEverySegment(): boolean {
-    return this.isGranting || this.standing !== undefined;
+    return this.isGranting || this.repeatedOptions !== undefined;
   }
 
-  start(connection: Connection): void {
-    this.connection = connection;
+  start(tcb: Tcb): void {
+    this.tcb = tcb;
     // In segments this short the offer gains nothing, and might leave data no room.
-    if (this.extension.roomAt(connection.agreement.mss) <= MOST_WITH_DATA) this.standing = undefined;
+    if (this.extension.roomAt(tcb.terms.mss) <= MOST_WITH_DATA) this.repeatedOptions = undefined;
   }
 
   onClose(): void {
-    this.connection = undefined;
+    this.tcb = undefined;
     this.receiver = undefined;
   }
 
@@ -224,8 +232,10 @@ class ExtendedSession implements Session, Framing {
     );
   }
 
-  optionRoom(mss: number, fixedBytes: number): number {
-    return (this.preceding ? this.extension.roomAt(mss) : roomWithData(mss)) - fixedBytes;
+  /** A segment without data can be all options. One with data has less room if the peer takes no preceding options. */
+  adjustOptionRoom(room: number, mss: number, fixedBytes: number, hasData: boolean): number {
+    if (!hasData) return (mss > MOST_WITH_DATA ? mss & ~3 : ORDINARY_OPTION_BYTES) - fixedBytes;
+    return this.preceding ? room : roomWithData(mss) - fixedBytes;
   }
 
   /** The native parser has already read the code in Data Offset. */
@@ -241,10 +251,10 @@ class ExtendedSession implements Session, Framing {
 
   onAccepted(segment: Segment): void {
     this.isGranting = false;
-    this.standing = undefined;
+    this.repeatedOptions = undefined;
     const part = this.extension.preceding.partOf(segment);
     if (part === undefined) return;
-    this.receiver ??= new PrecedingReceiver(this.connection as Connection);
+    this.receiver ??= new PrecedingReceiver(this.tcb as Tcb);
     this.receiver.onAccepted(segment, part);
   }
 
@@ -259,7 +269,10 @@ class ExtendedSession implements Session, Framing {
   }
 
   write(writer: SegmentWriter, options: HeaderOptions): void {
-    const bytes = this.sizeOf(options.fixedBytes + options.variableBytes, options.extended);
+    const bytes = this.sizeOf(
+      options.fixedBytes + (options.repeated.length + options.own.length),
+      options.extended,
+    );
     options.writeOrdinary();
     if (bytes <= ORDINARY_OPTION_BYTES || options.flags & Flag.Rst) return;
     writer.fill(Kind.End, bytes);

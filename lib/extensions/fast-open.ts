@@ -4,18 +4,16 @@ import type { Segment } from '../engine/segment';
 import { withLocal } from '../packet/address';
 import { Flag, NO_BYTES } from '../packet/header';
 import { type Codepoint, encodeOption, prefixBytes } from '../packet/options';
-import { earlySegmentLimit } from '../tcp/common/peer-cache';
-import type { Connection } from '../tcp/connection/connection';
-import type {
-  Decision,
-  EarlyTerms,
-  Extension,
-  HandshakeContext,
-  Negotiation,
-  Outcome,
-} from '../tcp/extension/negotiation';
-import type { SynDraft } from '../tcp/extension/syn-draft';
-import { clockOf } from '../tcp/handshake/syn-cookie';
+import {
+  type Decision,
+  type Extension,
+  earlySegmentLimit,
+  type HandshakeContext,
+  type Negotiation,
+  type Outcome,
+  type SynDraft,
+  type Tcb,
+} from '../tcp/extension';
 import { KeyUse } from './mac';
 import { lastValue, notConfirmed, notOffered } from './reading';
 
@@ -28,7 +26,6 @@ const COOKIE_BYTES = 8;
 /** 4.1.3.1: how long a path that did not take data in a SYN is left alone. */
 const NEGATIVE_LIFETIME = 300_000;
 const NO_ANSWER = 'its SYN got no answer';
-const EARLY: EarlyTerms = { delay: 0, isPersistent: false };
 
 class CookieNote {
   cookie: Buffer | undefined = undefined;
@@ -36,7 +33,7 @@ class CookieNote {
 
 export class FastOpen implements Extension {
   readonly name = 'fastOpen';
-  readonly remembers = 'nothing';
+  readonly keeps = 'nothing';
   readonly sendsEarly = true;
   readonly codepoints: readonly Codepoint[];
   /** 4.2.2: a cookie that does not fit is left out. */
@@ -49,18 +46,18 @@ export class FastOpen implements Extension {
     this.codepoints = [codepoint];
   }
 
-  offer(call: HandshakeContext): Negotiation {
-    return new FastOpenClient(this, call);
+  offer(context: HandshakeContext): Negotiation {
+    return new FastOpenClient(this, context);
   }
 
-  answer(syn: Segment, call: HandshakeContext): Decision {
+  answer(syn: Segment, context: HandshakeContext): Decision {
     const cookie = this.read(syn);
     if (!cookie) return notOffered('Fast Open');
-    const epoch = Math.floor(clockOf(call.host.secrets, call.host.now) / this.rotation);
-    const current = cookieFor(call, epoch);
+    const epoch = Math.floor(context.host.secrets.sharedTime(context.host.now) / this.rotation);
+    const current = cookieFor(context, epoch);
     const isCurrent = cookie.length === COOKIE_BYTES && timingSafeEqual(cookie, current);
     const isValid =
-      isCurrent || (cookie.length === COOKIE_BYTES && timingSafeEqual(cookie, cookieFor(call, epoch - 1)));
+      isCurrent || (cookie.length === COOKIE_BYTES && timingSafeEqual(cookie, cookieFor(context, epoch - 1)));
     const option = encodeOption(this.codepoint, current);
     const declined = isValid
       ? undefined
@@ -69,14 +66,12 @@ export class FastOpen implements Extension {
         : "the peer's cookie was not valid";
     return {
       extension: this,
-      early: isValid && syn.has(Flag.Syn) && syn.length > 0 ? EARLY : undefined,
+      opening: isValid && syn.has(Flag.Syn) && syn.length > 0 ? 'atOnce' : undefined,
       // 4.2.1: a repeated SYN/ACK goes without the option, which may be why the first was lost.
-      compose: () => {},
       finish: (draft) =>
         void (!isCurrent && draft.repeats === 0 && draft.room >= option.length && draft.options.push(option)),
       conclude: (segment) => ({
         declined: declined ?? (segment.has(Flag.Syn) ? undefined : 'the handshake ran in full'),
-        isOn: true,
       }),
     };
   }
@@ -109,14 +104,12 @@ class FastOpenClient implements Negotiation {
 
   constructor(
     readonly extension: FastOpen,
-    private readonly call: HandshakeContext,
+    private readonly context: HandshakeContext,
   ) {}
-
-  compose(): void {}
 
   /** The cookie takes what room the others have left. */
   finish(draft: SynDraft): void {
-    const { host, path } = this.call;
+    const { host, path } = this.context;
     // 4.2.2: a repeated SYN has neither the option nor data.
     this.timedOut ||= draft.timeouts > 0 && !this.wasRepeated && !draft.isAnswer;
     this.wasRepeated = draft.repeats > 0;
@@ -136,19 +129,17 @@ class FastOpenClient implements Negotiation {
   conclude(segment: Segment): Outcome {
     const cookie = segment.has(Flag.Syn) ? this.extension.read(segment) : undefined;
     return {
-      isOn: true,
-      commit: (connection, acknowledged) =>
-        this.learn(connection, cookie?.length ? cookie : undefined, acknowledged > 0),
+      commit: (tcb, acknowledged) => this.learn(tcb, cookie?.length ? cookie : undefined, acknowledged > 0),
     };
   }
 
   /** 4.1.3. Returns why this connection went without, if it did. */
-  private learn({ sender }: Connection, cookie: Buffer | undefined, isAccepted: boolean): string | undefined {
-    const { host, path } = this.call;
+  private learn({ mss }: Tcb, cookie: Buffer | undefined, isAccepted: boolean): string | undefined {
+    const { host, path } = this.context;
     const peer = host.peers.obtain(path);
     const note = peer.note(CookieNote);
     const isFresh = cookie !== undefined && !note.cookie?.equals(cookie);
-    peer.mss = sender.pathMss.mss;
+    peer.mss = mss;
     // A pooled buffer would keep its whole slab alive.
     if (isFresh) note.cookie = Buffer.from(new Uint8Array(cookie).buffer);
     const { name } = this.extension;

@@ -1,4 +1,4 @@
-import type { Host } from '../tcp/host/host';
+import type { Services } from '../tcp/extension';
 
 /** Keeps the extensions' uses of the stack's cookie key apart. */
 export const enum KeyUse {
@@ -13,7 +13,7 @@ export const MAC_KEY_BYTES = 16;
 
 /** `length` bytes of SipHash over 32-bit words, and then bytes. A shorter result is the start of a longer one. */
 export function mac(
-  { engine }: Host,
+  { engine }: Services,
   key: Buffer,
   words: readonly number[],
   bytes: Buffer,

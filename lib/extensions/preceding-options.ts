@@ -6,9 +6,7 @@
 import type { Segment } from '../engine/segment';
 import { Flag, NO_BYTES } from '../packet/header';
 import { type Codepoint, encodeOption, isApplicationOption } from '../packet/options';
-import type { Connection } from '../tcp/connection/connection';
-import type { Rejection } from '../tcp/extension/session';
-import { detach, PIECE_OVERHEAD } from '../tcp/stream/receive-buffer';
+import { detach, PIECE_OVERHEAD, type Rejection, type Tcb } from '../tcp/extension';
 
 /** The option's value counts the bytes of options after it, and is zero beside the data. An offer has no value. */
 export const LENGTH_BYTES = 2;
@@ -89,7 +87,7 @@ class HeldOptions {
 export class PrecedingReceiver {
   private readonly held = new HeldOptions();
 
-  constructor(private readonly connection: Connection) {}
+  constructor(private readonly tcb: Tcb) {}
 
   /** `receiver` is undefined until some options have come. */
   static inspect(
@@ -104,7 +102,7 @@ export class PrecedingReceiver {
   onAccepted(segment: Segment, part: Part): void {
     const { held } = this;
     const position = this.positionOf(segment);
-    held.dropBefore(this.connection.receiver.rcvNxt);
+    held.dropBefore(this.tcb.receive.rcvNxt);
     if (part === 'data') {
       segment.setOptions(Buffer.concat([held.take(position), segment.options().gather()]));
       return;
@@ -117,11 +115,11 @@ export class PrecedingReceiver {
   /** Data whose first byte has been delivered needs no options, and must still draw an ACK. */
   private mayTake(segment: Segment): boolean {
     const position = this.positionOf(segment);
-    return position < this.connection.receiver.rcvNxt || this.held.has(position);
+    return position < this.tcb.receive.rcvNxt || this.held.has(position);
   }
 
   private positionOf({ seq }: Segment): number {
-    const { headers, receiver } = this.connection;
-    return headers.receivedPosition(seq, receiver.rcvNxt);
+    const { sequence, receive } = this.tcb;
+    return sequence.receivedPosition(seq, receive.rcvNxt);
   }
 }

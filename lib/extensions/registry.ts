@@ -1,6 +1,6 @@
 // The one place that turns settings into extensions, and knows which cannot go together.
 import { BlockList, isIP } from 'node:net';
-import type { Extension } from '../tcp/extension/negotiation';
+import type { Extension } from '../tcp/extension';
 import { codedError, invalidType, invalidValue } from '../util/errors';
 import { checkBoolean, checkChoice, checkFunction, checkInteger, checkKeys } from '../util/validate';
 import { Aggregated, type AggregateOptions, type OptionBit } from './aggregated';

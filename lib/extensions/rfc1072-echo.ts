@@ -3,41 +3,39 @@ import type { Segment } from '../engine/segment';
 import type { SegmentWriter } from '../engine/segment-writer';
 import { Flag } from '../packet/header';
 import { type Codepoint, encodeWordOption, Kind, prefixBytes } from '../packet/options';
-import { Timestamps } from '../tcp/common/timestamps';
-import type { Connection } from '../tcp/connection/connection';
-import type {
-  Decision,
-  Extension,
-  HandshakeContext,
-  Negotiation,
-  Outcome,
-} from '../tcp/extension/negotiation';
-import type { Session } from '../tcp/extension/session';
-import type { SynDraft } from '../tcp/extension/syn-draft';
-import type { SynTerms } from '../tcp/extension/syn-terms';
+import {
+  type Decision,
+  type Extension,
+  type HandshakeContext,
+  type Negotiation,
+  type Outcome,
+  type Session,
+  type SynDraft,
+  type SynTerms,
+  type Tcb,
+  Timestamps,
+} from '../tcp/extension';
 import type { Codepoints } from './codepoints';
 import { has, notConfirmed, notOffered, wordOf } from './reading';
 
 export class Rfc1072Echo implements Extension {
   readonly name = 'rfc1072Echo';
-  readonly remembers = 'options';
+  readonly keeps = 'synOptions';
   readonly codepoints: readonly [echo: Codepoint, reply: Codepoint];
   readonly synBytes: number;
-  readonly fixedBytes: number;
 
   constructor({ rfc1072Echo, rfc1072EchoReply }: Codepoints) {
     this.codepoints = [rfc1072Echo, rfc1072EchoReply];
     this.synBytes = prefixBytes(rfc1072Echo) + 4;
-    this.fixedBytes = this.synBytes + prefixBytes(rfc1072EchoReply) + 4;
   }
 
-  offer(call: HandshakeContext): Negotiation {
-    return new Rfc1072Negotiation(this, call, undefined);
+  offer(context: HandshakeContext): Negotiation {
+    return new Rfc1072Negotiation(this, context, undefined);
   }
 
-  answer(syn: Segment, call: HandshakeContext): Decision {
+  answer(syn: Segment, context: HandshakeContext): Decision {
     const stamp = wordOf(syn, this.codepoints[0]);
-    return stamp === undefined ? notOffered('Echo') : new Rfc1072Negotiation(this, call, stamp);
+    return stamp === undefined ? notOffered('Echo') : new Rfc1072Negotiation(this, context, stamp);
   }
 }
 
@@ -47,7 +45,7 @@ class Rfc1072Negotiation implements Negotiation {
   /** `stamp` is the Echo of a SYN that we answer. Timestamps would then only repeat the work, so they are left off. */
   constructor(
     readonly extension: Rfc1072Echo,
-    private readonly call: HandshakeContext,
+    private readonly context: HandshakeContext,
     private stamp: number | undefined,
   ) {}
 
@@ -75,16 +73,17 @@ class Rfc1072Negotiation implements Negotiation {
     // A reflected Echo comes without the reply that ours is owed.
     if (stamp === undefined || (this.sent.includes(stamp) && !has(segment, reply, 4)))
       return { declined: notConfirmed('Echo') };
-    const isClock = !this.call.settings.timestamps || !has(segment, Kind.Timestamps, 8);
+    const isClock = !this.context.settings.timestamps || !has(segment, Kind.Timestamps, 8);
     return { session: new Rfc1072Session(extension, stamp, isClock, true) };
   }
 }
 
 class Rfc1072Session implements Session {
   readonly expects: Session['expects'];
+  readonly fixedBytes: number;
   /** rcv.echodata, while rcv.echopresent. */
   private owed: number | undefined;
-  private connection: Connection | undefined = undefined;
+  private tcb: Tcb | undefined = undefined;
   private clock: Timestamps | undefined = undefined;
 
   /** Unless `isClock`, the connection has timestamps, and Echo only keeps its word to the peer. */
@@ -96,6 +95,7 @@ class Rfc1072Session implements Session {
     private answersSynAck: boolean,
   ) {
     this.owed = answersSynAck ? firstStamp : undefined;
+    this.fixedBytes = extension.synBytes + prefixBytes(extension.codepoints[1]) + 4;
     this.expects = isClock ? { stamps: extension.codepoints } : undefined;
   }
 
@@ -107,9 +107,9 @@ class Rfc1072Session implements Session {
     return this.isClock ? new EchoClock(this, offset, this.firstStamp, now) : undefined;
   }
 
-  start(connection: Connection): void {
-    this.connection = this.isClock ? undefined : connection;
-    this.clock = connection.headers.timestamps;
+  start(tcb: Tcb): void {
+    this.tcb = this.isClock ? undefined : tcb;
+    this.clock = tcb.terms.timestamps;
   }
 
   inspect(segment: Segment): undefined {
@@ -120,11 +120,11 @@ class Rfc1072Session implements Session {
   }
 
   onAccepted(segment: Segment): void {
-    if (!this.connection) return;
-    const { headers, receiver } = this.connection;
+    if (!this.tcb) return;
+    const { sequence, receive } = this.tcb;
     this.hold(
       wordOf(segment, this.extension.codepoints[0]),
-      headers.receivedPosition(segment.seq, receiver.rcvNxt) <= receiver.lastAckSent,
+      sequence.receivedPosition(segment.seq, receive.rcvNxt) <= receive.lastAckSent,
     );
   }
 
@@ -136,10 +136,10 @@ class Rfc1072Session implements Session {
   }
 
   writeFixed(writer: SegmentWriter, now: number): void {
-    const { codepoints, fixedBytes, synBytes } = this.extension;
+    const { codepoints, synBytes } = this.extension;
     writer.wordOption(codepoints[0], (this.clock as Timestamps).tsVal(now));
     if (this.owed !== undefined) writer.wordOption(codepoints[1], this.owed);
-    else for (let count = synBytes; count < fixedBytes; count++) writer.uint8(Kind.Nop);
+    else for (let count = synBytes; count < this.fixedBytes; count++) writer.uint8(Kind.Nop);
     if (!this.answersSynAck) this.owed = undefined;
   }
 }

@@ -2,7 +2,7 @@
 import { BlockList, type LookupFunction } from 'node:net';
 import type { DuplexOptions } from 'node:stream';
 import type { ApplicationOption } from '../packet/application-options';
-import type { KeepAlive } from '../tcp/connection/user-timeout';
+import type { KeepAlive } from '../tcp/timers/keep-alive';
 import { codedError, invalidType, invalidValue } from '../util/errors';
 import { checkNumber, checkObject } from '../util/validate';
 import type { ConnectionOptions } from './connection-options';

@@ -1,9 +1,10 @@
 import { AsyncResource } from 'node:async_hooks';
 import { type Address, formatAddress, isV4, type Path } from '../packet/address';
 import type { Codepoint } from '../packet/options';
+import type { Failure } from '../tcp/common/failure';
 import type { Connection } from '../tcp/connection/connection';
 import type { Endpoint, EndpointUser } from '../tcp/connection/endpoint';
-import type { Failure, Settings } from '../tcp/connection/settings';
+import type { Settings } from '../tcp/connection/settings';
 import type { Host } from '../tcp/host/host';
 import { afterPromises } from '../util/after-promises';
 import { codedError, systemError, transferError } from '../util/errors';
@@ -199,8 +200,8 @@ export class Channel extends AsyncResource implements EndpointUser, Member {
     if (this.connector) this.followConnector(this.connector);
     this.continueWrite();
     if (this.connector || this.closed) return;
-    const { signals } = this.endpoint;
-    while (signals?.length) this.socket.emit(...(signals.shift() as [string, unknown]));
+    const { events } = this.endpoint;
+    while (events?.length) this.socket.emit(...(events.shift() as [string, unknown]));
     this.deliver();
   }
 

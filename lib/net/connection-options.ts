@@ -5,7 +5,7 @@ import { Cubic } from '../tcp/congestion/cubic';
 import { Reno } from '../tcp/congestion/reno';
 import type { Settings } from '../tcp/connection/settings';
 import type { Extension } from '../tcp/extension/negotiation';
-import { synOptionRoom } from '../tcp/extension/syn-terms';
+import { synOptionRoom } from '../tcp/extension/option-room';
 import { invalidValue, optionTooLarge } from '../util/errors';
 import { checkBoolean, checkChoice, checkDuration, checkNumber } from '../util/validate';
 import type { Vocabulary } from './context';

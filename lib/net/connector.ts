@@ -6,8 +6,8 @@ import {
 } from 'node:net';
 import { formatAddress, isUnspecified, isV4 } from '../packet/address';
 import { NO_BYTES } from '../packet/header';
+import type { Failure } from '../tcp/common/failure';
 import type { Endpoint } from '../tcp/connection/endpoint';
-import type { Failure } from '../tcp/connection/settings';
 import type { ConnectRequest } from '../tcp/handshake/active-open';
 import type { Host } from '../tcp/host/host';
 import { codedError, systemError } from '../util/errors';
@@ -158,7 +158,7 @@ export class Connector {
     // Like Linux, take the unspecified address for this host.
     const loopback =
       isUnspecified(remote.address) && resolveLiteral(isV4(remote.address) ? '127.0.0.1' : '::1');
-    endpoint.connect(host, request, loopback || remote, this.errors.length + 1 === this.remotes.length);
+    host.connect(endpoint, request, loopback || remote, this.errors.length + 1 === this.remotes.length);
     if (endpoint.connectFailure?.local) return;
     if (this.remotes.length > 1)
       socket.autoSelectFamilyAttemptedAddresses.push(`${text}:${request.remotePort}`);

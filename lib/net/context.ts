@@ -15,7 +15,7 @@ import { PacketLink, type PacketLinkOptions } from '../link/packet-link';
 import { RawLink } from '../link/raw-link';
 import { UdpLink, type UdpLinkOptions } from '../link/udp-link';
 import type { Codepoint } from '../packet/options';
-import { DEFAULT_LIMITS, type Limits } from '../tcp/connection/settings';
+import { DEFAULT_LIMITS, type Limits } from '../tcp/common/limits';
 import { Host } from '../tcp/host/host';
 import { afterPromises } from '../util/after-promises';
 import { Chain, type Linked } from '../util/chain';

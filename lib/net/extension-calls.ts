@@ -38,9 +38,10 @@ export function sendEcho(connection: Connection, option: Buffer): Error | undefi
       'ERR_ECHO_UNAVAILABLE',
       `Echo is off: ${connection.agreement.declined.echo}. Set echo: true at both ends.`,
     );
-  if (option.length > connection.ackRoom)
+  const room = connection.tcb.optionRoom(false);
+  if (option.length > room)
     return optionTooLarge(
-      `the Echo option has ${option.length} bytes, and a segment has room for ${connection.ackRoom}. Make it shorter, or set optionSpace at both ends.`,
+      `the Echo option has ${option.length} bytes, and a segment has room for ${room}. Make it shorter, or set optionSpace at both ends.`,
     );
   session.send(option);
   return undefined;
@@ -80,10 +81,10 @@ export function updateSynOptions(connection: Connection | undefined, update: Syn
     synOptions === undefined
       ? undefined
       : encodeApplicationOptions('synOptions', synOptions, settings.reserved);
-  const room = session.updateRoom(connection);
+  const room = session.updateRoom(connection.tcb);
   if (application && application.length > room)
     throw optionTooLarge(
       `"synOptions" need ${application.length} bytes, and an update has room for ${room}. Make them shorter, or send them with sendOption().`,
     );
-  if (connection.slot >= 0) session.propose(connection, { mss, application });
+  if (connection.slot >= 0) session.propose(connection.tcb, { mss, application });
 }

@@ -58,8 +58,8 @@ const UNCONNECTED = {
 export function describe({ connection, activeOpen, optionRoom }: Endpoint): SocketInfo {
   const state = activeOpen?.handshake?.state ?? connection?.state ?? 'CLOSED';
   if (!connection) return { state, ...UNCONNECTED, extensions: [], declined: {} };
-  const { agreement, sender, receiver } = connection;
-  const { rtt, congestion } = sender.recovery;
+  const { agreement, optionSpace } = connection;
+  const { acknowledgedBytes, finAcked, ...variables } = connection.status();
   const { sndShift, rcvShift } = agreement;
   const agreed = {
     timestamps: agreement.timestamps?.isStandard === true,
@@ -67,8 +67,8 @@ export function describe({ connection, activeOpen, optionRoom }: Endpoint): Sock
     windowScale:
       sndShift === undefined || rcvShift === undefined ? null : { send: sndShift, receive: rcvShift },
   };
-  const first = agreement.sessions.at(0);
-  const abandonedScheme = first?.codec && !connection.scheme ? first.extension.name : undefined;
+  // Inner Space can be left in mid-connection.
+  const abandonedScheme = optionSpace ? undefined : agreement.scheme?.name;
   const declined = { ...agreement.declined };
   for (const name of ['timestamps', 'sack', 'windowScale'] as const) {
     if (agreement.settings[name] && !agreed[name]) declined[name] = "the peer's SYN did not have the option";
@@ -76,22 +76,14 @@ export function describe({ connection, activeOpen, optionRoom }: Endpoint): Sock
   if (declined.timestamps && agreement.timestamps) declined.timestamps = 'an extension does their work';
   return {
     state,
-    mss: sender.pathMss.mss,
-    rtt: rtt.srtt,
-    rttVariance: rtt.rttvar,
-    rto: rtt.rto,
-    sendWindow: sender.sndWnd,
-    receiveWindow: Math.max(0, receiver.window.edge - receiver.rcvNxt),
-    congestionWindow: Math.floor(congestion.cwnd) * sender.pathMss.mss,
-    congestionControl: congestion.name,
-    retransmits: sender.retransmits,
+    ...variables,
     ...agreed,
-    optionSpace: (connection.scheme?.name as OptionSpace | undefined) ?? null,
+    optionSpace: (optionSpace as OptionSpace | undefined) ?? null,
     optionRoom,
     synCookie: agreement.synCookie,
     extensions: agreement.extensions.filter((name) => !declined[name] && name !== abandonedScheme),
     earlyBytes: agreement.earlyBytes,
-    halfSynchronized: connection.pendingSynAck !== undefined,
+    halfSynchronized: connection.isHalfSynchronized,
     declined,
   };
 }

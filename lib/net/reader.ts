@@ -97,7 +97,7 @@ export class Reader {
       while (!this.stopped && this.step(starved, receiveBuffer.taken > taken));
     } finally {
       this.pumping = false;
-      receiveBuffer.stalled = receiveBuffer.next !== undefined;
+      receiveBuffer.onReaderStopped();
       if (receiveBuffer.length + receiveBuffer.optionCost < before) endpoint.wantOutput();
     }
   }

@@ -18,7 +18,7 @@ import { NO_BYTES } from '../packet/header';
 import { decodeOptions, type ReceivedOption } from '../packet/options';
 import type { Endpoint } from '../tcp/connection/endpoint';
 import type { Settings } from '../tcp/connection/settings';
-import { Listener, type SynCookiePolicy } from '../tcp/handshake/listener';
+import type { Listener, SynCookiePolicy } from '../tcp/handshake/listener';
 import type { Host } from '../tcp/host/host';
 import { codedError, invalidType, invalidValue, listenError } from '../util/errors';
 import {
@@ -272,7 +272,7 @@ export class Server extends EventEmitter {
     };
     const acceptor = { host, mapped: dualStack, paused: Boolean(this.#options.pauseOnConnect), onClose };
     const resource = new AsyncResource('widetcp.Server');
-    this.#listener = new Listener(host, locals, port, {
+    this.#listener = host.listen(locals, port, {
       settings: this.#settings,
       backlog: Number(options.backlog) >= 1 ? Number(options.backlog) : Infinity,
       synCookies: this.#options.synCookies ?? 'auto',

@@ -11,8 +11,8 @@ import {
 import { MAX_WINDOW_FIELD } from '../packet/header';
 import { decodeOptions, type ReceivedOption } from '../packet/options';
 import { Endpoint } from '../tcp/connection/endpoint';
-import type { KeepAlive } from '../tcp/connection/user-timeout';
 import { optionRoom } from '../tcp/extension/option-room';
+import type { KeepAlive } from '../tcp/timers/keep-alive';
 import { codedError, optionTooLarge } from '../util/errors';
 import { checkDuration, checkFunction, checkInteger } from '../util/validate';
 import {
@@ -122,7 +122,7 @@ export class Socket extends Duplex {
 
   /** The scheme agreed for options past 40 bytes, or null. */
   get optionSpace(): OptionSpace | null {
-    return (this.#endpoint.connection?.scheme?.name as OptionSpace | undefined) ?? null;
+    return (this.#endpoint.connection?.optionSpace as OptionSpace | undefined) ?? null;
   }
 
   /** Every option of the peer's SYN, in wire order and without padding. */

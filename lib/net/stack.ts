@@ -98,7 +98,8 @@ export class Stack {
   }
 
   stats(): StackStats {
-    const { engine, drops, flows, retransmits, pendingHandshakes, timeWaits } = this.#host;
+    const { engine, flows, counters } = this.#host;
+    const { drops, retransmits, pendingHandshakes } = counters;
     return {
       segmentsIn: engine.count(Counter.SegmentsIn),
       segmentsOut: engine.count(Counter.SegmentsOut),
@@ -106,7 +107,7 @@ export class Stack {
       retransmits,
       connections: flows.size,
       pendingHandshakes,
-      timeWait: timeWaits,
+      timeWait: flows.timeWaits,
       sendBufferBytes: engine.blocks.bytesInUse,
       drops: Object.fromEntries([...engine.drops(), ...drops].filter(([, count]) => count > 0)),
     };
@@ -155,9 +156,11 @@ export class Stack {
   async #linger(): Promise<void> {
     let acknowledged = -1;
     for (let deadline = Infinity; systemClock.now() < deadline; ) {
-      const connections = this.#host.flows.all().filter((flow) => flow instanceof Connection);
-      if (!this.#context.members.oldest && connections.every(({ sender }) => sender.finAcked)) return;
-      const total = connections.reduce((sum, { sender }) => sum + sender.sndUna, 0);
+      const connections = this.#host.flows
+        .all()
+        .flatMap((flow) => (flow instanceof Connection ? flow.status() : []));
+      if (!this.#context.members.oldest && connections.every(({ finAcked }) => finAcked)) return;
+      const total = connections.reduce((sum, { acknowledgedBytes }) => sum + acknowledgedBytes, 0);
       if (total !== acknowledged) deadline = systemClock.now() + LINGER;
       acknowledged = total;
       await new Promise((resolve) => setTimeout(resolve, LINGER_POLL));

@@ -1,8 +1,7 @@
 // The receiving half of an upgraded connection (2.3.2.2 and 2.4).
 import { Capacity, FrameStop } from '../../engine/layout';
-import { isApplicationOption, OptionCursor } from '../../packet/options';
-import type { Connection } from '../../tcp/connection/connection';
-import type { Failure } from '../../tcp/connection/settings';
+import { OptionCursor } from '../../packet/options';
+import type { Failure, Services, StreamDecoder, StreamEnds } from '../../tcp/extension';
 import { decodeCopy, Frame, padAt, SHORT_INSPACE_BYTES } from './frame';
 import { type FrameFault, FrameReader, isJumbo, isStreamed, MAX_INNER_OPTION_BYTES } from './frame-reader';
 
@@ -28,8 +27,8 @@ function isWellFormed(bytes: Buffer, from: number, to: number): boolean {
   return !cursor.malformed;
 }
 
-export class Deframer {
-  freeBytes = 0;
+export class Deframer implements StreamDecoder {
+  uncountedBytes = 0;
   ackElicitingBytes = 0;
   /** False once the peer may have stopped framing somewhere beyond a gap. */
   mayScanAhead = true;
@@ -44,11 +43,18 @@ export class Deframer {
   /** The options of the header that came with the bytes being read. They follow its Prefix options. */
   private outer: Buffer | undefined = undefined;
 
-  /** The stream is not framed before `rawEnd`. */
+  /** The stream is not framed before this position. */
+  private rawEnd: number;
+
+  /** `rawBytes` follow the peer's SYN without frames (C.3). `onOwnOptions` gets each frame's options, in order. */
   constructor(
-    private readonly connection: Connection,
-    private rawEnd: number,
-  ) {}
+    private readonly host: Services,
+    private readonly ends: StreamEnds,
+    rawBytes: number,
+    private readonly onOwnOptions: (options: OptionCursor) => void,
+  ) {
+    this.rawEnd = ends.synDataBytes + rawBytes;
+  }
 
   get isFraming(): boolean {
     return this.rawEnd !== Infinity;
@@ -64,7 +70,7 @@ export class Deframer {
   }
 
   take(bytes: Buffer, position: number, outer: Buffer | undefined): number | Failure {
-    const { receiveBuffer } = this.connection.endpoint;
+    const { sink } = this.ends;
     this.outer = outer;
     let at = this.partial && bytes.length > 0 ? this.complete(bytes, position) : 0;
     if (at < 0) return BROKEN;
@@ -80,7 +86,7 @@ export class Deframer {
       if (position + at < this.rawEnd) {
         const end = Math.min(bytes.length, this.rawEnd - position);
         this.flushOuter();
-        receiveBuffer.addData(bytes.subarray(at, end));
+        sink.addData(bytes.subarray(at, end));
         this.ackElicitingBytes += end - at;
         at = end;
         continue;
@@ -108,7 +114,7 @@ export class Deframer {
 
   /** Processes the Prefix options of the whole frames in `bytes`. Returns true if those are asides and nothing else. */
   scanAhead(bytes: Buffer, position: number): boolean {
-    const { native } = this.connection.host.engine;
+    const { native } = this.host.engine;
     let asideBytes = 0;
     if (!this.mayScanAhead || this.hasSeenJumbo || position < this.rawEnd) return false;
     // A sender that begins a frame before it has the payload cannot encode the zeros that come later.
@@ -148,7 +154,7 @@ export class Deframer {
   /** 2.4: the segment is dropped from the frame at `at` on, and what came before that is acknowledged. */
   private refuse(fault: FrameFault, at: number): number {
     this.streamed = undefined;
-    this.connection.host.drop(fault);
+    this.host.counters.drop(fault);
     return at;
   }
 
@@ -162,7 +168,7 @@ export class Deframer {
     if (!reader.hasHead) return headBytes;
     if (!hadHead && !this.processHead(reader)) return 'innerSpaceMalformed';
     this.flushOuter();
-    if (payload.length > 0) this.connection.endpoint.receiveBuffer.addData(payload);
+    if (payload.length > 0) this.ends.sink.addData(payload);
     this.ackElicitingBytes += payload.length;
     if (reader.isComplete) this.streamed = undefined;
     return headBytes + payload.length;
@@ -175,7 +181,7 @@ export class Deframer {
       this.process(prefix, 0, prefix.length, true, !this.scannedAhead?.delete(position + marker), true);
     this.flushOuter();
     if (suffix.length > 0) this.process(suffix, 0, suffix.length, false, true, true);
-    this.freeBytes += suffixAt;
+    this.uncountedBytes += suffixAt;
     this.ackElicitingBytes += suffix.length;
     return true;
   }
@@ -214,13 +220,13 @@ export class Deframer {
 
   /** Decodes and hands on the frames from `from` on. Returns where it stopped, and why. */
   private read(bytes: Buffer, from: number, position: number): [end: number, stop: FrameStop] {
-    const { receiveBuffer } = this.connection.endpoint;
-    const result = this.connection.host.engine.native.decodeFrames(bytes, from, bytes.length, position & 3);
+    const { sink } = this.ends;
+    const result = this.host.engine.native.decodeFrames(bytes, from, bytes.length, position & 3);
     const end = from + Math.floor(result / FrameStop.Count);
     let stop: FrameStop = result % FrameStop.Count;
     let [at, runStart, runEnd] = [from, from, from];
     const flushRun = (next: number): void => {
-      if (runEnd > runStart) receiveBuffer.addData(bytes.subarray(runStart, runEnd));
+      if (runEnd > runStart) sink.addData(bytes.subarray(runStart, runEnd));
       runStart = next;
       runEnd = next;
     };
@@ -255,7 +261,7 @@ export class Deframer {
       if (runEnd === runStart || next - payload >= Capacity.SharedPayloadBytes) flushRun(payload);
       else bytes.copyWithin(runEnd, payload, next);
       runEnd += next - payload;
-      this.freeBytes += suffix - at;
+      this.uncountedBytes += suffix - at;
       if (!isOptionsOnly) this.ackElicitingBytes += next - at;
       at = next;
     }
@@ -276,23 +282,12 @@ export class Deframer {
     isNew: boolean,
     isInOrder = false,
   ): void {
-    const { endpoint, agreement } = this.connection;
-    for (const session of agreement.sessions) {
-      const options = cursor.reset(bytes, from, to, to);
-      if (session.codec && isInOrder) session.onInnerOptions?.(options);
-      else if (isNew) session.onOptions?.(options);
-    }
-    if (!isNew || !endpoint.wantsOptions) return;
-    const options = cursor
-      .reset(bytes, from, to, to)
-      .gather((option) => isApplicationOption(option, agreement.sessions));
-    if (options.length === 0) return;
-    if (isPrefix) endpoint.receiveBuffer.addUrgentOptions(options);
-    else endpoint.receiveBuffer.addOptions(options);
+    if (isInOrder) this.onOwnOptions(cursor.reset(bytes, from, to, to));
+    if (isNew) this.ends.deliverOptions(bytes, from, to, isPrefix);
   }
 
   private flushOuter(): void {
-    if (this.outer) this.connection.endpoint.receiveBuffer.addOptions(this.outer);
+    if (this.outer) this.ends.sink.addOptions(this.outer);
     this.outer = undefined;
   }
 }

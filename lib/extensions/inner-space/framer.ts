@@ -2,11 +2,10 @@
 import { type Block, SMALL_BLOCK_BYTES } from '../../engine/block-pool';
 import type { Engine } from '../../engine/engine';
 import { NO_BYTES } from '../../packet/header';
-import type { SendBudget } from '../../tcp/extension/session';
-import type { SendBuffer } from '../../tcp/stream/send-buffer';
+import type { SendBudget, SendBuffer, StreamEncoder, StreamEnds } from '../../tcp/extension';
 import { headBytes, writeHead } from './frame';
 
-export class Framer {
+export class Framer implements StreamEncoder {
   /** False after a ModeSwitch, when the stream goes as it is. */
   isFraming = true;
   /** Suffix options of our own for the next frame, and whether framing ends with it. */
@@ -16,21 +15,31 @@ export class Framer {
   private block: Block | undefined = undefined;
   private encodedTo = 0;
 
-  /** `taken` is a position in the source. The wire is not framed before `rawEnd`. */
+  private readonly source: SendBuffer;
+  private readonly wire: SendBuffer;
+  /** How far the source has been moved to the wire. */
+  private taken: number;
+  /** The wire is not framed before this position. */
+  private readonly rawEnd: number;
+
+  /** `rawBytes` follow the SYN without frames (C.3). `onUnframed` runs whenever data is sent after a ModeSwitch. */
   constructor(
     private readonly engine: Engine,
-    private readonly source: SendBuffer,
-    private readonly wire: SendBuffer,
-    private taken: number,
-    private readonly rawEnd: number,
+    { source, wire }: StreamEnds,
+    rawBytes: number,
+    private readonly onUnframed: () => void,
   ) {
-    source.release(engine.blocks, taken);
+    this.source = source;
+    this.wire = wire;
+    this.taken = wire.end;
+    this.rawEnd = wire.end + rawBytes;
+    source.release(engine.blocks, this.taken);
   }
 
   get hasPending(): boolean {
     const { source, taken } = this;
     if (!this.isFraming && this.wire.segmentOptions !== source.segmentOptions)
-      this.wire.segmentOptions = source.segmentOptions;
+      this.wire.setSegmentOptions(source.segmentOptions);
     // A Suffix option needs no byte to go with, but an outer one does, or a FIN.
     return (
       taken < source.end ||
@@ -51,28 +60,29 @@ export class Framer {
     this.controlIsLast = isLast;
   }
 
-  seal(budget: SendBudget): void {
+  encode(budget: SendBudget): void {
     const { wire, source } = this;
     const start = wire.end;
     if (this.isFraming && start >= this.rawEnd) {
       const isOffloaded = budget.isOffloaded && source.segmentOptions.length === 0;
-      while (this.isFraming && this.hasPending && this.sealOne(budget, start, isOffloaded));
-      this.encode();
+      while (this.isFraming && this.hasPending && this.addFrame(budget, start, isOffloaded));
+      this.applyZombi();
     } else {
       this.copyRaw(this.isFraming ? Math.min(budget.bytes, this.rawEnd - start) : budget.bytes, budget);
     }
     source.release(this.engine.blocks, this.taken);
+    if (!this.isFraming) this.onUnframed();
   }
 
-  sealAside(options: Buffer): boolean {
+  encodeOptionsOnly(options: Buffer): boolean {
     if (this.wire.end < this.rawEnd) return false;
     this.add(options, NO_BYTES, 0);
-    this.encode();
+    this.applyZombi();
     return true;
   }
 
   /** Returns whether another frame may follow in the same burst. */
-  private sealOne(
+  private addFrame(
     { bytes, segmentSize, mayBeShort }: SendBudget,
     start: number,
     isOffloaded: boolean,
@@ -102,7 +112,7 @@ export class Framer {
     const head = headBytes(wire.end, prefix, suffix);
     const block = wire.reserve(this.engine.blocks, head + length, source.end - taken > 4 * SMALL_BLOCK_BYTES);
     if (block !== this.block) {
-      this.encode();
+      this.applyZombi();
       this.block = block;
       this.encodedTo = wire.end;
     }
@@ -113,7 +123,7 @@ export class Framer {
     this.taken += length;
   }
 
-  private encode(): void {
+  private applyZombi(): void {
     const { block, encodedTo } = this;
     if (block)
       this.engine.native.encodeFrames(

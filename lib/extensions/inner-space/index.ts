@@ -3,19 +3,20 @@
 import type { Segment } from '../../engine/segment';
 import { alignToWord, Flag, NO_BYTES, ORDINARY_OPTION_BYTES } from '../../packet/header';
 import { type Codepoint, encodeOption, padOptions, prefixBytes } from '../../packet/options';
-import type {
-  Decision,
-  Extension,
-  HandshakeContext,
-  Negotiation,
-  Outcome,
-  Scheme,
-  SynFailure,
-} from '../../tcp/extension/negotiation';
-import { roomWithin } from '../../tcp/extension/option-room';
-import type { Rejection } from '../../tcp/extension/session';
-import type { SynDraft } from '../../tcp/extension/syn-draft';
-import { defaultMss } from '../../tcp/extension/syn-terms';
+import {
+  type Decision,
+  defaultMss,
+  type Extension,
+  type HandshakeContext,
+  type Negotiation,
+  type Outcome,
+  type Rejection,
+  resetSender,
+  roomWithin,
+  type Scheme,
+  type SynDraft,
+  type SynFailure,
+} from '../../tcp/extension';
 import type { Codepoints } from '../codepoints';
 import { has } from '../reading';
 import { MAX_FRAME_OVERHEAD } from './frame';
@@ -41,7 +42,7 @@ class UpgradedPorts extends Set<number> {}
 
 export class InnerSpace implements Extension {
   readonly name = 'inner-space';
-  readonly remembers = 'options';
+  readonly keeps = 'synOptions';
   readonly codepoints: readonly Codepoint[];
   readonly synBytes: number;
   readonly scheme: Scheme;
@@ -57,18 +58,19 @@ export class InnerSpace implements Extension {
     this.scheme = {
       optionRoom: (mss, fixedBytes) =>
         roomWithin(mss - alignToWord(fixedBytes) - MAX_FRAME_OVERHEAD, fixedBytes),
+      // 2.3.1.1 allows Fast Open inside. Nothing says how T/TCP's further segments would be framed.
+      excludes: ['ttcp'],
       synRoom: isAlternative ? undefined : 0xffff,
       ownSyn: {
         races: ({ host, path }) =>
           !isAlternative &&
           options.handshake !== 'single' &&
           !host.peers.find(path)?.note(UpgradedPorts).has(path.remotePort),
-        isCheap: true,
-        isPatient: options.prefer === 'space',
-        pause: 0,
-        onSetback: (call, setback, rivalWasReset) => this.onSetback(call, setback, rivalWasReset),
+        isDroppedByOthers: false,
+        isWorthWaitingFor: options.prefer === 'space',
+        onFailure: (context, failure, ordinaryWasReset) => this.onFailure(context, failure, ordinaryWasReset),
       },
-      resume: (call) => new Upgrading(this, call, new Upgraded(0)),
+      resume: (context) => new Upgrading(this, context, new Upgraded(0)),
       reveal: (ack) => {
         const frame = new FrameReader(0);
         frame.readHead(ack.payload(0, ack.length));
@@ -77,15 +79,15 @@ export class InnerSpace implements Extension {
     };
   }
 
-  offer(call: HandshakeContext, leads: boolean): Decision {
-    if (leads) return new Upgrading(this, call, undefined);
+  offer(context: HandshakeContext, isOwnSyn: boolean): Decision {
+    if (isOwnSyn) return new Upgrading(this, context, undefined);
     if (this.options.handshake !== 'explicit') return undefined;
     return {
       extension: this,
       // C.1.2: the option may be why the first got no answer.
       compose: (draft) =>
         void (draft.repeats === 0 && draft.options.push(encodeOption(this.numbers.inSpaceO))),
-      conclude: () => ({}),
+      conclude: () => undefined,
     };
   }
 
@@ -97,13 +99,13 @@ export class InnerSpace implements Extension {
   /** C.1: the client has a SYN-U on its way too. */
   screen(syn: Segment, { host, path }: HandshakeContext): Rejection | undefined {
     if (!has(syn, this.numbers.inSpaceO, 0)) return undefined;
-    host.reset(syn, path);
+    resetSender(host.engine.writer, syn, path);
     return { reason: 'innerSpaceOrdinarySyn' };
   }
 
-  answer(syn: Segment, call: HandshakeContext): Decision {
+  answer(syn: Segment, context: HandshakeContext): Decision {
     const upgraded = this.upgradeOf(syn);
-    return upgraded ? new Upgrading(this, call, upgraded) : "the peer's SYN was not a SYN-U";
+    return upgraded ? new Upgrading(this, context, upgraded) : "the peer's SYN was not a SYN-U";
   }
 
   upgradeOf(syn: Segment): Upgraded | undefined {
@@ -112,23 +114,21 @@ export class InnerSpace implements Extension {
   }
 
   /** C.1.4: a server that reset the SYN-O is upgraded, so the path must be at fault for the SYN-U's data. */
-  private onSetback(
+  private onFailure(
     { host, path }: HandshakeContext,
-    setback: SynFailure,
-    rivalWasReset: boolean,
+    failure: SynFailure,
+    ordinaryWasReset: boolean,
   ): Extension | undefined {
     host.peers.find(path)?.note(UpgradedPorts).delete(path.remotePort);
     const isWorthTrying =
-      rivalWasReset && setback !== 'reset' && this.options.handshake === 'explicit' && !this.isAlternative;
+      ordinaryWasReset && failure !== 'reset' && this.options.handshake === 'explicit' && !this.isAlternative;
     return isWorthTrying ? new InnerSpace(this.numbers, this.options, true) : undefined;
   }
 }
 
 class Upgrading implements Negotiation {
   readonly rank = -1;
-  readonly keepsData = true;
-  /** 2.3.1.1 allows Fast Open inside. Nothing says how T/TCP's further segments would be framed. */
-  readonly excludes = ['ttcp'];
+  readonly opening = 'holdingData';
   /** Built once, as the sequence space that it takes must not change. */
   private inner: { options: Buffer; payload: Buffer; segmentLimit: number; rawBytes: number } | undefined =
     undefined;
@@ -136,7 +136,7 @@ class Upgrading implements Negotiation {
   /** `peers` is from the SYN that we answer. */
   constructor(
     readonly extension: InnerSpace,
-    private readonly call: HandshakeContext,
+    private readonly context: HandshakeContext,
     private peers: Upgraded | undefined,
   ) {}
 
@@ -177,15 +177,15 @@ class Upgrading implements Negotiation {
   }
 
   conclude(segment: Segment): Outcome {
-    const { extension, call } = this;
+    const { extension, context } = this;
     const peers = this.peers ?? (segment.has(Flag.Syn) ? extension.upgradeOf(segment) : undefined);
     if (!peers) return { declined: "the peer's answer was not a SYN/ACK-U" };
     const session = new InnerSpaceSession(extension, this.inner?.rawBytes ?? 0, peers.rawBytes);
     if (this.peers) return { session };
     const commit = (): undefined => {
-      const ports = call.host.peers.obtain(call.path).note(UpgradedPorts);
+      const ports = context.host.peers.obtain(context.path).note(UpgradedPorts);
       if (ports.size === MAX_UPGRADED_PORTS) ports.clear();
-      ports.add(call.path.remotePort);
+      ports.add(context.path.remotePort);
       return undefined;
     };
     return { session, commit };
@@ -202,7 +202,7 @@ class Upgrading implements Negotiation {
     const segmentLimit = Math.min(
       draft.linkMss,
       MAX_PAYLOAD_SEGMENT,
-      draft.segmentLimit || defaultMss(this.call.path.remote),
+      draft.segmentLimit || defaultMss(this.context.path.remote),
     );
     const pending = draft.isAnswer ? NO_BYTES : draft.pending();
     const room = Math.max(0, segmentLimit - ORDINARY_OPTION_BYTES - overhead);

@@ -1,9 +1,7 @@
 // MSS, SACK-permitted and window scale among the options that SLO carries (draft-eddy-tcp-loo-00 4).
 
 import { Kind, OptionCursor } from '../../packet/options';
-import type { Connection } from '../../tcp/connection/connection';
-import { ScaleGuard } from '../../tcp/connection/scale-guard';
-import { encodeTerms, MAX_SHIFT, MIN_MSS, ourTerms, type SynTerms } from '../../tcp/extension/syn-terms';
+import { encodeTerms, MAX_SHIFT, MIN_MSS, ourTerms, type SynTerms, type Tcb } from '../../tcp/extension';
 import { lastValue } from '../reading';
 
 /** The two terms that count only if both ends name them. */
@@ -39,24 +37,24 @@ export function readOffer(options: Buffer): Offer {
   };
 }
 
-export function takeMss(connection: Connection, deferred: Buffer): void {
+export function takeMss(tcb: Tcb, deferred: Buffer): void {
   const value = valueIn(deferred, Kind.Mss, 2);
-  if (value) connection.revisePeerMss(Math.max(MIN_MSS, value.readUInt16BE()));
+  if (value) tcb.revise({ peerMss: Math.max(MIN_MSS, value.readUInt16BE()) });
 }
 
 /** Our side of each term that the peer has deferred, that we can use, and that the SYNs did not settle. */
-export function matchOffer({ agreement, host }: Connection, peers: Offer, offered: Offer | undefined): Offer {
-  const ours = offered ?? ourTerms(agreement.settings, agreement.linkMss, host.limits.receiveBufferBytes);
+export function matchOffer({ terms, host }: Tcb, peers: Offer, offered: Offer | undefined): Offer {
+  const ours = offered ?? ourTerms(terms.settings, terms.linkMss, host.limits.receiveBufferBytes);
   return {
-    sack: ours.sack && peers.sack && !agreement.sack,
-    shift: peers.shift === undefined || agreement.rcvShift !== undefined ? undefined : ours.shift,
+    sack: ours.sack && peers.sack && !terms.sack,
+    shift: peers.shift === undefined || terms.rcvShift !== undefined ? undefined : ours.shift,
   };
 }
 
-/** `firstWindow` is as for `ScaleGuard.raise`. */
-export function agree(connection: Connection, ours: Offer, peers: Offer, firstWindow?: number): void {
-  if (ours.sack) connection.permitSack();
+/** `firstWindow` is as for `Tcb.guardHiddenScale`. */
+export function agree(tcb: Tcb, ours: Offer, peers: Offer, firstWindow?: number): void {
+  if (ours.sack) tcb.revise({ sack: true });
   if (ours.shift === undefined || peers.shift === undefined) return;
-  connection.scaleWindows(peers.shift, ours.shift);
-  ScaleGuard.raise(connection, undefined, firstWindow);
+  tcb.revise({ sndShift: peers.shift, rcvShift: ours.shift });
+  tcb.guardHiddenScale(undefined, firstWindow);
 }

@@ -1,12 +1,18 @@
 import type { Segment } from '../../engine/segment';
 import { alignToWord, Flag, HEADER_BYTES, NO_BYTES, ORDINARY_OPTION_BYTES } from '../../packet/header';
 import { type Codepoint, encodeOption, Kind, OptionCursor, prefixBytes } from '../../packet/options';
-import { ScaleGuard } from '../../tcp/connection/scale-guard';
-import type { Decision, Extension, Negotiation, Outcome, Scheme } from '../../tcp/extension/negotiation';
-import { roomWithin } from '../../tcp/extension/option-room';
-import type { Rejection } from '../../tcp/extension/session';
-import type { SynDraft } from '../../tcp/extension/syn-draft';
-import { type SynTerms, synTooLarge } from '../../tcp/extension/syn-terms';
+import {
+  type Decision,
+  type Extension,
+  type Negotiation,
+  type Outcome,
+  type Rejection,
+  roomWithin,
+  type Scheme,
+  type SynDraft,
+  type SynTerms,
+  synTooLarge,
+} from '../../tcp/extension';
 import type { Codepoints } from '../codepoints';
 import { has, notConfirmed, notOffered, placeOf } from '../reading';
 import { encodeOffer, leastToDefer, NO_OFFER, type Offer, readOffer, without } from './deferred-terms';
@@ -27,7 +33,7 @@ const SLO_ALONE_RANK = Infinity;
 
 export class LongOptions implements Extension {
   readonly name = 'long-options';
-  readonly remembers = 'nothing';
+  readonly keeps = 'nothing';
   readonly codepoints: readonly Codepoint[];
   readonly synBytes: number;
   readonly scheme: Scheme;
@@ -84,7 +90,7 @@ export class LongOptions implements Extension {
 }
 
 class LongOptionsNegotiation implements Negotiation {
-  readonly needsFinalAck = true;
+  readonly opening = 'afterFinalAck';
   private deferred = NO_BYTES;
   /** For an active open: its SACK-permitted and window scale, and those of them that the SYN had no room for. */
   private offered: Offer | undefined = undefined;
@@ -175,14 +181,14 @@ class LongOptionsNegotiation implements Negotiation {
         '',
       );
     }
-    if (headerLength === BAD_LO) return { rejection: BAD_LO };
+    if (headerLength === BAD_LO) return { drop: BAD_LO };
     if (this.isPlain(segment))
       return this.settle(
         false,
         this.slo !== false && has(segment, extension.slo, 2),
         'the final ACK of the handshake had no LO option',
       );
-    return { declined: STRIPPED, failure: { code: 'ERR_OPTION_SPACE_UNAVAILABLE', detail: STRIPPED } };
+    return { declined: STRIPPED, reset: { code: 'ERR_OPTION_SPACE_UNAVAILABLE', detail: STRIPPED } };
   }
 
   /** Whatever followed a stripped LO would be read as data, so a final ACK without LO must show that it had none. */
@@ -213,7 +219,7 @@ class LongOptionsNegotiation implements Negotiation {
     const { extension, deferred } = this;
     const declined = lo ? undefined : extension.wantsLo ? whyNotLo : 'only SLO was asked for';
     if (!slo && deferred.length > 0)
-      return { declined, failure: synTooLarge(deferred, { SLO: notConfirmed('it') }) };
+      return { declined, reset: synTooLarge(deferred, { SLO: notConfirmed('it') }) };
     if (!lo && !slo) return { declined };
     const terms = slo && !this.isCrossed ? this.deferredTerms : NO_OFFER;
     const options = slo ? Buffer.concat([encodeOffer(terms), deferred]) : undefined;
@@ -221,8 +227,7 @@ class LongOptionsNegotiation implements Negotiation {
       declined,
       session: new LongOptionsSession(extension, lo, options, this.offered),
       // The SYN/ACK may have had a window scale though our SYN had none.
-      commit:
-        terms.shift === undefined ? undefined : (connection) => void ScaleGuard.raise(connection, undefined),
+      commit: terms.shift === undefined ? undefined : (tcb) => void tcb.guardHiddenScale(),
     };
   }
 }

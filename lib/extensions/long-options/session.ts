@@ -4,8 +4,7 @@ import type { Segment } from '../../engine/segment';
 import type { SegmentWriter } from '../../engine/segment-writer';
 import { alignToWord, Flag, HEADER_BYTES } from '../../packet/header';
 import { type Codepoint, encodeOption, Kind, OptionCursor } from '../../packet/options';
-import type { Connection } from '../../tcp/connection/connection';
-import type { Framing, HeaderOptions, Rejection, Session } from '../../tcp/extension/session';
+import type { Framing, HeaderOptions, Rejection, Session, Tcb } from '../../tcp/extension';
 import type { LongOptions } from '.';
 import { agree, encodeOffer, matchOffer, NO_OFFER, type Offer, readOffer, takeMss } from './deferred-terms';
 
@@ -17,13 +16,13 @@ export const STRIPPED = 'the peer confirmed LO but its segments lack it, so the 
 const REFUSED = 'the peer reset the connection before it had sent LO, so the path may strip options';
 
 export class LongOptionsSession implements Session, Framing {
-  readonly format = FramingFormat.LongOptions;
-  readonly extendsStanding = true;
+  readonly format: Framing['format'];
+  readonly extendsRepeatedOptions = true;
   readonly framing: Framing | undefined;
   /** Until the peer has sent an LO option, it may have LO off. */
   needsEverySegment: boolean;
   private slo: Buffer | undefined = undefined;
-  private connection: Connection | undefined = undefined;
+  private tcb: Tcb | undefined = undefined;
   private firstTsVal = 0;
   private hasTimestamps = false;
   /** The peer's deferred options in the segment being read, until they have been processed once. */
@@ -38,14 +37,11 @@ export class LongOptionsSession implements Session, Framing {
     private deferred: Buffer | undefined,
     private readonly offered: Offer | undefined,
   ) {
+    this.format = [FramingFormat.LongOptions, extension.lo];
     this.framing = lo ? this : undefined;
     this.needsEverySegment = lo;
     this.hasProcessed = deferred === undefined;
     if (deferred) this.defer(deferred);
-  }
-
-  get codepoint(): Codepoint {
-    return this.extension.lo;
   }
 
   /** A server refuses a final ACK that has data and no timestamps or LO. Without timestamps, only its own LO is proof. */
@@ -54,25 +50,26 @@ export class LongOptionsSession implements Session, Framing {
   }
 
   /** 4: until the first byte of data is acknowledged. */
-  get standing(): Buffer | undefined {
-    if (this.slo && this.connection && this.connection.sender.sndUna > 0) this.stopRepeating();
+  get repeatedOptions(): Buffer | undefined {
+    if (this.slo && this.tcb && this.tcb.send.sndUna > 0) this.stopRepeating();
     return this.slo;
   }
 
-  get reservedBytes(): number {
-    return (this.framing ? this.slo && this.deferred : this.slo)?.length ?? 0;
+  /** SLO may have to go with data, so for as long as it is repeated, the application has less room. */
+  adjustOptionRoom(room: number): number {
+    return room - ((this.framing ? this.slo && this.deferred : this.slo)?.length ?? 0);
   }
 
-  start(connection: Connection): void {
-    const { timestamps } = connection.headers;
-    this.connection = connection;
+  start(tcb: Tcb): void {
+    const { timestamps } = tcb.terms;
+    this.tcb = tcb;
     this.hasTimestamps = timestamps?.isStandard === true;
-    this.firstTsVal = timestamps?.tsVal(connection.host.now) ?? 0;
-    if (this.deferred?.length) connection.wantAck();
+    this.firstTsVal = timestamps?.tsVal(tcb.host.now) ?? 0;
+    if (this.deferred?.length) tcb.wantOutput(true);
   }
 
   onClose(): void {
-    this.connection = undefined;
+    this.tcb = undefined;
   }
 
   claims(codepoint: Codepoint, valueLength: number): boolean {
@@ -88,7 +85,7 @@ export class LongOptionsSession implements Session, Framing {
       return segment.dataOffset;
     if (segment.options().seek(this.extension.lo)) return BAD_LO;
     const why = segment.has(Flag.Rst) ? REFUSED : STRIPPED;
-    return this.needsEverySegment ? { ...MISSING, broken: { extension: this.extension, why } } : MISSING;
+    return this.needsEverySegment ? { ...MISSING, action: { abandon: why } } : MISSING;
   }
 
   inspect(segment: Segment): Rejection | undefined {
@@ -96,23 +93,23 @@ export class LongOptionsSession implements Session, Framing {
   }
 
   onAccepted(segment: Segment): void {
-    const connection = this.connection as Connection;
-    const { agreement, sender } = connection;
+    const tcb = this.tcb as Tcb;
     if (segment.has(Flag.Syn)) return;
     const isFirst = !this.hasHeard;
     this.hasHeard = true;
     this.needsEverySegment = false;
     // 4: a host that has sent no data may take the echo of a timestamp as an acknowledgement.
-    const isEchoed = this.hasTimestamps && sender.sndMax === 0 && ((segment.tsEcr - this.firstTsVal) | 0) > 0;
+    const isEchoed =
+      this.hasTimestamps && tcb.send.sndMax === 0 && ((segment.tsEcr - this.firstTsVal) | 0) > 0;
     if (this.slo && isEchoed) this.stopRepeating();
     if (!this.arriving || this.hasProcessed) return;
     this.hasProcessed = true;
     // The padding of the SYN would hide them.
-    const inSyn = new OptionCursor(Buffer.from(agreement.peerSynOptions, 'latin1')).gather();
-    agreement.peerSynOptions = Buffer.concat([inSyn, this.arriving]).toString('latin1');
-    takeMss(connection, this.arriving);
+    const inSyn = new OptionCursor(Buffer.from(tcb.terms.peerSynOptions, 'latin1')).gather();
+    tcb.revise({ peerSynOptions: Buffer.concat([inSyn, this.arriving]).toString('latin1') });
+    takeMss(tcb, this.arriving);
     // After the first segment a server may have sent its own SLO, and the client reads only the first.
-    if (isFirst || this.offered) this.negotiate(connection, readOffer(this.arriving), segment.window);
+    if (isFirst || this.offered) this.negotiate(tcb, readOffer(this.arriving), segment.window);
   }
 
   ordinaryRoom(): number {
@@ -129,16 +126,16 @@ export class LongOptionsSession implements Session, Framing {
     const isBare = (options.flags & Flag.Rst) !== 0;
     const optionBytes = isBare
       ? this.extension.loBytes
-      : this.optionBytes(options.fixedBytes, options.variableBytes);
+      : this.optionBytes(options.fixedBytes, options.repeated.length + options.own.length);
     const words = (HEADER_BYTES + optionBytes) / 4;
     writer.optionHead(this.extension.lo, 2);
     writer.uint16(words);
     writer.pad();
     writer.endOrdinaryHeader();
     if (isBare) return;
-    options.writeStanding();
+    writer.bytes(options.repeated);
     options.writeFixed();
-    options.writeVariable();
+    writer.bytes(options.own);
     writer.fill(Kind.End, optionBytes);
   }
 
@@ -150,33 +147,26 @@ export class LongOptionsSession implements Session, Framing {
     ]);
   }
 
-  private negotiate(connection: Connection, peers: Offer, window: number): void {
-    const ours = matchOffer(connection, peers, this.offered);
-    if (this.offered) agree(connection, ours, peers);
+  private negotiate(tcb: Tcb, peers: Offer, window: number): void {
+    const ours = matchOffer(tcb, peers, this.offered);
+    if (this.offered) agree(tcb, ours, peers);
     // The client cannot know that we scale until it has our SLO, so its windows may be in bytes until then.
-    else
-      agree(
-        connection,
-        this.answer(connection, ours),
-        peers,
-        Math.max(1, window, connection.sender.maxSndWnd),
-      );
+    else agree(tcb, this.answer(tcb, ours), peers, Math.max(1, window, tcb.send.maxSndWnd));
   }
 
   /** Adds to our SLO what the SYN/ACK could not name (RFC 7323 2.2). Returns what it has added. */
-  private answer(connection: Connection, ours: Offer): Offer {
-    const { mss } = connection.sender.pathMss;
+  private answer(tcb: Tcb, ours: Offer): Offer {
     const options = encodeOffer(ours);
-    if (options.length === 0 || options.length > connection.optionRoomAt(mss)) return NO_OFFER;
+    if (options.length === 0 || options.length > tcb.optionRoom(true)) return NO_OFFER;
     this.defer(Buffer.concat([this.deferred as Buffer, options]));
-    connection.reviseOptionRoom();
-    connection.wantAck();
+    tcb.reviseOptionRoom();
+    tcb.wantOutput(true);
     return ours;
   }
 
   private stopRepeating(): void {
     this.slo = undefined;
-    this.connection?.reviseOptionRoom();
+    this.tcb?.reviseOptionRoom();
   }
 
   /** Hides SLO and the options that it counts, which belong to the SYN. */

@@ -3,7 +3,7 @@ import type { Segment } from '../../engine/segment';
 import type { SegmentWriter } from '../../engine/segment-writer';
 import { NO_BYTES } from '../../packet/header';
 import { type Codepoint, experimental, Kind, OptionCursor, prefixBytes } from '../../packet/options';
-import type { Rejection } from '../../tcp/extension/session';
+import type { Rejection } from '../../tcp/extension';
 import { allCodepoints, type Codepoints } from '../codepoints';
 
 export const MIN_COOKIE_BYTES = 8;

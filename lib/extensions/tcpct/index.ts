@@ -5,9 +5,14 @@ import type { Segment } from '../../engine/segment';
 import { formatAddress } from '../../packet/address';
 import { Flag, NO_BYTES, ORDINARY_OPTION_BYTES } from '../../packet/header';
 import { type Codepoint, encodeOption, Kind, prefixBytes, TIMESTAMPS_BYTES } from '../../packet/options';
-import type { Decision, Extension, HandshakeContext, Scheme } from '../../tcp/extension/negotiation';
-import { roomWithin } from '../../tcp/extension/option-room';
-import type { Rejection } from '../../tcp/extension/session';
+import {
+  type Decision,
+  type Extension,
+  type HandshakeContext,
+  type Rejection,
+  roomWithin,
+  type Scheme,
+} from '../../tcp/extension';
 import { invalidType } from '../../util/errors';
 import type { Codepoints } from '../codepoints';
 import { has, notOffered } from '../reading';
@@ -43,7 +48,7 @@ export interface TcpctOptions {
 export type TcpctSettings = Required<Omit<TcpctOptions, 'respond'>> & Pick<TcpctOptions, 'respond'>;
 
 /** 8.3 rules out T/TCP. The rest have no place in the options that the final ACK repeats. */
-export const EXCLUDED = ['ttcp', 'fastOpen', 'aggregate', 'rfc1072Echo', 'echoCookie'];
+const EXCLUDED = ['ttcp', 'fastOpen', 'aggregate', 'rfc1072Echo', 'echoCookie'];
 
 /** The most that an extension area has of our own: 64-bit timestamps, a pair and a SACK block. */
 const MOST_OWN_BYTES = 64;
@@ -52,13 +57,14 @@ const AUTHENTICATION_KINDS = [19, 29];
 
 export class Tcpct implements Extension {
   readonly name = 'tcpct';
-  readonly remembers = 'state';
+  readonly keeps = 'state';
   readonly formats: Formats;
   readonly codepoints: readonly Codepoint[];
   readonly synBytes: number;
   readonly sendsEarly: boolean;
-  readonly vault = new Responder(this);
+  readonly cookie = new Responder(this);
   readonly scheme: Scheme = {
+    excludes: EXCLUDED,
     optionRoom: (mss) =>
       Math.min(
         MAX_EXTEND_BYTES - MOST_OWN_BYTES,
@@ -78,10 +84,10 @@ export class Tcpct implements Extension {
     this.sendsEarly = options.synDataLimit > 0;
   }
 
-  offer(call: HandshakeContext): Decision {
+  offer(context: HandshakeContext): Decision {
     const { sendCookie, cookieSize, cookieless } = this.options;
     return sendCookie && (cookieSize > 0 || cookieless)
-      ? new Initiating(this, call)
+      ? new Initiating(this, context)
       : 'its settings send no cookie';
   }
 
@@ -93,7 +99,7 @@ export class Tcpct implements Extension {
     return syn.has(Flag.Fin) && syn.length === 0 ? { reason: 'tcpctBareFin' } : undefined;
   }
 
-  answer(syn: Segment, call: HandshakeContext): Decision {
+  answer(syn: Segment, context: HandshakeContext): Decision {
     const found = this.formats.readCookie(syn);
     if (!found || 'reason' in found || !has(syn, Kind.Timestamps, 8))
       return notOffered('a cookie with timestamps');
@@ -102,14 +108,13 @@ export class Tcpct implements Extension {
       const isAuthenticated = AUTHENTICATION_KINDS.some((kind) => syn.options().seek(kind));
       return isAuthenticated
         ? "the peer's SYN has an authentication option"
-        : this.vault.answer(syn, call, found.cookie, found.place);
+        : this.cookie.answer(syn, context, found.cookie, found.place);
     }
     if (!this.options.cookieless) return 'the peer sent the Cookie-less option, and tcpct.cookieless is off';
     return {
       extension: this,
       rank: found.place,
-      excludes: EXCLUDED,
-      needsFinalAck: true,
+      opening: 'afterFinalAck',
       compose: (draft) => void draft.options.push(encodeOption(this.formats.cookie)),
       conclude: () => ({ session: new TcpctSession(this, NO_BYTES, false) }),
     };
@@ -131,7 +136,7 @@ export class Tcpct implements Extension {
         reply,
       );
     } catch (error) {
-      host.drop('synCallbackFailed');
+      host.counters.drop('synCallbackFailed');
       this.report(error);
       return undefined;
     }

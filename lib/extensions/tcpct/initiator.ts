@@ -2,10 +2,14 @@
 import type { Segment } from '../../engine/segment';
 import { Flag, NO_BYTES } from '../../packet/header';
 import { codepointAt, encodeOption, Kind, prefixBytes } from '../../packet/options';
-import { FAILURE_LIFETIME } from '../../tcp/common/peer-cache';
-import type { HandshakeContext, Negotiation, Outcome } from '../../tcp/extension/negotiation';
-import type { SynDraft } from '../../tcp/extension/syn-draft';
-import { encodeTerms } from '../../tcp/extension/syn-terms';
+import {
+  encodeTerms,
+  FAILURE_LIFETIME,
+  type HandshakeContext,
+  type Negotiation,
+  type Outcome,
+  type SynDraft,
+} from '../../tcp/extension';
 import { has, notConfirmed, notOffered } from '../reading';
 import type { Tcpct } from '.';
 import { MIN_COOKIE_BYTES, NO_PAIR } from './formats';
@@ -42,9 +46,9 @@ export class Initiating implements Negotiation {
 
   constructor(
     readonly extension: Tcpct,
-    private readonly call: HandshakeContext,
+    private readonly context: HandshakeContext,
   ) {
-    const { host, path } = call;
+    const { host, path } = context;
     const { rapidRestart, cookieless } = extension.options;
     this.retained = rapidRestart
       ? host.peers
@@ -60,7 +64,7 @@ export class Initiating implements Negotiation {
   /** 4.5: the lesser port, then address, then cookie becomes the responder. */
   onCrossedSyn(syn: Segment): string | undefined {
     const { formats } = this.extension;
-    const { host, path } = this.call;
+    const { host, path } = this.context;
     const found = formats.readCookie(syn);
     if (found && 'reason' in found) return found.reason;
     if (
@@ -109,7 +113,7 @@ export class Initiating implements Negotiation {
       if (this.cookie && this.cookie.length > room) this.cookie = undefined;
       if (room >= MIN_COOKIE_BYTES)
         this.cookie ??= formats.disambiguate(
-          this.call.host.secrets.randomBytes(Math.min(room, options.cookieSize)),
+          this.context.host.secrets.randomBytes(Math.min(room, options.cookieSize)),
         );
     }
     if (!this.cookie) return;
@@ -124,7 +128,7 @@ export class Initiating implements Negotiation {
     draft.padding = Kind.End;
     if (this.retained) draft.tsEcr = this.retained.tsRecent;
     draft.segmentLimit = Math.min(DEFAULT_MSS, draft.linkMss);
-    const { host, path } = this.call;
+    const { host, path } = this.context;
     if (draft.repeats === 0 && options.synDataLimit > 0 && !host.peers.failureOf(path, SYN_DATA, host.now))
       this.request = wholeRequest(draft, options.synDataLimit);
     // It stays behind in the end, in case it is why nothing answers.
@@ -140,17 +144,17 @@ export class Initiating implements Negotiation {
     if (!cookie) return { declined: 'the SYN had no room for a cookie' };
     const found =
       segment.has(Flag.Syn) && segment.has(Flag.Ack) ? extension.formats.readCookie(segment) : undefined;
-    if (found && 'reason' in found) return { rejection: found };
+    if (found && 'reason' in found) return { drop: found };
     if (found?.cookie.length !== cookie.length || !has(segment, Kind.Timestamps, 8))
       return { declined: notConfirmed('the cookie') };
     if (cookie.length > 0 && found.cookie.equals(cookie)) {
-      const commit = (): undefined => void this.call.host.drop('tcpctReflected');
+      const commit = (): undefined => void this.context.host.counters.drop('tcpctReflected');
       return { declined: "the peer's SYN/ACK only reflects our cookie", commit };
     }
     // 4.3.
-    const age = (Math.floor(this.call.host.now) + this.tsOffset - this.firstTsVal) | 0;
+    const age = (Math.floor(this.context.host.now) + this.tsOffset - this.firstTsVal) | 0;
     if (segment.readOptions() && (segment.tsEcr - this.firstTsVal) >>> 0 > age)
-      return { rejection: { reason: 'tcpctBadEcho' } };
+      return { drop: { reason: 'tcpctBadEcho' } };
     const session = new TcpctSession(extension, Buffer.concat([cookie, found.cookie]), true, this.synOptions);
     session.synApplication = this.application;
     const isFinal = cookie.length > 0 && segment.has(Flag.Fin);
@@ -160,7 +164,7 @@ export class Initiating implements Negotiation {
 
   /** Some paths drop a SYN with data, and Linux's connection tracking drops the SYN/ACK with FIN that answers it. */
   private learnOfPath(isFinal: boolean, hasReply: boolean): undefined {
-    const { host, path } = this.call;
+    const { host, path } = this.context;
     if (this.request.length === 0) return undefined;
     // The start of a longer reply has no FIN, and so does not show that the path takes a whole one.
     if (isFinal) host.peers.noteSuccess(path, SYN_DATA);
@@ -177,13 +181,13 @@ export class Initiating implements Negotiation {
     if (isSyn && segment.has(Flag.Ack)) return { declined: notConfirmed('the cookie') };
     const header = isSyn || pair.length === 0 ? undefined : extension.formats.readHeader(segment);
     if (header && !('reason' in header) && !header.pair)
-      return segment.has(Flag.Rst) ? { declined: notConfirmed('the cookie') } : { rejection: NO_PAIR };
+      return segment.has(Flag.Rst) ? { declined: notConfirmed('the cookie') } : { drop: NO_PAIR };
     return { session: new TcpctSession(extension, pair, false) };
   }
 
   private isOfAnotherScheme(option: Buffer): boolean {
     const codepoint = codepointAt(option, 0);
-    return this.call.settings.extensions.some(
+    return this.context.settings.extensions.some(
       ({ scheme, codepoints }) => scheme && codepoints.includes(codepoint),
     );
   }

@@ -5,21 +5,19 @@
 import { timingSafeEqual } from 'node:crypto';
 import type { Segment } from '../../engine/segment';
 import { Flag, NO_BYTES, ORDINARY_OPTION_BYTES } from '../../packet/header';
-import { encodeOption, Kind, TIMESTAMPS_BYTES } from '../../packet/options';
-import type { Endpoint } from '../../tcp/connection/endpoint';
-import type {
-  HandshakeContext,
-  HandshakeCookie,
-  Negotiation,
-  Refusal,
-  RestoredHandshake,
-  Sealed,
-} from '../../tcp/extension/negotiation';
-import type { SynDraft } from '../../tcp/extension/syn-draft';
-import { peerTerms } from '../../tcp/extension/syn-terms';
-import type { Host } from '../../tcp/host/host';
+import { encodeOption, Kind } from '../../packet/options';
+import {
+  type HandshakeContext,
+  type HandshakeCookie,
+  type Negotiation,
+  peerTerms,
+  type Rejection,
+  type RestoredHandshake,
+  type Services,
+  type SynDraft,
+} from '../../tcp/extension';
 import { KeyUse, mac } from '../mac';
-import { EXCLUDED, type Tcpct } from '.';
+import type { Tcpct } from '.';
 import { takeOutOwnOptions } from './formats';
 import { ResponderTcbs, vestigialWindow } from './retention';
 import { COOKIE_LIFETIME, RollingSecret, UsedCookies } from './secrets';
@@ -42,53 +40,53 @@ export class Responder implements HandshakeCookie {
 
   constructor(private readonly extension: Tcpct) {}
 
-  answer(syn: Segment, call: HandshakeContext, initiator: Buffer, rank: number): Negotiation {
-    const tsOffset = clockOffset(call, initiator, syn.seq);
-    const exchange = { initiator, irs: syn.seq, tsVal: (Math.floor(call.host.now) + tsOffset) | 0 };
+  answer(syn: Segment, context: HandshakeContext, initiator: Buffer, rank: number): Negotiation {
+    const tsOffset = clockOffset(context, initiator, syn.seq);
+    const exchange = { initiator, irs: syn.seq, tsVal: (Math.floor(context.host.now) + tsOffset) | 0 };
     // The application is asked for a reply only if this scheme is the one chosen.
     let plan: Plan | undefined;
     const planned = (): Plan => {
-      plan ??= this.plan(syn, call, exchange);
+      plan ??= this.plan(syn, context, exchange);
       return plan;
     };
     return {
       extension: this.extension,
       rank,
-      excludes: EXCLUDED,
       tsOffset,
-      get sealed(): Sealed {
-        return planned().sealed;
+      get iss(): number {
+        return planned().iss;
       },
       compose: (draft) => planned().compose(draft),
-      conclude: () => ({}),
+      finish: (draft) => planned().finish(draft),
+      conclude: () => undefined,
     };
   }
 
-  open(ack: Segment, call: HandshakeContext): RestoredHandshake | Refusal | undefined {
+  decode(ack: Segment, context: HandshakeContext): RestoredHandshake | Rejection | undefined {
     const header = this.extension.formats.readHeader(ack);
     if ('reason' in header) return header;
     const { pair, synOptions } = header;
     if (!pair) return undefined;
-    const { host } = call;
+    const { host } = context;
     const data = ack.payload(header.areaBytes, ack.length);
     takeOutOwnOptions(ack, header);
     if (!ack.readOptions() || !ack.hasTimestamps) return { reason: 'noTimestamps' };
-    if (!synOptions) return this.refuse(ack, call, pair, 'noConnection');
+    if (!synOptions) return this.refuse(ack, context, pair, 'noConnection');
     // 6.3.
     if (ack.has(Flag.Fin) && data.length === 0) return { reason: 'tcpctBareFin' };
 
     const [initiator, cookie] = [pair.subarray(0, pair.length / 2), pair.subarray(pair.length / 2)];
     const exchange = { initiator, irs: (ack.seq - 1) | 0, tsVal: ack.tsEcr };
     const iss = (ack.ack - 1) | 0;
-    const tsOffset = clockOffset(call, initiator, exchange.irs);
+    const tsOffset = clockOffset(context, initiator, exchange.irs);
     const age = (Math.floor(host.now) + tsOffset - ack.tsEcr) >>> 0;
-    const numbers = (iss ^ issMask(call, exchange)) >>> 0;
+    const numbers = (iss ^ issMask(context, exchange)) >>> 0;
     const [requestLength, sent] = [numbers & ((1 << REQUEST_BITS) - 1), numbers >>> REQUEST_BITS];
     const checked = cookie.length - (sent > 0 ? REPLY_CHECK_BYTES : 0);
     const { secret: secrets, used } = this.stateOn(host);
     const matches = (secret: Buffer, length: number, reply: Buffer): boolean =>
       timingSafeEqual(
-        this.cookieFor(secret, call, exchange, iss, reply).subarray(0, length),
+        this.cookieFor(secret, context, exchange, iss, reply).subarray(0, length),
         cookie.subarray(0, length),
       );
     const secret =
@@ -97,16 +95,16 @@ export class Responder implements HandshakeCookie {
         : undefined;
     if (!secret) return { reason: 'tcpctBadCookie' };
     if (used.has(cookie, Math.floor(host.now) - age))
-      return this.refuse(ack, call, pair, 'tcpctReplayedCookie');
+      return this.refuse(ack, context, pair, 'tcpctReplayedCookie');
     // A bare ACK may come before the request does, but a request that comes in pieces never will be whole.
     if (requestLength > data.length)
       return data.length > 0
-        ? this.refuse(ack, call, pair, 'tcpctRequestCut')
+        ? this.refuse(ack, context, pair, 'tcpctRequestCut')
         : { reason: 'tcpctRequestCut' };
     // 6.4: the same request must give the same reply, or the stream would be part one and part another.
-    const reply = sent > 0 ? this.extension.respond(data.subarray(0, requestLength), call) : undefined;
+    const reply = sent > 0 ? this.extension.respond(data.subarray(0, requestLength), context) : undefined;
     if (sent > 0 && !(reply && matches(secret, cookie.length, reply.subarray(0, sent))))
-      return this.refuse(ack, call, pair, 'tcpctReplyChanged');
+      return this.refuse(ack, context, pair, 'tcpctReplyChanged');
 
     const session = new TcpctSession(this.extension, Buffer.from(pair), false, undefined, sent);
     const commit = (): undefined => void used.add(cookie, host.now);
@@ -114,28 +112,28 @@ export class Responder implements HandshakeCookie {
       synOptions,
       negotiation: {
         extension: this.extension,
-        excludes: EXCLUDED,
         tsOffset,
-        compose: () => {},
         conclude: () => ({ session, commit }),
       },
-      serve: reply && ((endpoint) => serveReply(endpoint, host, reply, requestLength)),
+      reply: reply && { bytes: reply, requestLength },
     };
   }
 
-  private plan(syn: Segment, call: HandshakeContext, usual: Exchange): Plan {
-    const { host, path } = call;
+  private plan(syn: Segment, context: HandshakeContext, usual: Exchange): Plan {
+    const { host, path } = context;
     const { formats, options } = this.extension;
-    const mss = Math.min(peerTerms(syn, path.remote).mss, call.linkMss);
+    const mss = Math.min(peerTerms(syn, path.remote).mss, context.linkMss);
     const room = Math.min(options.synAckDataLimit, mss - ORDINARY_OPTION_BYTES, syn.window);
     const mayRespond = syn.length > 0 && syn.length < 1 << REQUEST_BITS && room > 0;
     let reply = mayRespond
-      ? this.extension.respond(Buffer.from(syn.payload(0, syn.length)), call)
+      ? this.extension.respond(Buffer.from(syn.payload(0, syn.length)), context)
       : undefined;
     const isWhole = reply !== undefined && reply.length <= room;
     if (!isWhole && syn.length + LONGEST_REPEATING_HEADER > mss) reply = undefined;
     const tcb =
-      reply && !isWhole && options.rapidRestart ? this.restart(syn, call, usual.initiator, room) : undefined;
+      reply && !isWhole && options.rapidRestart
+        ? this.restart(syn, context, usual.initiator, room)
+        : undefined;
     // A copy of the SYN gets no burst, and another ISN. If the peer takes that answer, PAWS must stop this burst.
     const exchange = tcb ? { ...usual, tsVal: (usual.tsVal - 1) | 0 } : usual;
     const early =
@@ -145,25 +143,29 @@ export class Responder implements HandshakeCookie {
       ) ?? NO_BYTES;
     const isPartial = !isWhole && early.length > 0;
 
-    const iss = issMask(call, exchange) ^ (isPartial ? (early.length << REQUEST_BITS) | syn.length : 0);
+    const iss = issMask(context, exchange) ^ (isPartial ? (early.length << REQUEST_BITS) | syn.length : 0);
     const cookie = this.cookieFor(
       this.stateOn(host).secret.generating(host.now),
-      call,
+      context,
       exchange,
       iss,
       isPartial ? early : NO_BYTES,
     );
-    const follow = (draft: SynDraft): void =>
-      sendBurst(call, draft, iss, exchange.irs, early, Math.min(mss, tcb?.mss ?? mss));
+    const requestLength = syn.length;
     return {
-      sealed: { iss, acknowledges: isWhole ? syn.length : 0, follow },
+      iss,
       compose: (draft) => {
         draft.options.push(encodeOption(formats.cookie, cookie));
         draft.tsVal = exchange.tsVal;
         draft.padding = Kind.End;
-        draft.data = early.subarray(0, room);
-        draft.segmentLimit = mss;
+      },
+      finish: (draft) => {
+        draft.data = early;
+        draft.segmentLimit = room + draft.optionBytes;
+        // By Rapid Restart 3.3, what the SYN/ACK has no room for follows it at once.
+        draft.followers = { options: NO_BYTES, segmentLimit: Math.min(mss, tcb?.mss ?? mss) };
         draft.fin = isWhole;
+        draft.acknowledgedData = isWhole ? requestLength : 0;
       },
     };
   }
@@ -204,7 +206,7 @@ export class Responder implements HandshakeCookie {
     return cookie;
   }
 
-  private stateOn(host: Host): NonNullable<Responder['state']> {
+  private stateOn(host: Services): NonNullable<Responder['state']> {
     this.state ??= {
       secret: new RollingSecret(host.secrets, host.now),
       used: new UsedCookies(Math.max(MIN_USED_COOKIES, host.limits.timeWait)),
@@ -218,7 +220,7 @@ export class Responder implements HandshakeCookie {
     { host, path }: HandshakeContext,
     pair: Buffer,
     reason: string,
-  ): Refusal {
+  ): Rejection {
     const reset = (): void => {
       const { writer } = host.engine;
       writer.begin(path, ack, 0, Flag.Rst, 0);
@@ -229,15 +231,16 @@ export class Responder implements HandshakeCookie {
       writer.bytes(pair);
       writer.commit();
     };
-    return { reason, reset };
+    return { reason, action: { answer: reset } };
   }
 }
 
 const MIN_USED_COOKIES = 1024;
 
 interface Plan {
-  readonly sealed: Sealed;
+  readonly iss: number;
   compose(draft: SynDraft): void;
+  finish(draft: SynDraft): void;
 }
 
 /** 3: each connection has a clock of its own. */
@@ -247,46 +250,4 @@ function clockOffset({ host, path }: HandshakeContext, initiator: Buffer, irs: n
 
 function issMask({ host, path }: HandshakeContext, { irs, tsVal }: Exchange): number {
   return host.secrets.forExtension(KeyUse.TcpctIsn, path, tsVal, irs);
-}
-
-/** Rapid Restart 3.3: the rest of `early`, with the timestamps of the SYN/ACK, and neither FIN nor PSH. */
-function sendBurst(
-  { host, path }: HandshakeContext,
-  draft: SynDraft,
-  iss: number,
-  irs: number,
-  early: Buffer,
-  mss: number,
-): void {
-  const { writer } = host.engine;
-  const size = mss - TIMESTAMPS_BYTES - 2;
-  const window = Math.min(0xffff, host.limits.receiveBufferBytes) >> (draft.shift ?? 0);
-  for (let at = draft.carried.length; at < early.length; at += size) {
-    writer.begin(path, iss + 1 + at, irs + 1, Flag.Ack, window);
-    writer.pad(TIMESTAMPS_BYTES);
-    writer.timestamps(draft.tsVal, draft.tsEcr);
-    writer.endOrdinaryHeader();
-    writer.bytes(early.subarray(at, at + size));
-    writer.commit();
-  }
-}
-
-/** Finishes a reply that began in a SYN/ACK. The application has answered, and hears nothing of the connection. */
-function serveReply(endpoint: Endpoint, host: Host, reply: Buffer, requestLength: number): void {
-  let written = 0;
-  const write = (): void => {
-    written = endpoint.write(reply, written);
-    if (written === reply.length) endpoint.end();
-  };
-  const onActivity = (): void => {
-    write();
-    endpoint.receiveBuffer.clear();
-    // The reply is not to all that the peer has sent.
-    if (endpoint.receiveBuffer.taken > requestLength) endpoint.release(true);
-    else if (endpoint.failure || (written === reply.length && endpoint.receiveBuffer.taken === requestLength))
-      endpoint.release(false);
-  };
-  endpoint.host = host;
-  endpoint.user = { onActivity, wantsOptions: () => false };
-  write();
 }

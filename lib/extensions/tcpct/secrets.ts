@@ -1,6 +1,5 @@
 // The responder's secrets (3.6.3), and its record of the cookies that have been used.
-import type { Secrets } from '../../tcp/common/secrets';
-import { TWO_MSL } from '../../tcp/connection/time-wait';
+import { type Secrets, TWO_MSL } from '../../tcp/extension';
 import { MAC_KEY_BYTES } from '../mac';
 
 const SECRET_LIFETIME = 600_000;

@@ -5,22 +5,27 @@ import type { Segment } from '../../engine/segment';
 import type { SegmentWriter } from '../../engine/segment-writer';
 import { alignToWord, Flag, NO_BYTES, ORDINARY_OPTION_BYTES } from '../../packet/header';
 import { type Codepoint, Kind, OptionCursor, prefixBytes, TIMESTAMPS_BYTES } from '../../packet/options';
-import { Timestamps } from '../../tcp/common/timestamps';
-import { AckRepeatTimer } from '../../tcp/connection/ack-repeat-timer';
-import type { Connection } from '../../tcp/connection/connection';
-import { TWO_MSL } from '../../tcp/connection/time-wait';
-import type { Framing, HeaderOptions, Rejection, Session } from '../../tcp/extension/session';
-import { MAX_SHIFT, MIN_MSS } from '../../tcp/extension/syn-terms';
-import { sendProbe } from '../../tcp/send/ack-sender';
+import {
+  type Framing,
+  type HeaderOptions,
+  MAX_SHIFT,
+  MIN_MSS,
+  type Rejection,
+  type Services,
+  type Session,
+  type Tcb,
+  Timestamps,
+  TWO_MSL,
+} from '../../tcp/extension';
 import type { Tcpct } from '.';
 import { type Header, NO_PAIR, STAMPS_64_BYTES, takeOutOwnOptions } from './formats';
 import { InitiatorTcbs, ResponderTcbs } from './retention';
 import { encodeSynOptions, type Proposal, type SynOptions, Update } from './update';
 
 const BAD_PAIR: Rejection = { reason: 'tcpctBadPair' };
-const ADVISORY_RESET: Rejection = { ...NO_PAIR, isAdvisory: true };
+const ADVISORY_RESET: Rejection = { ...NO_PAIR, action: 'probe' };
 const OLD_STAMPS: Rejection = { reason: 'paws' };
-const STRAY: Rejection = { reason: 'tcpctBadPair', isStray: true };
+const STRAY: Rejection = { reason: 'tcpctBadPair', action: 'pass' };
 const SACK_BYTES = 12;
 
 /** The session writes the option, which has two forms. */
@@ -38,11 +43,11 @@ class Clock extends Timestamps {
 }
 
 export class TcpctSession implements Session, Framing {
-  readonly format = FramingFormat.Opaque;
+  readonly format: Framing['format'];
   readonly framing = this;
   readonly ready = true;
-  readonly allowsReuse = true;
-  news: Buffer | undefined = undefined;
+  readonly reusableWith = 'tcpct';
+  oneShotOptions: Buffer | undefined = undefined;
   /** True from a SYN/ACK with data until the responder has a connection (Rapid Restart 3.4). */
   withholdsAcks = false;
   /** What goes in every header until the initiator hears back, or in the responder's next one. */
@@ -54,11 +59,11 @@ export class TcpctSession implements Session, Framing {
   private update: Update | undefined = undefined;
   /** The segment whose SYN options are in effect: its timestamp, and when it came. */
   private applied: { tsVal: number; at: number } | undefined = undefined;
-  private connection: Connection | undefined = undefined;
+  private tcb: Tcb | undefined = undefined;
+  private host!: Services;
   private clock!: Timestamps;
   private tsOffset = 0;
   private lastTsVal = 0;
-  private isProbing = false;
   /** The upper halves of the two 64-bit clocks, while those are in use. */
   private upper: { ours: number; peers: number } | undefined = undefined;
   /** Of the segment being read. */
@@ -73,10 +78,11 @@ export class TcpctSession implements Session, Framing {
     /** Of a reply, the bytes that left with the SYN/ACK. */
     private readonly sentEarly = 0,
   ) {
+    this.format = [FramingFormat.Opaque, this.codepoint];
     this.synOptions = pair.length > 0 ? synOptions : undefined;
   }
 
-  get codepoint(): Codepoint {
+  private get codepoint(): Codepoint {
     return this.extension.formats.cookie;
   }
 
@@ -99,24 +105,23 @@ export class TcpctSession implements Session, Framing {
     return this.clock;
   }
 
-  start(connection: Connection): void {
-    const { host, sender, agreement, endpoint } = connection;
-    this.connection = connection;
+  start(tcb: Tcb): void {
+    const { host, send, terms, mss, cwnd } = tcb;
+    this.tcb = tcb;
+    this.host = host;
     // Without cookies no exchange confirms 64 bits, and a responder that has not taken them up sends zero.
     if (this.isInitiator && this.extension.options.timestamps64)
       this.upper = {
         ours: host.secrets.random() | 0,
         peers: this.pair.length > 0 ? host.secrets.random() | 0 : 0,
       };
-    this.withholdsAcks = this.needsEverySegment && agreement.earlyBytes > sender.sndUna;
+    this.withholdsAcks = this.needsEverySegment && terms.earlyBytes > send.sndUna;
     // 6.3: a bare FIN may not be the segment that returns the cookie.
-    if (this.needsEverySegment && endpoint.sendBuffer.length === 0) this.news = NO_BYTES;
+    if (this.needsEverySegment && !send.owesData) this.oneShotOptions = NO_BYTES;
     if (this.sentEarly === 0) return;
     // Rapid Restart 3.5: cwnd = max(IW, VCW) + L.
-    const { congestion } = sender.recovery;
-    const segments = Math.floor(this.sentEarly / sender.pathMss.mss);
-    congestion.cwnd = Math.max(congestion.cwnd, segments) + segments;
-    sender.adopt(this.sentEarly);
+    const segments = Math.floor(this.sentEarly / mss);
+    tcb.adoptSent(this.sentEarly, Math.max(cwnd, segments) + segments);
   }
 
   /** Why this end cannot update its SYN options, if it cannot. */
@@ -128,47 +133,35 @@ export class TcpctSession implements Session, Framing {
   }
 
   /** The bytes that the application's options may take in an update, where all must be before Data Offset. */
-  updateRoom(connection: Connection): number {
-    const [head, tail] = encodeSynOptions(connection, { mss: 0, application: NO_BYTES });
+  updateRoom(tcb: Tcb): number {
+    const [head, tail] = encodeSynOptions(tcb, { mss: 0, application: NO_BYTES });
     return ORDINARY_OPTION_BYTES - head.length - this.pairMarkerBytes - tail.length;
   }
 
   /** 2.5. What `changes` leaves out stays as it was. */
-  propose(connection: Connection, changes: Partial<Proposal>): void {
+  propose(tcb: Tcb, changes: Partial<Proposal>): void {
     this.proposal = {
-      mss: changes.mss ?? this.proposal?.mss ?? connection.agreement.linkMss,
+      mss: changes.mss ?? this.proposal?.mss ?? tcb.terms.linkMss,
       application: changes.application ?? this.proposal?.application ?? this.synApplication,
     };
-    if (!this.needsEverySegment) this.beginUpdate(connection, this.proposal);
-  }
-
-  /** A responder that has lost the connection takes an update for a bad cookie, and is silent (4.4). */
-  onTimeout(connection: Connection): void {
-    if (this.updatedOptions) sendProbe(connection);
+    if (!this.needsEverySegment) this.beginUpdate(tcb, this.proposal);
   }
 
   onOneShotSent(): void {
-    this.news = undefined;
-  }
-
-  /** 7: a reset copies the pair, so only a segment that has the pair can draw one that we may heed. */
-  beforeProbe(): void {
-    this.isProbing = true;
+    this.oneShotOptions = undefined;
   }
 
   timeWait(): number {
     return this.isInitiator ? TWO_MSL : 0;
   }
 
-  onClose({ host, path, sender }: Connection): void {
-    this.connection = undefined;
+  onClose({ host, path, mss, cwnd, rtt }: Tcb): void {
+    this.tcb = undefined;
     this.update = undefined;
     this.header = undefined;
     if (!this.extension.options.rapidRestart || this.pair.length === 0 || this.needsEverySegment) return;
     const cookie = Buffer.from(new Uint8Array(this.pair.subarray(0, this.pair.length / 2)).buffer);
     const peer = host.peers.obtain(path);
-    const { mss } = sender.pathMss;
-    const { congestion, rtt } = sender.recovery;
     if (this.isInitiator)
       peer
         .note(InitiatorTcbs)
@@ -177,7 +170,7 @@ export class TcpctSession implements Session, Framing {
       peer.note(ResponderTcbs).keep({
         cookie,
         tsVal: this.lastTsVal,
-        cwndBytes: congestion.cwnd * mss,
+        cwndBytes: cwnd * mss,
         srtt: rtt.srtt,
         mss,
         closedAt: host.now,
@@ -195,7 +188,7 @@ export class TcpctSession implements Session, Framing {
     const { header } = this;
     this.header = undefined;
     const { formats } = this.extension;
-    const isStateless = !this.isInitiator && this.pair.length > 0 && this.connection !== undefined;
+    const isStateless = !this.isInitiator && this.pair.length > 0 && this.tcb !== undefined;
     // 4.2: a new exchange leaves this connection alone until its cookie has come back.
     if (!header || segment.has(Flag.Syn))
       return isStateless && !segment.has(Flag.Ack) && formats.readCookie(segment) ? STRAY : undefined;
@@ -219,23 +212,23 @@ export class TcpctSession implements Session, Framing {
 
   onAccepted(segment: Segment): void {
     const { header } = this;
-    const connection = this.connection as Connection;
+    const tcb = this.tcb as Tcb;
     this.header = undefined;
     if (header?.synOptions) this.update?.onAnswer(segment.tsEcr);
-    if (this.needsEverySegment && (header?.pair || connection.headers.sentPosition(segment.ack, 0) > 0)) {
+    if (this.needsEverySegment && (header?.pair || tcb.sequence.sentPosition(segment.ack, 0) > 0)) {
       this.synOptions = undefined;
-      if (this.withholdsAcks) connection.wantAck();
+      if (this.withholdsAcks) tcb.wantOutput(true);
       this.withholdsAcks = false;
       // 3.5: the responder may refuse 64 bits.
       if (!header?.stamps64) this.upper = undefined;
-      if (this.proposal) this.beginUpdate(connection, this.proposal);
+      if (this.proposal) this.beginUpdate(tcb, this.proposal);
     }
     if (header?.stamps64 && (this.upper || this.extension.options.timestamps64))
       this.upper = {
         ours: this.upper?.ours ?? header.stamps64.readInt32BE(8),
         peers: header.stamps64.readInt32BE(),
       };
-    if (header?.synOptions) this.apply(connection, header.synOptions, segment.tsVal);
+    if (header?.synOptions) this.apply(tcb, header.synOptions, segment.tsVal);
   }
 
   ordinaryRoom(): number {
@@ -247,26 +240,28 @@ export class TcpctSession implements Session, Framing {
   }
 
   write(writer: SegmentWriter, options: HeaderOptions): void {
-    const { pair, clock, connection } = this;
+    const { pair, clock, tcb } = this;
     const { formats } = this.extension;
+    const isProbe = options.purpose === 'probe';
+    // By 7, a reset copies the pair, so only a probe that has the pair can draw a reset that we may heed.
     const needsPair =
       (options.flags & (Flag.Fin | Flag.Rst)) !== 0 ||
-      (!options.hasData && (this.isProbing || connection?.receiver.hasFin !== false));
+      isProbe ||
+      (options.purpose === 'ack' && tcb?.receive.hasFin !== false);
     // A probe is there to draw a reset if need be, which it would not do with an update.
-    const synOptions = this.isProbing && !options.hasData ? this.synOptions : this.repeatedOptions;
-    this.isProbing = false;
-    const tsVal = clock.tsVal(options.now);
+    const synOptions = isProbe ? this.synOptions : this.optionsToRepeat;
+    const tsVal = clock.tsVal(this.host.now);
     if (this.upper && tsVal >>> 0 < this.lastTsVal >>> 0) this.upper.ours++;
     this.lastTsVal = tsVal;
     if (!this.isExtended(options.extended || (needsPair && pair.length > 0))) {
-      writer.pad(TIMESTAMPS_BYTES + options.variableBytes);
+      writer.pad(TIMESTAMPS_BYTES + (options.repeated.length + options.own.length));
       writer.timestamps(tsVal, clock.tsRecent);
-      options.writeStanding();
-      options.writeVariable();
+      writer.bytes(options.repeated);
+      writer.bytes(options.own);
       return;
     }
     const [head, tail] = (options.flags & Flag.Rst ? undefined : synOptions) ?? [NO_BYTES, NO_BYTES];
-    const areaBytes = this.areaBytes(options.variableBytes);
+    const areaBytes = this.areaBytes(options.repeated.length + options.own.length);
     writer.bytes(head);
     if (this.isWide) {
       writer.optionHead(formats.stamps, 1);
@@ -291,7 +286,7 @@ export class TcpctSession implements Session, Framing {
     return this.update?.isOver === false ? this.update.options : undefined;
   }
 
-  private get repeatedOptions(): SynOptions | undefined {
+  private get optionsToRepeat(): SynOptions | undefined {
     return this.synOptions ?? this.updatedOptions;
   }
 
@@ -301,11 +296,11 @@ export class TcpctSession implements Session, Framing {
   }
 
   private get sacksResponse(): boolean {
-    return this.withholdsAcks && this.connection?.agreement.sack === true;
+    return this.withholdsAcks && this.tcb?.terms.sack === true;
   }
 
   private isExtended(needsToBe: boolean): boolean {
-    return needsToBe || this.repeatedOptions !== undefined || this.upper !== undefined;
+    return needsToBe || this.optionsToRepeat !== undefined || this.upper !== undefined;
   }
 
   private areaBytes(variableBytes: number): number {
@@ -320,12 +315,12 @@ export class TcpctSession implements Session, Framing {
     if (!this.isExtended(extended)) return alignToWord(TIMESTAMPS_BYTES + variableBytes);
     const { formats } = this.extension;
     const markerBytes = this.isWide ? prefixBytes(formats.stamps) + 1 : this.pairMarkerBytes;
-    const [head, tail] = this.repeatedOptions ?? [NO_BYTES, NO_BYTES];
+    const [head, tail] = this.optionsToRepeat ?? [NO_BYTES, NO_BYTES];
     return alignToWord(head.length + markerBytes + tail.length) + this.areaBytes(variableBytes);
   }
 
   private writeArea(writer: SegmentWriter, options: HeaderOptions, tsVal: number): void {
-    const { pair, upper, connection } = this;
+    const { pair, upper, tcb } = this;
     if (this.isWide) {
       for (const word of [upper?.ours ?? 0, tsVal, upper?.peers ?? 0, this.clock.tsRecent])
         writer.uint32(word);
@@ -333,45 +328,39 @@ export class TcpctSession implements Session, Framing {
     }
     writer.bytes(pair);
     // 6.3: the data of a SYN/ACK is acknowledged only this way.
-    if (this.sacksResponse && connection) {
+    if (this.sacksResponse && tcb) {
       writer.uint32((Kind.Nop << 24) | (Kind.Nop << 16) | (Kind.Sack << 8) | 10);
-      for (const edge of [0, connection.receiver.rcvNxt]) writer.uint32(connection.headers.ackAt(edge));
+      for (const edge of [0, tcb.receive.rcvNxt]) writer.uint32(tcb.sequence.ackAt(edge));
     }
-    options.writeStanding();
-    options.writeVariable();
+    writer.bytes(options.repeated);
+    writer.bytes(options.own);
     writer.pad();
   }
 
   /** It goes at once on a bare ACK, which is repeated on a timer in case nothing else follows. */
-  private beginUpdate(connection: Connection, proposal: Proposal): void {
-    const { headers, sender, host } = connection;
-    this.update = new Update(connection, proposal, this.lastTsVal);
-    connection.reminder = new AckRepeatTimer(
-      headers.sessions,
-      sender.recovery.rtt.rto,
-      host.scheduler.readClock(),
-    );
-    connection.wantAck();
+  private beginUpdate(tcb: Tcb, proposal: Proposal): void {
+    this.update = new Update(tcb, proposal, this.lastTsVal);
+    tcb.restartAnswerTimer();
+    tcb.wantOutput(true);
   }
 
   /** 2.5: they take effect on receipt, and the responder answers with its own. */
-  private apply(connection: Connection, options: Buffer, tsVal: number): void {
-    const { agreement, sender } = connection;
+  private apply(tcb: Tcb, options: Buffer, tsVal: number): void {
     const { applied } = this;
-    const { now } = connection.host;
+    const { now } = tcb.host;
     // PAWS lets a segment that fills a gap be older than those beyond it. Timestamps wrap, so the record lapses.
     if (applied && now < applied.at + TWO_MSL && ((tsVal - applied.tsVal) | 0) < 0) return;
     this.applied = { tsVal, at: now };
     for (const cursor = new OptionCursor(options); cursor.next(); ) {
       const { codepoint, value } = cursor;
       if (codepoint === Kind.Mss && value.length === 2)
-        connection.revisePeerMss(Math.max(MIN_MSS, value.readUInt16BE()));
-      if (codepoint === Kind.WindowScale && value.length === 1 && agreement.sndShift !== undefined)
-        sender.shift = Math.min(value[0], MAX_SHIFT);
+        tcb.revise({ peerMss: Math.max(MIN_MSS, value.readUInt16BE()) });
+      if (codepoint === Kind.WindowScale && value.length === 1 && tcb.terms.sndShift !== undefined)
+        tcb.revise({ sndShift: Math.min(value[0], MAX_SHIFT) });
     }
     if (this.isInitiator) return;
-    agreement.peerSynOptions = options.toString('latin1');
-    this.synOptions = encodeSynOptions(connection, { mss: agreement.linkMss, application: NO_BYTES });
-    connection.wantAck();
+    tcb.revise({ peerSynOptions: options.toString('latin1') });
+    this.synOptions = encodeSynOptions(tcb, { mss: tcb.terms.linkMss, application: NO_BYTES });
+    tcb.wantOutput(true);
   }
 }

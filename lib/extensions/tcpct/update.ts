@@ -1,6 +1,5 @@
 // The initiator's updates of its SYN options, after the handshake (2.5).
-import type { Connection } from '../../tcp/connection/connection';
-import { encodeTerms } from '../../tcp/extension/syn-terms';
+import { encodeTerms, type Tcb } from '../../tcp/extension';
 
 /** The options of a SYN in the order of appendix A: those before the timestamps and cookie, and those after. */
 export type SynOptions = readonly [head: Buffer, tail: Buffer];
@@ -14,10 +13,10 @@ export interface Proposal {
 /** Below this, the responder's answer and its own options could leave a segment no room for data. */
 export const MIN_UPDATED_MSS = 256;
 
-export function encodeSynOptions({ agreement }: Connection, { mss, application }: Proposal): SynOptions {
+export function encodeSynOptions({ terms }: Tcb, { mss, application }: Proposal): SynOptions {
   return [
-    encodeTerms({ mss, sack: agreement.sack, shift: undefined }),
-    Buffer.concat([encodeTerms({ mss: undefined, sack: false, shift: agreement.rcvShift }), application]),
+    encodeTerms({ mss, sack: terms.sack, shift: undefined }),
+    Buffer.concat([encodeTerms({ mss: undefined, sack: false, shift: terms.rcvShift }), application]),
   ];
 }
 
@@ -30,12 +29,12 @@ export class Update {
 
   /** No segment with other options had a later timestamp than `earlierTsVal`. */
   constructor(
-    private readonly connection: Connection,
+    private readonly tcb: Tcb,
     proposal: Proposal,
     private readonly earlierTsVal: number,
   ) {
-    this.options = encodeSynOptions(connection, proposal);
-    this.start = connection.sender.sndMax;
+    this.options = encodeSynOptions(tcb, proposal);
+    this.start = tcb.send.sndMax;
   }
 
   /**
@@ -48,7 +47,7 @@ export class Update {
 
   /** 2.5: it has been sent with data or a FIN, and that has been acknowledged. */
   get isOver(): boolean {
-    const { sender } = this.connection;
-    return this.isAnswered && (sender.sndUna > this.start || sender.finAcked);
+    const { send } = this.tcb;
+    return this.isAnswered && (send.sndUna > this.start || send.finAcked);
   }
 }

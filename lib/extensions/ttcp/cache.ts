@@ -1,7 +1,6 @@
 // Connection counts, and what T/TCP caches about a host (RFC 1644 3.1). Zero stands for undefined.
 
-import { TWO_MSL } from '../../tcp/connection/time-wait';
-import type { Host } from '../../tcp/host/host';
+import { type Services, TWO_MSL } from '../../tcp/extension';
 
 export const MSL = TWO_MSL / 2;
 
@@ -12,10 +11,10 @@ const MAX_ABANDONED = 256;
 /** A client has stopped repeating its SYN by then. */
 const LONGEST_DIAL = 300_000;
 
-const generators = new WeakMap<Host, { ccGen: number }>();
+const generators = new WeakMap<Services, { ccGen: number }>();
 
 /** Rules I1 and I2. */
-export function nextCount(host: Host): number {
+export function nextCount(host: Services): number {
   const generator = generators.get(host) ?? { ccGen: host.secrets.random() };
   generators.set(host, generator);
   generator.ccGen = (generator.ccGen + 1) | 0 || 1;

@@ -4,21 +4,22 @@ import type { Segment } from '../../engine/segment';
 import { formatAddress, isV4, type Path } from '../../packet/address';
 import { Flag } from '../../packet/header';
 import { type Codepoint, encodeWordOption, prefixBytes } from '../../packet/options';
-import { earlySegmentLimit, FAILURE_LIFETIME } from '../../tcp/common/peer-cache';
-import type { Connection } from '../../tcp/connection/connection';
-import type { Failure } from '../../tcp/connection/settings';
-import type {
-  Decision,
-  EarlyTerms,
-  Extension,
-  HandshakeContext,
-  Negotiation,
-  Outcome,
-} from '../../tcp/extension/negotiation';
-import type { Rejection } from '../../tcp/extension/session';
-import type { SynDraft } from '../../tcp/extension/syn-draft';
-import { ACK_DELAY } from '../../tcp/receive/receiver';
-import { INITIAL_RTO } from '../../tcp/recovery/rtt';
+import {
+  type Decision,
+  type Extension,
+  earlySegmentLimit,
+  FAILURE_LIFETIME,
+  type Failure,
+  type HandshakeContext,
+  type HandshakeEvent,
+  INITIAL_RTO,
+  type Negotiation,
+  type Opening,
+  type Outcome,
+  type Rejection,
+  type SynDraft,
+  type Tcb,
+} from '../../tcp/extension';
 import type { Codepoints } from '../codepoints';
 import { notConfirmed, notOffered, wordOf } from '../reading';
 import { type Fingerprint, hasRestarted, isGreater, nextCount, TaoCache } from './cache';
@@ -29,8 +30,6 @@ export interface TtcpOptions {
   trust?: readonly string[];
 }
 
-/** 4.2: the SYN/ACK is delayed as an ACK would be. */
-const EARLY: EarlyTerms = { delay: ACK_DELAY, isPersistent: true };
 const BAD_ECHO: Rejection = { reason: 'ttcpBadEcho' };
 const UNUSUAL = 'a request before the handshake';
 /** A path may carry one of these and reject another, so the losses of each are counted apart. */
@@ -42,11 +41,10 @@ const MAYBE_DELIVERED: Failure = {
 
 export class Ttcp implements Extension {
   readonly name = 'ttcp';
-  readonly remembers = 'state';
+  readonly keeps = 'state';
   readonly sendsEarly = true;
   readonly codepoints: readonly [cc: Codepoint, ccNew: Codepoint, ccEcho: Codepoint];
   readonly synBytes: number;
-  readonly fixedBytes: number;
   private readonly verdicts = new Map<string | number, boolean>();
 
   constructor(
@@ -55,11 +53,10 @@ export class Ttcp implements Extension {
   ) {
     this.codepoints = [cc, ccNew, ccEcho];
     this.synBytes = prefixBytes(cc) + 4;
-    this.fixedBytes = this.synBytes;
   }
 
-  offer(call: HandshakeContext): Negotiation {
-    return new TtcpNegotiation(this, call);
+  offer(context: HandshakeContext): Negotiation {
+    return new TtcpNegotiation(this, context);
   }
 
   screen(syn: Segment, { host, path }: HandshakeContext): Rejection | undefined {
@@ -72,8 +69,8 @@ export class Ttcp implements Extension {
     return { reason: 'ttcpRepeatedRequest' };
   }
 
-  answer(syn: Segment, call: HandshakeContext): Decision {
-    const negotiation = new TtcpNegotiation(this, call);
+  answer(syn: Segment, context: HandshakeContext): Decision {
+    const negotiation = new TtcpNegotiation(this, context);
     negotiation.onCrossedSyn(syn);
     return negotiation.ccRecv === 0 ? notOffered('a connection count') : negotiation;
   }
@@ -98,8 +95,7 @@ export class Ttcp implements Extension {
 
 class TtcpNegotiation implements Negotiation {
   ccRecv = 0;
-  early: EarlyTerms | undefined = undefined;
-  keepsData = false;
+  opening: Opening | undefined = undefined;
   private ccSend = 0;
   /** Whether our SYN has CC, and so may be acted on at once, and whether it has been repeated with a request. */
   private isKnown = false;
@@ -114,46 +110,49 @@ class TtcpNegotiation implements Negotiation {
 
   constructor(
     readonly extension: Ttcp,
-    private readonly call: HandshakeContext,
+    private readonly context: HandshakeContext,
   ) {}
 
   /** 4.3. Within a second, so that a SYN that outlives a restart has been repeated. */
   get rto(): number | undefined {
-    const rto = this.call.host.peers.find(this.call.path)?.rto;
+    const rto = this.context.host.peers.find(this.context.path)?.rto;
     return rto && Math.min(rto, INITIAL_RTO);
   }
 
   /** R1.1 to R1.4. */
   onCrossedSyn(syn: Segment): undefined {
     const { extension } = this;
-    const { host } = this.call;
+    const { host } = this.context;
     this.ccRecv = extension.countOf(syn);
-    if (!extension.trusts(this.call.path)) return undefined;
-    this.keepsData = this.ccRecv !== 0;
+    if (!extension.trusts(this.context.path)) return undefined;
+    if (this.ccRecv !== 0) this.opening = 'holdingData';
     if (!wordOf(syn, extension.codepoints[0])) this.cache?.invalidate(host.now);
     else if (this.cache?.passes(this.ccRecv, host.now)) {
       // At once, as a busy server may go on to deliver the request without us.
       this.cache.advance(this.ccRecv);
-      this.early = EARLY;
+      this.opening = 'halfSynchronized';
     }
     return undefined;
   }
 
-  /** R2.1: it may be the end of the last connection, which our SYN will acknowledge. */
-  forgives(segment: Segment): boolean {
-    return this.isKnown && wordOf(segment, this.extension.codepoints[0]) !== undefined;
+  onEvent(event: HandshakeEvent): 'retry' | 'drop' | undefined {
+    if (event.type === 'synRefused') return this.onRefusal(event.position);
+    // By R2.1, a segment with a count may be the end of the last connection, which our SYN will acknowledge.
+    const hasCount =
+      event.type === 'unacceptableAck' && wordOf(event.segment, this.extension.codepoints[0]) !== undefined;
+    return this.isKnown && hasCount ? 'drop' : undefined;
   }
 
   /**
    * Linux's connection tracking does not translate a SYN with FIN, or a segment without ACK, so the NAT's own host
    * resets them. Only a reset of an ordinary SYN shows that nobody is listening.
    */
-  onRefusal(position: number): 'retry' | 'ignore' | undefined {
+  private onRefusal(position: number): 'retry' | 'drop' | undefined {
     const { first } = this;
     if (!first || position === 0 || position === first.carried.length) return undefined;
     this.wasRefused = true;
     const isOfFollower = first.carried.length < first.data.length;
-    if (isOfFollower || this.isBare) return 'ignore';
+    if (isOfFollower || this.isBare) return 'drop';
     this.isBare = true;
     this.hasRequest &&= this.isRepeated;
     return 'retry';
@@ -174,12 +173,13 @@ class TtcpNegotiation implements Negotiation {
     // In the end the data stays behind, in case it is why nothing answers.
     this.isBare ||= this.isKnown ? draft.timeouts > 1 : draft.repeats > 0;
     if (this.isBare) return;
-    const { host, path, settings } = this.call;
+    const { host, path, settings } = this.context;
     draft.data = draft.pending();
     draft.segmentLimit = earlySegmentLimit(host.peers, path, draft.linkMss);
     // Linux drops a SYN that has FIN, and 2.5 keeps further segments from a host that may not know them.
     draft.fin = this.isKnown && draft.endsAt(draft.data.length);
-    if (this.isKnown && !settings.extensions.some(({ scheme }) => scheme)) draft.followers = option;
+    if (this.isKnown && !settings.extensions.some(({ scheme }) => scheme))
+      draft.followers = { options: option, segmentLimit: draft.segmentLimit };
     draft.isRequest = this.isKnown;
     this.hasRequest ||= draft.data.length > 0;
     if (this.isKnown && (draft.fin || draft.data.length > 0)) this.first ??= draft;
@@ -194,16 +194,16 @@ class TtcpNegotiation implements Negotiation {
     if (!isAnswer)
       return {
         session: new TtcpSession(extension, this.count, this.ccRecv),
-        commit: (connection) => this.advance(connection),
+        commit: (tcb) => this.advance(tcb),
       };
 
     const echo = wordOf(segment, ccEcho);
     // R2.2.
-    if (echo !== undefined && echo !== this.count) return { rejection: BAD_ECHO };
+    if (echo !== undefined && echo !== this.count) return { drop: BAD_ECHO };
     const count = echo === undefined ? 0 : (wordOf(segment, cc) ?? 0);
     const skew =
       segment.readOptions() && segment.hasTimestamps
-        ? (segment.tsVal - Math.floor(this.call.host.now)) | 0
+        ? (segment.tsVal - Math.floor(this.context.host.now)) | 0
         : undefined;
     // The server that had the first copy would have refused to take it again.
     const before = this.answerBefore ?? this.cache?.lastAnswer;
@@ -215,12 +215,12 @@ class TtcpNegotiation implements Negotiation {
     return {
       declined: count === 0 ? notConfirmed('T/TCP') : undefined,
       session: count === 0 ? undefined : new TtcpSession(extension, this.count, count),
-      failure: isInDoubt ? MAYBE_DELIVERED : undefined,
-      commit: ({ sender }, acknowledged) => {
+      reset: isInDoubt ? MAYBE_DELIVERED : undefined,
+      commit: ({ mss }, acknowledged) => {
         this.learnOfPath(acknowledged, hasReply);
-        const peer = this.call.host.peers.obtain(this.call.path);
+        const peer = this.context.host.peers.obtain(this.context.path);
         const cache = peer.note(TaoCache);
-        peer.mss = sender.pathMss.mss;
+        peer.mss = mss;
         cache.lastAnswer = { count, skew };
         // R2.3.
         if (count === 0 || cache.ccSent === 0) cache.ccSent = count && this.count;
@@ -231,18 +231,18 @@ class TtcpNegotiation implements Negotiation {
 
   /** TCB.CCsend. A SYN that is not T/TCP's uses none up. */
   private get count(): number {
-    this.ccSend ||= nextCount(this.call.host);
+    this.ccSend ||= nextCount(this.context.host);
     return this.ccSend;
   }
 
   private get cache(): TaoCache | undefined {
-    return this.call.host.peers.find(this.call.path)?.note(TaoCache);
+    return this.context.host.peers.find(this.context.path)?.note(TaoCache);
   }
 
   /** Without its FIN, a request waits out the server's delayed SYN/ACK. So a path that rejects it gets plain TCP. */
   private learnOfPath(acknowledged: number, hasReply: boolean): void {
     const { first } = this;
-    const { host, path } = this.call;
+    const { host, path } = this.context;
     if (!first) return;
     const { peers } = host;
     const blame = (what: string): void =>
@@ -272,7 +272,7 @@ class TtcpNegotiation implements Negotiation {
     if (cache) cache.ccSent = this.isKnown ? count : 0;
   }
 
-  private advance({ host, path }: Connection): undefined {
+  private advance({ host, path }: Tcb): undefined {
     if (this.extension.trusts(path)) host.peers.obtain(path).note(TaoCache).advance(this.ccRecv);
     return undefined;
   }

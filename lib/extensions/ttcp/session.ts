@@ -2,8 +2,7 @@ import type { Segment } from '../../engine/segment';
 import type { SegmentWriter } from '../../engine/segment-writer';
 import { Flag } from '../../packet/header';
 import type { Codepoint } from '../../packet/options';
-import type { Connection } from '../../tcp/connection/connection';
-import type { Rejection, Session } from '../../tcp/extension/session';
+import type { Rejection, Session, Tcb } from '../../tcp/extension';
 import { wordOf } from '../reading';
 import type { Ttcp } from '.';
 import { isGreater, MSL, TaoCache } from './cache';
@@ -14,8 +13,9 @@ const TIME_WAIT_RTOS = 8;
 
 export class TtcpSession implements Session {
   readonly expects: Session['expects'];
-  /** Whether the connection ended within one MSL, so that its counts tell its segments from a successor's. */
-  allowsReuse = true;
+  readonly fixedBytes: number;
+  /** Set unless the connection outlasts one MSL, after which counts cannot tell its segments from a successor's. */
+  reusableWith: string | undefined;
   private openedAt = 0;
 
   constructor(
@@ -23,6 +23,8 @@ export class TtcpSession implements Session {
     private readonly ccSend: number,
     private readonly ccRecv: number,
   ) {
+    this.fixedBytes = extension.synBytes;
+    this.reusableWith = extension.name;
     this.expects = { tag: [extension.codepoints[0], ccRecv] };
   }
 
@@ -30,7 +32,7 @@ export class TtcpSession implements Session {
     return valueLength === 4 && this.extension.codepoints.includes(codepoint);
   }
 
-  start({ host }: Connection): void {
+  start({ host }: Tcb): void {
     this.openedAt = host.now;
   }
 
@@ -51,21 +53,21 @@ export class TtcpSession implements Session {
   isSuccessor(syn: Segment): boolean | 'refuse' | undefined {
     const count = this.extension.countOf(syn);
     if (count === 0) return undefined;
-    return this.allowsReuse ? isGreater(count, this.ccRecv) : 'refuse';
+    return this.reusableWith ? isGreater(count, this.ccRecv) : 'refuse';
   }
 
-  timeWait(usual: number, { host, sender }: Connection): number {
-    this.allowsReuse = host.now - this.openedAt < MSL;
-    return this.allowsReuse ? Math.min(usual, TIME_WAIT_RTOS * sender.recovery.rtt.rto) : usual;
+  timeWait(usual: number, { host, rtt }: Tcb): number {
+    if (host.now - this.openedAt >= MSL) this.reusableWith = undefined;
+    return this.reusableWith ? Math.min(usual, TIME_WAIT_RTOS * rtt.rto) : usual;
   }
 
-  onClose({ host, path, pendingSynAck, sender }: Connection): void {
+  onClose({ host, path, isHalfSynchronized, mss, rtt }: Tcb): void {
     const peer = host.peers.find(path);
     if (!peer) return;
-    if (pendingSynAck) peer.note(TaoCache).abandon(this.ccRecv, host.now);
-    if (peer.mss) peer.mss = sender.pathMss.mss;
+    if (isHalfSynchronized) peer.note(TaoCache).abandon(this.ccRecv, host.now);
+    if (peer.mss) peer.mss = mss;
     // 4.3: one transaction gives one sample, so they are averaged over many.
-    const { hasSample, rto } = sender.recovery.rtt;
+    const { hasSample, rto } = rtt;
     if (hasSample) peer.rto = peer.rto === undefined ? rto : peer.rto + (rto - peer.rto) / 4;
   }
 }

@@ -1,5 +1,5 @@
 import { formatAddress, isV4, type Path } from '../../packet/address';
-import { defaultMss } from '../extension/syn-terms';
+import { defaultMss } from './syn-terms';
 
 export const FAILURE_LIFETIME = 3_600_000;
 export const ANY_PORT = 0;

@@ -14,6 +14,10 @@ const enum Purpose {
   Extension,
 }
 
+/** A SYN cookie works in the epoch that made it and in the next. */
+const EPOCH = 64_000;
+export const COOKIE_LIFETIME = 2 * EPOCH;
+
 /** Numbers that a peer must not guess, all from the stack's keys. */
 export class Secrets {
   private draws = 0;
@@ -22,6 +26,21 @@ export class Secrets {
     private readonly engine: Engine,
     readonly sharedCookieEpoch: number | undefined,
   ) {}
+
+  /** The time as every stack with our cookie secret has it. */
+  sharedTime(now: number): number {
+    return now + (this.sharedCookieEpoch ?? 0);
+  }
+
+  epochAt(now: number): number {
+    return Math.floor(this.sharedTime(now) / EPOCH);
+  }
+
+  /** The epochs whose cookies are good. Another server's clock may be a little ahead of ours. */
+  liveEpochs(now: number): number[] {
+    const epoch = this.epochAt(now);
+    return this.sharedCookieEpoch === undefined ? [epoch, epoch - 1] : [epoch, epoch - 1, epoch + 1];
+  }
 
   /** An unsigned word. */
   random(): number {

@@ -1,3 +1,6 @@
+// This folder has one file for each congestion control algorithm. Each sets the congestion window from what loss
+// recovery tells it, through the interface below. reno.ts is the shortest, and cubic.ts the default.
+
 /** RFC 6928's ten segments, whatever their size, as in Linux. */
 export const INITIAL_WINDOW = 10;
 /** RFC 5681 3.1, equation 4. */

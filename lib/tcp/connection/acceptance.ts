@@ -1,107 +1,150 @@
-// The checks that an unpredicted segment must pass in a synchronized state: PAWS (RFC 7323 5.3), then
-// steps 1 to 5 of RFC 9293 3.10.7.4 with the mitigations of RFC 5961.
+// The checks that an unpredicted segment must pass in a synchronized state: PAWS (RFC 7323 5.3), then steps 1 to 5
+// of RFC 9293 3.10.7.4, with the mitigations of RFC 5961. They send any ACK that a bad segment calls for, and leave
+// every change of state to the connection.
 import type { Segment } from '../../engine/segment';
 import { Flag } from '../../packet/header';
-import { inspect, isSuccessor } from '../extension/session';
-import { sendAck } from '../send/ack-sender';
-import type { Connection } from './connection';
+import { isSuccessor } from '../extension/inspection';
+import type { Rejection } from '../extension/rejection';
+import type { State } from '../flows/flow';
+import type { Parts } from './parts';
+import type { PendingSynAck } from './pending-syn-ack';
+import type { ScaleGuard } from './scale-guard';
 
-const PASSED_ON = '';
-
-/** Returns true if the segment's ACK, text and FIN are to be processed. Otherwise it has been dealt with. */
-export function admit(connection: Connection, segment: Segment): boolean {
-  const reason = objection(connection, segment);
-  if (reason === PASSED_ON) connection.host.readAgain(segment);
-  else if (reason) connection.host.drop(reason);
-  return reason === undefined && connection.slot >= 0;
+/** What the connection must do with the segment. */
+export const enum Action {
+  /** Go on to its ACK, text and FIN. */
+  Process,
+  Drop,
+  /** The peer has reset the connection. */
+  Reset,
+  /** It is a reset that an extension could not verify. The second kind is exactly at RCV.NXT. */
+  DoubtReset,
+  DoubtExactReset,
+  /** It shows that the path breaks the scheme. */
+  Abandon,
+  /** It begins another connection, which the listener must hear of. With `Supersede`, this one is over. */
+  Pass,
+  Supersede,
+  /** The peer has repeated its SYN, or the scale guard has something to send. */
+  Answer,
 }
 
-function objection(connection: Connection, segment: Segment): string | undefined {
-  const { headers, receiver, sender, host } = connection;
-  const seq = headers.receivedPosition(segment.seq, receiver.rcvNxt);
-  const ack = headers.sentPosition(segment.ack, sender.sndUna);
-  const ackIsAcceptable = ack <= sender.sndMax && ack >= Math.max(0, sender.sndUna - sender.maxSndWnd);
-
-  const rejection = inspect(connection.agreement.sessions, segment);
-  if (rejection?.isStray) return PASSED_ON;
-  if (rejection) {
-    connection.rejection = rejection.reason;
-    // Only a segment that an off-path sender could not have made may end the connection.
-    const genuine = segment.has(Flag.Rst)
-      ? seq === receiver.rcvNxt
-      : segment.has(Flag.Ack) && ackIsAcceptable && receiver.isAcceptable(seq, segment.sequenceLength);
-    if (rejection.broken && genuine) connection.abandon(rejection.broken.extension, rejection.broken.why);
-    if (rejection.isAdvisory && (genuine || receiver.isAcceptable(seq, 0)))
-      connection.onAdvisoryReset(genuine);
-    return rejection.reason;
-  }
-
-  if (segment.has(Flag.Rst)) {
-    // Until we have acknowledged its SYN's data, the peer cannot know how much of it we took.
-    const isExact =
-      seq === receiver.rcvNxt ||
-      (receiver.hasFin && seq === receiver.rcvNxt - 1) ||
-      (seq === 0 && (connection.pendingSynAck || headers.sessions.at(0)?.withholdsAcks));
-    if (isExact) connection.onReset();
-    else if (receiver.isAcceptable(seq, 0)) connection.challenge();
-    return connection.slot >= 0 ? 'badReset' : undefined;
-  }
-  if (segment.has(Flag.Syn)) return objectionToSyn(connection, segment, seq === -1, ackIsAcceptable);
-  if (!ackIsAcceptable && connection.scaleGuard?.intercept(segment)) return 'scaleProbe';
-
-  if (headers.timestamps?.isMissing(segment)) return 'noTimestamps';
-  const old = headers.timestamps?.isOld(segment, host.now) ?? false;
-  // As in Linux, the ACK in a repeat of the latest segment counts. In CLOSING, it may be the only ACK of our FIN.
-  const isLatest = segment.sequenceLength > 0 && seq + segment.sequenceLength === receiver.rcvNxt;
-  if (isLatest && !old && segment.has(Flag.Ack) && ackIsAcceptable && ack > sender.sndUna) {
-    receiver.noteDuplicate(seq, receiver.rcvNxt);
-    receiver.ackAt = host.now;
-    return undefined;
-  }
-  if (old || !receiver.isAcceptable(seq, segment.sequenceLength)) {
-    const reason = old ? 'paws' : 'outOfWindow';
-    const isProbe = !old && seq === receiver.rcvNxt - 1 && ackIsAcceptable;
-    if (segment.sequenceLength === 0) {
-      if (isProbe) connection.challenge();
-      else connection.challengeSparingly();
-      return reason;
-    }
-    // A retransmission always gets its ACK: an ACK draws no data, so this cannot loop.
-    receiver.noteDuplicate(seq, seq + segment.sequenceLength);
-    if (connection.scheme && seq < receiver.rcvNxt) sender.pathMss.onAckLost(host.now);
-    sendAck(connection);
-    return reason;
-  }
-  if (!segment.has(Flag.Ack)) return connection.pendingSynAck?.terms.isPersistent ? undefined : 'noAck';
-  if (ackIsAcceptable) return undefined;
-  if (segment.sequenceLength === 0) connection.challengeSparingly();
-  else connection.challenge();
-  return 'badAck';
+export interface Verdict {
+  readonly action: Action;
+  /** If set, the segment is counted as dropped. */
+  readonly reason?: string;
+  /** For `Abandon`: how the path breaks the scheme. */
+  readonly why?: string;
 }
 
-function objectionToSyn(
-  connection: Connection,
+const PROCESS: Verdict = { action: Action.Process };
+
+function drop(reason: string): Verdict {
+  return { action: Action.Drop, reason };
+}
+
+function seqOf({ headers, receiver }: Parts, segment: Segment): number {
+  return headers.sequence.receivedPosition(segment.seq, receiver.rcvNxt);
+}
+
+/** RFC 5961 5.2: an ACK may be neither of what was never sent, nor more than a window old. */
+function isAckAcceptable({ headers, sender }: Parts, segment: Segment): boolean {
+  const ack = headers.sequence.sentPosition(segment.ack, sender.sndUna);
+  return ack <= sender.sndMax && ack >= Math.max(0, sender.sndUna - sender.maxSndWnd);
+}
+
+/** For a segment that an extension has rejected. */
+export function checkRejected(parts: Parts, segment: Segment, { reason, action }: Rejection): Verdict {
+  if (action === 'pass') return { action: Action.Pass };
+  const { receiver } = parts;
+  const seq = seqOf(parts, segment);
+  // Only a segment that an off-path sender could not have made may end the connection.
+  const isGenuine = segment.has(Flag.Rst)
+    ? seq === receiver.rcvNxt
+    : segment.has(Flag.Ack) &&
+      isAckAcceptable(parts, segment) &&
+      receiver.isAcceptable(seq, segment.sequenceLength);
+  if (isGenuine && typeof action === 'object' && 'abandon' in action)
+    return { action: Action.Abandon, reason, why: action.abandon };
+  if (action !== 'probe' || !(isGenuine || receiver.isAcceptable(seq, 0))) return drop(reason);
+  return { action: isGenuine ? Action.DoubtExactReset : Action.DoubtReset, reason };
+}
+
+/** Step 2, by RFC 5961 3.2: a reset counts only at RCV.NXT, and elsewhere in the window draws a challenge. */
+export function checkReset(parts: Parts, segment: Segment, isHalfSynchronized: boolean): Verdict {
+  const { receiver, headers, acks } = parts;
+  const seq = seqOf(parts, segment);
+  // Until we have acknowledged the data or FIN that it sent, the peer cannot know how much of it we took.
+  const isExact =
+    seq === receiver.rcvNxt ||
+    (receiver.hasFin && seq === receiver.rcvNxt - 1) ||
+    (seq === 0 && (isHalfSynchronized || headers.sessions.at(0)?.withholdsAcks));
+  if (isExact) return { action: Action.Reset };
+  if (receiver.isAcceptable(seq, 0)) acks.challenge();
+  return drop('badReset');
+}
+
+/** Step 4, by RFC 5961 4.2: a SYN draws a challenge, unless an extension or a half-open handshake explains it. */
+export function checkSyn(
+  parts: Parts,
   syn: Segment,
-  isRepeat: boolean,
-  ackIsAcceptable: boolean,
-): string | undefined {
-  const { pendingSynAck, state, headers, host } = connection;
+  state: State,
+  pendingSynAck: PendingSynAck | undefined,
+): Verdict {
+  const { headers, acks } = parts;
+  const isRepeat = seqOf(parts, syn) === -1;
   if (pendingSynAck && isRepeat) {
-    // Both ends have opened, and both have started early.
-    if (syn.has(Flag.Ack)) return ackIsAcceptable ? undefined : 'badAck';
-    if (pendingSynAck.hasBeenSent && headers.mayChallenge()) pendingSynAck.hurry(host.now);
-    connection.wantOutput();
-    return 'duplicateSyn';
+    // Both ends have opened at once, and both have started early.
+    if (syn.has(Flag.Ack)) return isAckAcceptable(parts, syn) ? PROCESS : drop('badAck');
+    if (pendingSynAck.hasBeenSent && acks.mayChallenge()) pendingSynAck.hurry(headers.host.now);
+    return { action: Action.Answer, reason: 'duplicateSyn' };
   }
   const isClosing = (state === 'LAST-ACK' || state === 'CLOSING') && !syn.has(Flag.Ack);
-  const verdict = isClosing ? isSuccessor(headers.sessions, syn) : undefined;
-  if (verdict === undefined) return challenge(connection, isRepeat ? 'duplicateSyn' : 'unexpectedSyn');
-  if (verdict === false) return 'duplicateSyn';
-  connection.supersede();
-  return PASSED_ON;
+  const isNewer = isClosing ? isSuccessor(headers.sessions, syn) : undefined;
+  if (isNewer) return { action: Action.Supersede };
+  if (isNewer === undefined) acks.challenge();
+  return drop(isRepeat || isNewer === false ? 'duplicateSyn' : 'unexpectedSyn');
 }
 
-function challenge(connection: Connection, reason: string): string {
-  connection.challenge();
-  return reason;
+/** PAWS, step 1 and step 5, for a segment with neither RST nor SYN. */
+export function checkOrdinary(
+  parts: Parts,
+  segment: Segment,
+  mayLackAck: boolean,
+  guard: ScaleGuard | undefined,
+): Verdict {
+  const { headers, receiver, sender, acks } = parts;
+  const { timestamps } = headers;
+  const { now } = headers.host;
+  const { sequenceLength } = segment;
+  const seq = seqOf(parts, segment);
+  const hasGoodAck = isAckAcceptable(parts, segment);
+  if (!hasGoodAck && guard?.intercept(segment)) return { action: Action.Answer, reason: 'scaleProbe' };
+  if (timestamps?.isMissing(segment)) return drop('noTimestamps');
+
+  const isOld = timestamps?.isOld(segment, now) ?? false;
+  if (!isOld && receiver.isAcceptable(seq, sequenceLength)) {
+    if (!segment.has(Flag.Ack)) return mayLackAck ? PROCESS : drop('noAck');
+    if (hasGoodAck) return PROCESS;
+    acks.challenge(sequenceLength === 0);
+    return drop('badAck');
+  }
+
+  const reason = isOld ? 'paws' : 'outOfWindow';
+  if (sequenceLength === 0) {
+    const isProbe = !isOld && seq === receiver.rcvNxt - 1 && hasGoodAck;
+    acks.challenge(!isProbe);
+    return drop(reason);
+  }
+  receiver.noteDuplicate(seq, seq + sequenceLength);
+  // As in Linux, the ACK in a repeat of the latest segment counts. In CLOSING, it may be the only ACK of our FIN.
+  const isLatest = !isOld && seq + sequenceLength === receiver.rcvNxt && segment.has(Flag.Ack) && hasGoodAck;
+  if (isLatest && headers.sequence.sentPosition(segment.ack, sender.sndUna) > sender.sndUna) {
+    receiver.acknowledgeBy(now);
+    return PROCESS;
+  }
+  if (sender.carriesLongOptions && seq < receiver.rcvNxt) sender.pathMss.onAckLost(now);
+  // A retransmission always gets its ACK. An ACK draws no data, so this cannot loop.
+  acks.send();
+  return drop(reason);
 }

@@ -1,172 +1,188 @@
+// This folder is a connection from the end of its handshake to the end of TIME-WAIT. Start with `Connection`, the
+// state machine. It checks each segment (acceptance.ts), hands it to the sending and receiving halves (parts.ts), and
+// runs the timers (../timers). endpoint.ts is the side that a socket sees, and extension-tcb.ts the one that
+// extensions see.
 import type { Segment } from '../../engine/segment';
 import type { Path } from '../../packet/address';
-import { Flag, ORDINARY_OPTION_BYTES } from '../../packet/header';
+import { Flag } from '../../packet/header';
 import type { IcmpError } from '../../packet/icmp';
-import type { Extension } from '../extension/negotiation';
-import { fitOptionsToPath } from '../extension/option-room';
-import { deferredTooLarge } from '../extension/syn-terms';
-import { Flow, type State } from '../flows/flow';
-import type { Agreement, Start } from '../handshake/conclusion';
-import type { Host } from '../host/host';
-import { FramedReceiver } from '../receive/framed-receiver';
-import { ReceiveWindow } from '../receive/receive-window';
-import { Receiver } from '../receive/receiver';
-import { Recovery } from '../recovery/recovery';
-import { RttEstimator } from '../recovery/rtt';
-import { acknowledge, sendAck, sendChallenge, sendWhatIsDue } from '../send/ack-sender';
-import { FramedSender } from '../send/framed-sender';
-import { HeaderWriter } from '../send/header-writer';
-import { PathMss } from '../send/path-mss';
-import { Sender } from '../send/sender';
-import { admit } from './acceptance';
-import { AckRepeatTimer } from './ack-repeat-timer';
-import { AdvisoryReset } from './advisory-reset';
+import type { Failure } from '../common/failure';
+import { FAILURE_LIFETIME } from '../common/peer-cache';
+import { TWO_MSL } from '../common/timing';
+import { inspect } from '../extension/inspection';
+import type { Revision, Tcb } from '../extension/tcb';
+import { Flow, type FlowServices, type State } from '../flows/flow';
+import { ConnectionTimers } from '../timers/connection-timers';
+import { Action, checkOrdinary, checkRejected, checkReset, checkSyn, type Verdict } from './acceptance';
+import type { Agreement, StreamStart } from './agreement';
 import type { Endpoint } from './endpoint';
+import { ExtensionTcb } from './extension-tcb';
+import { buildParts, frameStreams, type Parts } from './parts';
 import type { PendingSynAck } from './pending-syn-ack';
 import { describeOptions, predict } from './prediction';
-import type { ScaleGuard } from './scale-guard';
-import type { Failure } from './settings';
-import { TimeWait, TWO_MSL } from './time-wait';
-import { handleTimeouts } from './timers';
-import { Watchdog } from './user-timeout';
+import { ScaleGuard } from './scale-guard';
+import { type ConnectionStatus, statusOf } from './status';
+import { TimeWait } from './time-wait';
 
-/** A bare FIN keeps the process alive through this many timeouts. */
+/** A FIN without data keeps the process alive through this many timeouts. */
 const FIN_HOLD_TIMEOUTS = 4;
+
+const ANSWERED_EARLY: Failure = {
+  code: 'ECONNRESET',
+  detail: 'the peer answered and closed before it had all that was written.',
+};
 
 /** The synchronized states of RFC 9293, up to TIME-WAIT. */
 export class Connection extends Flow {
-  state: State = 'ESTABLISHED';
-  readonly headers: HeaderWriter;
-  readonly receiver: Receiver;
-  readonly sender: Sender;
-  /** Set while the connection is half-synchronized. */
-  pendingSynAck: PendingSynAck | undefined = undefined;
-  reminder: AckRepeatTimer | undefined = undefined;
-  scaleGuard: ScaleGuard | undefined = undefined;
-  advisoryReset: AdvisoryReset | undefined = undefined;
-  readonly watchdog: Watchdog;
-  /** The latest ICMP error, reported in place of a timeout (RFC 9293 3.9.2.2). */
-  softError: string | undefined = undefined;
-  /** Why the options of the latest segment got it dropped, if they did. It may explain a timeout. */
-  rejection: string | undefined = undefined;
-  peerIsSynchronized = false;
+  private currentState: State = 'ESTABLISHED';
+  private readonly parts: Parts;
+  private readonly timers: ConnectionTimers;
+  /** Set until our SYN is acknowledged, on a connection that started from the peer's SYN alone. */
+  private pendingSynAck: PendingSynAck | undefined = undefined;
+  private scaleGuard: ScaleGuard | undefined = undefined;
+  private extensionTcb: Tcb | undefined = undefined;
+  /** The latest ICMP error, which is reported in place of a timeout (RFC 9293 3.9.2.2). */
+  private softError: string | undefined = undefined;
+  /** Why an extension dropped the latest segment, if one did. It may explain a timeout. */
+  private lastRejection: string | undefined = undefined;
   private holdsProcess = false;
-  isAckWanted = false;
 
   constructor(
-    host: Host,
+    host: FlowServices,
     path: Path,
-    readonly agreement: Agreement,
-    readonly endpoint: Endpoint,
+    private agreed: Agreement,
+    private readonly endpoint: Endpoint,
   ) {
     super(host, path);
-    const { settings, mss } = agreement;
-    const isFramed = agreement.sessions.at(0)?.codec !== undefined;
-    this.headers = new HeaderWriter(
-      host,
-      path,
-      agreement.iss,
-      agreement.irs,
-      agreement.timestamps,
-      agreement.sessions,
-    );
-
-    const { receiveBufferBytes } = host.limits;
-    const window = new ReceiveWindow(
-      endpoint.receiveBuffer,
-      agreement.rcvWnd,
-      agreement.rcvShift ?? 0,
-      mss,
-      receiveBufferBytes,
-    );
-    this.receiver = new (isFramed ? FramedReceiver : Receiver)(this.headers, endpoint, window, mss);
-
-    const rtt = new RttEstimator(agreement.synTimedOut);
-    if (agreement.rtt >= 0 && !agreement.synTimedOut) rtt.add(agreement.rtt, 1, host.now);
-    const congestion = new settings.congestionControl();
-    // RFC 5681 3.1.
-    if (agreement.synTimedOut) congestion.restart(1);
-    const recovery = new Recovery(this.headers, congestion, rtt, agreement.sack);
-    const pathMss = new PathMss(mss, path.remote, host.headerBytes(path));
-    if (agreement.pathMtu !== undefined) pathMss.onTooBig(agreement.pathMtu, host.now);
-    this.sender = new (isFramed ? FramedSender : Sender)(
-      this.headers,
-      endpoint,
-      this.receiver,
-      recovery,
-      pathMss,
-      agreement.sndShift ?? 0,
-    );
-    this.watchdog = new Watchdog(endpoint, this.sender, settings.userTimeout, host.now);
+    this.parts = buildParts(host, path, agreed, endpoint);
+    this.timers = new ConnectionTimers(this.parts, endpoint, agreed.settings.userTimeout, host.now);
   }
 
-  /** The extension that carries options past 40 bytes, if any does. */
-  get scheme(): Extension | undefined {
-    const session = this.headers.sessions.at(0);
-    return session?.framing || session?.codec?.carriesOptions ? session.extension : undefined;
+  get state(): State {
+    return this.currentState;
   }
 
-  /** Takes over from the handshake. `ack` is the segment that completed it, unless that had a SYN. */
-  start(start: Start, ack?: Segment): void {
-    const { peer, pendingSynAck, isFinal } = start;
-    const { sender, receiver, endpoint, host } = this;
-    const { sessions } = this.headers;
+  get agreement(): Agreement {
+    return this.agreed;
+  }
+
+  get isHalfSynchronized(): boolean {
+    return this.pendingSynAck !== undefined;
+  }
+
+  /** The connection as its extensions see it. */
+  get tcb(): Tcb {
+    this.extensionTcb ??= new ExtensionTcb(this, this.parts, this.timers, this.endpoint);
+    return this.extensionTcb;
+  }
+
+  /** The name of the scheme that carries options past 40 bytes, if one does. */
+  get optionSpace(): string | undefined {
+    return this.parts.sender.carriesLongOptions ? this.agreed.scheme?.name : undefined;
+  }
+
+  status(): ConnectionStatus {
+    return statusOf(this.parts);
+  }
+
+  // Opening.
+
+  /** Takes over from the handshake. `finalAck` is the segment that completed it, unless that had a SYN. */
+  start(start: StreamStart, finalAck?: Segment): void {
+    const { peer, pendingSynAck, acknowledged } = start;
+    const { parts, host } = this;
+    const { headers, sender, receiver } = parts;
+    const { sessions } = headers;
+    const isFramed = sessions.at(0)?.frameStream !== undefined;
+    if (isFramed) frameStreams(parts, this.tcb, this.endpoint, start, host.link.offloadsSegmentation);
+    // What the SYN had and the peer did not take goes again, in frames if there are any.
+    const sent = isFramed ? acknowledged : start.sent;
+    sender.open(acknowledged, sent, peer.window);
     this.pendingSynAck = pendingSynAck;
-    endpoint.host = host;
-    sender.open(this, start);
+    if (pendingSynAck) {
+      parts.acks.holdBack(true);
+      sender.adopt(sent);
+    }
     this.advanceState();
-    for (const session of sessions) session.start?.(this);
-    const room = this.optionRoomAt(this.agreement.mss);
-    const tooLarge = room < 0 ? deferredTooLarge(-room) : endpoint.attach(this, room);
-    if (tooLarge) {
-      this.abort(tooLarge);
+    for (const session of sessions) session.start?.(this.tcb);
+    if (!this.attach()) return;
+    receiver.open(peer.data, peer.fin);
+    if (start.isFinal) {
+      this.close(sender.owesData ? ANSWERED_EARLY : { code: 'EPIPE' }, TWO_MSL);
       return;
     }
-    const crowding = sessions.findLast(({ standing }) => standing);
-    if (crowding && !this.headers.canSendStanding(this.agreement.mss)) {
-      this.abandon(crowding.extension, 'its option does not fit in a header');
-      return;
-    }
-    receiver.open(this, peer.data, peer.fin);
-    if (isFinal) {
-      this.close(
-        sender.owesData
-          ? { code: 'ECONNRESET', detail: 'the peer answered and closed before it had all that was written.' }
-          : { code: 'EPIPE' },
-        TWO_MSL,
-      );
-      return;
-    }
-    if (sessions.length > 0) describeOptions(this);
-    if (sessions.some(({ awaitsAnswer }) => awaitsAnswer))
-      this.reminder = new AckRepeatTimer(sessions, sender.recovery.rtt.rto, host.now);
-    if (ack) this.process(ack);
+    if (sessions.length > 0) describeOptions(host.flows.records, this.slot, sessions);
+    if (sessions.some(({ awaitsAnswer }) => awaitsAnswer)) this.timers.startAckRepeat(host.now);
+    if (finalAck) this.process(finalAck);
     else {
-      receiver.ackAt = host.now;
-      this.moveOn();
+      receiver.acknowledgeBy(host.now);
+      this.afterInput();
     }
   }
+
+  /** Records that an extension is off after all. */
+  decline(name: string, why: string): void {
+    this.agreed = { ...this.agreed, declined: { ...this.agreed.declined, [name]: why } };
+  }
+
+  /** Changes terms that an extension has agreed with the peer since the handshake. */
+  revise({ peerMss, userTimeout, ...terms }: Revision): void {
+    const { sender, receiver } = this.parts;
+    this.agreed = { ...this.agreed, ...terms };
+    if (peerMss !== undefined) sender.pathMss.agree(Math.min(peerMss, this.agreed.linkMss));
+    if (userTimeout !== undefined) this.timers.setUserTimeout(userTimeout);
+    if (terms.sndShift !== undefined) sender.setShift(terms.sndShift);
+    if (terms.rcvShift !== undefined)
+      receiver.window.scale(terms.rcvShift, this.host.limits.receiveBufferBytes);
+    if (terms.sack) {
+      receiver.permitSack();
+      sender.recovery.permitSack();
+    }
+  }
+
+  /** As `Tcb.guardHiddenScale`. */
+  guardHiddenScale(culprit?: string, firstWindow?: number): void {
+    const { host, path, endpoint, parts } = this;
+    if (this.scaleGuard || (parts.sender.shift === 0 && !this.agreed.rcvShift)) return;
+    const onTracked = (why: string): void => {
+      if (culprit && endpoint.activeOpen)
+        host.peers.noteFailure(path, culprit, why, host.now + FAILURE_LIFETIME);
+    };
+    this.scaleGuard = new ScaleGuard(parts, endpoint.sendBuffer, onTracked, firstWindow);
+  }
+
+  /** Gives the connection to the endpoint. Returns false if its options do not fit, and it has ended instead. */
+  private attach(): boolean {
+    const { headers } = this.parts;
+    const { mss, sessionNames } = this.agreed;
+    const tooLarge = this.endpoint.attach(this, headers.optionRoom(mss));
+    const repeater = headers.sessions.findLastIndex(({ repeatedOptions }) => repeatedOptions);
+    if (tooLarge) this.abort(tooLarge);
+    else if (repeater >= 0 && !headers.canRepeatOptions(mss))
+      this.abandon(sessionNames[repeater], 'its option does not fit in a header');
+    return this.slot >= 0;
+  }
+
+  // Input.
 
   onSegment(segment: Segment): void {
-    if (segment.predicted || admit(this, segment)) this.process(segment);
+    if (segment.predicted || this.admit(segment)) this.process(segment);
   }
 
-  /** RFC 5927 4.1: only an error that quotes data in flight is believed. */
+  /** Only an error that quotes a segment in flight is believed (RFC 5927 4.1). */
   onIcmp({ code, seq, mtu }: IcmpError): void {
-    const { sender, host } = this;
-    const position = this.headers.sentPosition(seq, sender.sndUna);
+    const { host, pendingSynAck } = this;
+    const { headers, sender } = this.parts;
+    const position = headers.sequence.sentPosition(seq, sender.sndUna);
     // Long options can make a bare ACK too big, and that has the sequence number after the data.
-    const last = code === 'EMSGSIZE' && this.scheme ? sender.sndMax : sender.sndMax - 1;
-    if (position < sender.sndUna - (this.pendingSynAck ? 1 : 0) || position > last) {
-      host.drop('icmpIgnored');
+    const last = code === 'EMSGSIZE' && sender.carriesLongOptions ? sender.sndMax : sender.sndMax - 1;
+    if (position < sender.sndUna - (pendingSynAck ? 1 : 0) || position > last) {
+      host.counters.drop('icmpIgnored');
     } else if (code === 'EMSGSIZE') {
-      if (sender.pathMss.onTooBig(mtu, host.now)) {
-        sender.recovery.resendInFlight();
-        this.pendingSynAck?.hurry(host.now);
-      }
+      if (sender.onPacketTooBig(mtu, host.now)) pendingSynAck?.hurry(host.now);
       this.wantOutput();
     } else if (code === 'ECONNREFUSED' && this.path.udpPort !== 0) {
-      // No stack is there any more to send a reset.
+      // On the UDP link, no stack is there any more to send a reset.
       this.onReset();
     } else {
       // ECONNREFUSED would say that nothing had been delivered, and invite the application to send it all again.
@@ -174,115 +190,181 @@ export class Connection extends Flow {
     }
   }
 
-  onTimer(): void {
-    handleTimeouts(this);
+  /** Returns true if the segment's ACK, text and FIN are to be processed. Otherwise it has been dealt with. */
+  private admit(segment: Segment): boolean {
+    const { parts, host, pendingSynAck } = this;
+    const rejection = inspect(parts.headers.sessions, segment);
+    let verdict: Verdict;
+    if (rejection) verdict = checkRejected(parts, segment, rejection);
+    else if (segment.has(Flag.Rst)) verdict = checkReset(parts, segment, pendingSynAck !== undefined);
+    else if (segment.has(Flag.Syn)) verdict = checkSyn(parts, segment, this.currentState, pendingSynAck);
+    else verdict = checkOrdinary(parts, segment, pendingSynAck?.isTransaction === true, this.scaleGuard);
+
+    if (verdict.action === Action.Process) return true;
+    if (verdict.reason) host.counters.drop(verdict.reason);
+    if (verdict.reason && rejection) this.lastRejection = verdict.reason;
+    this.actOn(verdict, segment);
+    return false;
   }
+
+  private actOn({ action, why = '' }: Verdict, segment: Segment): void {
+    const { host } = this;
+    switch (action) {
+      case Action.Reset:
+        this.onReset();
+        break;
+      case Action.DoubtReset:
+      case Action.DoubtExactReset:
+        if (this.timers.onAdvisoryReset(host.now) && action === Action.DoubtExactReset) this.onReset();
+        else this.wantOutput();
+        break;
+      case Action.Abandon:
+        this.abandon(this.agreed.sessionNames[0], why);
+        break;
+      case Action.Supersede:
+        this.supersede();
+        host.redispatch(segment);
+        break;
+      case Action.Pass:
+        host.redispatch(segment);
+        break;
+      case Action.Answer:
+        this.wantOutput();
+        break;
+      default:
+    }
+  }
+
+  /** Steps 5 to 8 of RFC 9293 3.10.7.4, for a segment that was predicted or admitted. */
+  private process(segment: Segment): void {
+    const { headers, receiver, sender, acks } = this.parts;
+    const { sequence, timestamps } = headers;
+    const { now } = this.host;
+    const hasSyn = segment.has(Flag.Syn);
+    const seq = sequence.receivedPosition(segment.seq, receiver.rcvNxt);
+    const ack = segment.has(Flag.Ack) ? sequence.sentPosition(segment.ack, sender.sndUna) : -1;
+    segment.claimants = headers.sessions;
+    timestamps?.note(segment, seq, receiver, now);
+    if (!segment.predicted) this.onUnpredicted(segment);
+
+    const isProgress = ack > sender.sndUna;
+    const windowWasClosed = sender.sndWnd === 0;
+    if (ack >= sender.sndUna) sender.onAck(segment, seq, ack);
+    this.timers.onHeard(isProgress, windowWasClosed, now);
+    if (isProgress) this.softError = undefined;
+    this.lastRejection = undefined;
+    if (!acks.peerIsSynchronized && !hasSyn) acks.onPeerSynchronized();
+
+    if (segment.length > 0 && timestamps) receiver.window.noteEcho(timestamps.elapsed(segment, now));
+    if (receiver.receive(segment, hasSyn ? seq + 1 : seq)) acks.acknowledge();
+    this.afterInput();
+  }
+
+  private onUnpredicted(segment: Segment): void {
+    const hasSyn = segment.has(Flag.Syn);
+    for (const session of this.parts.headers.sessions) {
+      session.onAccepted?.(segment);
+      if (!segment.isRun && !hasSyn) session.onOptions?.(segment.options());
+    }
+    this.scaleGuard?.onAccepted(segment);
+    if (this.pendingSynAck && segment.has(Flag.Ack)) this.endPendingSynAck();
+    if (hasSyn) this.parts.receiver.acknowledgeBy(this.host.now);
+  }
+
+  private afterInput(): void {
+    if (this.slot >= 0) this.advanceState();
+    if (this.slot < 0) return;
+    const { host } = this;
+    host.scheduler.wantOutput(this);
+    predict(host.flows.records, this.slot, this.parts, host.fastPath && !this.pendingSynAck);
+  }
+
+  // Output and time.
 
   wantOutput(): void {
     this.host.scheduler.wantOutput(this);
   }
 
+  /** Sends all that is due, sets the timer, and tells C++ what to expect next. */
   output(): void {
-    const { sender, receiver, watchdog, host, headers, pendingSynAck, endpoint } = this;
+    const { parts, timers, host, pendingSynAck, endpoint } = this;
+    const { headers, sender, receiver, acks } = parts;
     const { now } = host;
-    headers.typeOfService = endpoint.typeOfService;
-    if (sender.pathMss.hasChanged && !fitOptionsToPath(this, now)) return;
-    pendingSynAck?.output(this, now);
-    if (pendingSynAck?.hasBeenSent !== false) sendWhatIsDue(this, now);
+    if (headers.typeOfService !== endpoint.typeOfService) headers.setTypeOfService(endpoint.typeOfService);
+    if (sender.pathMss.hasChanged && !this.fitOptionsToPath(now)) return;
+    pendingSynAck?.output(parts, endpoint.sendBuffer, now);
+    const isWaitingForReply = pendingSynAck?.hasBeenSent === false;
+    if (!isWaitingForReply) {
+      acks.beforeData(now);
+      sender.output(now);
+      this.scaleGuard?.output();
+      receiver.window.tune(now, sender.recovery.rtt.minRtt);
+      acks.afterData(now, timers.onOutput(now));
+    }
     this.advanceState();
 
-    const finPending =
+    // The kernel would finish a connection after its process had gone. We can only keep the process alive.
+    const owesFin =
       endpoint.sendBuffer.ended && !sender.finAcked && sender.recovery.timeouts < FIN_HOLD_TIMEOUTS;
-    this.holdProcess(sender.owesData || finPending);
-    const deadline = Math.min(
-      sender.recovery.deadline,
-      sender.paceAt,
-      receiver.ackAt,
-      watchdog.deadline,
-      this.reminder?.dueAt ?? Infinity,
-      this.advisoryReset?.probeAt ?? Infinity,
-    );
-    host.scheduler.timers.fireBy(
-      this,
-      pendingSynAck
-        ? Math.min(pendingSynAck.dueAt, pendingSynAck.hasBeenSent ? receiver.ackAt : Infinity)
-        : deadline,
-    );
-    predict(this);
+    this.holdsProcess = host.hold(this.holdsProcess, sender.owesData || owesFin);
+    const deadline = pendingSynAck
+      ? Math.min(pendingSynAck.dueAt, isWaitingForReply ? Infinity : receiver.ackAt)
+      : timers.deadline;
+    host.scheduler.timers.fireBy(this, deadline);
+    predict(host.flows.records, this.slot, parts, host.fastPath && !pendingSynAck);
   }
 
-  /** The bytes of application options that one segment can hold. */
-  optionRoomAt(mss: number): number {
-    const { fixedBytes, sessions, framing } = this.headers;
-    const room =
-      framing?.optionRoom?.(mss, fixedBytes) ??
-      this.scheme?.scheme?.optionRoom(mss, fixedBytes) ??
-      ORDINARY_OPTION_BYTES - fixedBytes;
-    return sessions.reduce((left, { reservedBytes = 0 }) => left - reservedBytes, room);
+  /** Sends what has been written without waiting for the end of the turn, if the windows allow. */
+  flush(): void {
+    const { host } = this;
+    if (this.slot < 0 || !this.parts.sender.hasUnsent || host.inBatch) return;
+    host.scheduler.readClock();
+    this.output();
+    host.engine.writer.transmit();
   }
 
-  /** The same for a segment without data. */
-  get ackRoom(): number {
-    return this.ackRoomAt(this.sender.pathMss.mss);
+  /** The written bytes that the connection could use now, less those that it holds as frames. See `Endpoint.write`. */
+  sendBufferTarget(): number {
+    return this.parts.sender.bufferTarget;
   }
 
-  ackRoomAt(mss: number): number {
-    return this.scheme?.scheme?.ackRoom?.(mss, this.headers.fixedBytes) ?? this.optionRoomAt(mss);
-  }
-
-  /** For a session that has heard of the peer's MSS after the handshake. */
-  revisePeerMss(mss: number): void {
-    this.sender.pathMss.agree(Math.min(mss, this.agreement.linkMss));
-  }
-
-  /** For a session that has agreed on SACK after the handshake. */
-  permitSack(): void {
-    this.agreement.sack = true;
-    this.sender.recovery.permitSack();
-  }
-
-  /** For a session that has agreed on window scaling after the handshake. */
-  scaleWindows(sndShift: number, rcvShift: number): void {
-    this.agreement.sndShift = sndShift;
-    this.agreement.rcvShift = rcvShift;
-    this.sender.shift = sndShift;
-    this.receiver.window.scale(rcvShift, this.host.limits.receiveBufferBytes);
-  }
-
-  /** For a session that has changed what `optionRoomAt` says. Returns a failure if waiting options need more. */
-  reviseOptionRoom(): Failure | undefined {
-    return this.endpoint.limitOptions(this.optionRoomAt(this.sender.pathMss.known), this.agreement.declined);
-  }
-
-  /** For a session: has an ACK sent by the end of the turn. */
-  wantAck(): void {
-    this.isAckWanted = true;
-    this.wantOutput();
-  }
-
-  challenge(): void {
-    if (this.headers.mayChallenge()) sendChallenge(this);
-  }
-
-  /** For an unacceptable segment that may itself be a challenge. */
-  challengeSparingly(): void {
-    if (this.headers.mayChallenge(this.sender.recovery.rtt.srtt)) sendChallenge(this);
-  }
-
-  /** For an advisory reset within the window. `isExact` says that it is at RCV.NXT. */
-  onAdvisoryReset(isExact: boolean): void {
-    if (isExact && this.advisoryReset?.isBelieved) {
-      this.onReset();
-      return;
+  onTimer(): void {
+    const { timers, pendingSynAck, host } = this;
+    const { now } = host;
+    if (timers.hasExpired(now) || now >= (pendingSynAck?.giveUpAt ?? Infinity)) {
+      const graceEndsAt = host.scheduler.graceFor(this);
+      if (graceEndsAt <= now) {
+        const detail =
+          this.lastRejection &&
+          `segments were dropped as ${this.lastRejection}, so a device on the path may be altering them.`;
+        this.abort({ code: this.softError ?? 'ETIMEDOUT', detail });
+        return;
+      }
+      timers.waitUntil(graceEndsAt);
+      pendingSynAck?.waitUntil(graceEndsAt);
     }
-    this.advisoryReset ??= new AdvisoryReset(this.sender.recovery.rtt.rto, this.host.now);
     this.wantOutput();
+    // Until the peer has our SYN/ACK, nothing else is worth sending again.
+    const failure = pendingSynAck ? undefined : timers.run(now);
+    if (failure) this.abort(failure);
   }
 
-  onReset(): void {
-    // As in Linux, a reset after the peer's FIN is an error only for a writer.
-    this.finish({ code: this.receiver.hasFin ? 'EPIPE' : 'ECONNRESET' });
+  /** Returns false if options that were accepted can no longer be sent, and the connection has ended. */
+  private fitOptionsToPath(now: number): boolean {
+    const { headers, sender } = this.parts;
+    const { sendBuffer } = this.endpoint;
+    // ACKs with segment options test a larger size as data does.
+    if (sender.hasUnsent || sendBuffer.segmentOptions.length > 0) sender.tryLargerSegments(now);
+    const { known } = sender.pathMss;
+    const room = headers.optionRoom(known);
+    const tooLarge = this.endpoint.limitOptions(room, this.agreed.declined);
+    // The room that we promise leaves some for data, but options that were accepted may take all but a byte.
+    if (!tooLarge || headers.optionBytes(sendBuffer.optionBytesNeeded(room), true) < known) return true;
+    this.abort(tooLarge);
+    return false;
   }
+
+  // Closing.
 
   /** The ABORT call (RFC 9293 3.10.5). */
   abort(failure?: Failure): void {
@@ -291,144 +373,97 @@ export class Connection extends Flow {
     this.finish(failure);
   }
 
-  /** Ends a connection whose path cannot carry `extension`. */
-  abandon(extension: Extension, why: string): void {
-    this.sendReset();
-    this.leave();
-    this.endpoint.retryWithout(extension, why, this.sender.sndMax === 0 && this.receiver.rcvNxt === 0);
-  }
-
   override supersede(): void {
-    this.finish(this.sender.finSent && this.receiver.hasFin ? undefined : { code: 'ECONNRESET' });
+    const { sender, receiver } = this.parts;
+    this.finish(sender.finSent && receiver.hasFin ? undefined : { code: 'ECONNRESET' });
   }
 
   shutDown(orderly = false): void {
     const { sendBuffer, receiveBuffer } = this.endpoint;
-    if (orderly && receiveBuffer.length === 0) sendBuffer.ended = true;
-    this.pendingSynAck?.hurry(this.host.now);
-    this.pendingSynAck?.output(this, this.host.now);
-    this.sender.output(this.host.now);
-    // A peer that has all our data and our FIN may still be reading them.
-    if (this.sender.finSent && !this.sender.owesData) this.finish();
+    const { sender } = this.parts;
+    const { now } = this.host;
+    if (orderly && receiveBuffer.length === 0) sendBuffer.close();
+    this.pendingSynAck?.hurry(now);
+    this.pendingSynAck?.output(this.parts, sendBuffer, now);
+    sender.output(now);
+    // A peer that has all our data and our FIN may still be reading them, and a reset would take them away.
+    if (sender.finSent && !sender.owesData) this.finish();
     else this.abort();
   }
 
-  /** Steps 5 to 8 of RFC 9293 3.10.7.4, for a segment that was predicted or admitted. */
-  private process(segment: Segment): void {
-    const { headers, receiver, sender, endpoint } = this;
-    const { now } = this.host;
-    const seq = headers.receivedPosition(segment.seq, receiver.rcvNxt);
-    const ack = segment.has(Flag.Ack) ? headers.sentPosition(segment.ack, sender.sndUna) : -1;
-    const textAt = segment.has(Flag.Syn) ? seq + 1 : seq;
-    segment.claimants = headers.sessions;
-    headers.timestamps?.note(segment, seq, receiver, now);
-    if (!segment.predicted) {
-      for (const session of headers.sessions) {
-        session.onAccepted?.(segment);
-        if (session.onOptions && !segment.isRun && !segment.has(Flag.Syn))
-          session.onOptions(segment.options());
-      }
-      this.scaleGuard?.onAccepted(segment);
-      if (this.pendingSynAck && segment.has(Flag.Ack)) this.endGreeting();
-      if (segment.has(Flag.Syn)) receiver.ackAt = now;
-    }
-
-    const progress = ack > sender.sndUna;
-    const windowWasClosed = sender.sndWnd === 0;
-    if (ack >= sender.sndUna) sender.onAck(segment, seq, ack);
-    if (windowWasClosed && sender.sndWnd > 0) {
-      this.watchdog.persistAt = Infinity;
-      if (sender.recovery.timeouts > 0) sender.recovery.resendInFlight();
-    }
-    if (progress) this.softError = undefined;
-    this.rejection = undefined;
-    this.advisoryReset = undefined;
-    this.peerIsSynchronized ||= !segment.has(Flag.Syn);
-    this.watchdog.onHeard(progress, now);
-
-    // RFC 9293 3.6.1: nobody will read this.
-    if (
-      endpoint.released &&
-      !(receiver instanceof FramedReceiver) &&
-      segment.length > 0 &&
-      textAt + segment.length > receiver.rcvNxt
-    ) {
-      this.abort();
-      return;
-    }
-    if (segment.length > 0 && headers.timestamps)
-      receiver.window.noteEcho(headers.timestamps.elapsed(segment, now));
-    if (receiver.receive(segment, textAt)) acknowledge(this);
-    this.moveOn();
-  }
-
-  private moveOn(): void {
-    if (this.slot >= 0) this.advanceState();
-    if (this.slot < 0) return;
-    this.wantOutput();
-    predict(this);
-  }
-
-  private endGreeting(): void {
-    this.pendingSynAck?.onEnd?.();
-    this.pendingSynAck = undefined;
-  }
-
+  /** Follows the state diagram of RFC 9293 3.3.2, from what has become of the two FINs. */
   private advanceState(): void {
-    const { finSent, finAcked } = this.sender;
-    const { hasFin } = this.receiver;
-    if (this.state === 'ESTABLISHED' && finSent) this.state = 'FIN-WAIT-1';
-    else if (this.state === 'ESTABLISHED' && hasFin) this.state = 'CLOSE-WAIT';
-    else if (this.state === 'CLOSE-WAIT' && finSent) this.state = 'LAST-ACK';
-
-    if (finAcked && hasFin) {
-      if (this.receiver.ackAt !== Infinity) sendAck(this);
-      this.close(undefined, this.state === 'LAST-ACK' ? 0 : TWO_MSL);
-    } else if (this.state === 'FIN-WAIT-1' && (finAcked || hasFin)) {
-      this.state = finAcked ? 'FIN-WAIT-2' : 'CLOSING';
-    }
+    const { sender, receiver, acks } = this.parts;
+    const { finSent, finAcked } = sender;
+    const { hasFin } = receiver;
+    let state = this.currentState;
+    if (state === 'ESTABLISHED' && finSent) state = 'FIN-WAIT-1';
+    else if (state === 'ESTABLISHED' && hasFin) state = 'CLOSE-WAIT';
+    else if (state === 'CLOSE-WAIT' && finSent) state = 'LAST-ACK';
+    if (state === 'FIN-WAIT-1' && (finAcked || hasFin)) state = finAcked ? 'FIN-WAIT-2' : 'CLOSING';
+    this.currentState = state;
+    if (!finAcked || !hasFin) return;
+    if (receiver.ackAt !== Infinity) acks.send();
+    this.close(undefined, state === 'LAST-ACK' ? 0 : TWO_MSL);
   }
 
   /** Ends in TIME-WAIT, unless that is to last no time. */
   private close(failure: Failure | undefined, usualWait: number): void {
-    const { host, headers } = this;
+    const { host } = this;
+    const { headers, sender, receiver } = this.parts;
     const wait = headers.sessions.reduce(
-      (usual, session) => session.timeWait?.(usual, this) ?? usual,
+      (usual, session) => session.timeWait?.(usual, this.tcb) ?? usual,
       usualWait,
     );
-    if (wait > 0 && host.timeWaits >= host.limits.timeWait) host.drop('timeWaitFull');
+    if (wait > 0 && host.flows.timeWaits >= host.limits.timeWait) host.counters.drop('timeWaitFull');
     else if (wait > 0 && !host.ports.isInTheWay(this.path.localPort))
-      new TimeWait(headers, this.sender.sndNxt, this.receiver.rcvNxt, wait).resume(this);
+      new TimeWait(host, headers, sender.sndNxt, receiver.rcvNxt, wait).replace(this);
     this.finish(failure);
   }
 
+  private onReset(): void {
+    // As in Linux, a reset after the peer's FIN is an error only for a writer.
+    this.finish({ code: this.parts.receiver.hasFin ? 'EPIPE' : 'ECONNRESET' });
+  }
+
+  /** Ends a connection whose path cannot carry an extension. If it was unused, another may take its place. */
+  private abandon(extensionName: string, why: string): void {
+    const { sender, receiver } = this.parts;
+    this.sendReset();
+    this.leave();
+    this.endpoint.retryWithout(extensionName, why, sender.sndMax === 0 && receiver.rcvNxt === 0);
+  }
+
   private sendReset(): void {
-    this.headers.sendEmpty(this.sender.sndMax, this.receiver.rcvNxt, Flag.Rst | Flag.Ack, 0);
+    const { headers, sender, receiver } = this.parts;
+    headers.sendWithoutData(sender.sndMax, receiver.rcvNxt, Flag.Rst | Flag.Ack, 0);
     this.host.scheduler.wantFlush();
   }
 
-  /** The kernel would finish a connection after its process had gone. We can only stay. */
-  private holdProcess(hold: boolean): void {
-    this.holdsProcess = this.host.hold(this.holdsProcess, hold);
-  }
-
-  private leave(): void {
-    for (const session of this.headers.sessions) session.onClose?.(this);
-    this.state = 'CLOSED';
-    this.endGreeting();
-    this.sender.discard();
-    this.holdProcess(false);
-    const { path, headers, sender } = this;
-    this.host.ports.listenerAt(path.local, path.localPort)?.onClosed(path, {
-      iss: this.agreement.iss,
-      sndUna: headers.seqAt(sender.sndUna),
-      sndMax: headers.seqAt(sender.sndMax),
-    });
-    this.host.flows.remove(this);
+  private endPendingSynAck(): void {
+    this.pendingSynAck?.onEnd?.();
+    this.pendingSynAck = undefined;
+    this.parts.acks.holdBack(false);
   }
 
   private finish(failure?: Failure): void {
     this.leave();
     this.endpoint.onClosed(failure);
+  }
+
+  private leave(): void {
+    const { host, path } = this;
+    const { headers, sender } = this.parts;
+    for (const session of headers.sessions) session.onClose?.(this.tcb);
+    this.currentState = 'CLOSED';
+    this.endPendingSynAck();
+    sender.discardFrames();
+    this.holdsProcess = host.hold(this.holdsProcess, false);
+    host.ports.listenerAt(path.local, path.localPort)?.onConnectionClosed(path, {
+      iss: this.agreed.iss,
+      sndUna: headers.sequence.seqAt(sender.sndUna),
+      sndMax: headers.sequence.seqAt(sender.sndMax),
+    });
+    host.flows.remove(this);
   }
 }

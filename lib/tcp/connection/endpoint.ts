@@ -1,37 +1,47 @@
-import type { ScopedAddress } from '../../packet/address';
+import type { Path } from '../../packet/address';
 import { optionTooLarge } from '../../util/errors';
+import { type Declined, explainDeclined, type Failure, NONE_DECLINED } from '../common/failure';
 import { FAILURE_LIFETIME } from '../common/peer-cache';
-import { type Declined, type Extension, NONE_DECLINED } from '../extension/negotiation';
-import { explainDeclined } from '../extension/syn-terms';
+import type { FlowServices, State } from '../flows/flow';
 import type { Wakeable } from '../flows/scheduler';
-import { ActiveOpen, type ConnectRequest } from '../handshake/active-open';
-import type { Host } from '../host/host';
+import { MIN_UNSENT } from '../send/sender';
 import { ReceiveBuffer } from '../stream/receive-buffer';
 import { SendBuffer } from '../stream/send-buffer';
+import { NO_KEEP_ALIVE } from '../timers/keep-alive';
 import type { Connection } from './connection';
-import type { Failure } from './settings';
-import { NO_KEEP_ALIVE } from './user-timeout';
 
-/** The least that may wait beyond the window, for an application that is slow to write more. */
-const MIN_UNSENT = 128 << 10;
-const MAX_SIGNALS = 1024;
+const MAX_QUEUED_EVENTS = 1024;
 
 export interface EndpointUser {
-  /** Something has changed: look at the endpoint. Never called from inside the protocol. */
+  /** Something has changed, so the user should look at the endpoint. It is never called from inside the protocol. */
   onActivity(): void;
   /** False if options that arrive now would only be thrown away. */
   wantsOptions(): boolean;
 }
 
+/** An active open, as far as its endpoint needs it. */
+export interface Opener {
+  readonly handshake: { readonly state: State; readonly path: Path } | undefined;
+  /** Starts again on the same address, without an extension that the path cannot carry. */
+  retryWithout(extensionName: string, why: string): void;
+  cancel(): void;
+}
+
 /**
- * The user interface of RFC 9293 3.9.1, and all that a socket sees of TCP. The two streams live here, so
+ * The user interface of RFC 9293 3.9.1, and all that a socket sees of TCP. The two streams live here, so that
  * handshakes and connections can come and go beneath it.
  */
 export class Endpoint implements Wakeable {
   readonly sendBuffer = new SendBuffer();
   readonly receiveBuffer = new ReceiveBuffer();
+  // The user sets these four, and calls `wantOutput` after changing a socket option.
   user: EndpointUser | undefined = undefined;
-  activeOpen: ActiveOpen | undefined = undefined;
+  noDelay = false;
+  keepAlive = NO_KEEP_ALIVE;
+  typeOfService = 0;
+
+  /** Set from `connect` on, for as long as it may have to start again. */
+  activeOpen: Opener | undefined = undefined;
   /** The latest connection. It stays here after it has closed. */
   connection: Connection | undefined = undefined;
   failure: Failure | undefined = undefined;
@@ -39,16 +49,16 @@ export class Endpoint implements Wakeable {
   connectFailure: Failure | undefined = undefined;
   /** Whether the application has closed its socket. */
   released = false;
-  noDelay = false;
-  keepAlive = NO_KEEP_ALIVE;
-  typeOfService = 0;
   /** The most option bytes that a segment can have, as far as is known. */
   optionRoom = Infinity;
-  signals: [event: string, value: unknown][] | undefined = undefined;
+  /** The events that extensions want the socket to emit. The user takes them off the front. */
+  events: [event: string, value: unknown][] | undefined = undefined;
   awake = false;
-  host: Host | undefined = undefined;
   private writerIsWaiting = false;
   private declined: Declined = NONE_DECLINED;
+
+  /** An endpoint that is to connect gets its host later. */
+  constructor(private host: FlowServices | undefined = undefined) {}
 
   get wantsOptions(): boolean {
     return this.user?.wantsOptions() ?? false;
@@ -56,16 +66,7 @@ export class Endpoint implements Wakeable {
 
   // Calls from the socket.
 
-  connect(host: Host, request: ConnectRequest, remote: ScopedAddress, isLast: boolean): void {
-    this.host = host;
-    this.connectFailure = undefined;
-    this.activeOpen = new ActiveOpen(host, this, request, remote, isLast);
-    this.activeOpen.dial();
-    // What was written while the address was unknown can now be taken.
-    if (this.writerIsWaiting) this.notify();
-  }
-
-  /** Copies as much of `chunk` after `from` as fits, and returns where it stopped. */
+  /** The SEND call. Copies as much of `chunk` after `from` as fits, and returns where it stopped. */
   write(chunk: Buffer, from: number): number {
     const { host, sendBuffer } = this;
     this.writerIsWaiting = true;
@@ -77,8 +78,9 @@ export class Endpoint implements Wakeable {
     return to;
   }
 
+  /** Has a FIN follow what has been written. */
   end(): void {
-    this.sendBuffer.ended = true;
+    this.sendBuffer.close();
     this.wantOutput();
   }
 
@@ -86,7 +88,7 @@ export class Endpoint implements Wakeable {
     const { sendBuffer } = this;
     this.checkRoom(sendBuffer.segmentOptions.length + sendBuffer.optionsAt(position).length + option.length);
     sendBuffer.bind(position, option);
-    // In a framed stream it need not wait for its byte.
+    // In a framed stream, the option need not wait for its byte.
     this.wantOutput();
   }
 
@@ -94,8 +96,8 @@ export class Endpoint implements Wakeable {
     const { sendBuffer } = this;
     this.checkRoom(sendBuffer.optionBytesNeeded(this.optionRoom, options));
     // What was written before this call goes with the options that were set then, if it can go now.
-    this.sendNow();
-    sendBuffer.segmentOptions = options;
+    this.connection?.flush();
+    sendBuffer.setSegmentOptions(options);
     this.wantOutput();
   }
 
@@ -104,26 +106,27 @@ export class Endpoint implements Wakeable {
     this.connection?.wantOutput();
   }
 
-  /** The CLOSE call: what was written is still delivered. With `reset`, the ABORT call. */
+  /** The CLOSE call, after which what was written is still delivered. With `reset`, it is the ABORT call. */
   release(reset: boolean): void {
-    const unread = this.receiveBuffer.length > 0;
+    const hasUnread = this.receiveBuffer.length > 0;
     this.released = true;
     this.user = undefined;
     this.receiveBuffer.clear();
-    // RFC 9293 3.6.1: a reset tells the peer that its data was not read.
-    if (this.connection && this.connection.slot >= 0 && !reset && !unread) {
+    // A reset tells the peer that its data was not read (RFC 9293 3.6.1).
+    if (this.connection && this.connection.slot >= 0 && !reset && !hasUnread) {
       this.end();
       return;
     }
     this.activeOpen?.cancel();
-    // A write that has called back would have left the kernel by now.
-    this.sendNow();
-    this.connection?.abort();
-    this.discardSendBuffer();
+    // With node:net, a write that has called back would have left the kernel by now.
+    this.connection?.flush();
+    this.abort();
+    if (this.host) this.sendBuffer.discard(this.host.engine);
   }
 
   // Calls from the protocol.
 
+  /** Has the user told of a change, once the protocol has finished with the present batch. */
   notify(): void {
     this.host?.scheduler.wake(this);
   }
@@ -132,14 +135,36 @@ export class Endpoint implements Wakeable {
     this.user?.onActivity();
   }
 
-  /** Returns a failure if the options already accepted need more than `optionRoom`. */
+  abort(failure?: Failure): void {
+    this.connection?.abort(failure);
+  }
+
+  onConnecting(host: FlowServices, activeOpen: Opener): void {
+    this.host = host;
+    this.connectFailure = undefined;
+    this.activeOpen = activeOpen;
+    // What was written while the address was unknown can now be taken.
+    if (this.writerIsWaiting) this.notify();
+  }
+
+  /** The connection will not have to start again, so the active open need not be kept. */
+  forgetActiveOpen(): void {
+    this.activeOpen = undefined;
+  }
+
+  /** Takes a new connection. Returns a failure instead, if its segments have too little room for the options. */
   attach(connection: Connection, optionRoom: number): Failure | undefined {
+    if (optionRoom < 0) {
+      const detail = `the "synOptions" that follow the SYN are ${-optionRoom} bytes too long for one header. Make them shorter.`;
+      return { code: 'ERR_OPTION_TOO_LARGE', detail };
+    }
     const tooLarge = this.limitOptions(optionRoom, connection.agreement.declined);
     if (!tooLarge) this.connection = connection;
     this.notify();
     return tooLarge;
   }
 
+  /** Sets `optionRoom`. Returns a failure if options that were already accepted need more. */
   limitOptions(room: number, declined = NONE_DECLINED): Failure | undefined {
     this.optionRoom = room;
     this.declined = declined;
@@ -153,35 +178,34 @@ export class Endpoint implements Wakeable {
       : undefined;
   }
 
-  /** The peer has acknowledged data. */
   onRoom(): void {
-    const host = this.host as Host;
+    const host = this.host as FlowServices;
     // Waking the writer for every ACK would cost more than it gains.
     const worthWaking = Math.min(MIN_UNSENT, host.limits.sendBufferBytes) / 4;
     if (this.writerIsWaiting && this.freeBytes(host) >= worthWaking) this.notify();
   }
 
-  /** Has the socket emit an extension's event. A peer that outruns the application loses the oldest. */
-  signal(event: string, value?: unknown): void {
-    this.signals ??= [];
-    if (this.signals.push([event, value]) > MAX_SIGNALS) this.signals.shift();
+  /** If the peer outruns the application, the oldest event is lost. */
+  queueEvent(event: string, value: unknown): void {
+    this.events ??= [];
+    if (this.events.push([event, value]) > MAX_QUEUED_EVENTS) this.events.shift();
     this.notify();
   }
 
-  /** `unused` says that the connection carried nothing, so that another can take its place unnoticed. */
-  retryWithout(extension: Extension, why: string, unused: boolean): void {
+  /** `isUnused` says that the connection carried nothing, so that another can take its place unnoticed. */
+  retryWithout(extensionName: string, why: string, isUnused: boolean): void {
     const { host, path } = this.connection as Connection;
-    if (this.activeOpen) host.peers.noteFailure(path, extension.name, why, host.now + FAILURE_LIFETIME);
-    if (unused && this.activeOpen && !this.released) {
-      this.activeOpen.dialWithout(extension, why);
+    if (this.activeOpen) host.peers.noteFailure(path, extensionName, why, host.now + FAILURE_LIFETIME);
+    if (isUnused && this.activeOpen && !this.released) {
+      this.activeOpen.retryWithout(extensionName, why);
       return;
     }
-    const detail = `${why}, and data had already been exchanged. Connect again without '${extension.name}'.`;
+    const detail = `${why}, and data had already been exchanged. Connect again without '${extensionName}'.`;
     this.onClosed({ code: 'ERR_OPTION_SPACE_UNAVAILABLE', detail });
   }
 
   onConnectFailed(failure: Failure): void {
-    // Once the application has been told of a peer, no other may take its place.
+    // Once the application has been told of a peer, no other address may take its place.
     if (this.connection) this.onClosed(failure);
     else this.connectFailure = failure;
     this.notify();
@@ -189,37 +213,13 @@ export class Endpoint implements Wakeable {
 
   onClosed(failure: Failure | undefined): void {
     this.failure ??= failure;
-    this.discardSendBuffer();
+    if (this.host) this.sendBuffer.discard(this.host.engine);
     this.notify();
   }
 
-  private sendNow(): void {
-    const { connection } = this;
-    if (!connection || connection.slot < 0 || !connection.sender.hasUnsent || connection.host.inBatch) return;
-    connection.host.scheduler.readClock();
-    connection.output();
-    connection.host.engine.writer.transmit();
-  }
-
-  private discardSendBuffer(): void {
-    if (!this.host) return;
-    const { writer, blocks } = this.host.engine;
-    // Queued segments may point into the blocks.
-    if (this.sendBuffer.length > 0) writer.transmit();
-    this.sendBuffer.release(blocks, Infinity);
-  }
-
-  /** The buffer holds a little more than can be in flight. Data that waits longer has left the processor's cache when sent. */
-  private freeBytes(host: Host): number {
-    const sender = this.connection?.sender;
-    const window = sender
-      ? Math.min(sender.recovery.congestion.cwnd * sender.pathMss.mss, sender.maxSndWnd)
-      : 0;
-    const buffer = Math.min(
-      host.limits.sendBufferBytes,
-      Math.ceil(window + Math.max(MIN_UNSENT, window / 8)),
-    );
-    return buffer - this.sendBuffer.length - (sender?.heldBytes ?? 0);
+  private freeBytes(host: FlowServices): number {
+    const target = this.connection?.sendBufferTarget() ?? Math.min(MIN_UNSENT, host.limits.sendBufferBytes);
+    return target - this.sendBuffer.length;
   }
 
   private checkRoom(needed: number): void {

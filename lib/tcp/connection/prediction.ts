@@ -1,42 +1,38 @@
-// Tells C++ what to expect next on a connection.
+// Tells C++ what to expect next on a connection, by writing the connection's row of the shared flow records.
 import { FlowField, FlowMode } from '../../engine/layout';
-import type { Connection } from './connection';
+import type { Session } from '../extension/session';
+import type { Parts } from './parts';
 
-/** The part of the record that never changes. */
-export function describeOptions({ host, slot, headers }: Connection): void {
-  const { records } = host.flows;
+/** Writes the part of the record that never changes. */
+export function describeOptions(records: Int32Array, slot: number, sessions: readonly Session[]): void {
   const row = slot * FlowField.Words;
-  const { framing, sessions } = headers;
-  if (framing) records.set([framing.format, framing.codepoint], row + FlowField.Framing);
-  for (const { expects } of sessions) {
+  for (const { framing, expects } of sessions) {
+    if (framing) records.set(framing.format, row + FlowField.Framing);
     if (expects?.stamps) records.set(expects.stamps, row + FlowField.StampCodepoint);
     if (expects?.tag) records.set(expects.tag, row + FlowField.TagCodepoint);
   }
 }
 
-export function predict({
-  host,
-  slot,
-  headers,
-  receiver,
-  sender,
-  agreement,
-  pendingSynAck,
-}: Connection): void {
-  const { timestamps, sessions } = headers;
-  const { records } = host.flows;
+/** Writes the rest. Unless `mayPredict`, C++ uses the record only to reset the peer if the process is killed. */
+export function predict(
+  records: Int32Array,
+  slot: number,
+  { headers, receiver, sender }: Parts,
+  mayPredict: boolean,
+): void {
+  const { timestamps, sessions, sequence } = headers;
   const row = slot * FlowField.Words;
-  let enabled = host.fastPath && pendingSynAck === undefined;
+  let enabled = mayPredict;
   for (const session of sessions) enabled &&= !session.needsEverySegment;
   records[row + FlowField.Mode] =
     (enabled && receiver.isContiguous ? FlowMode.Predict : 0) |
-    (enabled && agreement.sack ? FlowMode.Merge : 0) |
+    (enabled && receiver.isSackPermitted ? FlowMode.Merge : 0) |
     (timestamps ? FlowMode.Timestamps : 0) |
     (sender.finAcked ? 0 : FlowMode.OwesReset);
-  records[row + FlowField.RcvNxt] = headers.ackAt(receiver.rcvNxt);
+  records[row + FlowField.RcvNxt] = sequence.ackAt(receiver.rcvNxt);
   records[row + FlowField.RcvWnd] = receiver.hasFin ? 0 : Math.max(0, receiver.window.edge - receiver.rcvNxt);
-  records[row + FlowField.SndUna] = headers.seqAt(sender.sndUna);
-  records[row + FlowField.SndNxt] = headers.seqAt(sender.sndMax);
+  records[row + FlowField.SndUna] = sequence.seqAt(sender.sndUna);
+  records[row + FlowField.SndNxt] = sequence.seqAt(sender.sndMax);
   records[row + FlowField.PeerWindow] = sender.peerWindow;
   records[row + FlowField.TsRecent] = timestamps?.tsRecent ?? 0;
 }

@@ -6,9 +6,8 @@
 // more than an unscaled window, and keeps the tracker's edge ahead of the peer.
 import type { Segment } from '../../engine/segment';
 import { Flag, MAX_WINDOW_FIELD, NO_BYTES } from '../../packet/header';
-import { FAILURE_LIFETIME } from '../common/peer-cache';
-import type { Extension } from '../extension/negotiation';
-import type { Connection } from './connection';
+import type { SendBuffer } from '../stream/send-buffer';
+import type { Parts } from './parts';
 
 /** Half of an unscaled window. The other half covers window updates that were lost on the way to the tracker. */
 const SAFE_FLIGHT = MAX_WINDOW_FIELD >> 1;
@@ -36,44 +35,38 @@ export class ScaleGuard {
   /** The position of the byte that the probes repeat. */
   private probedByte = BEFORE_SYN;
 
+  private keepsFirstWindow: boolean;
+
   /**
-   * Call this once the connection has both shifts. `extension` is one that later connections should go without, if
-   * the path needs to see the scale. `firstWindow` is for a peer that may not be scaling yet: no more is sent until it
-   * has acknowledged data.
+   * `onTracked` runs if no probe gets through. `firstWindow` is for a peer that may not be scaling yet: no more is sent
+   * until it has acknowledged data.
    */
-  static raise(connection: Connection, extension: Extension | undefined, firstWindow = SAFE_FLIGHT): void {
-    const { sender, agreement } = connection;
-    if (connection.scaleGuard || (sender.shift === 0 && !agreement.rcvShift)) return;
-    connection.scaleGuard = new ScaleGuard(
-      connection,
-      extension,
-      sender.shift > 0 && firstWindow < SAFE_FLIGHT,
-    );
+  constructor(
+    private readonly parts: Parts,
+    private readonly written: Pick<SendBuffer, 'end'>,
+    private readonly onTracked: (why: string) => void,
+    firstWindow = SAFE_FLIGHT,
+  ) {
+    const { sender } = parts;
+    this.keepsFirstWindow = sender.shift > 0 && firstWindow < SAFE_FLIGHT;
     if (sender.shift > 0) sender.limitWindow(Math.min(firstWindow, SAFE_FLIGHT));
   }
 
-  private constructor(
-    private readonly connection: Connection,
-    private readonly extension: Extension | undefined,
-    private keepsFirstWindow: boolean,
-  ) {}
-
   /** Call after each turn's data, which the peer could not predict behind these segments. */
   output(): void {
-    const { headers, sender, receiver, endpoint } = this.connection;
+    const { headers, sender, receiver } = this.parts;
     if (this.keepsFirstWindow && sender.sndUna > 0) {
       this.keepsFirstWindow = false;
       sender.limitWindow(SAFE_FLIGHT);
       sender.output(headers.host.now);
     }
-    if (this.owesAnswer) headers.sendEmpty(sender.sndUna - 1, receiver.rcvNxt + FALSE_ACK, Flag.Ack, 0);
+    if (this.owesAnswer) headers.sendWithoutData(sender.sndUna - 1, receiver.rcvNxt + FALSE_ACK, Flag.Ack, 0);
     this.owesAnswer = false;
     if (receiver.rcvNxt >= this.updateAt) {
       this.updateAt = receiver.rcvNxt + UPDATE_INTERVAL;
       this.updateTracker();
     }
-    const isLong =
-      (endpoint.sendBuffer.end > SAFE_FLIGHT && sender.sndUna > 0) || receiver.rcvNxt >= QUIET_BYTES;
+    const isLong = (this.written.end > SAFE_FLIGHT && sender.sndUna > 0) || receiver.rcvNxt >= QUIET_BYTES;
     const progress = sender.sndUna + receiver.rcvNxt;
     if (!isLong || progress < this.probeAt) return;
     if (this.probes++ === MAX_PROBES) {
@@ -89,26 +82,29 @@ export class ScaleGuard {
    * since a firewall may check one direction only.
    */
   intercept(segment: Segment): boolean {
-    const { headers, sender, receiver } = this.connection;
-    const ack = headers.sentPosition(segment.ack - FALSE_ACK, sender.sndUna);
-    const isOld = headers.receivedPosition(segment.seq, receiver.rcvNxt) + segment.length <= receiver.rcvNxt;
+    const { headers, sender, receiver } = this.parts;
+    const ack = headers.sequence.sentPosition(segment.ack - FALSE_ACK, sender.sndUna);
+    const isOld =
+      headers.sequence.receivedPosition(segment.seq, receiver.rcvNxt) + segment.length <= receiver.rcvNxt;
     if (!isOld || segment.length > 1 || ack > sender.sndMax || ack < sender.sndUna - sender.maxSndWnd)
       return false;
     if (segment.length === 1) this.owesAnswer = true;
     else if (this.probes > 0) this.lower();
-    this.connection.wantOutput();
     return true;
   }
 
   /** Sees each unpredicted segment that has passed every check. */
   onAccepted(segment: Segment): void {
-    const { headers, receiver } = this.connection;
+    const { headers, receiver } = this.parts;
     const { sack } = segment;
     // Linux cannot follow retransmissions past its edge, and the ACK of this segment may draw some.
-    const isOutOfOrder = segment.length > 0 && segment.seq !== headers.ackAt(receiver.rcvNxt);
+    const isOutOfOrder = segment.length > 0 && segment.seq !== headers.sequence.ackAt(receiver.rcvNxt);
     if (isOutOfOrder && this.updateAt === QUIET_BYTES) this.updateTracker();
-    // A peer without a guard answers a probe with a D-SACK block (RFC 2883), which is no news for loss recovery.
-    if (sack[0] === headers.seqAt(this.probedByte) && sack[1] === headers.seqAt(this.probedByte + 1)) {
+    // A peer without a guard answers a probe with a D-SACK block (RFC 2883), which is of no interest to loss recovery.
+    if (
+      sack[0] === headers.sequence.seqAt(this.probedByte) &&
+      sack[1] === headers.sequence.seqAt(this.probedByte + 1)
+    ) {
       sack.splice(0, 2);
       this.lower();
     }
@@ -116,8 +112,8 @@ export class ScaleGuard {
 
   /** The widest window, on a segment that a tracker takes note of and the peer drops as old. */
   private updateTracker(): void {
-    const { headers, sender, receiver } = this.connection;
-    headers.sendEmpty(sender.sndUna - 1, receiver.rcvNxt, Flag.Ack, MAX_WINDOW_FIELD);
+    const { headers, sender, receiver } = this.parts;
+    headers.sendWithoutData(sender.sndUna - 1, receiver.rcvNxt, Flag.Ack, MAX_WINDOW_FIELD);
   }
 
   /**
@@ -125,14 +121,14 @@ export class ScaleGuard {
    * where any TCP answers the old byte without reading the ACK (3.10.7.4, step 1).
    */
   private sendProbe(): void {
-    const { headers, sender, receiver, host } = this.connection;
+    const { headers, sender, receiver } = this.parts;
     const acknowledged = Math.min(sender.sndUna, sender.sendBuffer.end);
     if (this.probedByte === BEFORE_SYN && acknowledged >= MIN_ACKNOWLEDGED)
       this.probedByte = acknowledged >> 1;
-    const { blocks, writer } = host.engine;
+    const { blocks, writer } = headers.host.engine;
     const block = blocks.take(false);
     block.bytes[0] = 0;
-    headers.begin(this.probedByte, receiver.rcvNxt + FALSE_ACK, Flag.Ack, 0, NO_BYTES, NO_BYTES, false, true);
+    headers.begin(this.probedByte, receiver.rcvNxt + FALSE_ACK, Flag.Ack, 0, NO_BYTES, false, 'data');
     writer.payload(block.id, 0, 1);
     writer.commit(1);
     writer.transmit();
@@ -144,14 +140,12 @@ export class ScaleGuard {
     this.keepsFirstWindow = false;
     this.updateAt = Infinity;
     this.probeAt = Infinity;
-    this.connection.sender.limitWindow();
+    this.parts.sender.limitWindow();
   }
 
-  /** The guard stays up, and a client's later connections show their scale. */
+  /** The guard stays up for the rest of the connection. */
   private giveUp(): void {
-    const { host, path, endpoint } = this.connection;
     this.probeAt = Infinity;
-    if (endpoint.activeOpen && this.extension)
-      host.peers.noteFailure(path, this.extension.name, TRACKED, host.now + FAILURE_LIFETIME);
+    this.onTracked(TRACKED);
   }
 }

@@ -1,71 +1,66 @@
 import type { Segment } from '../../engine/segment';
 import { Flag } from '../../packet/header';
-import { inspect, isSuccessor } from '../extension/session';
-import { Flow } from '../flows/flow';
+import { resetSender } from '../common/reset';
+import { inspect, isSuccessor } from '../extension/inspection';
+import { Flow, type FlowServices } from '../flows/flow';
+import { ChallengeBudget } from '../send/challenge-budget';
 import type { HeaderWriter } from '../send/header-writer';
 import type { Settings } from './settings';
 
-/** Twice the Maximum Segment Lifetime, at Linux's value. */
-export const TWO_MSL = 60_000;
 /** Time for our timestamp clock to tick, and for the peer to have left LAST-ACK on a short path. */
 const REUSE_AFTER = 10;
 
-/** TIME-WAIT, with only what it takes to acknowledge a repeated FIN. */
+/** TIME-WAIT, with only what it takes to acknowledge a repeated FIN and to judge a new SYN. */
 export class TimeWait extends Flow {
   readonly state = 'TIME-WAIT';
   private since: number;
+  private challenges: ChallengeBudget | undefined = undefined;
   /** The ISN of the last SYN that was challenged, and whether a reset has answered that challenge. */
   private challengedSyn: number | undefined = undefined;
   private wasChallengeReset = false;
 
   /** `sndNxt` and `rcvNxt` are positions, one past each FIN. */
   constructor(
+    host: FlowServices,
     private readonly headers: HeaderWriter,
     private readonly sndNxt: number,
     private readonly rcvNxt: number,
     private readonly duration: number,
   ) {
-    super(headers.host, headers.path);
-    this.since = this.host.now;
+    super(host, headers.path);
+    this.since = host.now;
   }
 
-  /** RFC 9293 3.6.1: a new incarnation starts above every sequence number of this one. */
+  /** A new incarnation starts above every sequence number of this one (RFC 9293 3.6.1). */
   get nextIss(): number {
-    return (this.headers.seqAt(this.sndNxt) + 0x10000) | 0;
+    return (this.headers.sequence.seqAt(this.sndNxt) + 0x10000) | 0;
   }
 
   /**
-   * From when a new connection may take the path. The peer's PAWS would stop our old segments, and its own
-   * acknowledge less than `nextIss`, which a new connection refuses.
+   * From when a new connection of ours may take the path. The peer's PAWS would stop our old segments, and the peer's
+   * old ones acknowledge less than `nextIss`, which the new connection refuses.
    */
   reusableAt(settings: Settings): number {
     const { sessions, timestamps } = this.headers;
-    const isOn = ({ name }: { name: string }): boolean =>
-      settings.extensions.some((extension) => extension.name === name);
-    if (sessions.some(({ allowsReuse, extension }) => allowsReuse && isOn(extension))) return -Infinity;
+    if (sessions.some(({ reusableWith }) => settings.extensions.some(({ name }) => name === reusableWith)))
+      return -Infinity;
     return settings.timestamps && timestamps?.isStandard ? this.since + REUSE_AFTER : Infinity;
   }
 
   /** Takes the place of `predecessor` for what is left of the wait. */
-  resume(predecessor: Flow): void {
-    const { host } = this;
-    host.flows.add(this, predecessor);
-    host.timeWaits++;
-    host.scheduler.timers.fireBy(this, this.since + this.duration);
-  }
-
-  /** Call before another flow takes this one's slot. */
-  giveWay(): void {
-    this.host.timeWaits--;
+  replace(predecessor: Flow): void {
+    this.host.flows.add(this, predecessor);
+    this.host.scheduler.timers.fireBy(this, this.since + this.duration);
   }
 
   onSegment(segment: Segment): void {
     const isOpening = segment.has(Flag.Syn) && !segment.has(Flag.Ack) && !segment.has(Flag.Rst);
-    this.wasChallengeReset ||= segment.has(Flag.Rst) && segment.seq === this.headers.ackAt(this.rcvNxt);
+    this.wasChallengeReset ||=
+      segment.has(Flag.Rst) && segment.seq === this.headers.sequence.ackAt(this.rcvNxt);
     const reason = isOpening
       ? this.reopen(segment)
       : (inspect(this.headers.sessions, segment)?.reason ?? this.answer(segment));
-    if (reason) this.host.drop(reason);
+    if (reason) this.host.counters.drop(reason);
   }
 
   onTimer(): void {
@@ -74,64 +69,77 @@ export class TimeWait extends Flow {
   }
 
   onIcmp(): void {
-    this.host.drop('icmpIgnored');
+    this.host.counters.drop('icmpIgnored');
   }
 
   output(): void {}
 
   shutDown(): void {
-    this.giveWay();
     this.host.flows.remove(this);
   }
 
   /** Returns the reason if it drops the segment. */
   private answer(segment: Segment): string | undefined {
-    const { headers, host } = this;
-    // RFC 1337, fix F1.
+    const { timestamps, sequence } = this.headers;
+    const { now } = this.host;
+    // A reset must not cut the wait short (RFC 1337, fix F1).
     if (segment.has(Flag.Rst)) return 'resetInTimeWait';
-    if (headers.timestamps?.isMissing(segment)) return 'noTimestamps';
-    const old = headers.timestamps?.isOld(segment, host.now) ?? false;
-    const end = headers.receivedPosition(segment.seq, this.rcvNxt) + segment.sequenceLength;
-    if (!old && end === this.rcvNxt && segment.sequenceLength === 0) return undefined;
-    const repeatedFin = !old && end === this.rcvNxt && segment.has(Flag.Fin);
-    if (repeatedFin) {
-      this.since = host.now;
-      headers.timestamps?.record(segment, host.now);
+    if (timestamps?.isMissing(segment)) return 'noTimestamps';
+    const isOld = timestamps?.isOld(segment, now) ?? false;
+    const isLatest =
+      !isOld && sequence.receivedPosition(segment.seq, this.rcvNxt) + segment.sequenceLength === this.rcvNxt;
+    if (isLatest && segment.sequenceLength === 0) return undefined;
+    if (!isLatest || !segment.has(Flag.Fin)) {
+      this.challenge();
+      return isOld ? 'paws' : 'outOfWindow';
     }
-    if (repeatedFin || headers.mayChallenge()) headers.sendEmpty(this.sndNxt, this.rcvNxt, Flag.Ack, 0);
-    if (repeatedFin) return undefined;
-    return old ? 'paws' : 'outOfWindow';
-  }
-
-  /**
-   * RFC 6191 2, which would drop any other SYN in silence. But a peer's clock may have gone back, or a NAT may have
-   * given its port to another host. So as in Linux the SYN draws a challenge (RFC 9293 3.10.7.4). A peer that
-   * resets that and repeats the SYN is alive, and the SYN no old duplicate.
-   */
-  private reopen(syn: Segment): string | undefined {
-    const { host, path, headers } = this;
-    if (!syn.readOptions()) return 'malformedOption';
-    const listener = host.ports.listenerAt(path.local, path.localPort);
-    const route = host.link.route(path, host.now);
-    if (!listener || typeof route === 'string') return this.challenge(syn);
-    let isNew = headers.receivedPosition(syn.seq, this.rcvNxt) >= this.rcvNxt;
-    if (syn.hasTimestamps && listener.settings.timestamps) {
-      const later = headers.timestamps ? (syn.tsVal - headers.timestamps.tsRecent) | 0 : 1;
-      isNew = later > 0 || (later === 0 && isNew);
-    }
-    isNew ||= this.wasChallengeReset && syn.seq === this.challengedSyn;
-    const verdict = isSuccessor(headers.sessions, syn) ?? (isNew || undefined);
-    if (verdict === undefined) return this.challenge(syn);
-    if (verdict === 'refuse') host.reset(syn, path);
-    if (verdict !== true) return 'synInTimeWait';
-    listener.onSegment(syn, path, route, this);
+    // The peer has missed our last ACK, so the wait starts again (RFC 9293 3.10.7.4, step 8).
+    this.since = now;
+    timestamps?.record(segment, now);
+    this.sendAck();
     return undefined;
   }
 
-  private challenge(syn: Segment): string {
-    this.challengedSyn = syn.seq;
-    this.wasChallengeReset = false;
-    if (this.headers.mayChallenge()) this.headers.sendEmpty(this.sndNxt, this.rcvNxt, Flag.Ack, 0);
+  /**
+   * A SYN that is newer than the old connection goes to the listener (RFC 6191 2). That RFC drops any other in
+   * silence, but a peer's clock may have gone back, or a NAT may have given its port to another host. So as in Linux
+   * the SYN draws a challenge. A peer that resets that and repeats the SYN is alive, and the SYN is no old duplicate.
+   */
+  private reopen(syn: Segment): string | undefined {
+    const { host, path } = this;
+    if (!syn.readOptions()) return 'malformedOption';
+    const listener = host.ports.listenerAt(path.local, path.localPort);
+    const route = host.link.route(path, host.now);
+    const canListen = listener !== undefined && typeof route !== 'string';
+    const opinion = canListen ? isSuccessor(this.headers.sessions, syn) : undefined;
+    if (canListen && (opinion ?? this.isNewer(syn, listener.usesTimestamps)) === true) {
+      listener.onSegment(syn, path, route, true);
+      return undefined;
+    }
+    if (opinion === 'refuse') resetSender(host.engine.writer, syn, path);
+    if (opinion === undefined) {
+      this.challengedSyn = syn.seq;
+      this.wasChallengeReset = false;
+      this.challenge();
+    }
     return 'synInTimeWait';
+  }
+
+  private isNewer(syn: Segment, usesTimestamps: boolean): boolean {
+    const { timestamps, sequence } = this.headers;
+    if (this.wasChallengeReset && syn.seq === this.challengedSyn) return true;
+    const isHigher = sequence.receivedPosition(syn.seq, this.rcvNxt) >= this.rcvNxt;
+    if (!syn.hasTimestamps || !usesTimestamps) return isHigher;
+    const later = timestamps ? (syn.tsVal - timestamps.tsRecent) | 0 : 1;
+    return later > 0 || (later === 0 && isHigher);
+  }
+
+  private challenge(): void {
+    this.challenges ??= new ChallengeBudget();
+    if (this.challenges.take(this.host)) this.sendAck();
+  }
+
+  private sendAck(): void {
+    this.headers.sendWithoutData(this.sndNxt, this.rcvNxt, Flag.Ack, 0);
   }
 }

@@ -1,9 +1,10 @@
+// How many bytes of options a segment can hold, as far as is known before the handshake.
 import { ORDINARY_OPTION_BYTES } from '../../packet/header';
 import { TIMESTAMPS_BYTES } from '../../packet/options';
-import type { Connection } from '../connection/connection';
+import { termsBytes, type WantedTerms } from '../common/syn-terms';
 import type { Extension } from './negotiation';
 
-/** Extended options leave this much of a segment for data, so that the stream keeps moving. */
+/** Long options leave this much of a segment for data, so that the stream keeps moving. */
 export const RESERVED_PAYLOAD = 128;
 
 /** The most option bytes that one segment could have for the application, whichever extensions are agreed. */
@@ -15,26 +16,26 @@ export function optionRoom(mss: number, timestamps: boolean, extensions: readonl
   );
 }
 
-/** For a scheme: the room that is left when `free` bytes of a segment are not its own. Whole words. */
+/** The same for a SYN. Unless `mayBeLong`, schemes that lengthen SYNs are not counted on. */
+export function synOptionRoom(
+  wanted: WantedTerms,
+  extensions: readonly Extension[],
+  mayBeLong = true,
+): number {
+  const { sack, timestamps, windowScale } = wanted;
+  const core = termsBytes({ mss: 0, shift: windowScale ? 0 : undefined, sack, timestamps });
+  const ordinary = extensions.reduce((room, { synBytes }) => room - synBytes, ORDINARY_OPTION_BYTES - core);
+  return extensions.reduce(
+    (room, { scheme }) => Math.max(room, (mayBeLong && scheme?.synRoom) || room),
+    ordinary,
+  );
+}
+
+/** For a scheme: the application's room, in whole words, when the scheme leaves `free` bytes of a segment. */
 export function roomWithin(free: number, fixedBytes: number): number {
   // However small the MSS, a word of data must fit.
   return Math.min(
     Math.max(ORDINARY_OPTION_BYTES - fixedBytes, (free - RESERVED_PAYLOAD) & ~3),
     (free - 4) & ~3,
   );
-}
-
-/** Returns false if options that were accepted can no longer be sent, and the connection has ended. */
-export function fitOptionsToPath(connection: Connection, now: number): boolean {
-  const { endpoint, sender } = connection;
-  const { pathMss, recovery } = sender;
-  // ACKs with segment options test the larger size as data does.
-  const isSending = sender.hasUnsent || endpoint.sendBuffer.segmentOptions.length > 0;
-  if (isSending && recovery.timeouts === 0 && pathMss.age(now)) recovery.longestDelivered = 0;
-  const tooLarge = connection.reviseOptionRoom();
-  if (!tooLarge) return true;
-  const needed = endpoint.sendBuffer.optionBytesNeeded(connection.optionRoomAt(pathMss.known));
-  if (connection.headers.optionBytes(needed, true) < pathMss.known) return true;
-  connection.abort(tooLarge);
-  return false;
 }

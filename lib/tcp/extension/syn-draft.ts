@@ -1,8 +1,8 @@
 import type { SegmentWriter } from '../../engine/segment-writer';
 import { alignToWord, HEADER_BYTES, NO_BYTES, ORDINARY_OPTION_BYTES } from '../../packet/header';
-import { Kind, TIMESTAMPS_BYTES } from '../../packet/options';
+import { Kind } from '../../packet/options';
+import { type SynTerms, termsBytes } from '../common/syn-terms';
 import type { SendBuffer } from '../stream/send-buffer';
-import type { SynTerms } from './syn-terms';
 
 /** The most that is offered for sending before the handshake ends. */
 export const MAX_PENDING_BYTES = 4096;
@@ -34,8 +34,11 @@ export class SynDraft {
   isRequest = false;
   /** Whether a FIN follows all of `data`. */
   fin = false;
-  /** If set, the rest of `data` follows in segments that have these options. */
-  followers: Buffer | undefined = undefined;
+  /** If set, the rest of `data` follows at once, in segments of this size that have these options. */
+  followers: { readonly options: Buffer; readonly segmentLimit: number } | undefined = undefined;
+  /** For a server that keeps nothing: the longest that its SYN/ACK may be, and how much of the SYN's data it takes. */
+  maxLength = Infinity;
+  acknowledgedData = 0;
   /** Framing for the data: the sequence space that it takes, the same at each sending, and how to add it. */
   overhead = 0;
   wrap: ((data: Buffer) => Buffer) | undefined = undefined;
@@ -63,10 +66,7 @@ export class SynDraft {
 
   /** Without padding. */
   get usedBytes(): number {
-    return this.options.reduce(
-      (sum, { length }) => sum + length,
-      coreSynBytes(this) + this.application.length,
-    );
+    return this.options.reduce((sum, { length }) => sum + length, termsBytes(this) + this.application.length);
   }
 
   get room(): number {
@@ -89,7 +89,9 @@ export class SynDraft {
 
   get fits(): boolean {
     return (
-      this.room >= 0 && this.optionBytes + this.overhead <= Math.max(this.linkMss, ORDINARY_OPTION_BYTES)
+      this.room >= 0 &&
+      this.length <= this.maxLength &&
+      this.optionBytes + this.overhead <= Math.max(this.linkMss, ORDINARY_OPTION_BYTES)
     );
   }
 
@@ -127,18 +129,4 @@ export class SynDraft {
     writer.fill(this.padding, this.optionBytes);
     writer.endOrdinaryHeader(this.dataOffset);
   }
-}
-
-export function coreSynBytes({
-  mss,
-  shift,
-  sack,
-  timestamps,
-}: Pick<SynDraft, 'mss' | 'shift' | 'sack' | 'timestamps'>): number {
-  return (
-    (mss === undefined ? 0 : 4) +
-    (shift === undefined ? 0 : 3) +
-    (sack ? 2 : 0) +
-    (timestamps ? TIMESTAMPS_BYTES : 0)
-  );
 }

@@ -10,6 +10,8 @@ export class FlowTable {
   /** One FlowField row per slot. Replaced when the table grows. */
   records = new Int32Array(64 * FlowField.Words);
   size = 0;
+  /** How many of the flows are in TIME-WAIT. */
+  timeWaits = 0;
   /** Changes whenever a slot gets or loses its path. */
   version = 0;
   private readonly flows: (Flow | undefined)[] = [];
@@ -48,6 +50,7 @@ export class FlowTable {
       this.size++;
       this.version++;
     }
+    if (flow.state === 'TIME-WAIT') this.timeWaits++;
     this.flows[flow.slot] = flow;
     this.records.fill(0, flow.slot * FlowField.Words, (flow.slot + 1) * FlowField.Words);
   }
@@ -73,6 +76,7 @@ export class FlowTable {
   }
 
   private retire(flow: Flow): void {
+    if (flow.state === 'TIME-WAIT') this.timeWaits--;
     flow.slot = -1;
     this.timers.cancel(flow);
   }

@@ -1,8 +1,14 @@
+// This folder keeps track of a stack's connections: which control block a path has (flow-table.ts), which local ports
+// are taken (port-table.ts), and when each gets to run (scheduler.ts). Start with `Flow`, which they all deal in.
 import type { Segment } from '../../engine/segment';
+import type { Link } from '../../link/link';
 import type { Path } from '../../packet/address';
 import type { IcmpError } from '../../packet/icmp';
 import { Timer } from '../../util/timer-heap';
-import type { Host } from '../host/host';
+import type { Services } from '../common/services';
+import type { FlowTable } from './flow-table';
+import type { PortTable } from './port-table';
+import type { Scheduler } from './scheduler';
 
 export type State =
   | 'CLOSED'
@@ -16,6 +22,26 @@ export type State =
   | 'LAST-ACK'
   | 'TIME-WAIT';
 
+/** What control blocks, and those who open them, need of their stack. */
+export interface FlowServices extends Services {
+  readonly link: Link;
+  readonly scheduler: Scheduler;
+  readonly ports: PortTable;
+  readonly flows: FlowTable;
+  /** Whether C++ may predict headers. */
+  readonly fastPath: boolean;
+  /** Whether `limits.connections` has been reached. */
+  readonly isFull: boolean;
+  /** True while events are being read from shared memory, which another batch would overwrite. */
+  readonly inBatch: boolean;
+  /** The bytes of a packet that MSS does not count. */
+  headerBytes(path: Path): number;
+  /** Changes whether one holder keeps the process alive. Returns `wanted`, which is the holder's next `held`. */
+  hold(held: boolean, wanted: boolean): boolean;
+  /** Treats a segment as if it had found no flow, because it begins a new connection on the same path. */
+  redispatch(segment: Segment): void;
+}
+
 /** A control block. A path passes from a Handshake to a Connection to a TimeWait, each as small as it can be. */
 export abstract class Flow extends Timer {
   /** Its row in the flow table, or -1 once it has left. */
@@ -24,7 +50,7 @@ export abstract class Flow extends Timer {
   abstract readonly state: State;
 
   constructor(
-    readonly host: Host,
+    readonly host: FlowServices,
     readonly path: Path,
   ) {
     super();

@@ -1,9 +1,9 @@
 import { ReserveFlag } from '../../engine/layout';
-import type { Link } from '../../link/link';
+import type { Segment } from '../../engine/segment';
+import type { Link, Route } from '../../link/link';
 import { type Address, covers, type Path, type ScopedAddress, sameAddress } from '../../packet/address';
 import { Timer } from '../../util/timer-heap';
 import type { Secrets } from '../common/secrets';
-import type { Listener } from '../handshake/listener';
 import { EPHEMERAL_PORTS, FIRST_EPHEMERAL, FreePorts } from './free-ports';
 import type { Scheduler } from './scheduler';
 
@@ -16,6 +16,24 @@ const SPARE_LIFETIME = 1000;
 /** A list of free ports takes 85 kB, so few are kept, and none that has long been unused. */
 const MAX_FREE_LISTS = 32;
 const FREE_LIST_LIFETIME = 60_000;
+
+/** A connection's own sequence numbers when it ended. */
+export interface SendSequence {
+  readonly iss: number;
+  readonly sndUna: number;
+  readonly sndMax: number;
+}
+
+/** The LISTEN state of one port, as far as the flows on that port need it. */
+export interface PortListener {
+  readonly port: number;
+  readonly usesTimestamps: boolean;
+  covers(address: Address): boolean;
+  overlaps(address: Address): boolean;
+  /** Takes a segment that belongs to no flow, or a SYN that may take over the TIME-WAIT on its path. */
+  onSegment(segment: Segment, path: Path, route: Route, isReopening: boolean): void;
+  onConnectionClosed(path: Path, sequence: SendSequence): void;
+}
 
 /** What a port is wanted for. */
 export interface PortRequest {
@@ -41,7 +59,7 @@ interface Port {
   /** Whether a `connect` had it picked at random, and nothing has asked for it by number. */
   isAnonymous: boolean;
   reserved: (ScopedAddress & { flags: number })[];
-  listeners: Listener[];
+  listeners: PortListener[];
 }
 
 /** The local ports in use, each reserved with the link for as long as a listener or a flow needs it. */
@@ -62,7 +80,7 @@ export class PortTable extends Timer {
     super();
   }
 
-  listenerAt(address: Address, number: number): Listener | undefined {
+  listenerAt(address: Address, number: number): PortListener | undefined {
     return this.ports.get(number)?.listeners.find((listener) => listener.covers(address));
   }
 
@@ -148,13 +166,13 @@ export class PortTable extends Timer {
     else for (const port of this.list.filter(({ users }) => users === 0)) this.release(port);
   }
 
-  addListener(listener: Listener): void {
+  addListener(listener: PortListener): void {
     this.hold(listener.port);
     this.get(listener.port).isAnonymous = false;
     this.get(listener.port).listeners.push(listener);
   }
 
-  removeListener(listener: Listener): void {
+  removeListener(listener: PortListener): void {
     const port = this.get(listener.port);
     port.listeners = port.listeners.filter((other) => other !== listener);
     this.offer(listener.port);

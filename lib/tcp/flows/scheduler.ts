@@ -2,10 +2,16 @@ import { Capacity } from '../../engine/layout';
 import { type Clock, MAX_TIMEOUT } from '../../util/clock';
 import { Queue } from '../../util/queue';
 import { type Timer, TimerHeap } from '../../util/timer-heap';
-import type { Flow } from './flow';
 import { Stalls } from './stalls';
 
-/** Something with news for the application. */
+/** Something that may have segments to send at the end of the turn. `slot` is negative once it has ended. */
+export interface Outputting {
+  wantsOutput: boolean;
+  readonly slot: number;
+  output(): void;
+}
+
+/** Something that has to tell the application of a change. */
 export interface Wakeable {
   awake: boolean;
   onWake(): void;
@@ -29,7 +35,7 @@ export class Scheduler {
   now: number;
   stopped = false;
   readonly timers = new TimerHeap();
-  private readonly outputs = new Queue<Flow>(Capacity.BatchPackets);
+  private readonly outputs = new Queue<Outputting>(Capacity.BatchPackets);
   private readonly wakes = new Queue<Wakeable>(Capacity.BatchPackets);
   /** Whether a flush has been deferred, and whether one will follow what is running anyway. */
   private deferred = false;
@@ -84,7 +90,7 @@ export class Scheduler {
     this.readClock();
   }
 
-  wantOutput(flow: Flow): void {
+  wantOutput(flow: Outputting): void {
     if (flow.wantsOutput) return;
     flow.wantsOutput = true;
     this.outputs.push(flow);
@@ -121,7 +127,7 @@ export class Scheduler {
     this.runWakes();
   }
 
-  /** Tells the application. If a listener throws, the rest of the news waits for the next flush. */
+  /** Tells the application. If a listener throws, the others wait for the next flush. */
   private runWakes(): void {
     if (this.waking) return;
     this.waking = true;

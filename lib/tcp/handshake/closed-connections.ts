@@ -1,15 +1,9 @@
 import type { Path } from '../../packet/address';
-import { COOKIE_LIFETIME } from './syn-cookie';
+import { COOKIE_LIFETIME } from '../common/secrets';
+import type { SendSequence } from '../flows/port-table';
 
 const MAX_PATHS = 8192;
 const MAX_PER_PATH = 4;
-
-/** A connection's sequence numbers when it ended. */
-export interface SendSequence {
-  readonly iss: number;
-  readonly sndUna: number;
-  readonly sndMax: number;
-}
 
 interface Closed extends SendSequence {
   readonly until: number;

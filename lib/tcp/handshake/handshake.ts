@@ -1,42 +1,40 @@
+// This folder opens connections. Start with `Handshake`, which is one exchange of SYNs. An `ActiveOpen` runs the one or
+// more handshakes that a `connect` needs, and a `Listener` those that peers begin, unless it answers with a cookie
+// (stateless.ts). syn-sender.ts writes the segments, and negotiations.ts and conclusion.ts consult the extensions.
 import type { Segment } from '../../engine/segment';
 import type { Path } from '../../packet/address';
-import { Flag, NO_BYTES } from '../../packet/header';
+import { Flag } from '../../packet/header';
 import type { IcmpError } from '../../packet/icmp';
+import { type Declined, type Failure, synTooLarge } from '../common/failure';
+import { resetSender } from '../common/reset';
+import type { SynTerms } from '../common/syn-terms';
 import { hidesTimestamps } from '../common/timestamps';
+import { backOff, INITIAL_RTO } from '../common/timing';
 import { Connection } from '../connection/connection';
 import type { Endpoint } from '../connection/endpoint';
 import { PendingSynAck } from '../connection/pending-syn-ack';
-import type { Failure } from '../connection/settings';
-import type { TimeWait } from '../connection/time-wait';
-import {
-  type Declined,
-  type EarlyTerms,
-  lacksRequiredSpace,
-  type Negotiation,
-  unwrap,
-} from '../extension/negotiation';
-import { isSuccessor } from '../extension/session';
-import { commonTerms, peerTerms, type SynTerms, synTooLarge } from '../extension/syn-terms';
-import { Flow } from '../flows/flow';
-import type { Host } from '../host/host';
-import { backOff, INITIAL_RTO } from '../recovery/rtt';
+import { isSuccessor } from '../extension/inspection';
+import type { HandshakeEvent, Opening } from '../extension/negotiation';
+import { Flow, type FlowServices } from '../flows/flow';
 import { ChallengeBudget } from '../send/challenge-budget';
-import type { SendBuffer } from '../stream/send-buffer';
 import {
-  type Answer,
-  dataLimitOf,
-  judge,
-  nextOf,
+  agreementOf,
+  type Conclusion,
+  conclude,
+  type HandshakeResult,
   type PeerSyn,
   readSyn,
-  settle,
-  type Verdict,
+  restoreSyn,
+  streamStartOf,
 } from './conclusion';
-import { chooseCrossedScheme, shedOne } from './negotiations';
-import { COOKIE_LIFETIME } from './syn-cookie';
-import { type Opening, SynSender } from './syn-sender';
+import { lacksRequiredSpace, type Negotiations, unwrap } from './negotiations';
+import { type SynParameters, SynSender } from './syn-sender';
 
-/** A activeOpen or a listener. It hears how each of its handshakes ends, unless it calls `abandon`. */
+/** The most data of an unverified SYN that is held for a handshake that may never end. */
+const MAX_HELD_BYTES = 4096;
+const SYN_ACK_FAILED: HandshakeEvent = { type: 'synAckFailed' };
+
+/** An active open or a listener. It hears how each of its handshakes ends, unless it calls `abandon`. */
 export interface HandshakeOwner {
   /** Set for an active open. */
   readonly endpoint?: Endpoint;
@@ -51,14 +49,15 @@ export interface HandshakeOwner {
   onFailed(handshake: Handshake, failure: Failure): void;
 }
 
-/** SYN-SENT and SYN-RECEIVED (RFC 9293 3.10.7.3 and 3.10.7.4). */
+/** The SYN-SENT and SYN-RECEIVED states (RFC 9293 3.10.7.3 and 3.10.7.4). It has no buffers. */
 export class Handshake extends Flow {
-  /** For the owner: its list of handshakes, and the TIME-WAIT entry that this one displaced. */
+  /** The links of a listener's `Chain`. */
   older: Handshake | undefined = undefined;
   newer: Handshake | undefined = undefined;
-  displaced: TimeWait | undefined = undefined;
   readonly syn: SynSender;
-  answer: Answer | undefined = undefined;
+  /** Set once the last segment of the handshake has come. */
+  result: HandshakeResult | undefined = undefined;
+  /** Whether an ICMP error has said that the peer cannot be reached. */
   isUnreachable = false;
   /** Whether it is a simultaneous open. */
   isCrossed = false;
@@ -70,23 +69,23 @@ export class Handshake extends Flow {
   private hasMetStaleAck = false;
 
   constructor(
-    host: Host,
+    host: FlowServices,
     path: Path,
-    opening: Opening,
+    parameters: SynParameters,
     private readonly owner: HandshakeOwner,
     private giveUpAt: number,
   ) {
     super(host, path);
-    this.syn = new SynSender(host, path, opening);
-    this.rto = this.negotiations.find(({ rto }) => rto)?.rto ?? INITIAL_RTO;
+    this.syn = new SynSender(host, path, parameters);
+    this.rto = parameters.negotiations.list.find(({ rto }) => rto)?.rto ?? INITIAL_RTO;
   }
 
   get state(): 'SYN-SENT' | 'SYN-RECEIVED' {
     return this.peer ? 'SYN-RECEIVED' : 'SYN-SENT';
   }
 
-  get negotiations(): readonly Negotiation[] {
-    return this.syn.opening.stances.negotiations;
+  get negotiations(): Negotiations {
+    return this.syn.negotiations;
   }
 
   /** Whether a server may have acted on data in our SYN. Only a refusal of the first and only SYN rules that out. */
@@ -95,128 +94,63 @@ export class Handshake extends Flow {
     return (this.syn.hasSentRequest && !this.wasRefusedAtOnce) || (this.isCrossed && this.syn.sent > 0);
   }
 
-  /** Enters SYN-RECEIVED. Data past `dataLimit` is not acknowledged, so the peer sends it again. */
-  takeSyn(syn: Segment, dataLimit = dataLimitOf(this.negotiations)): void {
-    this.recall(
-      readSyn(syn, peerTerms(syn, this.path.remote, this.negotiations), Math.min(dataLimit, this.syn.window)),
-    );
+  // Calls from the owner.
+
+  /** Enters SYN-RECEIVED. Unless `takesAllData`, the SYN's data is acknowledged only if an extension wants it held. */
+  takeSyn(syn: Segment, takesAllData: boolean): void {
+    const { negotiations } = this;
+    const isHolding = negotiations.has('holdingData') || negotiations.has('halfSynchronized');
+    this.readPeerSyn(syn, takesAllData ? Infinity : isHolding ? MAX_HELD_BYTES : 0);
   }
 
-  /** Starts the connection on the strength of the SYN that `takeSyn` had. */
-  acceptEarly(syn: Segment, terms: EarlyTerms, onEnd?: () => void): void {
-    const verdict = judge(this.syn.opening.stances, syn);
-    const pendingSynAck = new PendingSynAck(this.syn, terms, this.host.now, onEnd);
-    this.answer = settle(this.syn, this.peer as PeerSyn, verdict, -1, 0, pendingSynAck);
+  /** Starts the connection on the strength of the SYN that `takeSyn` had. `onEnd` is as for `PendingSynAck`. */
+  startEarly(syn: Segment, opening: Opening, onEnd?: () => void): void {
+    const conclusion = conclude(this.negotiations, syn);
+    const pendingSynAck = new PendingSynAck(this.syn, opening === 'halfSynchronized', this.host.now, onEnd);
+    this.result = { conclusion, peer: this.peer as PeerSyn, rtt: -1, acknowledged: 0, pendingSynAck };
     this.complete();
   }
 
-  /** Ends a handshake whose SYN left nothing here. */
+  /** Ends a handshake whose SYN left nothing here. Returns the reason if it drops the ACK. */
   completeWithoutState(
     ack: Segment,
     terms: Omit<SynTerms, 'timestamps'>,
     options: string | undefined,
   ): string | undefined {
-    const { syn } = this;
-    const verdict = judge(syn.opening.stances, ack);
-    if (verdict.rejection) return verdict.rejection.reason;
-    const { mss, shift, sack } = terms;
-    const common = { mss, shift, sack, timestamps: ack.hasTimestamps };
-    this.recall({
-      irs: (ack.seq - 1) | 0,
-      terms: common,
-      tsVal: ack.tsVal,
-      window: 0,
-      options,
-      data: NO_BYTES,
-      fin: false,
-    });
-    // If another server sent the SYN/ACK, our timestamps must go on from that one's, or PAWS would drop them.
-    const age = (Math.floor(this.host.now) + syn.tsOffset - ack.tsEcr) | 0;
-    if (ack.hasTimestamps && ack.tsEcr !== 0 && (age < 0 || age > COOKIE_LIFETIME)) {
-      syn.tsOffset -= age;
-      syn.timedByEcho = false;
-    }
-    this.establish(ack, verdict, 0);
+    const conclusion = conclude(this.negotiations, ack);
+    if (conclusion.rejection) return conclusion.rejection.reason;
+    this.setPeer(restoreSyn(ack, terms, options));
+    this.syn.continueClockFrom(ack);
+    this.establish(ack, conclusion, 0);
     return undefined;
   }
 
-  output(): void {
-    if (this.answer || !this.sendSyn()) return;
-    if (this.peer) this.host.flows.oweReset(this, this.syn.opening.iss + 1);
-    this.armTimer();
-  }
-
-  /** Returns false if the options do not fit, and the handshake has failed. */
-  sendSyn(): boolean {
-    const { peer, syn, owner } = this;
-    syn.typeOfService = owner.endpoint?.typeOfService ?? 0;
-    const sendBuffer: SendBuffer | undefined = peer ? undefined : owner.endpoint?.sendBuffer;
-    const draft = syn.compose(peer !== undefined, sendBuffer);
-    if (draft.fits) {
-      syn.send(draft, peer ? nextOf(peer) : 0);
-      return true;
-    }
-    if (peer) {
-      syn.reset(0, peer.irs + 1);
-      this.host.drop('synOptionsTooLarge');
-    }
-    this.fail(synTooLarge(syn.opening.synOptions, { ...owner.declined, ...syn.opening.stances.declined }));
-    return false;
-  }
-
-  onTimer(): void {
-    if (this.host.now >= this.giveUpAt) this.giveUpAt = this.host.scheduler.graceFor(this);
-    if (this.host.now >= this.giveUpAt) {
-      this.fail({ code: this.softError ?? 'ETIMEDOUT' });
+  /** Makes a connection of `result`. `finalAck` is the segment that ended the handshake, unless that had a SYN. */
+  complete(finalAck?: Segment): void {
+    const { host, owner, syn } = this;
+    const result = this.result as HandshakeResult;
+    const { conclusion } = result;
+    const declined = owner.declined ? { ...owner.declined, ...conclusion.declined } : conclusion.declined;
+    const failure =
+      conclusion.failure ?? (conclusion.scheme ? undefined : lacksRequiredSpace(syn.settings, declined));
+    if (failure) {
+      this.sendReset();
+      this.fail(failure);
       return;
     }
-    this.rto = backOff(this.rto);
-    if (!this.answer && (this.peer || this.owner.mayRepeat?.(this) !== false)) this.repeat();
-    else if (this.slot >= 0) this.armTimer();
-  }
-
-  /** Sends the SYN or SYN/ACK again, for want of an answer. */
-  repeat(): void {
-    this.syn.timeouts++;
-    this.hasMetStaleAck = false;
-    this.host.retransmits++;
-    this.relent();
-    this.output();
-    // A host that has given up its own SYN drops an extended SYN/ACK as malformed, but it resets an ACK.
-    if (this.isCrossed && this.slot >= 0 && this.syn.wasExtended)
-      this.syn.acknowledge(nextOf(this.peer as PeerSyn));
-  }
-
-  /** Sends the SYN again at the end of the turn, since its answer may be in the batch that is being read. */
-  repeatUnlessAnswered(): void {
-    this.host.retransmits++;
-    this.host.scheduler.wantOutput(this);
-  }
-
-  onSegment(segment: Segment): void {
-    const reason = this.read(segment);
-    if (reason) this.host.drop(reason);
-  }
-
-  /** Like Linux, an unfinished handshake takes any unreachable as final (RFC 5927 4.1 validates it). */
-  onIcmp({ code, seq, mtu }: IcmpError): void {
-    if (code === 'EMSGSIZE' && this.onTooBig(seq, mtu)) return;
-    this.isUnreachable = seq === this.syn.wireIss && code !== 'EMSGSIZE';
-    this.wasRefusedAtOnce ||= this.isUnreachable && this.syn.sends === 1;
-    if (!this.isUnreachable) this.host.drop('icmpIgnored');
-    else if (code === 'ECONNREFUSED' && this.path.udpPort !== 0) {
-      this.fail({
-        code,
-        detail: `nothing has UDP port ${this.path.udpPort} there. Start the peer, or set link.peerPort.`,
-      });
-    } else if (this.owner.endpoint || code === 'ECONNREFUSED') this.fail({ code });
-    else this.softError = code;
-  }
-
-  /** The ABORT call. */
-  shutDown(): void {
-    if (this.peer) this.sendReset();
-    this.fail({ code: 'ECONNABORTED' });
+    const start = streamStartOf(syn, result);
+    const connection = new Connection(
+      host,
+      this.path,
+      agreementOf(syn, result, declined, host.now),
+      owner.onEstablished(this),
+    );
+    host.flows.add(connection, this);
+    for (const [name, outcome] of conclusion.outcomes) {
+      const why = outcome.commit?.(connection.tcb, start.acknowledged);
+      if (why) connection.decline(name, why);
+    }
+    connection.start(start, finalAck);
   }
 
   /** Ends it with a reset, whether or not the peer has answered, and without telling the owner. */
@@ -226,204 +160,222 @@ export class Handshake extends Flow {
     this.host.flows.remove(this);
   }
 
-  /** Makes a connection of `answer`. `ack` is the segment that ended the handshake, unless that had a SYN. */
-  complete(ack?: Segment): void {
-    const { host, owner } = this;
-    const { verdict, agreement, start } = this.answer as Answer;
-    const declined = owner.declined ? { ...owner.declined, ...agreement.declined } : agreement.declined;
-    const failure =
-      verdict.failure ?? (verdict.scheme ? undefined : lacksRequiredSpace(agreement.settings, declined));
-    if (failure) {
-      this.sendReset();
-      this.fail(failure);
+  /** The ABORT call. */
+  shutDown(): void {
+    if (this.peer) this.sendReset();
+    this.fail({ code: 'ECONNABORTED' });
+  }
+
+  // Output and time.
+
+  output(): void {
+    if (this.result || !this.sendSyn()) return;
+    if (this.peer) this.host.flows.oweReset(this, this.syn.iss + 1);
+    this.armTimer();
+  }
+
+  /** Sends the SYN or SYN/ACK. Returns false if its options do not fit, and the handshake has failed. */
+  sendSyn(): boolean {
+    const { peer, syn, owner } = this;
+    if (owner.endpoint) syn.setTypeOfService(owner.endpoint.typeOfService);
+    const draft = syn.compose(peer !== undefined, peer ? undefined : owner.endpoint?.sendBuffer);
+    if (draft.fits) {
+      syn.send(draft, peer?.next);
+      return true;
+    }
+    if (peer) {
+      syn.sendReset(0, peer.irs + 1);
+      this.host.counters.drop('synOptionsTooLarge');
+    }
+    this.fail(synTooLarge(syn.synOptions, { ...owner.declined, ...this.negotiations.declined }));
+    return false;
+  }
+
+  /** Sends it again for want of an answer. */
+  repeat(): void {
+    const { syn, peer } = this;
+    syn.onTimeout();
+    this.hasMetStaleAck = false;
+    this.host.counters.addRetransmits(1);
+    if (peer) this.negotiations.report(SYN_ACK_FAILED);
+    this.output();
+    // A host that has given up its own SYN drops an extended SYN/ACK as malformed, but it resets an ACK.
+    if (peer && this.isCrossed && this.slot >= 0 && syn.wasExtended) syn.sendAck(peer.next);
+  }
+
+  /** Sends it again at the end of the turn, since its answer may be in the batch that is being read. */
+  repeatUnlessAnswered(): void {
+    this.host.counters.addRetransmits(1);
+    this.host.scheduler.wantOutput(this);
+  }
+
+  onTimer(): void {
+    const { host } = this;
+    if (host.now >= this.giveUpAt) this.giveUpAt = host.scheduler.graceFor(this);
+    if (host.now >= this.giveUpAt) {
+      this.fail({ code: this.softError ?? 'ETIMEDOUT' });
       return;
     }
-    agreement.declined = declined;
-    const connection = new Connection(host, this.path, agreement, owner.onEstablished(this));
-    host.flows.add(connection, this);
-    verdict.outcomes.forEach((outcome, index) => {
-      const why = outcome.commit?.(connection, start.acknowledged);
-      if (why) agreement.declined = { ...agreement.declined, [verdict.names[index]]: why };
-    });
-    connection.start(start, ack);
+    this.rto = backOff(this.rto);
+    if (!this.result && (this.peer || this.owner.mayRepeat?.(this) !== false)) this.repeat();
+    else if (this.slot >= 0) this.armTimer();
   }
 
-  /** RFC 7413 4.2.2 leaves the data out of a repeated SYN. Returns false if the message is not about such data. */
-  private onTooBig(seq: number, mtu: number): boolean {
-    const { syn } = this;
-    const position = (seq - syn.opening.iss - 1) | 0;
-    if (this.peer || syn.pathMtu !== undefined || syn.sent === 0 || position < -1 || position >= syn.sent)
-      return false;
-    syn.pathMtu = mtu;
-    if (position === -1) this.resend();
-    return true;
+  // Input. The private methods that take a segment return the reason if they drop it.
+
+  onSegment(segment: Segment): void {
+    const reason = this.read(segment);
+    if (reason) this.host.counters.drop(reason);
   }
 
-  /** Sends the SYN again for another reason than silence, so nothing backs off. */
-  private resend(): void {
-    this.host.retransmits++;
-    this.sendSyn();
+  /** As in Linux, an unfinished active open takes any unreachable as final, if it quotes our SYN (RFC 5927 4.1). */
+  onIcmp({ code, seq, mtu }: IcmpError): void {
+    const { syn, path } = this;
+    const tooBigAt = code === 'EMSGSIZE' && !this.peer ? syn.onPacketTooBig(seq, mtu) : undefined;
+    if (tooBigAt === -1) this.resend();
+    if (tooBigAt !== undefined) return;
+    this.isUnreachable = seq === syn.wireIss && code !== 'EMSGSIZE';
+    this.wasRefusedAtOnce ||= this.isUnreachable && syn.sends === 1;
+    if (!this.isUnreachable) this.host.counters.drop('icmpIgnored');
+    else if (code === 'ECONNREFUSED' && path.udpPort !== 0)
+      this.fail({
+        code,
+        detail: `nothing has UDP port ${path.udpPort} there. Start the peer, or set link.peerPort.`,
+      });
+    else if (this.owner.endpoint || code === 'ECONNREFUSED') this.fail({ code });
+    else this.softError = code;
   }
 
-  private armTimer(): void {
-    this.host.scheduler.timers.fireBy(this, Math.min(this.host.now + this.rto, this.giveUpAt));
-  }
-
-  private sendReset(): void {
-    const { syn, answer } = this;
-    // With ACK, the peer can tell a refusal of its final ACK from the reset of a host that has forgotten it.
-    const refusesAck =
-      !this.owner.endpoint || (this.isCrossed && answer?.verdict.failure?.code !== 'ERR_OPTION_TOO_LARGE');
-    const ack = this.peer && refusesAck ? nextOf(this.peer) : undefined;
-    if (answer) syn.reset(answer.agreement.iss + 1 + answer.start.acknowledged, ack);
-    else if (this.peer) syn.reset(syn.opening.iss + 1);
-    else {
-      // The peer may have taken the SYN alone, or its data too.
-      syn.reset(syn.wireIss + 1);
-      if (syn.overhead + syn.sent > 0) syn.reset(syn.opening.iss + 1 + syn.sent);
-    }
-  }
-
-  private relent(): boolean {
-    return (
-      this.peer !== undefined && this.negotiations.filter((negotiation) => negotiation.relent?.()).length > 0
-    );
-  }
-
-  private recall(peer: PeerSyn): void {
-    this.peer = peer;
-    this.syn.tsEcr = peer.tsVal;
-    this.syn.terms = commonTerms(this.syn.terms, peer.terms);
-  }
-
-  /** The position that `segment` acknowledges: below zero if only the SYN and none of its framing. */
-  private acknowledgedBy(segment: Segment): number | undefined {
-    const { syn } = this;
-    const position = (segment.ack - syn.opening.iss - 1) | 0;
-    const isAcceptable =
-      (position >= 0 && position <= syn.sent) || (position === -syn.overhead && !this.peer);
-    return isAcceptable ? position : undefined;
-  }
-
-  // These return the reason if they drop the segment.
   private read(segment: Segment): string | undefined {
-    const { stances, settings } = this.syn.opening;
-    const rejection = segment.has(Flag.Syn)
+    const { negotiations, peer, syn } = this;
+    const isSyn = segment.has(Flag.Syn);
+    const rejection = isSyn
       ? unwrap(
-          stances.negotiations.map(({ extension }) => extension),
+          negotiations.list.map(({ extension }) => extension),
           segment,
         )
       : undefined;
     if (rejection) return rejection.reason;
-    const verdict = judge(stances, segment);
-    if (verdict.rejection) {
-      // A peer that asks for longer headers should hear at once that we have other ways.
+    const conclusion = conclude(negotiations, segment);
+    if (conclusion.rejection) {
+      // A server that asks for a header form that we lack should hear at once, since we have other ways.
       const isAsking =
         segment.isUnclaimed &&
-        segment.has(Flag.Syn) &&
+        isSyn &&
         segment.has(Flag.Ack) &&
-        this.acknowledgedBy(segment) !== undefined;
-      if (isAsking && settings.extensions.some(({ scheme }) => scheme)) this.host.reset(segment, this.path);
-      return verdict.rejection.reason;
+        syn.acknowledgedBy(segment, !peer) !== undefined;
+      if (isAsking && syn.settings.extensions.some(({ scheme }) => scheme))
+        resetSender(this.host.engine.writer, segment, this.path);
+      return conclusion.rejection.reason;
     }
-    if (!this.answer)
-      return this.peer ? this.inSynReceived(segment, this.peer, verdict) : this.inSynSent(segment, verdict);
-    if (!segment.has(Flag.Rst) || segment.seq !== nextOf(this.peer as PeerSyn)) return 'duplicateSyn';
+    if (!peer) return this.inSynSent(segment, conclusion);
+    if (!this.result) return this.inSynReceived(segment, peer, conclusion);
+    // The SYN/ACK has come, and the owner is waiting for another handshake before it chooses.
+    if (!segment.has(Flag.Rst) || segment.seq !== peer.next) return 'duplicateSyn';
     this.fail({ code: 'ECONNREFUSED' });
     return undefined;
   }
 
-  private inSynSent(segment: Segment, verdict: Verdict): string | undefined {
+  /** RFC 9293 3.10.7.3. */
+  private inSynSent(segment: Segment, conclusion: Conclusion): string | undefined {
     const hasAck = segment.has(Flag.Ack);
-    const acknowledged = hasAck ? this.acknowledgedBy(segment) : 0;
+    const acknowledged = hasAck ? this.syn.acknowledgedBy(segment, true) : 0;
     if (acknowledged === undefined) return this.refuseAck(segment);
     if (segment.has(Flag.Rst)) return hasAck ? this.onRefusal(segment, acknowledged) : 'badReset';
     if (!segment.has(Flag.Syn)) return 'noSyn';
     if (!hasAck) return this.onCrossedSyn(segment);
-    // A device that does not know the form may have moved the start of its data.
-    this.takeSyn(segment, segment.isExtended ? 0 : Infinity);
-    this.establish(segment, verdict, acknowledged);
+    // A device that does not know the extended form may have moved the start of its data.
+    this.readPeerSyn(segment, segment.isExtended ? 0 : Infinity);
+    this.establish(segment, conclusion, acknowledged);
     return undefined;
   }
 
   private onRefusal(reset: Segment, position: number): string | undefined {
-    // RFC 9293 3.10.7.1: a host that has no connection resets from zero. Any other has taken the SYN.
+    const { syn } = this;
+    // A host that has no connection resets from zero (RFC 9293 3.10.7.1). Any other has taken the SYN.
     const hadNoConnection = reset.seq === 0;
-    const decision = hadNoConnection
-      ? this.negotiations.map((negotiation) => negotiation.onRefusal?.(position)).find(Boolean)
-      : undefined;
-    if (decision === 'ignore') return 'badReset';
-    this.wasRefusedAtOnce ||= hadNoConnection && this.syn.sends === 1;
-    if (decision === 'retry') this.resend();
-    else this.fail({ code: !hadNoConnection && this.syn.mayStartEarly ? 'ECONNRESET' : 'ECONNREFUSED' });
+    const answer = hadNoConnection ? this.negotiations.report({ type: 'synRefused', position }) : undefined;
+    if (answer === 'drop') return 'badReset';
+    this.wasRefusedAtOnce ||= hadNoConnection && syn.sends === 1;
+    if (answer === 'retry') this.resend();
+    else this.fail({ code: !hadNoConnection && syn.mayStartEarly ? 'ECONNRESET' : 'ECONNREFUSED' });
     return undefined;
   }
 
-  private onCrossedSyn(syn: Segment): string | undefined {
-    const objection = this.negotiations.map((negotiation) => negotiation.onCrossedSyn?.(syn)).find(Boolean);
+  /** A simultaneous open (RFC 9293 3.5). */
+  private onCrossedSyn(segment: Segment): string | undefined {
+    const { syn } = this;
+    const objection = this.negotiations.list
+      .map((negotiation) => negotiation.onCrossedSyn?.(segment))
+      .find(Boolean);
     if (objection) return objection;
     this.isCrossed = true;
-    const { opening } = this.syn;
-    this.syn.opening = { ...opening, stances: chooseCrossedScheme(opening.stances) };
-    const early = this.negotiations.find((negotiation) => negotiation.early)?.early;
-    this.takeSyn(syn, early && Infinity);
-    // A SYN/ACK has replies to the peer's options beside our own.
-    while (!early && !this.syn.compose(true).fits) {
-      const stances = shedOne(this.syn.opening.stances, syn, false);
-      if (!stances) break;
-      this.syn.opening = { ...opening, stances };
+    syn.narrowTo(this.negotiations.withCrossedScheme());
+    const opening = this.negotiations.earlyOpening;
+    this.takeSyn(segment, opening !== undefined);
+    if (opening) {
+      this.startEarly(segment, opening);
+      return undefined;
     }
-    if (early) this.acceptEarly(syn, early);
-    else this.sendSyn();
+    // The SYN/ACK has replies to the peer's options beside our own, which may be too much.
+    while (!syn.compose(true).fits) {
+      const fewer = this.negotiations.withOneLess(segment, false);
+      if (!fewer) break;
+      syn.narrowTo(fewer);
+    }
+    this.sendSyn();
     return undefined;
   }
 
-  private inSynReceived(segment: Segment, peer: PeerSyn, verdict: Verdict): string | undefined {
-    const { terms, window } = this.syn;
-    const ahead = (segment.seq - peer.irs - 1) | 0;
-    const inWindow = ahead >= 0 && ahead < window + peer.data.length;
-    if (segment.has(Flag.Rst)) {
-      const isExact = ahead === 0 || segment.seq === nextOf(peer);
-      if (isExact && this.relent()) this.sendSyn();
-      else if (isExact) this.fail({ code: 'ECONNREFUSED' });
-      else if (inWindow) this.challenge(peer, segment);
-      return isExact ? undefined : 'badReset';
-    }
-    if (
-      segment.has(Flag.Syn) &&
-      ahead !== -1 &&
-      !this.owner.endpoint &&
-      isSuccessor(verdict.sessions, segment) === true
-    ) {
+  /** RFC 9293 3.10.7.4, for SYN-RECEIVED. */
+  private inSynReceived(segment: Segment, peer: PeerSyn, conclusion: Conclusion): string | undefined {
+    const { syn, negotiations } = this;
+    const [isSyn, hasAck] = [segment.has(Flag.Syn), segment.has(Flag.Ack)];
+    const position = (segment.seq - peer.irs - 1) | 0;
+    const isInWindow = position >= 0 && position < syn.window + peer.data.length;
+    const isRepeatedSyn = isSyn && position === -1;
+    const isPassive = !this.owner.endpoint;
+    if (segment.has(Flag.Rst)) return this.onReset(segment, peer, isInWindow);
+    if (isSyn && !isRepeatedSyn && isPassive && isSuccessor(conclusion.sessions, segment) === true) {
       this.fail({ code: 'ECONNRESET' });
-      this.host.readAgain(segment);
+      this.host.redispatch(segment);
       return undefined;
     }
-    const acknowledged = segment.has(Flag.Ack) ? this.acknowledgedBy(segment) : undefined;
-    if (inWindow && acknowledged !== undefined) {
-      if (verdict.failure) {
-        this.establish(segment, verdict, acknowledged);
+    const acknowledged = hasAck ? syn.acknowledgedBy(segment, false) : undefined;
+    if (isInWindow && acknowledged !== undefined) {
+      if (conclusion.failure) {
+        this.establish(segment, conclusion, acknowledged);
         return 'brokenHandshake';
       }
-      if (verdict.outcomes.some(({ disappoints }) => disappoints) && this.relent()) this.sendSyn();
+      if (negotiations.list.length > 0 && negotiations.report({ type: 'finalAck', segment }) === 'retry')
+        this.sendSyn();
     }
-    if (terms.timestamps && hidesTimestamps(segment)) return 'noTimestamps';
-    if (segment.has(Flag.Syn) && inWindow && !this.owner.endpoint) {
+    if (syn.terms.timestamps && hidesTimestamps(segment)) return 'noTimestamps';
+    if (isSyn && isInWindow && isPassive) {
       this.fail({ code: 'ECONNRESET' });
       return 'unexpectedSyn';
     }
     // A simultaneous open ends with a SYN/ACK whose SYN we already have (RFC 9293 A.2).
-    const acceptable = segment.has(Flag.Syn) ? ahead === -1 && segment.has(Flag.Ack) : inWindow;
-    const isOld = terms.timestamps && segment.hasTimestamps && ((segment.tsVal - peer.tsVal) | 0) < 0;
-    if (!acceptable || isOld) {
-      const isRepeatedSyn = segment.has(Flag.Syn) && ahead === -1;
-      if (isRepeatedSyn) this.relent();
+    const isAcceptable = isSyn ? isRepeatedSyn && hasAck : isInWindow;
+    const isOld = syn.terms.timestamps && segment.hasTimestamps && ((segment.tsVal - peer.tsVal) | 0) < 0;
+    if (!isAcceptable || isOld) {
+      if (isRepeatedSyn) negotiations.report(SYN_ACK_FAILED);
       this.challenge(peer, segment);
-      return segment.has(Flag.Syn) ? 'duplicateSyn' : 'outOfWindow';
+      return isSyn ? 'duplicateSyn' : 'outOfWindow';
     }
-    if (!segment.has(Flag.Ack)) return 'noAck';
+    if (!hasAck) return 'noAck';
     if (acknowledged === undefined) return this.refuseAck(segment);
-    this.establish(segment, verdict, acknowledged);
+    this.establish(segment, conclusion, acknowledged);
+    return undefined;
+  }
+
+  private onReset(reset: Segment, peer: PeerSyn, isInWindow: boolean): string | undefined {
+    if (reset.seq !== ((peer.irs + 1) | 0) && reset.seq !== peer.next) {
+      if (isInWindow) this.challenge(peer, reset);
+      return 'badReset';
+    }
+    if (this.negotiations.report(SYN_ACK_FAILED) === 'retry') this.sendSyn();
+    else this.fail({ code: 'ECONNREFUSED' });
     return undefined;
   }
 
@@ -432,41 +384,75 @@ export class Handshake extends Flow {
    * one that has been offered a scheme, since it would take an ACK without the scheme for the work of a middlebox.
    */
   private challenge(peer: PeerSyn, segment: Segment): void {
-    const isRepeatedSyn = segment.has(Flag.Syn) && segment.seq === peer.irs;
+    const { host } = this;
     const mayBeChallenge = segment.sequenceLength === 0 && !segment.has(Flag.Rst);
     this.challenges ??= new ChallengeBudget();
-    if (
-      !(mayBeChallenge
-        ? this.challenges.takeSparingly(this.host, this.rto / 4)
-        : this.challenges.take(this.host))
-    )
+    if (!(mayBeChallenge ? this.challenges.takeSparingly(host, this.rto / 4) : this.challenges.take(host)))
       return;
-    if (isRepeatedSyn || this.negotiations.some(({ extension }) => extension.scheme)) this.sendSyn();
-    else this.syn.acknowledge(nextOf(peer));
+    if ((segment.has(Flag.Syn) && segment.seq === peer.irs) || this.negotiations.scheme) this.sendSyn();
+    else this.syn.sendAck(peer.next);
   }
 
   private refuseAck(segment: Segment): string {
+    const { syn } = this;
     // An old connection that our SYN has not ended by its first timeout never will be, unless it is still closing.
-    const mayForgive = this.syn.timeouts === 0 || segment.has(Flag.Fin);
+    const mayIgnore = syn.timeouts === 0 || segment.has(Flag.Fin);
     if (
       segment.has(Flag.Rst) ||
-      (mayForgive && this.negotiations.some((negotiation) => negotiation.forgives?.(segment)))
+      (mayIgnore && this.negotiations.report({ type: 'unacceptableAck', segment }) === 'drop')
     )
       return 'badAck';
-    this.host.reset(segment, this.path);
+    resetSender(this.host.engine.writer, segment, this.path);
     // The reset ends the peer's old connection, which has swallowed our SYN. Once between timeouts is enough.
-    if (!this.peer && !this.hasMetStaleAck && this.syn.sends > 0) {
+    if (!this.peer && !this.hasMetStaleAck && syn.sends > 0) {
       this.hasMetStaleAck = true;
       this.repeatUnlessAnswered();
     }
     return 'badAck';
   }
 
-  private establish(segment: Segment, verdict: Verdict, acknowledged: number): void {
-    this.answer = settle(this.syn, this.peer as PeerSyn, verdict, this.syn.measureRtt(segment), acknowledged);
+  private readPeerSyn(syn: Segment, dataLimit: number): void {
+    const terms = this.negotiations.peerTerms(syn, this.path.remote);
+    this.setPeer(readSyn(syn, terms, Math.min(dataLimit, this.syn.window)));
+  }
+
+  private setPeer(peer: PeerSyn): void {
+    this.peer = peer;
+    this.syn.onPeerSyn(peer.terms, peer.tsVal);
+  }
+
+  private establish(segment: Segment, conclusion: Conclusion, acknowledged: number): void {
+    this.result = { conclusion, peer: this.peer as PeerSyn, rtt: this.syn.measureRtt(segment), acknowledged };
     if (!segment.has(Flag.Syn)) this.complete(segment);
     else if (this.owner.onAnswered) this.owner.onAnswered(this);
     else this.complete();
+  }
+
+  /** Sends the SYN again for another reason than silence, so nothing backs off. */
+  private resend(): void {
+    this.host.counters.addRetransmits(1);
+    this.sendSyn();
+  }
+
+  private armTimer(): void {
+    this.host.scheduler.timers.fireBy(this, Math.min(this.host.now + this.rto, this.giveUpAt));
+  }
+
+  private sendReset(): void {
+    const { syn, result, peer } = this;
+    if (result) {
+      // With ACK, the peer can tell a refusal of its final ACK from the reset of a host that has forgotten it.
+      const refusesAck =
+        !this.owner.endpoint ||
+        (this.isCrossed && result.conclusion.failure?.code !== 'ERR_OPTION_TOO_LARGE');
+      const iss = result.acknowledged < 0 ? syn.wireIss : syn.iss;
+      syn.sendReset(
+        iss + 1 + streamStartOf(syn, result).acknowledged,
+        refusesAck ? result.peer.next : undefined,
+      );
+    } else if (peer) syn.sendReset(syn.iss + 1);
+    else syn.resetUnanswered();
+    this.host.scheduler.wantFlush();
   }
 
   private fail(failure: Failure): void {

@@ -3,17 +3,17 @@ import type { Route } from '../../link/link';
 import { type Address, covers, type Path, type ScopedAddress, sameAddress } from '../../packet/address';
 import { Flag } from '../../packet/header';
 import { Chain } from '../../util/chain';
+import { resetSender } from '../common/reset';
+import { PASSIVE_OPEN_TIMEOUT } from '../common/timing';
 import { Endpoint } from '../connection/endpoint';
-import { PASSIVE_TIMEOUT } from '../connection/pending-syn-ack';
 import type { Settings } from '../connection/settings';
 import type { TimeWait } from '../connection/time-wait';
-import { type HandshakeContext, lacksRequiredSpace, unwrap } from '../extension/negotiation';
-import type { Host } from '../host/host';
-import type { SendSequence } from './closed-connections';
+import type { HandshakeContext } from '../extension/negotiation';
+import type { FlowServices } from '../flows/flow';
+import type { PortListener, SendSequence } from '../flows/port-table';
 import { Handshake, type HandshakeOwner } from './handshake';
-import { answerSyn, shedOne } from './negotiations';
+import { lacksRequiredSpace, Negotiations, unwrap } from './negotiations';
 import { StatelessResponder } from './stateless';
-import type { Opening } from './syn-sender';
 
 export type SynCookiePolicy = 'auto' | 'always' | 'never';
 
@@ -26,27 +26,30 @@ export interface ListenerOptions {
   onAccept(endpoint: Endpoint): void;
 }
 
-/** The LISTEN state (RFC 9293 3.10.7.2). */
-export class Listener implements HandshakeOwner {
+/** The LISTEN state (RFC 9293 3.10.7.2). Its private methods that take a SYN return the reason if they drop it. */
+export class Listener implements HandshakeOwner, PortListener {
+  /** The handshakes in SYN-RECEIVED, which the backlog counts. */
   private readonly pending = new Chain<Handshake>();
-  private readonly stateless: StatelessResponder;
   private pendingCount = 0;
-  /** Connections that started early, and whose SYN/ACK is not yet acknowledged. */
+  /** The TIME-WAIT entries that pending handshakes have taken the place of. */
+  private readonly displaced = new Map<Handshake, TimeWait>();
+  /** The connections that started early, and whose SYN/ACK is not yet acknowledged. */
   private earlyCount = 0;
-  private closed = false;
+  private readonly stateless: StatelessResponder;
+  private isClosed = false;
 
   constructor(
-    private readonly host: Host,
+    private readonly host: FlowServices,
     private readonly locals: readonly ScopedAddress[],
     readonly port: number,
     private readonly options: ListenerOptions,
   ) {
-    this.stateless = new StatelessResponder(this, options.synCookies !== 'never');
+    this.stateless = new StatelessResponder(host, options.settings, this, options.synCookies !== 'never');
     host.ports.addListener(this);
   }
 
-  get settings(): Settings {
-    return this.options.settings;
+  get usesTimestamps(): boolean {
+    return this.options.settings.timestamps;
   }
 
   covers(address: Address): boolean {
@@ -58,164 +61,160 @@ export class Listener implements HandshakeOwner {
   }
 
   close(): void {
-    this.closed = true;
+    this.isClosed = true;
     for (const handshake of this.pending.toArray()) handshake.shutDown();
     const { ports, flows } = this.host;
     ports.removeListener(this);
+    // On a port that is shared with other stacks, TIME-WAIT would keep our share of the SYNs from them.
     if (!ports.isInTheWay(this.port)) return;
     for (const flow of flows.all())
       if (flow.state === 'TIME-WAIT' && flow.path.localPort === this.port) flow.shutDown();
   }
 
-  /** For a segment that is not a reset and belongs to no flow, or a SYN that may end `timeWait`. */
-  onSegment(segment: Segment, path: Path, route: Route, timeWait?: TimeWait): void {
-    const call = {
-      host: this.host,
+  onSegment(segment: Segment, path: Path, route: Route, isReopening: boolean): void {
+    const { host } = this;
+    const context = {
+      host,
       path,
-      settings: this.settings,
-      linkMss: route.mtu - this.host.headerBytes(path),
+      settings: this.options.settings,
+      linkMss: route.mtu - host.headerBytes(path),
     };
     let reason: string | undefined = segment.isExtended ? 'badDataOffset' : 'noSyn';
-    if (segment.has(Flag.Ack)) reason = this.stateless.onAck(segment, call, route);
-    else if (segment.has(Flag.Syn)) reason = this.onSyn(segment, call, route, timeWait);
-    if (reason) this.host.drop(reason);
+    if (segment.has(Flag.Ack)) reason = this.stateless.onAck(segment, context);
+    else if (segment.has(Flag.Syn))
+      reason = this.onSyn(segment, context, isReopening ? (host.flows.find(path) as TimeWait) : undefined);
+    if (reason) host.counters.drop(reason);
   }
 
   onEstablished(handshake: Handshake): Endpoint {
     this.forget(handshake);
-    const endpoint = new Endpoint();
+    const endpoint = new Endpoint(this.host);
+    // The application hears of the connection after this batch, like any other change.
     endpoint.user = {
       onActivity: () =>
-        endpoint.connection ? this.options.onAccept(endpoint) : this.host.drop('synOptionsTooLarge'),
+        endpoint.connection ? this.options.onAccept(endpoint) : this.host.counters.drop('synOptionsTooLarge'),
       wantsOptions: () => true,
     };
     return endpoint;
   }
 
-  /** For a connection on this port that has ended. */
-  onClosed(path: Path, sequence: SendSequence): void {
-    this.stateless.onClosed(path, sequence, this.host.now);
-  }
-
   onFailed(handshake: Handshake): void {
-    // RFC 9293 3.6.1: a SYN that led nowhere may have been an old duplicate.
-    handshake.displaced?.resume(handshake);
+    // A SYN that led nowhere may have been an old duplicate, so TIME-WAIT comes back (RFC 9293 3.6.1).
+    this.displaced.get(handshake)?.replace(handshake);
     this.forget(handshake);
   }
 
-  private forget(handshake: Handshake): void {
-    // One that came from a cookie, or started early, was never pending.
-    if (!handshake.older && this.pending.oldest !== handshake) return;
-    this.pending.remove(handshake);
-    this.pendingCount--;
-    this.host.pendingHandshakes--;
+  onConnectionClosed(path: Path, sequence: SendSequence): void {
+    this.stateless.onConnectionClosed(path, sequence);
   }
 
-  // These return the reason if they drop the SYN.
-  private read(syn: Segment, call: HandshakeContext): string | undefined {
-    const { path } = call;
-    const { extensions } = this.settings;
+  private forget(handshake: Handshake): void {
+    // A handshake that came from a cookie, or started early, was never pending.
+    if (!handshake.older && this.pending.oldest !== handshake) return;
+    this.pending.remove(handshake);
+    this.displaced.delete(handshake);
+    this.pendingCount--;
+    this.host.counters.addPendingHandshakes(-1);
+  }
+
+  private onSyn(syn: Segment, context: HandshakeContext, timeWait: TimeWait | undefined): string | undefined {
+    const unreadable = this.read(syn, context);
+    if (unreadable) return unreadable;
+    const synOptions = this.options.screenSyn(syn, context.path);
+    if (typeof synOptions === 'string') return synOptions;
+    return this.answer(
+      syn,
+      context,
+      Negotiations.answering(context.settings.extensions, syn, context),
+      synOptions,
+      timeWait,
+    );
+  }
+
+  /** The checks that come before the application sees the SYN. */
+  private read(syn: Segment, context: HandshakeContext): string | undefined {
+    const { path } = context;
+    const { extensions } = context.settings;
     if (path.localPort === path.remotePort && sameAddress(path.local, path.remote) && path.udpPort === 0)
       return 'badAddress';
     const rejection = unwrap(extensions, syn);
     if (rejection) return rejection.reason;
-    if (syn.isUnclaimed) {
-      // A peer that asks for longer headers should hear at once that we have other ways.
-      if (extensions.some(({ scheme }) => scheme)) this.host.reset(syn, path);
-      return 'badDataOffset';
-    }
+    // A client that asks for a header form that we lack should hear at once, if we have other ways.
+    if (syn.isUnclaimed)
+      return extensions.some(({ scheme }) => scheme)
+        ? this.refuse(syn, path, 'badDataOffset')
+        : 'badDataOffset';
     if (!syn.readOptions()) return 'malformedOption';
     for (const extension of extensions) {
-      const refusal = extension.screen?.(syn, call);
+      const refusal = extension.screen?.(syn, context);
       if (refusal) return refusal.reason;
     }
     return this.host.isFull ? 'connectionLimit' : undefined;
   }
 
-  private onSyn(
-    syn: Segment,
-    call: HandshakeContext,
-    route: Route,
-    timeWait: TimeWait | undefined,
-  ): string | undefined {
-    const { options, settings } = this;
-    const { path } = call;
-    const unreadable = this.read(syn, call);
-    if (unreadable) return unreadable;
-    const synOptions = options.screenSyn(syn, path);
-    if (typeof synOptions === 'string') return synOptions;
-    const stances = answerSyn(settings.extensions, syn, call);
-    return this.answer(syn, call, { settings, route, iss: 0, stances, synOptions }, timeWait);
-  }
-
+  /** Answers in one of three ways: by starting the connection at once, with a cookie, or by entering SYN-RECEIVED. */
   private answer(
     syn: Segment,
-    call: HandshakeContext,
-    opening: Opening,
+    context: HandshakeContext,
+    negotiations: Negotiations,
+    synOptions: Buffer,
     timeWait: TimeWait | undefined,
   ): string | undefined {
-    const { host, options, settings } = this;
-    const { path } = call;
-    const { stances, synOptions, route } = opening;
-    const { negotiations } = stances;
-    const isSealed = negotiations.some(({ sealed }) => sealed);
+    const { host } = this;
+    const { settings, backlog, synCookies } = this.options;
+    const { path, linkMss } = context;
+    const hasOwnCookie = negotiations.iss !== undefined;
     // The application has just run, and may have closed the server.
-    if (this.closed || timeWait?.slot === -1) return 'noConnection';
-    if (lacksRequiredSpace(settings, stances.declined)) return this.refuse(syn, path, 'optionSpaceRequired');
+    if (this.isClosed || timeWait?.slot === -1) return 'noConnection';
+    if (lacksRequiredSpace(settings, negotiations.declined))
+      return this.refuse(syn, path, 'optionSpaceRequired');
     const answerWithLess = (isStateless: boolean): string | undefined => {
-      const fewer = shedOne(stances, syn, isStateless);
+      const fewer = negotiations.withOneLess(syn, isStateless);
       if (!fewer) return this.refuse(syn, path, 'synOptionsTooLarge');
-      return this.answer(syn, call, { ...opening, stances: fewer }, isStateless ? undefined : timeWait);
+      return this.answer(syn, context, fewer, synOptions, isStateless ? undefined : timeWait);
     };
 
     const mayStartEarly =
-      this.earlyCount < host.limits.earlyConnections &&
-      !negotiations.some(({ needsFinalAck }) => needsFinalAck);
-    const early = mayStartEarly ? negotiations.find((negotiation) => negotiation.early)?.early : undefined;
-    const crowded =
+      this.earlyCount < host.limits.earlyConnections && !negotiations.has('afterFinalAck');
+    const early = mayStartEarly ? negotiations.earlyOpening : undefined;
+    const isCrowded =
       !early &&
-      (this.pendingCount >= options.backlog || host.pendingHandshakes >= host.limits.pendingHandshakes);
+      (this.pendingCount >= backlog || host.counters.pendingHandshakes >= host.limits.pendingHandshakes);
     // The ACK of a cookie would meet the TIME-WAIT entry, so a reopening keeps state if it can.
-    const useCookie =
-      !early && !timeWait && (options.synCookies === 'always' || (options.synCookies === 'auto' && crowded));
-    if (useCookie || isSealed) {
+    const wantsCookie =
+      !early && !timeWait && (synCookies === 'always' || (synCookies === 'auto' && isCrowded));
+    if (wantsCookie || hasOwnCookie) {
       timeWait?.shutDown();
-      const reason = this.stateless.answer(syn, call, opening);
+      const reason = this.stateless.answer(syn, context, negotiations, synOptions);
       if (reason === 'synOptionsTooLarge') return answerWithLess(true);
       return reason && this.refuse(syn, path, reason);
     }
-    if (crowded) return 'backlogFull';
-    // A living connection may have disowned the SYN.
+    if (isCrowded) return 'backlogFull';
+    // A connection that is still open on this path may have passed the SYN on.
     if (!timeWait && syn.slot >= 0 && host.flows.find(path)) return 'unexpectedSyn';
 
     const iss = timeWait?.nextIss ?? host.secrets.initialSequence(path, host.now);
-    const handshake = new Handshake(
-      host,
-      path,
-      { settings, route, iss, stances, synOptions },
-      this,
-      host.now + PASSIVE_TIMEOUT,
-    );
-    handshake.takeSyn(syn, early && Infinity);
-    if (synOptions.length + negotiations.length > 0 && !handshake.syn.compose(true).fits)
+    const parameters = { settings, linkMss, iss, negotiations, synOptions };
+    const handshake = new Handshake(host, path, parameters, this, host.now + PASSIVE_OPEN_TIMEOUT);
+    handshake.takeSyn(syn, early !== undefined);
+    if (synOptions.length + negotiations.list.length > 0 && !handshake.syn.compose(true).fits)
       return answerWithLess(false);
-    timeWait?.giveWay();
     host.flows.add(handshake, timeWait);
     if (early) {
       this.earlyCount++;
-      handshake.acceptEarly(syn, early, () => this.earlyCount--);
+      handshake.startEarly(syn, early, () => this.earlyCount--);
       return undefined;
     }
-    handshake.displaced = timeWait;
+    if (timeWait) this.displaced.set(handshake, timeWait);
     this.pending.append(handshake);
     this.pendingCount++;
-    host.pendingHandshakes++;
+    host.counters.addPendingHandshakes(1);
     handshake.output();
     return undefined;
   }
 
   private refuse(syn: Segment, path: Path, reason: string): string {
-    this.host.reset(syn, path);
+    resetSender(this.host.engine.writer, syn, path);
     return reason;
   }
 }

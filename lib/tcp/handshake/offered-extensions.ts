@@ -1,22 +1,23 @@
 import type { Path } from '../../packet/address';
+import { type Declined, type Failure, synTooLarge } from '../common/failure';
 import { FAILURE_LIFETIME } from '../common/peer-cache';
+import type { Services } from '../common/services';
 import type { Endpoint } from '../connection/endpoint';
-import type { Failure, Settings } from '../connection/settings';
-import { type Declined, type Extension, lacksRequiredSpace } from '../extension/negotiation';
-import { optionRoom } from '../extension/option-room';
-import { synOptionRoom, synTooLarge } from '../extension/syn-terms';
-import type { Host } from '../host/host';
+import type { Settings } from '../connection/settings';
+import type { Extension } from '../extension/negotiation';
+import { optionRoom, synOptionRoom } from '../extension/option-room';
+import { lacksRequiredSpace } from './negotiations';
 
 /** The extensions that an active open may still offer, and why it has given up the others. */
 export class OfferedExtensions {
   declined: Declined | undefined = undefined;
   private extensions: readonly Extension[];
   /** Failures to remember, once a connection without them shows that the peer itself is there. */
-  private lessons: { name: string; why: string; losses: number }[] | undefined = undefined;
+  private suspects: { name: string; why: string; losses: number }[] | undefined = undefined;
 
   constructor(
-    private readonly host: Host,
-    private readonly endpoint: Endpoint,
+    private readonly host: Pick<Services, 'now' | 'peers'>,
+    private readonly endpoint: Pick<Endpoint, 'checkOptions'>,
     private readonly wanted: { readonly settings: Settings; readonly synOptions: Buffer },
   ) {
     this.extensions = wanted.settings.extensions;
@@ -44,22 +45,22 @@ export class OfferedExtensions {
     this.declined = Object.fromEntries(
       Object.entries(this.declined ?? {}).filter(([name]) => name !== variant.name),
     );
-    this.lessons = undefined;
+    this.suspects = undefined;
   }
 
   /** `losses` is how many of the extension's SYNs got no answer, or Infinity if the peer refused it outright. */
-  learn(name: string, why: string, losses: number): void {
-    this.lessons = [...(this.lessons ?? []), { name, why, losses }];
+  suspect(name: string, why: string, losses: number): void {
+    this.suspects = [...(this.suspects ?? []), { name, why, losses }];
   }
 
   /** `wasOutage` says that a SYN without the extensions was lost too, so that their losses prove nothing. */
-  remember(path: Path, wasOutage: boolean): void {
-    const { host, lessons } = this;
-    if (!lessons) return;
-    for (const { name, why, losses } of lessons)
+  rememberFailures(path: Path, wasOutage: boolean): void {
+    const { host, suspects } = this;
+    if (!suspects) return;
+    for (const { name, why, losses } of suspects)
       if (losses === Infinity || !wasOutage)
         host.peers.noteLosses(path, name, losses, why, host.now + FAILURE_LIFETIME);
-    this.lessons = undefined;
+    this.suspects = undefined;
   }
 
   /** Whether the connection must fail without `extension`. */

@@ -2,9 +2,10 @@
 import { ReserveFlag } from '../../engine/layout';
 import type { Route } from '../../link/link';
 import { anyAddressLike, type Path, type ScopedAddress, sameAddress, withLocal } from '../../packet/address';
-import type { Failure, Settings } from '../connection/settings';
+import type { Failure } from '../common/failure';
+import type { Settings } from '../connection/settings';
 import { TimeWait } from '../connection/time-wait';
-import type { Host } from '../host/host';
+import type { FlowServices } from '../flows/flow';
 
 export interface Destination {
   readonly settings: Settings;
@@ -16,7 +17,7 @@ export interface Destination {
 
 /** The path has no local port yet. */
 export function routeTo(
-  host: Host,
+  host: FlowServices,
   destination: Destination,
   remote: ScopedAddress,
 ): { path: Path; route: Route } | Failure {
@@ -38,7 +39,7 @@ export function routeTo(
 
 /** Gives `path` a local port. */
 export function bindPath(
-  { ports, flows, now }: Host,
+  { ports, flows, now }: FlowServices,
   { local, localPort, settings }: Destination,
   path: Path,
 ): Path | Failure {

@@ -1,215 +1,226 @@
 import type { Segment } from '../../engine/segment';
-import type { Route } from '../../link/link';
 import type { Path } from '../../packet/address';
 import { Flag, NO_BYTES } from '../../packet/header';
-import {
-  consult,
-  type Extension,
-  type HandshakeContext,
-  lacksRequiredSpace,
-  type Negotiation,
-  narrow,
-  type Refusal,
-  type RestoredHandshake,
-  type Stances,
-  unwrap,
-} from '../extension/negotiation';
-import { commonTerms, peerTerms, type SynTerms } from '../extension/syn-terms';
-import { ClosedConnections, type SendSequence } from './closed-connections';
+import { resetSender } from '../common/reset';
+import { COOKIE_LIFETIME } from '../common/secrets';
+import type { SynTerms } from '../common/syn-terms';
+import type { Endpoint } from '../connection/endpoint';
+import type { Settings } from '../connection/settings';
+import type { Extension, HandshakeContext, RestoredHandshake } from '../extension/negotiation';
+import type { Rejection } from '../extension/rejection';
+import type { FlowServices } from '../flows/flow';
+import type { SendSequence } from '../flows/port-table';
+import { ClosedConnections } from './closed-connections';
 import { Handshake, type HandshakeOwner } from './handshake';
-import { answerSyn, CROWDED_OUT } from './negotiations';
-import { COOKIE_LIFETIME, makeCookie, openCookie } from './syn-cookie';
-import { type Opening, SynSender } from './syn-sender';
+import { CROWDED_OUT, lacksRequiredSpace, Negotiations, unwrap } from './negotiations';
+import { makeCookie, openCookie } from './syn-cookie';
+import { SynSender } from './syn-sender';
 
 const NO_ROOM = 'a SYN cookie has no room for it';
 
-/** A server's handshakes that leave nothing behind: by an extension's vault if it can, else by a SYN cookie. */
+/**
+ * Runs a server's handshakes that leave nothing behind. Their state travels in an extension's `HandshakeCookie` if
+ * there is one, and otherwise in a SYN cookie (RFC 4987 3.6), which has room for much less.
+ */
 export class StatelessResponder {
+  /** Until when an ACK may bring back a cookie that we sent under pressure. */
   private cookiesValidUntil = -Infinity;
   private readonly closed = new ClosedConnections();
+  /** The extensions that can go behind a SYN cookie. */
+  private readonly statelessExtensions: readonly Extension[];
 
   constructor(
+    private readonly host: FlowServices,
+    private readonly settings: Settings,
     private readonly owner: HandshakeOwner,
     private readonly acceptsCookies: boolean,
-  ) {}
+  ) {
+    this.statelessExtensions = settings.extensions.filter(({ keeps }) => keeps === 'nothing');
+  }
 
-  /** Returns the reason if the SYN must be refused. */
-  answer(syn: Segment, call: HandshakeContext, opening: Opening): string | undefined {
-    const { host, settings } = call;
-    let { stances } = opening;
-    if (stances.negotiations.some(({ sealed }) => sealed)) {
-      stances = narrow(stances, ({ extension, sealed }) =>
-        sealed || extension.remembers !== 'state' ? undefined : NO_ROOM,
+  /** Sends the SYN/ACK. Returns the reason if the SYN must be refused instead. */
+  answer(
+    syn: Segment,
+    context: HandshakeContext,
+    offered: Negotiations,
+    synOptions: Buffer,
+  ): string | undefined {
+    const { host, settings, statelessExtensions } = this;
+    if (offered.iss !== undefined) {
+      const kept = offered.without(({ extension, iss }) =>
+        iss === undefined && extension.keeps === 'state' ? NO_ROOM : undefined,
       );
-      return this.send(syn, call, opening, stances) ? undefined : 'synOptionsTooLarge';
+      return this.send(syn, context, kept, synOptions) ? undefined : 'synOptionsTooLarge';
     }
     this.cookiesValidUntil = host.now + COOKIE_LIFETIME;
-    if (this.sealInVault(syn, call, opening)) return undefined;
+    if (this.answerWithExtensionCookie(syn, context, offered, synOptions)) return undefined;
 
-    const forgetful = settings.extensions.filter(({ remembers }) => remembers === 'nothing');
-    if (forgetful.length < settings.extensions.length) {
+    let negotiations = offered;
+    if (statelessExtensions.length < settings.extensions.length) {
+      // The SYN is read again, as a server that had only these extensions would read it.
       syn.reload();
-      unwrap(forgetful, syn);
+      unwrap(statelessExtensions, syn);
       syn.readOptions();
-      stances = answerSyn(
-        forgetful.filter(({ name }) => opening.stances.declined[name] !== CROWDED_OUT),
-        syn,
-        call,
-      );
+      const fitting = statelessExtensions.filter(({ name }) => offered.declined[name] !== CROWDED_OUT);
+      negotiations = Negotiations.answering(fitting, syn, context);
     }
-    stances = narrow(stances, ({ needsState }) => (needsState ? NO_ROOM : undefined));
-    const scheme = indexOfScheme(forgetful, stances);
+    negotiations = negotiations.without(({ needsState }) => (needsState ? NO_ROOM : undefined));
+    const scheme = numberOfScheme(statelessExtensions, negotiations);
     if (settings.requireOptionSpace && scheme === 0) return 'optionSpaceRequired';
-    const iss = makeCookie(
-      host.secrets,
-      call.path,
-      syn.seq,
-      { ...termsOf(syn, call, stances), scheme },
-      host.now,
-    );
-    return this.send(syn, call, opening, stances, iss) ? undefined : 'synOptionsTooLarge';
+    const terms = { ...negotiations.peerTerms(syn, context.path.remote), scheme };
+    const cookie = makeCookie(host.secrets, context.path, syn.seq, terms, host.now);
+    return this.send(syn, context, negotiations, synOptions, cookie) ? undefined : 'synOptionsTooLarge';
   }
 
-  /** For a connection of this server's port that has ended. */
-  onClosed(path: Path, sequence: SendSequence, now: number): void {
-    if (now < this.cookiesValidUntil) this.closed.add(path, sequence, now);
-  }
-
-  /** For an ACK that belongs to no flow. Returns the reason if it is dropped. */
-  onAck(ack: Segment, call: HandshakeContext, route: Route): string | undefined {
-    const { host, path, settings } = call;
-    const found = ack.has(Flag.Syn) ? undefined : this.openVaults(ack, call);
+  /** Takes an ACK that belongs to no flow. Returns the reason if it is dropped. */
+  onAck(ack: Segment, context: HandshakeContext): string | undefined {
+    const { host, closed } = this;
+    const { path } = context;
+    const isSyn = ack.has(Flag.Syn);
+    const decoded = isSyn ? undefined : this.decodeExtensionCookies(ack, context);
     // The application may have run, and closed the server.
     if (!host.ports.listenerAt(path.local, path.localPort)) return 'noConnection';
-    if (this.closed.hadCookie(path, ack.ack | 0, host.now)) {
-      host.reset(ack, path);
+    if (closed.hadCookie(path, ack.ack, host.now)) {
+      resetSender(host.engine.writer, ack, path);
       return 'noConnection';
     }
-    if (found && 'negotiation' in found) return this.recall(ack, call, route, found);
+    if (decoded && 'negotiation' in decoded) return this.restore(ack, context, decoded);
 
-    const fromOthers = host.secrets.sharedCookieEpoch !== undefined && this.acceptsCookies;
-    const fromUs = host.now < this.cookiesValidUntil;
-    const expected = (fromOthers || fromUs) && !ack.has(Flag.Syn);
-    const terms = expected ? openCookie(host.secrets, path, ack, host.now) : undefined;
-    if (!terms && found) {
-      found.reset?.();
-      return found.reason;
+    const mayBeOurs = host.now < this.cookiesValidUntil;
+    const mayBeShared = host.secrets.sharedCookieEpoch !== undefined && this.acceptsCookies;
+    const mayHaveCookie = (mayBeOurs || mayBeShared) && !isSyn;
+    const terms = mayHaveCookie ? openCookie(host.secrets, path, ack, host.now) : undefined;
+    if (terms)
+      return this.complete(
+        ack,
+        context,
+        this.resumeBehindSynCookie(context, terms.scheme),
+        terms,
+        undefined,
+        this.owner,
+      );
+    if (decoded) {
+      if (typeof decoded.action === 'object' && 'answer' in decoded.action) decoded.action.answer();
+      return decoded.reason;
     }
-    if (!terms) {
-      if (ack.isExtended && !settings.extensions.some(({ scheme }) => scheme)) return 'badDataOffset';
-      // It may have overtaken the segment that returns one of our cookies, so a reset could end a good connection.
-      if (!fromUs || this.closed.awaited(path, ack.ack, host.now)) host.reset(ack, path);
-      return expected ? 'badCookie' : 'noConnection';
-    }
-    const chosen = schemeAt(
-      settings.extensions.filter(({ remembers }) => remembers === 'nothing'),
-      terms.scheme,
-    );
-    const stances = consult(settings.extensions, (extension) => {
-      if (extension === chosen) return chosen.scheme?.resume?.(call);
-      if (extension.remembers === 'nothing') return extension.scheme && "the peer's SYN did not offer it";
-      return extension.vault?.seal ? undefined : NO_ROOM;
-    });
-    return this.complete(ack, call, route, stances, terms, undefined, this.owner);
+    if (ack.isExtended && !this.settings.extensions.some(({ scheme }) => scheme)) return 'badDataOffset';
+    // It may have overtaken the segment that returns one of our cookies, so a reset could end a good connection.
+    if (!mayBeOurs || closed.awaited(path, ack.ack, host.now)) resetSender(host.engine.writer, ack, path);
+    return mayHaveCookie ? 'badCookie' : 'noConnection';
   }
 
-  private sealInVault(syn: Segment, call: HandshakeContext, opening: Opening): boolean {
-    const { extensions } = call.settings;
-    const stances = narrow(opening.stances, ({ extension, needsState }) =>
-      needsState || extension.remembers === 'state' ? NO_ROOM : undefined,
+  onConnectionClosed(path: Path, sequence: SendSequence): void {
+    if (this.host.now < this.cookiesValidUntil) this.closed.add(path, sequence, this.host.now);
+  }
+
+  /** Returns false if no extension has a cookie for this SYN, or the SYN/ACK has no room for it. */
+  private answerWithExtensionCookie(
+    syn: Segment,
+    context: HandshakeContext,
+    offered: Negotiations,
+    synOptions: Buffer,
+  ): boolean {
+    const { extensions } = this.settings;
+    const kept = offered.without(({ extension, needsState }) =>
+      needsState || extension.keeps === 'state' ? NO_ROOM : undefined,
     );
-    const terms = termsOf(syn, call, stances);
-    const scheme = indexOfScheme(extensions, stances);
-    const seal = extensions.map(({ vault }) => vault?.seal?.(syn, call, terms, scheme)).find(Boolean);
-    if (!seal || lacksRequiredSpace(call.settings, stances.declined)) return false;
-    return this.send(syn, call, opening, {
-      negotiations: [seal, ...stances.negotiations],
-      declined: stances.declined,
-    });
+    const terms = kept.peerTerms(syn, context.path.remote);
+    const scheme = numberOfScheme(extensions, kept);
+    const encoded = extensions
+      .map(({ cookie }) => cookie?.encode?.(syn, context, terms, scheme))
+      .find(Boolean);
+    if (!encoded || lacksRequiredSpace(this.settings, kept.declined)) return false;
+    return this.send(syn, context, new Negotiations([encoded, ...kept.list], kept.declined), synOptions);
   }
 
   /** Returns false if the SYN/ACK would not fit. */
   private send(
     syn: Segment,
-    call: HandshakeContext,
-    { settings, route, synOptions }: Opening,
-    stances: Stances,
-    cookie = 0,
+    { path, linkMss }: HandshakeContext,
+    negotiations: Negotiations,
+    synOptions: Buffer,
+    iss = negotiations.iss ?? 0,
   ): boolean {
-    const sealed = stances.negotiations.find((negotiation) => negotiation.sealed)?.sealed;
-    const sender = new SynSender(call.host, call.path, {
-      settings,
-      route,
-      iss: sealed?.iss ?? cookie,
-      stances,
+    const sender = new SynSender(this.host, path, {
+      settings: this.settings,
+      linkMss,
+      iss,
+      negotiations,
       synOptions,
     });
-    sender.terms = commonTerms(sender.terms, termsOf(syn, call, stances));
-    sender.tsEcr = syn.tsVal;
+    sender.onPeerSyn(negotiations.peerTerms(syn, path.remote), syn.tsVal);
     const draft = sender.compose(true, undefined, true);
-    if (!draft.fits || draft.length > (sealed?.maxLength ?? Infinity)) return false;
-    sender.send(draft, syn.seq + 1 + (sealed?.acknowledges ?? 0));
-    sealed?.follow?.(draft);
-    return true;
+    if (draft.fits) sender.send(draft, syn.seq + 1 + draft.acknowledgedData);
+    return draft.fits;
   }
 
-  private openVaults(ack: Segment, call: HandshakeContext): RestoredHandshake | Refusal | undefined {
-    const { extensions } = call.settings;
-    let refusal: Refusal | undefined;
-    for (const { vault } of extensions) {
-      const found = vault?.open(ack, call, () =>
-        extensions.map(({ scheme }) => scheme?.reveal?.(ack, call)).find(Boolean),
-      );
-      if (found && 'negotiation' in found) return found;
-      refusal ??= found;
-      if (vault) ack.reload();
-    }
-    return refusal;
-  }
-
-  private recall(
+  /** Returns the first handshake that an extension restores, or else the first rejection. */
+  private decodeExtensionCookies(
     ack: Segment,
-    call: HandshakeContext,
-    route: Route,
-    recollection: RestoredHandshake,
-  ): string | undefined {
-    const { negotiation, synOptions, serve } = recollection;
-    const { extensions } = call.settings;
-    const chosen = schemeAt(extensions, recollection.scheme ?? 0) ?? negotiation.extension;
-    ack.setOptions(synOptions);
-    const others = consult(extensions, (extension) => {
-      if (extension === negotiation.extension) return negotiation;
-      if (extension === chosen) return chosen.scheme?.resume?.(call);
-      if (extension.scheme || negotiation.excludes?.includes(extension.name)) return 'it was not chosen';
-      return extension.remembers === 'state' ? NO_ROOM : extension.answer(ack, call);
+    context: HandshakeContext,
+  ): RestoredHandshake | Rejection | undefined {
+    const { extensions } = this.settings;
+    const reveal = (): Buffer | undefined =>
+      extensions.map(({ scheme }) => scheme?.reveal?.(ack)).find(Boolean);
+    let rejection: Rejection | undefined;
+    for (const { cookie } of extensions) {
+      const decoded = cookie?.decode(ack, context, reveal);
+      if (decoded && 'negotiation' in decoded) return decoded;
+      rejection ??= decoded;
+      if (cookie) ack.reload();
+    }
+    return rejection;
+  }
+
+  private resumeBehindSynCookie(context: HandshakeContext, schemeNumber: number): Negotiations {
+    const chosen = schemeOfNumber(this.statelessExtensions, schemeNumber);
+    return Negotiations.of(this.settings.extensions, (extension) => {
+      if (extension === chosen) return chosen.scheme?.resume?.(context);
+      if (extension.keeps === 'nothing') return extension.scheme && "the peer's SYN did not offer it";
+      return extension.cookie?.encode ? undefined : NO_ROOM;
     });
-    const terms = recollection.terms ?? termsOf(ack, call, others);
+  }
+
+  /** The extensions answer the options of the peer's SYN a second time, as if the ACK had them. */
+  private restore(ack: Segment, context: HandshakeContext, restored: RestoredHandshake): string | undefined {
+    const { negotiation, synOptions, reply } = restored;
+    const { extensions } = this.settings;
+    const chosen = schemeOfNumber(extensions, restored.scheme ?? 0) ?? negotiation.extension;
+    const excluded = negotiation.extension.scheme?.excludes;
+    ack.setOptions(synOptions);
+    const negotiations = Negotiations.of(extensions, (extension) => {
+      if (extension === negotiation.extension) return negotiation;
+      if (extension === chosen) return chosen.scheme?.resume?.(context);
+      if (extension.scheme || excluded?.includes(extension.name)) return 'it was not chosen';
+      return extension.keeps === 'state' ? NO_ROOM : extension.answer(ack, context);
+    });
+    const terms = negotiations.peerTerms(ack, context.path.remote);
     ack.reload();
     const owner: HandshakeOwner = {
       onEstablished: (handshake) => {
         const endpoint = this.owner.onEstablished(handshake);
-        serve?.(endpoint);
+        if (reply) sendReply(endpoint, reply.bytes, reply.requestLength);
         return endpoint;
       },
       onFailed: () => {},
     };
-    return this.complete(ack, call, route, others, terms, synOptions.toString('latin1'), owner);
+    return this.complete(ack, context, negotiations, terms, synOptions.toString('latin1'), owner);
   }
 
   private complete(
     ack: Segment,
-    { host, path, settings }: HandshakeContext,
-    route: Route,
-    stances: Stances,
+    { path, linkMss }: HandshakeContext,
+    negotiations: Negotiations,
     terms: Omit<SynTerms, 'timestamps'>,
     options: string | undefined,
     owner: HandshakeOwner,
   ): string | undefined {
-    // A vault can prove that a new connection has taken the path of an old one.
+    const { host, settings } = this;
+    // An extension's cookie can prove that a new connection has taken the path of an old one.
     if (ack.slot >= 0) host.flows.find(path)?.supersede();
     if (host.isFull) return 'connectionLimit';
-    const opening = { settings, route, iss: (ack.ack - 1) | 0, stances, synOptions: NO_BYTES };
-    const handshake = new Handshake(host, path, opening, owner, Infinity);
+    const parameters = { settings, linkMss, iss: (ack.ack - 1) | 0, negotiations, synOptions: NO_BYTES };
+    const handshake = new Handshake(host, path, parameters, owner, Infinity);
     host.flows.add(handshake);
     const reason = handshake.completeWithoutState(ack, terms, options);
     host.flows.remove(handshake);
@@ -217,16 +228,31 @@ export class StatelessResponder {
   }
 }
 
-function termsOf(syn: Segment, { path }: HandshakeContext, { negotiations }: Stances): SynTerms {
-  return peerTerms(syn, path.remote, negotiations);
-}
-
-/** Zero for none. */
-function indexOfScheme(extensions: readonly Extension[], { negotiations }: Stances): number {
-  const chosen = negotiations.find(({ extension }: Negotiation) => extension.scheme)?.extension;
+/** A cookie names the chosen scheme by its place among the schemes in `extensions`, from one. Zero is for none. */
+function numberOfScheme(extensions: readonly Extension[], { scheme: chosen }: Negotiations): number {
   return extensions.filter(({ scheme }) => scheme).indexOf(chosen as Extension) + 1;
 }
 
-function schemeAt(extensions: readonly Extension[], index: number): Extension | undefined {
-  return index === 0 ? undefined : extensions.filter(({ scheme }) => scheme).at(index - 1);
+function schemeOfNumber(extensions: readonly Extension[], number: number): Extension | undefined {
+  return number === 0 ? undefined : extensions.filter(({ scheme }) => scheme).at(number - 1);
+}
+
+/** Finishes a reply that began in the SYN/ACK. The application has already answered, and gets no socket. */
+function sendReply(endpoint: Endpoint, reply: Buffer, requestLength: number): void {
+  const { receiveBuffer } = endpoint;
+  let written = 0;
+  const write = (): void => {
+    written = endpoint.write(reply, written);
+    if (written === reply.length) endpoint.end();
+  };
+  const onActivity = (): void => {
+    write();
+    receiveBuffer.clear();
+    // If the peer sends more than the request that was answered, the reply is not to all that it asked.
+    if (receiveBuffer.taken > requestLength) endpoint.release(true);
+    else if (endpoint.failure || (written === reply.length && receiveBuffer.taken === requestLength))
+      endpoint.release(false);
+  };
+  endpoint.user = { onActivity, wantsOptions: () => false };
+  write();
 }

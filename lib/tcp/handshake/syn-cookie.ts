@@ -5,15 +5,12 @@
 import type { Segment } from '../../engine/segment';
 import type { Path } from '../../packet/address';
 import type { Secrets } from '../common/secrets';
-import { MIN_MSS, type SynTerms } from '../extension/syn-terms';
+import { MIN_MSS, type SynTerms } from '../common/syn-terms';
 
 const MSS_TABLE = [MIN_MSS, 536, 1220, 1360, 1440, 1460, 8940, 65460];
 const MAC_BITS = 22;
 const MAC_MASK = (1 << MAC_BITS) - 1;
 const NO_SHIFT = 15;
-const EPOCH = 64_000;
-/** A cookie works in the epoch that made it and the next. */
-export const COOKIE_LIFETIME = 2 * EPOCH;
 
 /** Timestamps need no bit: the ACK shows whether they are in use. */
 export interface CookieTerms extends Omit<SynTerms, 'timestamps'> {
@@ -21,22 +18,7 @@ export interface CookieTerms extends Omit<SynTerms, 'timestamps'> {
   readonly scheme: number;
 }
 
-/** The time as every stack with our cookie secret has it. */
-export function clockOf(secrets: Secrets, now: number): number {
-  return now + (secrets.sharedCookieEpoch ?? 0);
-}
-
-export function epochAt(secrets: Secrets, now: number): number {
-  return Math.floor(clockOf(secrets, now) / EPOCH);
-}
-
-/** Those whose cookies are good. Another server's clock may be a little ahead. */
-export function liveEpochs(secrets: Secrets, now: number): number[] {
-  const epoch = epochAt(secrets, now);
-  return secrets.sharedCookieEpoch === undefined ? [epoch, epoch - 1] : [epoch, epoch - 1, epoch + 1];
-}
-
-function seal(secrets: Secrets, path: Path, irs: number, termBits: number, epoch: number): number {
+function cookieFor(secrets: Secrets, path: Path, irs: number, termBits: number, epoch: number): number {
   const mac = secrets.cookie(path, (termBits << MAC_BITS) | (epoch & MAC_MASK), irs);
   return (termBits << MAC_BITS) | (mac & MAC_MASK);
 }
@@ -51,7 +33,7 @@ export function makeCookie(
   const mssIndex = MSS_TABLE.findLastIndex((mss) => mss <= terms.mss);
   const termBits =
     (terms.scheme << 8) | (mssIndex << 5) | ((terms.shift ?? NO_SHIFT) << 1) | (terms.sack ? 1 : 0);
-  return seal(secrets, path, irs, termBits, epochAt(secrets, now));
+  return cookieFor(secrets, path, irs, termBits, secrets.epochAt(now));
 }
 
 /** The peer's terms, if `ack` is the first segment to return a cookie of ours. */
@@ -59,7 +41,7 @@ export function openCookie(secrets: Secrets, path: Path, ack: Segment, now: numb
   const cookie = (ack.ack - 1) | 0;
   const termBits = cookie >>> MAC_BITS;
   const irs = (ack.seq - 1) | 0;
-  if (!liveEpochs(secrets, now).some((made) => seal(secrets, path, irs, termBits, made) === cookie))
+  if (!secrets.liveEpochs(now).some((made) => cookieFor(secrets, path, irs, termBits, made) === cookie))
     return undefined;
   const shift = (termBits >> 1) & 15;
   return {

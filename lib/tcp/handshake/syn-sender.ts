@@ -1,62 +1,71 @@
 import type { Segment } from '../../engine/segment';
-import type { Route } from '../../link/link';
 import type { Path } from '../../packet/address';
 import { alignToWord, Flag, MAX_WINDOW_FIELD, NO_BYTES } from '../../packet/header';
 import { TIMESTAMPS_BYTES } from '../../packet/options';
+import { COOKIE_LIFETIME } from '../common/secrets';
+import type { Services } from '../common/services';
+import { commonTerms, ourTerms, type SynTerms } from '../common/syn-terms';
 import type { Settings } from '../connection/settings';
-import type { Stances } from '../extension/negotiation';
 import { SynDraft } from '../extension/syn-draft';
-import { ourTerms, type SynTerms } from '../extension/syn-terms';
-import type { Host } from '../host/host';
 import type { SendBuffer } from '../stream/send-buffer';
+import type { Negotiations } from './negotiations';
 
-/** An older echo has waited at the peer, or is false. */
+/** A timestamp echo older than this has waited at the peer, or is false. */
 const LONGEST_CREDIBLE_ECHO = 3000;
 
 /** What one end brings to a handshake. */
-export interface Opening {
+export interface SynParameters {
   readonly settings: Settings;
-  readonly route: Route;
+  /** The largest segment that our own link takes. */
+  readonly linkMss: number;
   /** If the SYN's data has framing, the ISN on the wire is this less the framing. */
   readonly iss: number;
-  readonly stances: Stances;
-  /** The application's, for our SYN or SYN/ACK. */
+  readonly negotiations: Negotiations;
+  /** The application's options for our SYN or SYN/ACK. */
   readonly synOptions: Buffer;
 }
 
-/** Builds and sends our SYN or SYN/ACK, and any data that goes with it. */
+/** Builds and sends every segment of one handshake, and remembers what it has sent. */
 export class SynSender {
-  /** Ours, and once the peer's are known, those that both have. */
+  readonly settings: Settings;
+  readonly iss: number;
+  readonly synOptions: Buffer;
+  negotiations: Negotiations;
+  /** Our terms, and once the peer's are known, those that both ends have. */
   terms: SynTerms;
   tsOffset: number;
-  /** The peer's latest timestamp. */
-  tsEcr = 0;
-  typeOfService = 0;
   sends = 0;
   sentAt = 0;
+  /** How many of the sends got no answer. */
   timeouts = 0;
-  /** False if another server sent the SYN/ACK, by its own clock. */
-  timedByEcho = true;
-  overhead = 0;
-  /** Whether the latest SYN had a Data Offset below 5. */
-  wasExtended = false;
   /** The furthest position sent, a FIN included. */
   sent = 0;
+  /** Whether the latest SYN had a Data Offset below 5. */
+  wasExtended = false;
   /** Whether a SYN has gone that the peer may accept at once, and whether one had data to act on. */
   mayStartEarly = false;
   hasSentRequest = false;
-  /** From an ICMP message about a SYN that was too big. Later ones go without data. */
+  /** From an ICMP message about a SYN that was too big. Later SYNs go without data. */
   pathMtu: number | undefined = undefined;
+  private tsEcr = 0;
+  private typeOfService = 0;
+  /** False if another server sent the SYN/ACK, by its own clock. */
+  private isTimedByEcho = true;
+  /** The sequence space that the framing of the SYN's data takes. */
+  private overhead = 0;
 
   constructor(
-    readonly host: Host,
+    private readonly host: Services,
     private readonly path: Path,
-    public opening: Opening,
+    { settings, linkMss, iss, negotiations, synOptions }: SynParameters,
   ) {
-    const { settings, route, stances } = opening;
-    this.terms = ourTerms(settings, route.mtu - host.headerBytes(path), host.limits.receiveBufferBytes);
+    this.settings = settings;
+    this.iss = iss;
+    this.synOptions = synOptions;
+    this.negotiations = negotiations;
+    this.terms = ourTerms(settings, linkMss, host.limits.receiveBufferBytes);
     this.tsOffset =
-      stances.negotiations.find(({ tsOffset }) => tsOffset !== undefined)?.tsOffset ??
+      negotiations.list.find(({ tsOffset }) => tsOffset !== undefined)?.tsOffset ??
       host.secrets.timestampOffset(path);
   }
 
@@ -66,26 +75,82 @@ export class SynSender {
 
   /** The sequence number of the SYN itself. */
   get wireIss(): number {
-    return (this.opening.iss - this.overhead) | 0;
+    return (this.iss - this.overhead) | 0;
   }
 
-  /** `sendBuffer` is what the extensions may take data from. */
+  onPeerSyn(terms: SynTerms, tsVal: number): void {
+    this.tsEcr = tsVal;
+    this.terms = commonTerms(this.terms, terms);
+  }
+
+  onTimeout(): void {
+    this.timeouts++;
+  }
+
+  /** Goes on with fewer extensions. */
+  narrowTo(negotiations: Negotiations): void {
+    this.negotiations = negotiations;
+  }
+
+  setTypeOfService(typeOfService: number): void {
+    this.typeOfService = typeOfService;
+  }
+
+  /** If another server sent the SYN/ACK, our timestamps must go on from that one's, or PAWS would drop them. */
+  continueClockFrom(ack: Segment): void {
+    const age = (this.tsVal - ack.tsEcr) | 0;
+    if (!ack.hasTimestamps || ack.tsEcr === 0 || (age >= 0 && age <= COOKIE_LIFETIME)) return;
+    this.tsOffset -= age;
+    this.isTimedByEcho = false;
+  }
+
+  /** Takes an ICMP "too big" about `seq`. Returns the position of the segment, or undefined if it had no data. */
+  onPacketTooBig(seq: number, mtu: number): number | undefined {
+    const position = (seq - this.iss - 1) | 0;
+    if (this.pathMtu !== undefined || this.sent === 0 || position < -1 || position >= this.sent)
+      return undefined;
+    this.pathMtu = mtu;
+    return position;
+  }
+
+  /**
+   * The position that `segment` acknowledges, or undefined if we never sent that. With `mayRefuseFraming`, it is
+   * negative for a peer that took the SYN and none of its framing.
+   */
+  acknowledgedBy(segment: Segment, mayRefuseFraming: boolean): number | undefined {
+    const position = (segment.ack - this.iss - 1) | 0;
+    const isAcceptable =
+      (position >= 0 && position <= this.sent) || (position === -this.overhead && mayRefuseFraming);
+    return isAcceptable ? position : undefined;
+  }
+
+  /** By Karn's rule, only a timestamp can time a repeated SYN (RFC 6298 3). Negative if nothing can. */
+  measureRtt(segment: Segment): number {
+    if (this.sends === 1) return this.host.now - this.sentAt;
+    const isEchoed = this.terms.timestamps && this.isTimedByEcho && segment.hasTimestamps;
+    const age = isEchoed ? (this.tsVal - segment.tsEcr) | 0 : -1;
+    return age <= LONGEST_CREDIBLE_ECHO ? age : -1;
+  }
+
+  /** Has the extensions write a SYN, or with `isAnswer` a SYN/ACK. They may take data from `sendBuffer`. */
   compose(isAnswer: boolean, sendBuffer?: SendBuffer, isStateless = false): SynDraft {
-    const { synOptions, stances } = this.opening;
+    const { terms, sends, timeouts } = this;
+    const { list } = this.negotiations;
     const draft = new SynDraft(
-      this.terms,
-      synOptions,
+      terms,
+      this.synOptions,
       isAnswer,
       isStateless,
-      this.sends,
-      this.timeouts,
-      this.terms.mss,
+      sends,
+      timeouts,
+      terms.mss,
       sendBuffer,
     );
-    draft.tsVal = (Math.floor(this.host.now) + this.tsOffset) | 0;
+    draft.tsVal = this.tsVal;
     draft.tsEcr = this.tsEcr;
-    for (const negotiation of stances.negotiations) negotiation.compose(draft);
-    for (const negotiation of stances.negotiations) negotiation.finish?.(draft);
+    for (const negotiation of list) negotiation.compose?.(draft);
+    for (const negotiation of list) negotiation.finish?.(draft);
+    // RFC 7413 4.2.2 leaves the data out of a SYN that has proved too big.
     if (this.pathMtu !== undefined && !draft.wrap) [draft.data, draft.fin] = [NO_BYTES, false];
     return draft;
   }
@@ -107,53 +172,58 @@ export class SynSender {
     writer.commit();
     const end =
       draft.followers && !isWhole
-        ? this.sendFollowers(draft, draft.followers)
+        ? this.sendFollowers(draft, draft.followers, ack)
         : carried.length + (fin ? 1 : 0);
     this.sent = Math.max(this.sent, end);
     this.sentAt = this.host.now;
     this.sends++;
   }
 
-  /** Karn's rule (RFC 6298 3): only a timestamp can time a repeated SYN. Negative if nothing can. */
-  measureRtt(segment: Segment): number {
-    const { now } = this.host;
-    if (this.sends === 1) return now - this.sentAt;
-    const isEchoed = this.terms.timestamps && this.timedByEcho && segment.hasTimestamps;
-    const age = isEchoed ? (Math.floor(now) + this.tsOffset - segment.tsEcr) | 0 : -1;
-    return age <= LONGEST_CREDIBLE_ECHO ? age : -1;
-  }
-
-  /** A bare ACK from SYN-RECEIVED. The peer takes its window for a scaled one. */
-  acknowledge(ack: number): void {
+  /** Sends a bare ACK from SYN-RECEIVED. The peer takes its window for a scaled one. */
+  sendAck(ack: number): void {
     const { writer } = this.host.engine;
     const { shift = 0, timestamps } = this.terms;
-    writer.begin(this.path, this.opening.iss + 1, ack, Flag.Ack, this.window >> shift, this.typeOfService);
+    writer.begin(this.path, this.iss + 1, ack, Flag.Ack, this.window >> shift, this.typeOfService);
     if (timestamps) {
       writer.pad(TIMESTAMPS_BYTES);
-      writer.timestamps((Math.floor(this.host.now) + this.tsOffset) | 0, this.tsEcr);
+      writer.timestamps(this.tsVal, this.tsEcr);
     }
     writer.commit();
   }
 
-  reset(seq: number, ack?: number): void {
+  sendReset(seq: number, ack?: number): void {
     const { writer } = this.host.engine;
     writer.begin(this.path, seq, ack ?? 0, ack === undefined ? Flag.Rst : Flag.Rst | Flag.Ack, 0);
     writer.commit();
-    this.host.scheduler.wantFlush();
   }
 
-  /** Returns the position after them. */
-  private sendFollowers(draft: SynDraft, options: Buffer): number {
+  /** Resets a SYN that has had no answer. The peer may have taken the SYN alone, or its data too. */
+  resetUnanswered(): void {
+    this.sendReset(this.wireIss + 1);
+    if (this.overhead + this.sent > 0) this.sendReset(this.iss + 1 + this.sent);
+  }
+
+  private get tsVal(): number {
+    return (Math.floor(this.host.now) + this.tsOffset) | 0;
+  }
+
+  /** Sends the data that the SYN had no room for, with the SYN's own timestamps. Returns the position after it. */
+  private sendFollowers(
+    draft: SynDraft,
+    { options, segmentLimit }: NonNullable<SynDraft['followers']>,
+    ack: number,
+  ): number {
     const { writer } = this.host.engine;
-    const { data } = draft;
+    const { data, isAnswer } = draft;
     const optionBytes = options.length + (draft.timestamps ? TIMESTAMPS_BYTES : 0);
-    const size = draft.segmentLimit - alignToWord(optionBytes);
+    const size = segmentLimit - alignToWord(optionBytes);
+    // Segments that follow a SYN have no ACK, and without one their window means nothing.
+    const window = isAnswer ? this.window >> (draft.shift ?? 0) : 0;
     for (let at = draft.carried.length; at < data.length; at += size) {
-      const flags = at + size >= data.length && draft.fin ? Flag.Fin : 0;
-      // A SYN's window is not scaled, and these segments have no ACK to make theirs count.
-      writer.begin(this.path, this.opening.iss + 1 + at, 0, flags, 0, this.typeOfService);
+      const flags = (isAnswer ? Flag.Ack : 0) | (at + size >= data.length && draft.fin ? Flag.Fin : 0);
+      writer.begin(this.path, this.iss + 1 + at, ack, flags, window, this.typeOfService);
       writer.pad(optionBytes);
-      if (draft.timestamps) writer.timestamps(draft.tsVal, 0);
+      if (draft.timestamps) writer.timestamps(draft.tsVal, draft.tsEcr);
       writer.bytes(options);
       writer.endOrdinaryHeader();
       writer.bytes(data.subarray(at, at + size));

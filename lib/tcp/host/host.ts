@@ -1,20 +1,24 @@
-import { debuglog } from 'node:util';
+// The top of the protocol, and the place to start reading it. `Host` builds what the connections of one stack share,
+// opens them for the application, and hands each arriving segment to its control block.
 import type { Payloads } from '../../engine/addon';
 import type { Engine } from '../../engine/engine';
 import type { Segment } from '../../engine/segment';
 import type { Link, LinkUser } from '../../link/link';
-import { ipHeaderBytes, type Path } from '../../packet/address';
+import { ipHeaderBytes, type Path, type ScopedAddress } from '../../packet/address';
 import { Flag, HEADER_BYTES } from '../../packet/header';
-import { TIMESTAMPS_BYTES } from '../../packet/options';
 import type { Clock } from '../../util/clock';
+import { Counters } from '../common/counters';
+import type { Limits } from '../common/limits';
 import { PeerCache } from '../common/peer-cache';
+import { resetSender } from '../common/reset';
 import { Secrets } from '../common/secrets';
-import type { Limits } from '../connection/settings';
+import type { Endpoint } from '../connection/endpoint';
+import type { FlowServices } from '../flows/flow';
 import { FlowTable } from '../flows/flow-table';
 import { PortTable } from '../flows/port-table';
 import { Scheduler } from '../flows/scheduler';
-
-const debug = debuglog('widetcp');
+import { ActiveOpen, type ConnectRequest } from '../handshake/active-open';
+import { Listener, type ListenerOptions } from '../handshake/listener';
 
 export interface HostOptions {
   readonly engine: Engine;
@@ -28,8 +32,7 @@ export interface HostOptions {
   onTraffic(): void;
 }
 
-/** What all the connections of a stack share, and the place where segments find theirs. */
-export class Host implements LinkUser {
+export class Host implements FlowServices, LinkUser {
   readonly engine: Engine;
   readonly limits: Limits;
   readonly fastPath: boolean;
@@ -39,15 +42,10 @@ export class Host implements LinkUser {
   readonly ports: PortTable;
   readonly flows: FlowTable;
   readonly peers: PeerCache;
-  readonly drops = new Map<string, number>();
-  retransmits = 0;
-  pendingHandshakes = 0;
-  timeWaits = 0;
-  /** True while events are being read from shared memory, which another batch would overwrite. */
+  readonly counters: Counters;
   inBatch = false;
   private batchVersion = 0;
   private holds = 0;
-  private quietUntil = -Infinity;
   private readonly onTraffic: () => void;
 
   constructor(options: HostOptions) {
@@ -64,6 +62,7 @@ export class Host implements LinkUser {
         this.onTraffic();
       },
     });
+    this.counters = new Counters(this.scheduler);
     this.link = options.openLink(this);
     this.secrets = new Secrets(engine, options.sharedCookieEpoch);
     this.peers = new PeerCache(options.limits.peers);
@@ -76,27 +75,28 @@ export class Host implements LinkUser {
   }
 
   get isFull(): boolean {
-    return this.flows.size - this.timeWaits >= this.limits.connections;
+    return this.flows.size - this.flows.timeWaits >= this.limits.connections;
   }
 
-  /** The bytes of a packet that MSS does not count. */
+  /** An active OPEN (RFC 9293 3.10.1). `isLastAddress` says that no other address will be tried if this one fails. */
+  connect(endpoint: Endpoint, request: ConnectRequest, remote: ScopedAddress, isLastAddress: boolean): void {
+    new ActiveOpen(this, endpoint, request, remote, isLastAddress).start();
+  }
+
+  /** A passive OPEN, on a port that `ports` has bound. */
+  listen(locals: readonly ScopedAddress[], port: number, options: ListenerOptions): Listener {
+    return new Listener(this, locals, port, options);
+  }
+
   headerBytes(path: Path): number {
     return ipHeaderBytes(path.remote) + this.link.encapsulationBytes + HEADER_BYTES;
   }
 
-  /** Changes whether one holder keeps the process alive. Returns `wanted`, which is its next `held`. */
   hold(held: boolean, wanted: boolean): boolean {
     if (held === wanted) return wanted;
     this.holds += wanted ? 1 : -1;
     if (this.holds === (wanted ? 1 : 0)) this.link.keepAlive(wanted);
     return wanted;
-  }
-
-  drop(reason: string): void {
-    this.drops.set(reason, (this.drops.get(reason) ?? 0) + 1);
-    if (!debug.enabled || this.now < this.quietUntil) return;
-    this.quietUntil = this.now + 1000;
-    debug('dropped a segment: %s (%d so far)', reason, this.drops.get(reason));
   }
 
   /** The process is ending. If it is because nothing was left to do, connections end cleanly. */
@@ -121,6 +121,7 @@ export class Host implements LinkUser {
     this.scheduler.endBatch(this.link.send === undefined);
   }
 
+  /** An event is one segment, a run of segments that C++ has merged, or an ICMP error. */
   onEvent(segment: Segment): void {
     // An earlier event of the batch may have made or ended this flow.
     const flow =
@@ -133,42 +134,28 @@ export class Host implements LinkUser {
     else this.onStraySegment(segment, segment.path());
   }
 
-  /** For a segment that its flow has disowned, or that has ended its flow and begins another. */
-  readAgain(segment: Segment): void {
+  redispatch(segment: Segment): void {
     segment.reload();
     this.onStraySegment(segment, segment.path());
   }
 
-  /** RFC 9293 3.10.7.1: the reset that the sender of `segment` will accept. */
-  reset(segment: Segment, path: Path): void {
-    if (segment.has(Flag.Rst)) return;
-    const { writer } = this.engine;
-    if (segment.has(Flag.Ack)) writer.begin(path, segment.ack, 0, Flag.Rst, 0);
-    else writer.begin(path, 0, segment.seq + segment.sequenceLength, Flag.Rst | Flag.Ack, 0);
-    // RFC 7323 5.2.
-    if (segment.hasTimestamps) {
-      writer.pad(TIMESTAMPS_BYTES);
-      writer.timestamps(0, segment.tsVal);
-    }
-    writer.commit();
-  }
-
+  /** The CLOSED and LISTEN states (RFC 9293 3.10.7.1 and 3.10.7.2). */
   private onStraySegment(segment: Segment, path: Path): void {
     if (segment.has(Flag.Rst)) {
-      this.drop('noConnection');
+      this.counters.drop('noConnection');
       return;
     }
     const route = this.link.route(path, this.now);
     const listener = this.ports.listenerAt(path.local, path.localPort);
     if (typeof route === 'string') {
-      this.drop('noRoute');
+      this.counters.drop('noRoute');
     } else if (listener) {
-      listener.onSegment(segment, path, route);
+      listener.onSegment(segment, path, route, false);
     } else if (segment.isExtended) {
-      this.drop('badDataOffset');
+      this.counters.drop('badDataOffset');
     } else {
-      this.drop('noConnection');
-      this.reset(segment, path);
+      this.counters.drop('noConnection');
+      resetSender(this.engine.writer, segment, path);
     }
   }
 }

@@ -1,58 +1,83 @@
 import type { Segment } from '../../engine/segment';
-import { Flag } from '../../packet/header';
-import type { Connection } from '../connection/connection';
-import type { Failure } from '../connection/settings';
-import type { StreamCodec } from '../extension/session';
-import { ACK_DELAY, Receiver } from './receiver';
+import { Flag, NO_BYTES } from '../../packet/header';
+import { isApplicationOption, OptionCursor } from '../../packet/options';
+import type { Failure } from '../common/failure';
+import { ACK_DELAY } from '../common/timing';
+import type { Session } from '../extension/session';
+import type { StreamDecoder } from '../extension/stream-codec';
+import type { RttEstimator } from '../recovery/rtt';
+import { Receiver } from './receiver';
 
 /** How far past the window framing may reach before we have read it and found that it does not count. */
 const SLACK = 65_536;
 
-/** The receiver of a stream that a codec frames. */
+// One frame is read at a time, so all connections share this.
+const cursor = new OptionCursor(NO_BYTES);
+
+/** The receiver of a stream that a scheme frames. Bytes in order pass through its decoder to the receive buffer. */
 export class FramedReceiver extends Receiver {
-  private connection!: Connection;
-  private codec!: StreamCodec;
+  private decoder!: StreamDecoder;
+  private rtt!: RttEstimator;
   private failure: Failure | undefined = undefined;
   private ackElicitingBytesAtAck = 0;
 
-  override open(connection: Connection, data: Buffer, fin: boolean): void {
-    this.connection = connection;
-    this.codec = connection.agreement.sessions[0].codec as StreamCodec;
-    super.open(connection, data, fin);
+  /** Call before `open`. */
+  useDecoder(decoder: StreamDecoder, rtt: RttEstimator): void {
+    this.decoder = decoder;
+    this.rtt = rtt;
+  }
+
+  /** Hands options from a frame to the sessions, and those that none claims to the application. */
+  deliverOptions(
+    sessions: readonly Session[],
+    bytes: Buffer,
+    from: number,
+    to: number,
+    isUrgent: boolean,
+  ): void {
+    const { user } = this;
+    for (const session of sessions) session.onOptions?.(cursor.reset(bytes, from, to, to));
+    if (!user.wantsOptions) return;
+    const options = cursor
+      .reset(bytes, from, to, to)
+      .gather((option) => isApplicationOption(option, sessions));
+    if (options.length === 0) return;
+    if (isUrgent) user.receiveBuffer.addUrgentOptions(options);
+    else user.receiveBuffer.addOptions(options);
   }
 
   override get owesAckOfData(): boolean {
-    return this.codec.ackElicitingBytes > this.ackElicitingBytesAtAck;
+    return this.decoder.ackElicitingBytes > this.ackElicitingBytesAtAck;
   }
 
-  override acknowledge(): number {
-    this.ackElicitingBytesAtAck = this.codec.ackElicitingBytes;
-    return super.acknowledge();
+  override onAckSent(): number {
+    this.ackElicitingBytesAtAck = this.decoder.ackElicitingBytes;
+    return super.onAckSent();
   }
 
   override receive(segment: Segment, seq: number): boolean {
-    const { codec, connection, ackAt, rcvNxt, unacknowledgedSegments } = this;
-    const { ackElicitingBytes } = codec;
+    const { decoder, user, ackAt, rcvNxt, unacknowledgedSegments } = this;
+    const { ackElicitingBytes } = decoder;
     const isAhead =
       seq > rcvNxt && segment.length > 0 && seq + segment.length <= this.finAt && !this.window.overloaded;
-    const isEarlyOptionsOnly = isAhead && codec.scanAhead(segment.payload(0, segment.length), seq);
-    const wantsAck = super.receive(segment, seq);
-    const { endpoint, host, sender } = connection;
-    if (this.failure || (endpoint.released && endpoint.receiveBuffer.length > 0)) {
-      connection.abort(this.failure);
+    const isAheadWithOptionsOnly = isAhead && decoder.scanAhead(segment.payload(0, segment.length), seq);
+    const wantsAck = this.accept(segment, seq);
+    // Only the decoder can tell whether a closed socket has been sent data or just options.
+    if (this.failure || (user.released && user.receiveBuffer.length > 0)) {
+      user.abort(this.failure);
       return false;
     }
-    if (endpoint.receiveBuffer.next) endpoint.notify();
-    const isOptionsOnly =
-      isEarlyOptionsOnly ||
+    if (user.receiveBuffer.next) user.notify();
+    const hasOptionsOnly =
+      isAheadWithOptionsOnly ||
       (!wantsAck &&
         this.rcvNxt > rcvNxt &&
-        codec.ackElicitingBytes === ackElicitingBytes &&
-        !codec.objectionToEnd);
-    if (!isOptionsOnly || segment.has(Flag.Fin)) return wantsAck;
-    // Asides get one ACK a round trip at most.
+        decoder.ackElicitingBytes === ackElicitingBytes &&
+        !decoder.objectionToEnd);
+    if (!hasOptionsOnly || segment.has(Flag.Fin)) return wantsAck;
+    // Option-only frames get one ACK a round trip at most.
     this.unacknowledgedSegments = unacknowledgedSegments;
-    this.ackAt = Math.min(ackAt, host.now + Math.max(ACK_DELAY, sender.recovery.rtt.srtt));
+    this.ackAt = Math.min(ackAt, this.host.now + Math.max(ACK_DELAY, this.rtt.srtt));
     return false;
   }
 
@@ -61,19 +86,19 @@ export class FramedReceiver extends Receiver {
   }
 
   protected override mayEnd(): boolean {
-    this.failure ??= this.codec.objectionToEnd;
+    this.failure ??= this.decoder.objectionToEnd;
     return !this.failure;
   }
 
   protected override put(bytes: Buffer, position: number, options: Buffer | undefined): number {
-    const { codec } = this;
-    const { freeBytes } = codec;
-    const accepted = this.failure ? 0 : codec.take(bytes, position, options);
+    const { decoder } = this;
+    const { uncountedBytes } = decoder;
+    const accepted = this.failure ? 0 : decoder.take(bytes, position, options);
     if (typeof accepted !== 'number') {
       this.failure = accepted;
       return 0;
     }
-    this.window.refund(codec.freeBytes - freeBytes, position + accepted);
+    this.window.refund(decoder.uncountedBytes - uncountedBytes, position + accepted);
     return accepted;
   }
 }

@@ -50,6 +50,11 @@ export class ReceiveWindow {
     return this.lastField;
   }
 
+  /** For data in a SYN, which came before any window was offered. */
+  widen(bytes: number): void {
+    this.edge += bytes;
+  }
+
   /** For bytes before `rcvNxt` that take no buffer. `advertise` may already have allowed for them. */
   refund(bytes: number, rcvNxt: number): void {
     this.edge = Math.max(this.edge, Math.min(this.edge + bytes, rcvNxt + this.free));

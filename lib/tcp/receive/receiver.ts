@@ -1,13 +1,16 @@
+// This folder turns acceptable segments into the peer's byte stream. Start with `Receiver`: it delivers data that is in
+// order, keeps the rest in reassembly.ts, and decides when an ACK is due. receive-window.ts says how much more may come.
 import type { Segment } from '../../engine/segment';
 import { Flag, NO_BYTES } from '../../packet/header';
 import { Kind } from '../../packet/options';
-import type { Connection } from '../connection/connection';
-import type { Endpoint } from '../connection/endpoint';
-import type { HeaderWriter } from '../send/header-writer';
+import type { Failure } from '../common/failure';
+import type { SequenceSpace } from '../common/sequence-space';
+import type { Services } from '../common/services';
+import { ACK_DELAY } from '../common/timing';
+import type { ReceiveBuffer } from '../stream/receive-buffer';
 import { costOf, Reassembly } from './reassembly';
 import type { ReceiveWindow } from './receive-window';
 
-export const ACK_DELAY = 40;
 /** As many as one option can hold. */
 const MAX_SACK_BLOCKS = 31;
 const MIN_SACK_BYTES = 10;
@@ -20,6 +23,19 @@ export function shortenSackOption(option: Buffer, room: number): Buffer {
   if (room < MIN_SACK_BYTES) return NO_BYTES;
   option[1] = room - ((room - 2) % 8);
   return option.subarray(0, option[1]);
+}
+
+/** Whoever reads the stream. */
+export interface ReceiverUser {
+  readonly receiveBuffer: ReceiveBuffer;
+  /** False if options that arrive now would only be thrown away. */
+  readonly wantsOptions: boolean;
+  /** Whether the application has closed its socket. */
+  readonly released: boolean;
+  /** There is something new in the receive buffer. */
+  notify(): void;
+  /** The stream cannot go on, so the connection must be reset. */
+  abort(failure?: Failure): void;
 }
 
 /** The receiving half of a connection: text and FIN (RFC 9293 3.10.7.4, steps 7 and 8), and when to ACK. */
@@ -36,30 +52,38 @@ export class Receiver {
   private duplicate: [number, number] | undefined = undefined;
 
   constructor(
-    private readonly headers: HeaderWriter,
-    private readonly endpoint: Endpoint,
+    protected readonly host: Pick<Services, 'now' | 'counters'>,
+    private readonly sequence: SequenceSpace,
+    protected readonly user: ReceiverUser,
     readonly window: ReceiveWindow,
     private readonly mss: number,
+    /** Whether ACKs may have SACK blocks. */
+    public isSackPermitted: boolean,
   ) {}
 
   /** Takes what came in the peer's SYN. */
-  open(_connection: Connection, data: Buffer, fin: boolean): void {
+  open(data: Buffer, fin: boolean): void {
     if (data.length > 0) {
       this.rcvNxt = this.put(data, 0, undefined);
-      this.window.edge += data.length;
+      this.window.widen(data.length);
     }
     if (fin) this.finAt = data.length;
     if (fin) this.advance();
     this.lastAckSent = this.rcvNxt;
   }
 
-  /** Whether the next ACK has more to acknowledge than asides. */
+  /** Whether the next ACK has more to acknowledge than option-only frames. */
   get owesAckOfData(): boolean {
     return this.rcvNxt > this.lastAckSent;
   }
 
+  /** Whether the reader has freed enough of the buffer to tell the peer without being asked. */
+  get owesWindowUpdate(): boolean {
+    return this.rcvNxt <= this.finAt && this.window.deservesUpdate(this.rcvNxt);
+  }
+
   get hasSackBlocks(): boolean {
-    return this.duplicate !== undefined || this.reassembly !== undefined;
+    return this.isSackPermitted && (this.duplicate !== undefined || this.reassembly !== undefined);
   }
 
   get hasFin(): boolean {
@@ -80,11 +104,31 @@ export class Receiver {
 
   /** Takes an acceptable segment whose data begins at `seq`. Returns true if it must be ACKed by itself. */
   receive(segment: Segment, seq: number): boolean {
-    const { host } = this.headers;
+    if (!this.user.released || segment.length === 0 || seq + segment.length <= this.rcvNxt)
+      return this.accept(segment, seq);
+    // Nobody will read this data, and RFC 9293 3.6.1 tells the peer so with a reset.
+    this.user.abort();
+    return false;
+  }
+
+  permitSack(): void {
+    this.isSackPermitted = true;
+  }
+
+  acknowledgeBy(time: number): void {
+    this.ackAt = Math.min(this.ackAt, time);
+  }
+
+  delayAckUntil(time: number): void {
+    this.ackAt = time;
+  }
+
+  protected accept(segment: Segment, seq: number): boolean {
+    const { host } = this;
     const end = seq + segment.length;
     if (this.hasFin) return segment.length > 0;
     if (this.window.overloaded) {
-      if (segment.sequenceLength > 0) host.drop('receiveMemory');
+      if (segment.sequenceLength > 0) host.counters.drop('receiveMemory');
       return segment.sequenceLength > 0;
     }
     if (segment.length === 0 && !segment.has(Flag.Fin)) {
@@ -118,7 +162,7 @@ export class Receiver {
   }
 
   /** Call for each segment sent. Returns its window field. */
-  acknowledge(): number {
+  onAckSent(): number {
     this.lastAckSent = this.rcvNxt;
     this.unacknowledgedSegments = 0;
     this.ackAt = Infinity;
@@ -138,7 +182,8 @@ export class Receiver {
     const option = Buffer.allocUnsafe(2 + 4 * edges.length);
     option[0] = Kind.Sack;
     option[1] = option.length;
-    for (const [index, edge] of edges.entries()) option.writeInt32BE(this.headers.ackAt(edge), 2 + 4 * index);
+    for (const [index, edge] of edges.entries())
+      option.writeInt32BE(this.sequence.ackAt(edge), 2 + 4 * index);
     return option;
   }
 
@@ -154,7 +199,7 @@ export class Receiver {
 
   /** Hands on the next bytes of the stream, after the options that came with them. Returns how many it took. */
   protected put(bytes: Buffer, _position: number, options: Buffer | undefined): number {
-    const { receiveBuffer } = this.endpoint;
+    const { receiveBuffer } = this.user;
     if (options) receiveBuffer.addOptions(options);
     if (bytes.length > 0) receiveBuffer.addData(bytes);
     return bytes.length;
@@ -162,14 +207,14 @@ export class Receiver {
 
   /** Hands on a segment that begins at RCV.NXT, and returns how much of it was taken. */
   private deliver(segment: Segment): number {
-    const { endpoint, rcvNxt } = this;
+    const { user, rcvNxt } = this;
     let delivered = 0;
     let options: Buffer | undefined;
     if (!segment.predicted) {
       // A bare FIN's options wait for the FIN to be accepted.
       options = segment.length > 0 || !segment.has(Flag.Fin) ? segment.applicationOptions() : undefined;
-      if (options && !endpoint.wantsOptions) options = undefined;
-    } else if (segment.firstMark >= 0 && endpoint.wantsOptions) {
+      if (options && !user.wantsOptions) options = undefined;
+    } else if (segment.firstMark >= 0 && user.wantsOptions) {
       for (let mark = segment.firstMark; mark >= 0; mark = segment.nextMark(mark)) {
         const offset = segment.markOffset(mark);
         if (options || offset > delivered)
@@ -180,18 +225,18 @@ export class Receiver {
     }
     if (options || segment.length > delivered)
       delivered += this.put(segment.payload(delivered, segment.length), rcvNxt + delivered, options);
-    if (endpoint.receiveBuffer.next) endpoint.notify();
+    if (user.receiveBuffer.next) user.notify();
     return delivered;
   }
 
   /** Keeps the new part of a segment that is out of order, overlaps, or passes the window. */
   private store(segment: Segment, seq: number): void {
-    const { host } = this.headers;
+    const { host } = this;
     const start = Math.max(seq, this.rcvNxt);
     const end = Math.min(seq + segment.length, this.limit, this.finAt);
     this.noteDuplicate(seq, seq + segment.length);
     if (start >= end) {
-      host.drop('outOfWindow');
+      host.counters.drop('outOfWindow');
       return;
     }
     const bytes = segment.payload(start - seq, end - seq);
@@ -203,7 +248,7 @@ export class Receiver {
       start > this.rcvNxt &&
       held + costOf(bytes, options) > 2 * this.window.buffer + REASSEMBLY_ALLOWANCE
     ) {
-      host.drop('reassemblyFull');
+      host.counters.drop('reassemblyFull');
       return;
     }
     this.reassembly ??= new Reassembly();
@@ -213,7 +258,7 @@ export class Receiver {
 
   /** Hands on whatever no longer has a gap before it. */
   private advance(): void {
-    const { receiveBuffer } = this.endpoint;
+    const { receiveBuffer } = this.user;
     const before = this.rcvNxt;
     for (let piece = this.reassembly?.takeAt(before); piece && this.rcvNxt < this.finAt; piece = piece.next) {
       const length = Math.min(piece.bytes.length, this.finAt - this.rcvNxt);
@@ -227,11 +272,11 @@ export class Receiver {
     }
     if (this.rcvNxt === this.finAt && this.mayEnd()) {
       if (this.finOptions) receiveBuffer.addOptions(this.finOptions);
-      receiveBuffer.ended = true;
+      receiveBuffer.close();
       this.rcvNxt++;
-      this.ackAt = this.headers.host.now;
+      this.ackAt = this.host.now;
     }
     if (this.hasFin || this.reassembly?.isEmpty) this.reassembly = undefined;
-    if (this.rcvNxt > before) this.endpoint.notify();
+    if (this.rcvNxt > before) this.user.notify();
   }
 }

@@ -1,12 +1,17 @@
+// This folder finds out which segments were lost, and decides how many may be sent. Start with `Recovery`, which
+// hears of each send, ACK and timeout. It keeps a scoreboard of what is in flight, and asks a loss detector about it:
+// RACK (RFC 8985) with SACK, and NewReno (RFC 6582) without.
 import type { Segment } from '../../engine/segment';
+import type { TurnClock } from '../common/clock';
+import type { SequenceSpace } from '../common/sequence-space';
+import type { Timestamps } from '../common/timestamps';
 import { type CongestionControl, INITIAL_WINDOW } from '../congestion/congestion-control';
-import type { HeaderWriter } from '../send/header-writer';
 import { Episode } from './episode';
 import { Flight } from './flight';
 import { AckReport, type LossDetector } from './loss-detector';
 import type { LossProbe } from './loss-probe';
 import { MAX_PACED_RTT, MIN_PACED_RTT, Pacer } from './pacer';
-import { backOff, type RttEstimator } from './rtt';
+import type { RttEstimator } from './rtt';
 import { type DeliveryObserver, type Scoreboard, type Span, SpanState } from './scoreboard';
 
 /** The pacing rate as a multiple of cwnd / SRTT, with room for the window to grow. */
@@ -25,7 +30,7 @@ export class Recovery implements DeliveryObserver {
   longestDelivered = 0;
   hasDuplicateSinceTimeout = false;
   /** Timeouts since the last progress at which a probe had been answered. */
-  lossesBesideProbes = 0;
+  private lossesBesideProbes = 0;
   private flight: Flight | undefined;
   private pacer: Pacer | undefined = undefined;
   private episode: Episode | undefined = undefined;
@@ -37,13 +42,15 @@ export class Recovery implements DeliveryObserver {
   private cwndLimitedUntil = -1;
 
   constructor(
-    private readonly headers: HeaderWriter,
+    private readonly clock: TurnClock,
+    private readonly sequence: SequenceSpace,
+    private readonly timestamps: Timestamps | undefined,
     readonly congestion: CongestionControl,
     readonly rtt: RttEstimator,
     private sack: boolean,
   ) {
     // Not left to `tracking`: V8 would inline that first call everywhere, and then fail to compile its callers.
-    this.flight = new Flight(rtt, sack, headers.host.now);
+    this.flight = new Flight(rtt, sack, clock.now);
   }
 
   get scoreboard(): Scoreboard {
@@ -119,8 +126,8 @@ export class Recovery implements DeliveryObserver {
   /** `ack` is from `sndUna` to `sndNxt`. */
   onAck(segment: Segment, sndUna: number, ack: number, sndNxt: number, duplicate: boolean): void {
     const { scoreboard, detector } = this;
-    const { host, timestamps } = this.headers;
-    const { now } = host;
+    const { timestamps } = this;
+    const { now } = this.clock;
     const flightSize = scoreboard.inFlight;
     const echoAge = timestamps ? timestamps.elapsed(segment, now) : -1;
     report.sndUna = ack;
@@ -181,7 +188,7 @@ export class Recovery implements DeliveryObserver {
     report.newestSentAt = Math.max(report.newestSentAt, span.sentAt);
     report.oldestSentAt = Math.min(report.oldestSentAt, span.firstSentAt);
     report.coversRetransmission ||= span.retransmitted;
-    this.detector.onDelivered(span, report, this.headers.host.now);
+    this.detector.onDelivered(span, report, this.clock.now);
   }
 
   /** Runs the reordering timer, or rests, if either is due. */
@@ -211,8 +218,28 @@ export class Recovery implements DeliveryObserver {
     this.timerOwesSegment = true;
     this.timeouts++;
     this.hasDuplicateSinceTimeout = false;
-    this.rtt.rto = backOff(this.rtt.rto);
+    this.rtt.backOff();
     this.rtoAt = now + this.rtt.rto;
+  }
+
+  /**
+   * The peer has answered a probe while a longer segment timed out. That is not congestion, so there is no need to
+   * wait longer each time. Returns how many such losses have counted since the last progress.
+   */
+  onLossBesideProbe(counts: boolean): number {
+    this.rtt.endBackOff();
+    if (counts) this.lossesBesideProbes++;
+    return this.lossesBesideProbes;
+  }
+
+  /** Starts from a congestion window that an earlier connection has earned. */
+  setWindow(cwnd: number): void {
+    this.congestion.cwnd = cwnd;
+  }
+
+  /** The sender is about to try longer segments again, which nothing delivered so far vouches for. */
+  onMssRaised(): void {
+    this.longestDelivered = 0;
   }
 
   /** RFC 8985 7.3. */
@@ -229,7 +256,7 @@ export class Recovery implements DeliveryObserver {
   }
 
   private get tracking(): Flight {
-    this.flight ??= new Flight(this.rtt, this.sack, this.headers.host.now);
+    this.flight ??= new Flight(this.rtt, this.sack, this.clock.now);
     return this.flight;
   }
 
@@ -290,7 +317,7 @@ export class Recovery implements DeliveryObserver {
     report.dsackEnd = -1;
     report.dsackBytes = 0;
     if (!report.hasSack) return;
-    const position = (index: number): number => this.headers.sentPosition(edges[index], report.sndUna);
+    const position = (index: number): number => this.sequence.sentPosition(edges[index], report.sndUna);
     for (let index = 0; index < edges.length; index += 2) {
       const left = position(index);
       const right = position(index + 1);

@@ -1,14 +1,10 @@
-export const INITIAL_RTO = 1000;
+import { backOff, INITIAL_RTO, MAX_RTO } from '../common/timing';
+
 /** RFC 6298 5.7. */
 const RTO_AFTER_LOST_SYN = 3000;
-const MAX_RTO = 60_000;
 /** Stands in for G and for the one-second floor, as in Linux: it outlasts any delayed ACK. */
 const MIN_VARIANCE_TERM = 200;
 const MIN_RTT_WINDOW = 300_000;
-
-export function backOff(rto: number): number {
-  return Math.min(2 * rto, MAX_RTO);
-}
 
 /** RFC 6298, in milliseconds. */
 export class RttEstimator {
@@ -44,6 +40,11 @@ export class RttEstimator {
     }
     this.windowMin = Math.min(this.windowMin, sample);
     this.minRtt = Math.min(this.minRtt, sample);
+  }
+
+  /** 5.5. */
+  backOff(): void {
+    this.rto = backOff(this.rto);
   }
 
   /** 2.1 to 2.3: the timeout that the samples alone give. */

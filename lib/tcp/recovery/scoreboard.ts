@@ -1,6 +1,6 @@
 import { Chain } from '../../util/chain';
 import { OrderedList } from '../../util/ordered-list';
-import type { SentBurst } from '../extension/session';
+import type { SentBurst } from '../extension/framing';
 
 export const enum SpanState {
   InFlight,

@@ -1,119 +1,149 @@
-// Segments without data, and when they are due: ACKs, with as many SACK blocks and options as fit, and probes.
 import { alignToWord, Flag, NO_BYTES } from '../../packet/header';
-import type { Connection } from '../connection/connection';
 import type { Session } from '../extension/session';
-import { shortenSackOption } from '../receive/receiver';
+import { type Receiver, shortenSackOption } from '../receive/receiver';
+import { ChallengeBudget } from './challenge-budget';
+import { type HeaderWriter, joinOptions } from './header-writer';
+import type { Sender } from './sender';
 
-function hasNews(sessions: readonly Session[]): boolean {
-  for (const session of sessions) if (session.news) return true;
+function hasOneShotOptions(sessions: readonly Session[]): boolean {
+  for (const session of sessions) if (session.oneShotOptions) return true;
   return false;
 }
 
-/** Takes as much of the sessions' news as fits. */
-function takeNews(sessions: readonly Session[], fits: (options: Buffer) => boolean): Buffer {
-  let taken = NO_BYTES;
-  for (const session of sessions) {
-    if (!session.news) continue;
-    const more = Buffer.concat([taken, session.news]);
-    if (!fits(more)) continue;
-    taken = more;
-    session.onOneShotSent?.();
+/** Sends the segments without data: ACKs, with as many SACK blocks and options as fit, probes and challenges. */
+export class AckSender {
+  /** Whether the peer has sent anything beyond its SYN. */
+  peerIsSynchronized = false;
+  private isHeldBack = false;
+  private isAckWanted = false;
+  private challenges: ChallengeBudget | undefined = undefined;
+
+  constructor(
+    private readonly headers: HeaderWriter,
+    private readonly sender: Sender,
+    private readonly receiver: Receiver,
+  ) {}
+
+  onPeerSynchronized(): void {
+    this.peerIsSynchronized = true;
   }
-  return taken;
-}
 
-export function sendAck(connection: Connection, seq = connection.sender.sndMax, isShort = false): void {
-  const { headers, receiver, sender, agreement } = connection;
-  const { sessions } = headers;
-  if (
-    sessions.length === 0 &&
-    !connection.pendingSynAck &&
-    !receiver.hasSackBlocks &&
-    sender.sendBuffer.segmentOptions.length === 0
-  ) {
-    headers.sendEmpty(seq, receiver.rcvNxt, Flag.Ack, receiver.acknowledge());
-    return;
+  /** While a SYN/ACK is being delayed, no ACK is sent, since the SYN/ACK will say all that it would. */
+  holdBack(isHeldBack: boolean): void {
+    this.isHeldBack = isHeldBack;
   }
-  // A SYN/ACK that is being held back will say all that this would.
-  if (connection.pendingSynAck?.hasBeenSent === false) return;
-  const mss = isShort ? sender.pathMss.safeMss : sender.pathMss.ackMss(headers.host.now);
-  if (seq === sender.sndMax && sender.sendAside(connection, mss)) return;
-  const { ordinaryRoom } = headers;
-  const longest = headers.framing?.ready ? Math.max(connection.ackRoomAt(mss), ordinaryRoom) : ordinaryRoom;
-  // To a device that merges segments, an extension area is data that follows what we last sent.
-  const fits = (bytes: number): boolean =>
-    bytes <= ordinaryRoom || (bytes <= longest && sender.safeLength(seq, 0, alignToWord(bytes)) >= 0);
-  const news =
-    sessions.length > 0 && seq >= sender.sndUna ? takeNews(sessions, ({ length }) => fits(length)) : NO_BYTES;
-  const { segmentOptions } = sender.sendBuffer;
-  let sack = agreement.sack ? receiver.takeSackOption(longest - news.length) : NO_BYTES;
-  if (sack.length > 0 && !fits(news.length + sack.length))
-    sack = shortenSackOption(sack, ordinaryRoom - news.length);
-  const first = news.length > 0 ? Buffer.concat([news, sack]) : sack;
-  const second =
-    segmentOptions.length > 0 && fits(first.length + segmentOptions.length) ? segmentOptions : NO_BYTES;
-  headers.sendEmpty(seq, receiver.rcvNxt, Flag.Ack, receiver.acknowledge(), first, second);
-}
 
-/** For a probe or its answer, which must get through even where long options make other ACKs too big. */
-export function sendShortAck(connection: Connection, seq = connection.sender.sndMax): void {
-  sendAck(connection, seq, true);
-}
+  /** Makes sure that the next output has an ACK. */
+  wantAck(): void {
+    this.isAckWanted = true;
+  }
 
-/** Whether some news would go if an ACK were sent now. */
-function canSendNews({ headers, sender }: Connection): boolean {
-  return headers.sessions.some(
-    ({ news }) =>
-      news &&
-      (news.length <= headers.ordinaryRoom ||
-        sender.carriesAsides ||
-        (headers.framing?.ready && sender.safeLength(sender.sndMax, 0, alignToWord(news.length)) >= 0)),
-  );
-}
+  /** Call before a turn's data. One-shot options must be on the next segment, so their ACK goes first. */
+  beforeData(now: number): void {
+    const { sender, receiver } = this;
+    if (this.isAckWanted) receiver.acknowledgeBy(now);
+    this.isAckWanted = false;
+    if (
+      this.headers.sessions.length === 0 ||
+      !hasOneShotOptions(this.headers.sessions) ||
+      !this.canSendOneShot
+    )
+      return;
+    if (sender.hasUnsent || sender.recovery.scoreboard.lost > 0) this.send();
+  }
 
-/** An old sequence number draws an ACK. A peer that lost the handshake's last ACK needs that first. */
-export function sendProbe(connection: Connection): void {
-  if (!connection.peerIsSynchronized) sendShortAck(connection);
-  sendChallenge(connection, connection.sender.sndUna - 1);
-}
+  /** Call after a turn's data, to send an ACK if none of that served as one. `isStuck` says that data had to wait. */
+  afterData(now: number, isStuck: boolean): void {
+    const { receiver, headers } = this;
+    const isDue = now >= receiver.ackAt || receiver.owesWindowUpdate;
+    const hasOneShot = headers.sessions.length > 0 && hasOneShotOptions(headers.sessions);
+    // Long options wait until the peer shows that it has the framing. An idle peer never would, so it is asked.
+    if (headers.framing?.ready === false && (isStuck || (isDue && hasOneShot && !this.canSendOneShot)))
+      this.probe();
+    else if (isDue || (hasOneShot && receiver.ackAt === Infinity && this.canSendOneShot)) this.acknowledge();
+  }
 
-/** An ACK that asks whether the peer still has the connection (RFC 5961 3.2). */
-export function sendChallenge(connection: Connection, seq?: number): void {
-  for (const session of connection.headers.sessions) session.beforeProbe?.();
-  sendShortAck(connection, seq);
-}
+  /** Sends an ACK, unless the scheme is withholding them. */
+  acknowledge(): void {
+    if (this.headers.sessions.at(0)?.withholdsAcks && this.sender.sndMax > 0)
+      this.receiver.delayAckUntil(Infinity);
+    else this.send();
+  }
 
-export function acknowledge(connection: Connection): void {
-  if (connection.headers.sessions.at(0)?.withholdsAcks && connection.sender.sndMax > 0)
-    connection.receiver.ackAt = Infinity;
-  else sendAck(connection);
-}
+  /** Sends an ACK at `seq`. A short one gets through even where long options make other ACKs too big for the path. */
+  send(seq = this.sender.sndMax, isShort = false, isProbe = false): void {
+    const { headers, receiver, sender } = this;
+    if (this.isHeldBack) return;
+    if (
+      headers.sessions.length === 0 &&
+      !receiver.hasSackBlocks &&
+      sender.sendBuffer.segmentOptions.length === 0
+    ) {
+      headers.sendWithoutData(seq, receiver.rcvNxt, Flag.Ack, receiver.onAckSent());
+      return;
+    }
+    const mss = isShort ? sender.pathMss.safeMss : sender.pathMss.ackMss(headers.host.now);
+    if (seq === sender.sndMax && sender.sendOptionsOnlyFrame(mss)) return;
+    const options = this.takeOptions(seq, mss);
+    headers.sendWithoutData(seq, receiver.rcvNxt, Flag.Ack, receiver.onAckSent(), options, isProbe);
+  }
 
-/** Data first, and then an ACK if none of that has served as one. */
-export function sendWhatIsDue(connection: Connection, now: number): void {
-  const { sender, receiver, watchdog, headers } = connection;
-  const { sessions } = headers;
-  if (connection.isAckWanted) receiver.ackAt = now;
-  connection.isAckWanted = false;
-  // News must be in the next segment, whatever that is.
-  if (
-    hasNews(sessions) &&
-    (sender.hasUnsent || sender.recovery.scoreboard.lost > 0) &&
-    canSendNews(connection)
-  )
-    sendAck(connection);
-  sender.output(now);
-  connection.scaleGuard?.output();
-  receiver.window.tune(now, sender.recovery.rtt.minRtt);
-  const isStuck = watchdog.review(now);
-  const isAckDue =
-    now >= receiver.ackAt || (!receiver.hasFin && receiver.window.deservesUpdate(receiver.rcvNxt));
-  // An idle peer would never show that the framing works, so it is asked.
-  if (
-    headers.framing?.ready === false &&
-    (isStuck || (isAckDue && hasNews(sessions) && !canSendNews(connection)))
-  )
-    sendProbe(connection);
-  else if (isAckDue || (receiver.ackAt === Infinity && hasNews(sessions) && canSendNews(connection)))
-    acknowledge(connection);
+  /** An old sequence number draws an ACK (RFC 9293 3.8.4). A peer that lost our final ACK needs that first. */
+  probe(): void {
+    if (!this.peerIsSynchronized) this.send(this.sender.sndMax, true);
+    this.send(this.sender.sndUna - 1, true, true);
+  }
+
+  /** Asks whether the peer still has the connection (RFC 5961 3.2). `isSparing` is as for `ChallengeBudget`. */
+  challenge(isSparing = false): void {
+    if (this.mayChallenge(isSparing)) this.send(this.sender.sndMax, true, true);
+  }
+
+  /** Takes one challenge from the budget, if there is one left. */
+  mayChallenge(isSparing = false): boolean {
+    const { host } = this.headers;
+    this.challenges ??= new ChallengeBudget();
+    return isSparing
+      ? this.challenges.takeSparingly(host, this.sender.recovery.rtt.srtt)
+      : this.challenges.take(host);
+  }
+
+  /** Whether some session's one-shot options would go if an ACK were sent now. */
+  private get canSendOneShot(): boolean {
+    const { headers, sender } = this;
+    return headers.sessions.some(
+      ({ oneShotOptions: options }) =>
+        options &&
+        (options.length <= headers.ordinaryRoom ||
+          sender.carriesOptionsOnlyFrames ||
+          (headers.framing?.ready && sender.safeLength(sender.sndMax, 0, alignToWord(options.length)) >= 0)),
+    );
+  }
+
+  /** As much as fits of the one-shot options, then the SACK blocks, then the application's segment options. */
+  private takeOptions(seq: number, mss: number): Buffer {
+    const { headers, receiver, sender } = this;
+    const { ordinaryRoom } = headers;
+    const longest = headers.framing?.ready
+      ? Math.max(headers.optionRoom(mss, false), ordinaryRoom)
+      : ordinaryRoom;
+    // To a device that merges segments, an extension area is data that follows what we last sent.
+    const fits = (bytes: number): boolean =>
+      bytes <= ordinaryRoom || (bytes <= longest && sender.safeLength(seq, 0, alignToWord(bytes)) >= 0);
+    let options = NO_BYTES;
+    for (const session of headers.sessions) {
+      const { oneShotOptions } = session;
+      if (!oneShotOptions || seq < sender.sndUna || !fits(options.length + oneShotOptions.length)) continue;
+      options = joinOptions(options, oneShotOptions);
+      session.onOneShotSent?.();
+    }
+    let sack = receiver.takeSackOption(longest - options.length);
+    if (sack.length > 0 && !fits(options.length + sack.length))
+      sack = shortenSackOption(sack, ordinaryRoom - options.length);
+    options = joinOptions(options, sack);
+    const { segmentOptions } = sender.sendBuffer;
+    return segmentOptions.length > 0 && fits(options.length + segmentOptions.length)
+      ? joinOptions(options, segmentOptions)
+      : options;
+  }
 }

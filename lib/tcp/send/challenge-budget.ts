@@ -1,4 +1,4 @@
-import type { Host } from '../host/host';
+import type { Services } from '../common/services';
 
 /** Linux's tcp_invalid_ratelimit. */
 const MIN_INTERVAL = 500;
@@ -10,7 +10,7 @@ export class ChallengeBudget {
   private quietUntil = -Infinity;
 
   /** Whether one more unacceptable segment may be answered. */
-  take({ now, limits }: Host): boolean {
+  take({ now, limits }: Pick<Services, 'now' | 'limits'>): boolean {
     if (now >= this.resetAt) {
       this.resetAt = now + 1000;
       this.spent = 0;
@@ -22,7 +22,7 @@ export class ChallengeBudget {
    * The same, for a segment that may itself be such an answer. Two ends that disagree about the sequence numbers
    * would trade those for ever, so as in Linux, one that comes within a round trip or so of the last gets none.
    */
-  takeSparingly(host: Host, rtt: number): boolean {
+  takeSparingly(host: Pick<Services, 'now' | 'limits'>, rtt: number): boolean {
     if (host.now < this.quietUntil) return false;
     this.quietUntil = host.now + Math.max(MIN_INTERVAL, 2 * rtt);
     return this.take(host);

@@ -1,26 +1,24 @@
+import type { SegmentWriter } from '../../engine/segment-writer';
 import type { Path } from '../../packet/address';
 import { alignToWord, Flag, NO_BYTES, ORDINARY_OPTION_BYTES } from '../../packet/header';
+import type { SequenceSpace } from '../common/sequence-space';
+import type { Services } from '../common/services';
 import type { Timestamps } from '../common/timestamps';
-import type { Framing, HeaderOptions, Session } from '../extension/session';
-import type { Host } from '../host/host';
-import { ChallengeBudget } from './challenge-budget';
+import type { Framing, HeaderOptions } from '../extension/framing';
+import type { Scheme } from '../extension/negotiation';
+import type { Session } from '../extension/session';
 
-/** The header being written. One is written at a time, so this is shared. */
-class Header implements HeaderOptions {
+export type SendServices = Pick<Services, 'now' | 'engine' | 'limits' | 'counters'>;
+
+/** The options of the header being written. One header is written at a time, so all connections share this. */
+class CurrentOptions implements HeaderOptions {
   flags = 0;
-  hasData = false;
-  now = 0;
+  purpose: HeaderOptions['purpose'] = 'data';
   extended = false;
   fixedBytes = 0;
-  variableBytes = 0;
-  standing = NO_BYTES;
-  first = NO_BYTES;
-  second = NO_BYTES;
+  repeated = NO_BYTES;
+  own = NO_BYTES;
   headers: HeaderWriter | undefined = undefined;
-
-  writeStanding(): void {
-    this.headers?.host.engine.writer.bytes(this.standing);
-  }
 
   writeFixed(): void {
     const { host, timestamps, sessions } = this.headers as HeaderWriter;
@@ -28,162 +26,137 @@ class Header implements HeaderOptions {
     for (const session of sessions) session.writeFixed?.(host.engine.writer, host.now);
   }
 
-  writeVariable(): void {
-    const { writer } = (this.headers as HeaderWriter).host.engine;
-    writer.bytes(this.first);
-    writer.bytes(this.second);
-  }
-
   writeOrdinary(): void {
-    this.writeStanding();
-    this.headers?.host.engine.writer.pad(this.fixedBytes + this.first.length + this.second.length);
+    const { writer } = (this.headers as HeaderWriter).host.engine;
+    writer.bytes(this.repeated);
+    writer.pad(this.fixedBytes + this.own.length);
     this.writeFixed();
-    this.writeVariable();
+    writer.bytes(this.own);
   }
 }
 
-const header = new Header();
+const current = new CurrentOptions();
 
-/**
- * Writes the headers of a synchronized connection.
- *
- * The rest of the connection counts in positions, which never wrap: the first data byte is at 0, the SYN
- * at -1, and the FIN just after the last byte. They become sequence numbers only here.
- */
+export function joinOptions(first: Buffer, second: Buffer): Buffer {
+  if (first.length === 0) return second;
+  return second.length === 0 ? first : Buffer.concat([first, second]);
+}
+
+/** Writes every header of a synchronized connection, and knows how much room each has for options. */
 export class HeaderWriter {
-  typeOfService = 0;
   readonly framing: Framing | undefined;
-  /** The options that every header has. */
+  /** The bytes of options that every header has. */
   readonly fixedBytes: number;
-  private challenges: ChallengeBudget | undefined = undefined;
+  typeOfService = 0;
 
+  /** If there is a scheme, its session is the first. */
   constructor(
-    readonly host: Host,
+    readonly host: SendServices,
     readonly path: Path,
-    private readonly iss: number,
-    private readonly irs: number,
+    readonly sequence: SequenceSpace,
     readonly timestamps: Timestamps | undefined,
     readonly sessions: readonly Session[],
+    readonly scheme: Scheme | undefined,
   ) {
     this.framing = sessions.at(0)?.framing;
-    this.fixedBytes = sessions.reduce(
-      (sum, { writeFixed, extension }) => sum + (writeFixed ? (extension.fixedBytes ?? 0) : 0),
-      timestamps?.bytes ?? 0,
-    );
+    this.fixedBytes = sessions.reduce((sum, { fixedBytes = 0 }) => sum + fixedBytes, timestamps?.bytes ?? 0);
   }
 
-  seqAt(sentPosition: number): number {
-    return (this.iss + 1 + sentPosition) | 0;
+  setTypeOfService(typeOfService: number): void {
+    this.typeOfService = typeOfService;
   }
 
-  ackAt(receivedPosition: number): number {
-    return (this.irs + 1 + receivedPosition) | 0;
+  /** The bytes of application options that one segment of `mss` bytes can hold. */
+  optionRoom(mss: number, hasData = true): number {
+    const { fixedBytes } = this;
+    let room = this.scheme?.optionRoom(mss, fixedBytes) ?? ORDINARY_OPTION_BYTES - fixedBytes;
+    for (const session of this.sessions)
+      room = session.adjustOptionRoom?.(room, mss, fixedBytes, hasData) ?? room;
+    return room;
   }
 
-  /** The position in our stream, closest to `near`, that `seq` stands for. */
-  sentPosition(seq: number, near: number): number {
-    return near + ((seq - this.seqAt(near)) | 0);
-  }
-
-  receivedPosition(seq: number, near: number): number {
-    return near + ((seq - this.ackAt(near)) | 0);
-  }
-
-  /** The extensions' options that every header has for now. */
-  get standing(): Buffer {
-    let all = NO_BYTES;
-    for (const { standing } of this.sessions)
-      if (standing) all = all.length === 0 ? standing : Buffer.concat([all, standing]);
-    return all;
-  }
-
-  /** False if no header can hold `standing`. */
-  canSendStanding(mss: number): boolean {
-    return (
-      this.ordinaryRoom >= 0 || (this.framing?.extendsStanding === true && this.optionBytes(0, true) <= mss)
-    );
-  }
-
-  /** The bytes that a header has for the caller's options without being extended. */
+  /** The bytes that a header has for the caller's options without an extension area. */
   get ordinaryRoom(): number {
-    return (
-      (this.framing?.ordinaryRoom(this.fixedBytes) ?? ORDINARY_OPTION_BYTES - this.fixedBytes) -
-      this.standing.length
-    );
+    const room = this.framing?.ordinaryRoom(this.fixedBytes) ?? ORDINARY_OPTION_BYTES - this.fixedBytes;
+    return room - this.repeatedOptions.length;
   }
 
-  /** The length of all the options in a header with `ownBytes` of the caller's. */
+  /** The length of all the options in a header that has `ownBytes` of the caller's. */
   optionBytes(ownBytes: number, extended: boolean): number {
-    const variableBytes = ownBytes + this.standing.length;
+    const variableBytes = ownBytes + this.repeatedOptions.length;
     return (
       this.framing?.optionBytes(this.fixedBytes, variableBytes, extended) ??
       alignToWord(this.fixedBytes + variableBytes)
     );
   }
 
-  /** Starts a command. If `extended`, then `first` and `second` go in an extension area. */
+  /** False if no header can hold the options that the sessions want repeated. */
+  canRepeatOptions(mss: number): boolean {
+    return (
+      this.ordinaryRoom >= 0 ||
+      (this.framing?.extendsRepeatedOptions === true && this.optionBytes(0, true) <= mss)
+    );
+  }
+
+  /**
+   * Writes a header, to which the caller adds any data before it commits. `seq` and `ack` are positions. If
+   * `extended`, then `options` go in an extension area.
+   */
   begin(
     seq: number,
     ack: number,
     flags: number,
     window: number,
-    first: Buffer,
-    second: Buffer,
+    options: Buffer,
     extended: boolean,
-    hasData: boolean,
-  ): void {
-    const { host, timestamps, sessions } = this;
+    purpose: HeaderOptions['purpose'],
+  ): SegmentWriter {
+    const { host, sequence, sessions } = this;
     const { writer } = host.engine;
-    if (sessions.length === 0) {
-      writer.begin(this.path, this.seqAt(seq), this.ackAt(ack), flags, window, this.typeOfService);
-      writer.pad(this.fixedBytes + first.length + second.length);
-      timestamps?.write(writer, host.now);
-      writer.bytes(first);
-      writer.bytes(second);
-      return;
-    }
-    const withheld = sessions[0].withholdsAcks;
+    const acknowledged = sessions.length > 0 && sessions[0].withholdsAcks ? 0 : ack;
     writer.begin(
       this.path,
-      this.seqAt(seq),
-      this.ackAt(withheld ? 0 : ack),
+      sequence.seqAt(seq),
+      sequence.ackAt(acknowledged),
       flags,
       window,
       this.typeOfService,
     );
-    header.headers = this;
-    header.flags = flags;
-    header.hasData = hasData;
-    header.now = host.now;
-    header.extended = extended;
-    header.standing = flags & Flag.Rst ? NO_BYTES : this.standing;
-    header.first = first;
-    header.second = second;
-    header.fixedBytes = this.fixedBytes;
-    header.variableBytes = header.standing.length + first.length + second.length;
-    if (this.framing) this.framing.write(writer, header);
-    else header.writeOrdinary();
-    header.headers = undefined;
+    if (sessions.length === 0) {
+      writer.pad(this.fixedBytes + options.length);
+      this.timestamps?.write(writer, host.now);
+      writer.bytes(options);
+      return writer;
+    }
+    current.headers = this;
+    current.flags = flags;
+    current.purpose = purpose;
+    current.extended = extended;
+    current.fixedBytes = this.fixedBytes;
+    current.repeated = flags & Flag.Rst ? NO_BYTES : this.repeatedOptions;
+    current.own = options;
+    if (this.framing) this.framing.write(writer, current);
+    else current.writeOrdinary();
+    current.headers = undefined;
+    return writer;
   }
 
-  sendEmpty(
+  sendWithoutData(
     seq: number,
     ack: number,
     flags: number,
     window: number,
-    first = NO_BYTES,
-    second = NO_BYTES,
+    options = NO_BYTES,
+    isProbe = false,
   ): void {
-    const extended = (flags & Flag.Rst) === 0 && first.length + second.length > this.ordinaryRoom;
-    this.begin(seq, ack, flags, window, first, second, extended, false);
-    this.host.engine.writer.commit();
+    const extended = (flags & Flag.Rst) === 0 && options.length > this.ordinaryRoom;
+    this.begin(seq, ack, flags, window, options, extended, isProbe ? 'probe' : 'ack').commit();
   }
 
-  /** Give `rtt` if the segment to be answered may itself be a challenge. */
-  mayChallenge(rtt?: number): boolean {
-    this.challenges ??= new ChallengeBudget();
-    return rtt === undefined
-      ? this.challenges.take(this.host)
-      : this.challenges.takeSparingly(this.host, rtt);
+  private get repeatedOptions(): Buffer {
+    let all = NO_BYTES;
+    for (const { repeatedOptions } of this.sessions)
+      if (repeatedOptions) all = joinOptions(all, repeatedOptions);
+    return all;
   }
 }

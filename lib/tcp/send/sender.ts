@@ -1,19 +1,22 @@
+// This folder makes the segments of a synchronized connection. Start with `Sender`, which cuts the send buffer into
+// segments as the windows allow. ack-sender.ts sends those without data, and header-writer.ts writes every header.
+// path-mss.ts and black-hole.ts find out how large a segment may be.
 import type { Segment } from '../../engine/segment';
 import { MAX_COMMAND_BYTES } from '../../engine/segment-writer';
 import { alignToWord, Flag, NO_BYTES } from '../../packet/header';
-import type { Connection } from '../connection/connection';
-import type { Endpoint } from '../connection/endpoint';
-import type { Framing } from '../extension/session';
-import type { Start } from '../handshake/conclusion';
+import type { Framing } from '../extension/framing';
 import type { Receiver } from '../receive/receiver';
 import type { Recovery } from '../recovery/recovery';
 import { type Span, SpanState } from '../recovery/scoreboard';
 import type { SendBuffer } from '../stream/send-buffer';
-import type { HeaderWriter } from './header-writer';
+import { type HeaderWriter, joinOptions } from './header-writer';
 import type { PathMss } from './path-mss';
 
 /** RFC 7323 2.3. */
 const LARGEST_WINDOW = 0xffff << 14;
+
+/** The least that may wait beyond the window, for an application that is slow to write more. */
+export const MIN_UNSENT = 128 << 10;
 
 /** How the segments that start at some position must look. One is planned at a time, so this is shared. */
 const plan = {
@@ -28,6 +31,15 @@ const plan = {
   /** The bytes before the next bound option, or the end of the data. */
   stretch: 0,
 };
+
+/** Whoever writes the stream. */
+export interface SenderUser {
+  readonly sendBuffer: SendBuffer;
+  /** Turns Nagle's algorithm off. */
+  readonly noDelay: boolean;
+  /** The peer has acknowledged data, so the send buffer has more room. */
+  onRoom(): void;
+}
 
 /** The sending half of a connection: what goes into segments, and the peer's window. */
 export class Sender {
@@ -54,22 +66,26 @@ export class Sender {
 
   constructor(
     protected readonly headers: HeaderWriter,
-    protected readonly endpoint: Endpoint,
-    private readonly receiver: Receiver,
+    protected readonly user: SenderUser,
+    protected readonly receiver: Receiver,
     readonly recovery: Recovery,
     readonly pathMss: PathMss,
     public shift: number,
   ) {
-    this.sendBuffer = endpoint.sendBuffer;
+    this.sendBuffer = user.sendBuffer;
   }
 
-  open(_connection: Connection, { peer, acknowledged, sent, pendingSynAck }: Start): void {
+  /** Starts from what the handshake left: the positions acknowledged and sent, and the window in the peer's SYN. */
+  open(acknowledged: number, sent: number, window: number): void {
     this.sndUna = acknowledged;
     this.sndNxt = acknowledged;
     this.sndMax = sent;
-    this.setWindow(peer.window);
-    if (pendingSynAck) this.adopt(sent);
+    this.setWindow(window);
     if (acknowledged > 0) this.release(acknowledged);
+  }
+
+  setShift(shift: number): void {
+    this.shift = shift;
   }
 
   /** Uses no more of the peer's window than `bytes`. */
@@ -91,20 +107,50 @@ export class Sender {
     this.sndMax = Math.max(this.sndMax, end);
   }
 
-  /** The rest are for a framed stream: the bytes that it holds apart from the endpoint's, and its asides. */
-  get heldBytes(): number {
+  /**
+   * How much the application's send buffer should hold: a little more than can be in flight. Data that waited longer
+   * would have left the processor's cache by the time that it was sent.
+   */
+  get bufferTarget(): number {
+    const window = Math.min(this.recovery.congestion.cwnd * this.pathMss.mss, this.maxSndWnd);
+    const target = Math.ceil(window + Math.max(MIN_UNSENT, window / 8));
+    return Math.min(this.headers.host.limits.sendBufferBytes, target) - this.framedBytes;
+  }
+
+  /** Takes an ICMP message about the path's MTU (RFC 1191). Returns true if what is in flight must go again. */
+  onPacketTooBig(mtu: number, now: number): boolean {
+    const hasShrunk = this.pathMss.onTooBig(mtu, now);
+    if (hasShrunk) this.recovery.resendInFlight();
+    return hasShrunk;
+  }
+
+  /** Goes back to the agreed MSS once the path has had time to change, unless segments are timing out. */
+  tryLargerSegments(now: number): void {
+    if (this.recovery.timeouts === 0 && this.pathMss.age(now)) this.recovery.onMssRaised();
+  }
+
+  /** Whether a scheme lets segments have more than 40 bytes of options. */
+  get carriesLongOptions(): boolean {
+    return this.headers.framing !== undefined;
+  }
+
+  // The next four do something only for a framed stream. See `FramedSender`.
+
+  /** The bytes that are held as frames, apart from the application's send buffer. */
+  get framedBytes(): number {
     return 0;
   }
 
-  get carriesAsides(): boolean {
+  get carriesOptionsOnlyFrames(): boolean {
     return false;
   }
 
-  sendAside(_connection: Connection, _mss: number): boolean {
+  /** Sends a frame in place of a bare ACK, if that has options to carry. Returns whether it did. */
+  sendOptionsOnlyFrame(_mss: number): boolean {
     return false;
   }
 
-  discard(): void {}
+  discardFrames(): void {}
 
   /** Whether the application has written something that the peer has not acknowledged. */
   get owesData(): boolean {
@@ -214,20 +260,12 @@ export class Sender {
   }
 
   protected get nagleAllows(): boolean {
-    return this.endpoint.noDelay || this.shortEnd <= this.sndUna;
+    return this.user.noDelay || this.shortEnd <= this.sndUna;
   }
 
-  protected release(position: number): void {
+  private release(position: number): void {
     this.sendBuffer.release(this.headers.host.engine.blocks, position);
-    this.endpoint.onRoom();
-  }
-
-  protected transmitAside(start: number, end: number, sack: Buffer): void {
-    const { headers, receiver } = this;
-    const { writer } = headers.host.engine;
-    headers.begin(start, receiver.rcvNxt, Flag.Ack, receiver.acknowledge(), sack, NO_BYTES, false, true);
-    this.sendBuffer.writePayload(writer, start, end);
-    writer.commit(end - start);
+    this.user.onRoom();
   }
 
   private setWindow(bytes: number): void {
@@ -251,7 +289,7 @@ export class Sender {
       host.now,
     );
     this.retransmits += segments;
-    host.retransmits += segments;
+    host.counters.addRetransmits(segments);
     return segments;
   }
 
@@ -324,21 +362,26 @@ export class Sender {
 
   private transmit(start: number, end: number, fin: boolean): void {
     const { headers, receiver, sendBuffer } = this;
-    const { writer } = headers.host.engine;
     // PSH also ends a receiver's GRO batch, so a bound option is never merged with its twin.
     const push = end > start && (end - start === plan.stretch || plan.bound.length > 0);
     const flags = Flag.Ack | (push ? Flag.Psh : 0) | (fin ? Flag.Fin : 0);
-    const window = receiver.acknowledge();
-    let { segmentOptions: first, bound: second } = plan;
+    const window = receiver.onAckSent();
+    let options = joinOptions(plan.segmentOptions, plan.bound);
     // A bare FIN has no data to make room for, so it carries any options itself.
     if (plan.preceding && end > start) {
-      const options = Buffer.concat([first, second]);
       const tie = plan.preceding.inOptions(options.length);
-      headers.sendEmpty(start, receiver.rcvNxt, Flag.Ack, window, tie, options);
-      first = plan.preceding.inData;
-      second = NO_BYTES;
+      headers.sendWithoutData(start, receiver.rcvNxt, Flag.Ack, window, joinOptions(tie, options));
+      options = plan.preceding.inData;
     }
-    headers.begin(start, receiver.rcvNxt, flags, window, first, second, plan.extended, end > start);
+    const writer = headers.begin(
+      start,
+      receiver.rcvNxt,
+      flags,
+      window,
+      options,
+      plan.extended,
+      end > start ? 'data' : 'ack',
+    );
     sendBuffer.writePayload(writer, start, end);
     // A FIN's header may be longer than was planned, and leave no room for a full segment.
     writer.commit(Math.min(plan.segmentSize, end - start));

@@ -30,7 +30,7 @@ export class ReceiveBuffer {
   optionCost = 0;
   /** Whether the peer's FIN follows what is here. */
   ended = false;
-  /** Set by the reader when it leaves something behind. */
+  /** Whether the reader left something behind when it last stopped. */
   stalled = false;
   private readonly deliveries = new Queue<Delivery>();
   private urgent: Queue<Delivery> | undefined = undefined;
@@ -85,6 +85,16 @@ export class ReceiveBuffer {
     this.length -= length;
     this.taken += length;
     return bytes.subarray(0, length);
+  }
+
+  /** The peer's FIN follows what is here. */
+  close(): void {
+    this.ended = true;
+  }
+
+  /** The reader has taken all that it wants for now. */
+  onReaderStopped(): void {
+    this.stalled = this.next !== undefined;
   }
 
   clear(): void {

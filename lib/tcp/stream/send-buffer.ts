@@ -1,4 +1,7 @@
+// This folder holds a connection's two byte streams, with the options that belong to them. They stand between the
+// socket and the protocol, and outlive any one handshake. send-buffer.ts is ours, and receive-buffer.ts the peer's.
 import { type Block, type BlockPool, SMALL_BLOCK_BYTES } from '../../engine/block-pool';
+import type { Engine } from '../../engine/engine';
 import type { SegmentWriter } from '../../engine/segment-writer';
 import { NO_BYTES } from '../../packet/header';
 import { floorIndex, Queue } from '../../util/queue';
@@ -38,6 +41,16 @@ export class SendBuffer {
       at += copied;
       this.end += copied;
     }
+  }
+
+  /** Has a FIN follow what has been written. */
+  close(): void {
+    this.ended = true;
+  }
+
+  /** Sets the options that go on every segment. */
+  setSegmentOptions(options: Buffer): void {
+    this.segmentOptions = options;
   }
 
   /** Makes an empty sendBuffer begin at `position`. */
@@ -92,6 +105,13 @@ export class SendBuffer {
       blocks.shift();
     }
     while (bindings.first && bindings.first.start < position) bindings.shift();
+  }
+
+  /** Forgets everything, sent or not. */
+  discard({ writer, blocks }: Engine): void {
+    // Segments that are still queued may point into the blocks.
+    if (this.length > 0) writer.transmit();
+    this.release(blocks, Infinity);
   }
 
   /** `position` is never less than that of the last call. */

@@ -1,4 +1,4 @@
-import { backOff } from '../recovery/rtt';
+import { backOff } from '../common/timing';
 
 /** A reset is believed once this many probes have drawn nothing else. */
 const PROBES_BEFORE_BELIEF = 3;

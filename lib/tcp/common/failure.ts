@@ -1,0 +1,29 @@
+import type { Address } from '../../packet/address';
+
+/** Why a connection, or an attempt at one, ended badly. The socket makes an error of it. */
+export interface Failure {
+  readonly code: string;
+  readonly detail?: string;
+  /** Set on a failure to connect, if the server may have acted on data in the SYN all the same. */
+  readonly mayHaveDelivered?: boolean;
+  /** Set if the fault lies with our own address or port. */
+  readonly local?: { readonly address: Address; readonly port: number };
+}
+
+/** For each extension that was asked for and is off, the reason. */
+export type Declined = Readonly<Record<string, string>>;
+export const NONE_DECLINED: Declined = {};
+
+export function explainDeclined(declined: Declined): string {
+  return Object.entries(declined)
+    .map(([name, why]) => ` ${name} is off: ${why}.`)
+    .join('');
+}
+
+export function synTooLarge(synOptions: Buffer, declined: Declined): Failure {
+  const detail =
+    synOptions.length === 0
+      ? 'one SYN has no room for all the extensions. Leave one out, or free 10 bytes with timestamps: false.'
+      : `"synOptions" need ${synOptions.length} bytes, more than this SYN has room for.${explainDeclined(declined)} Make them shorter. A scheme that lengthens SYNs, if it is on at both ends, allows up to one segment.`;
+  return { code: 'ERR_OPTION_TOO_LARGE', detail };
+}

@@ -1,0 +1,74 @@
+// The parts that do a connection's work, and how they are put together.
+import type { Path } from '../../packet/address';
+import { SequenceSpace } from '../common/sequence-space';
+import type { Tcb } from '../extension/tcb';
+import type { FlowServices } from '../flows/flow';
+import { FramedReceiver } from '../receive/framed-receiver';
+import { ReceiveWindow } from '../receive/receive-window';
+import { Receiver, type ReceiverUser } from '../receive/receiver';
+import { Recovery } from '../recovery/recovery';
+import { RttEstimator } from '../recovery/rtt';
+import { AckSender } from '../send/ack-sender';
+import { FramedSender } from '../send/framed-sender';
+import { HeaderWriter } from '../send/header-writer';
+import { PathMss } from '../send/path-mss';
+import { Sender, type SenderUser } from '../send/sender';
+import type { Agreement, StreamStart } from './agreement';
+
+export interface Parts {
+  readonly headers: HeaderWriter;
+  readonly receiver: Receiver;
+  readonly sender: Sender;
+  readonly acks: AckSender;
+}
+
+export function buildParts(
+  host: FlowServices,
+  path: Path,
+  agreement: Agreement,
+  user: SenderUser & ReceiverUser,
+): Parts {
+  const { mss, sack, timestamps, sessions, synTimedOut } = agreement;
+  const isFramed = sessions.at(0)?.frameStream !== undefined;
+  const sequence = new SequenceSpace(agreement.iss, agreement.irs);
+  const headers = new HeaderWriter(host, path, sequence, timestamps, sessions, agreement.scheme?.scheme);
+
+  const { rcvWnd, rcvShift = 0, sndShift = 0 } = agreement;
+  const window = new ReceiveWindow(user.receiveBuffer, rcvWnd, rcvShift, mss, host.limits.receiveBufferBytes);
+  const receiver = new (isFramed ? FramedReceiver : Receiver)(host, sequence, user, window, mss, sack);
+
+  const rtt = new RttEstimator(synTimedOut);
+  if (agreement.rtt >= 0 && !synTimedOut) rtt.add(agreement.rtt, 1, host.now);
+  const congestion = new agreement.settings.congestionControl();
+  // After a lost SYN, the initial window is one segment (RFC 5681 3.1).
+  if (synTimedOut) congestion.restart(1);
+  const recovery = new Recovery(host.scheduler, sequence, timestamps, congestion, rtt, sack);
+  const pathMss = new PathMss(mss, path.remote, host.headerBytes(path));
+  if (agreement.pathMtu !== undefined) pathMss.onTooBig(agreement.pathMtu, host.now);
+  const sender = new (isFramed ? FramedSender : Sender)(headers, user, receiver, recovery, pathMss, sndShift);
+
+  return { headers, receiver, sender, acks: new AckSender(headers, sender, receiver) };
+}
+
+/** Puts the scheme's encoder and decoder between the user's buffers and the two halves of the connection. */
+export function frameStreams(
+  { headers: { sessions }, sender, receiver }: Parts,
+  tcb: Tcb,
+  user: SenderUser & ReceiverUser,
+  start: StreamStart,
+  isOffloaded: boolean,
+): void {
+  if (!(sender instanceof FramedSender && receiver instanceof FramedReceiver)) return;
+  sender.sendBuffer.skipTo(start.acknowledged);
+  const codec = sessions[0].frameStream?.(tcb, {
+    source: user.sendBuffer,
+    wire: sender.sendBuffer,
+    sink: user.receiveBuffer,
+    synDataBytes: start.peer.data.length,
+    deliverOptions: (bytes, from, to, isUrgent) =>
+      receiver.deliverOptions(sessions, bytes, from, to, isUrgent),
+  });
+  if (!codec) return;
+  sender.useEncoder(codec.encoder, isOffloaded);
+  receiver.useDecoder(codec.decoder, sender.recovery.rtt);
+}

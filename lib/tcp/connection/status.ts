@@ -1,0 +1,34 @@
+import type { Parts } from './parts';
+
+/** A snapshot of a connection's variables. All but the last two are those of `socket.info()`. */
+export interface ConnectionStatus {
+  readonly mss: number;
+  readonly rtt: number;
+  readonly rttVariance: number;
+  readonly rto: number;
+  readonly sendWindow: number;
+  readonly receiveWindow: number;
+  readonly congestionWindow: number;
+  readonly congestionControl: string;
+  readonly retransmits: number;
+  readonly acknowledgedBytes: number;
+  readonly finAcked: boolean;
+}
+
+export function statusOf({ sender, receiver }: Parts): ConnectionStatus {
+  const { rtt, congestion } = sender.recovery;
+  const { mss } = sender.pathMss;
+  return {
+    mss,
+    rtt: rtt.srtt,
+    rttVariance: rtt.rttvar,
+    rto: rtt.rto,
+    sendWindow: sender.sndWnd,
+    receiveWindow: Math.max(0, receiver.window.edge - receiver.rcvNxt),
+    congestionWindow: Math.floor(congestion.cwnd) * mss,
+    congestionControl: congestion.name,
+    retransmits: sender.retransmits,
+    acknowledgedBytes: sender.sndUna,
+    finAcked: sender.finAcked,
+  };
+}

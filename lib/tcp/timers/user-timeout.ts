@@ -1,0 +1,39 @@
+/** R2 of RFC 9293 3.8.3, near Linux's value. */
+const DEFAULT_USER_TIMEOUT = 900_000;
+/** How long a closed socket waits for the peer's FIN, as in Linux. */
+const ORPHAN_FIN_WAIT = 60_000;
+
+/** Says when to give up on a peer that owes us an answer (RFC 9293 3.10.8). */
+export class UserTimeout {
+  private waitingSince = Infinity;
+  /** Since when the connection of a closed socket has been without progress. */
+  private orphanSince = Infinity;
+
+  constructor(private duration = DEFAULT_USER_TIMEOUT) {}
+
+  setDuration(duration: number): void {
+    this.duration = duration;
+  }
+
+  giveUpAt(isFinAcked: boolean): number {
+    return Math.min(
+      this.waitingSince + this.duration,
+      this.orphanSince + (isFinAcked ? ORPHAN_FIN_WAIT : this.duration),
+    );
+  }
+
+  awaitAnswer(now: number): void {
+    this.waitingSince = Math.min(this.waitingSince, now);
+  }
+
+  /** The application has closed its socket, so nobody else will end the connection. */
+  onOrphaned(now: number): void {
+    this.orphanSince = Math.min(this.orphanSince, now);
+  }
+
+  /** `isProgress` says that the answer acknowledges new data. */
+  onAnswer(isProgress: boolean): void {
+    this.waitingSince = Infinity;
+    if (isProgress) this.orphanSince = Infinity;
+  }
+}
