@@ -50,8 +50,6 @@ export class Edo implements Extension {
   readonly scheme: Scheme = {
     optionRoom: (mss, fixedBytes) =>
       roomWithin(mss - alignToWord(fixedBytes) - this.framingBytes, fixedBytes),
-    // The final ACK says all that matters.
-    resume: () => new EdoNegotiation(this),
   };
 
   constructor(
@@ -70,6 +68,11 @@ export class Edo implements Extension {
   answer(syn: Segment): Decision {
     const rank = placeOf(syn, this.codepoint, 0);
     return rank === undefined ? notOffered('EDO') : new EdoNegotiation(this, rank);
+  }
+
+  /** The final ACK says all that matters. */
+  resume(): Negotiation {
+    return new EdoNegotiation(this);
   }
 
   /** Finds the EDO Extension option within Data Offset. One of any other length is not that option. */

@@ -70,7 +70,6 @@ export class ExtendedSegments implements Extension {
       optionRoom: (mss, fixedBytes) => this.roomAt(mss) - fixedBytes,
       synRoom: 0xffff,
       ownSyn: ask ? OWN_SYN : undefined,
-      resume: () => new ExtendedNegotiation(this, true),
     };
   }
 
@@ -82,6 +81,10 @@ export class ExtendedSegments implements Extension {
 
   offer(_context: HandshakeContext, isOwnSyn: boolean): Negotiation {
     return new ExtendedNegotiation(this, isOwnSyn);
+  }
+
+  resume(): Negotiation {
+    return new ExtendedNegotiation(this, true);
   }
 
   unwrap(syn: Segment): undefined {

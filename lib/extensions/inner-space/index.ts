@@ -70,7 +70,6 @@ export class InnerSpace implements Extension {
         isWorthWaitingFor: options.prefer === 'space',
         onFailure: (context, failure, ordinaryWasReset) => this.onFailure(context, failure, ordinaryWasReset),
       },
-      resume: (context) => new Upgrading(this, context, new Upgraded(0)),
       reveal: (ack) => {
         const frame = new FrameReader(0);
         frame.readHead(ack.payload(0, ack.length));
@@ -106,6 +105,10 @@ export class InnerSpace implements Extension {
   answer(syn: Segment, context: HandshakeContext): Decision {
     const upgraded = this.upgradeOf(syn);
     return upgraded ? new Upgrading(this, context, upgraded) : "the peer's SYN was not a SYN-U";
+  }
+
+  resume(context: HandshakeContext): Negotiation {
+    return new Upgrading(this, context, new Upgraded(0));
   }
 
   upgradeOf(syn: Segment): Upgraded | undefined {

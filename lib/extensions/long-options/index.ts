@@ -58,8 +58,6 @@ export class LongOptions implements Extension {
           ? roomWithin(mss - this.loBytes - alignToWord(fixedBytes), fixedBytes)
           : ORDINARY_OPTION_BYTES - fixedBytes,
       synRoom: wantsSlo ? (wantsLo ? 0xffff : 2 * ORDINARY_OPTION_BYTES) : undefined,
-      // Only the ACK can say whether SLO was agreed.
-      resume: () => new LongOptionsNegotiation(this, wantsLo, undefined),
       reveal: (ack) => {
         const headerLength = this.readLo(ack);
         return typeof headerLength === 'number' ? ack.payload(0, headerLength - ack.dataOffset) : undefined;
@@ -76,6 +74,11 @@ export class LongOptions implements Extension {
     const slo = this.wantsSlo && has(syn, this.slo, 0);
     if (lo === undefined && !slo) return notOffered('LO or SLO');
     return new LongOptionsNegotiation(this, lo !== undefined, slo, lo ?? SLO_ALONE_RANK);
+  }
+
+  /** Only the ACK can say whether SLO was agreed. */
+  resume(): Negotiation {
+    return new LongOptionsNegotiation(this, this.wantsLo, undefined);
   }
 
   /** 3: the header's length by LO, which must be the first option. */

@@ -7,6 +7,8 @@ export const ACK_DELAY = 40;
 /** The retransmission timeout before any round trip has been measured (RFC 6298 2.1). */
 export const INITIAL_RTO = 1000;
 export const MAX_RTO = 60_000;
+/** How long sent data may go unacknowledged: R2 of RFC 9293 3.8.3, near Linux's value. */
+export const DEFAULT_USER_TIMEOUT = 900_000;
 /** A server repeats its SYN/ACK for this long, which is five more times. */
 export const PASSIVE_OPEN_TIMEOUT = 63_000;
 

@@ -19,7 +19,7 @@ export {
   type SynTerms,
 } from '../common/syn-terms';
 export { Timestamps } from '../common/timestamps';
-export { ACK_DELAY, INITIAL_RTO, TWO_MSL } from '../common/timing';
+export { DEFAULT_USER_TIMEOUT, INITIAL_RTO, TWO_MSL } from '../common/timing';
 export { detach, PIECE_OVERHEAD } from '../stream/receive-buffer';
 export type { SendBuffer } from '../stream/send-buffer';
 export type { Framing, HeaderOptions, SentBurst } from './framing';

@@ -34,6 +34,8 @@ export interface Extension {
   screen?(syn: Segment, context: HandshakeContext): Rejection | undefined;
   /** Begins a passive open. */
   answer(syn: Segment, context: HandshakeContext): Decision;
+  /** Picks up a passive open from the final ACK alone, behind a cookie. A scheme is asked only if it was chosen. */
+  resume?(context: HandshakeContext): Negotiation;
 }
 
 /** The connection that an extension is being asked about. */
@@ -130,9 +132,7 @@ export interface Scheme {
   /** The names of the extensions that a server must leave out beside it. */
   readonly excludes?: readonly string[];
   readonly ownSyn?: OwnSyn;
-  /** Picks up, from the final ACK alone, a handshake in which a server without state chose this scheme. */
-  resume?(context: HandshakeContext): Negotiation;
-  /** Returns the options that such an ACK has beyond Data Offset. */
+  /** Returns the options that the final ACK has beyond Data Offset, for a server that kept nothing. */
   reveal?(ack: Segment): Buffer | undefined;
 }
 

@@ -7,7 +7,7 @@ import type { Timestamps } from '../common/timestamps';
 
 /** What a handshake has agreed. An extension may revise some of it later. */
 export interface AgreedTerms {
-  readonly settings: WantedTerms & { readonly userTimeout: number | undefined };
+  readonly settings: WantedTerms;
   /** The smaller of the two ends' MSS values, and our own. */
   readonly mss: number;
   readonly linkMss: number;

@@ -175,8 +175,9 @@ export class StatelessResponder {
   private resumeBehindSynCookie(context: HandshakeContext, schemeNumber: number): Negotiations {
     const chosen = schemeOfNumber(this.statelessExtensions, schemeNumber);
     return Negotiations.of(this.settings.extensions, (extension) => {
-      if (extension === chosen) return chosen.scheme?.resume?.(context);
-      if (extension.keeps === 'nothing') return extension.scheme && "the peer's SYN did not offer it";
+      if (extension === chosen) return chosen.resume?.(context);
+      if (extension.keeps === 'nothing')
+        return extension.scheme ? "the peer's SYN did not offer it" : extension.resume?.(context);
       return extension.cookie?.encode ? undefined : NO_ROOM;
     });
   }
@@ -190,7 +191,7 @@ export class StatelessResponder {
     ack.setOptions(synOptions);
     const negotiations = Negotiations.of(extensions, (extension) => {
       if (extension === negotiation.extension) return negotiation;
-      if (extension === chosen) return chosen.scheme?.resume?.(context);
+      if (extension === chosen) return chosen.resume?.(context);
       if (extension.scheme || excluded?.includes(extension.name)) return 'it was not chosen';
       return extension.keeps === 'state' ? NO_ROOM : extension.answer(ack, context);
     });

@@ -1,5 +1,5 @@
-/** R2 of RFC 9293 3.8.3, near Linux's value. */
-const DEFAULT_USER_TIMEOUT = 900_000;
+import { DEFAULT_USER_TIMEOUT } from '../common/timing';
+
 /** How long a closed socket waits for the peer's FIN, as in Linux. */
 const ORPHAN_FIN_WAIT = 60_000;
 
