@@ -8,7 +8,7 @@ local MAGIC_A, MAGIC_B = 0xf7a1c3e9, 0x9d5b
 local NAMES = {
   [2] = "mss", [3] = "windowScale", [4] = "sackPermitted", [5] = "sack", [8] = "timestamps",
   [6] = "rfc1072Echo", [7] = "rfc1072EchoReply", [11] = "cc", [12] = "ccNew", [13] = "ccEcho", [34] = "fastOpen",
-  [253] = "tcpctCookie", [254] = "tcpctTimestamps",
+  [28] = "userTimeout", [253] = "tcpctCookie", [254] = "tcpctTimestamps",
   [EXID + 0x0ed0] = "edo", [EXID + 0xb701] = "lo", [EXID + 0xb702] = "slo", [EXID + 0xb703] = "aggregated",
   [EXID + 0xb704] = "modeSwitch", [EXID + 0xb705] = "inSpaceO", [EXID + 0xb706] = "inSpaceU",
   [EXID + 0xb707] = "precedingOptions",

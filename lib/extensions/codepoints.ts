@@ -24,6 +24,7 @@ const DEFAULTS = {
   rfc1072Echo: 6,
   rfc1072EchoReply: 7,
   fastOpen: 34,
+  userTimeout: 28,
 };
 
 /** Inner Space's Magic Numbers A and B. */

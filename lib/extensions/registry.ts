@@ -15,6 +15,7 @@ import { LongOptions, type LongOptionsOptions } from './long-options';
 import { Rfc1072Echo } from './rfc1072-echo';
 import { Tcpct, type TcpctOptions } from './tcpct';
 import { Ttcp, type TtcpOptions } from './ttcp';
+import { UserTimeoutOption } from './user-timeout';
 
 export type OptionSpace = 'edo' | 'long-options' | 'extended-segments' | 'inner-space' | 'tcpct';
 
@@ -32,6 +33,8 @@ export interface ExtensionOptions {
   rfc1072Echo?: boolean;
   fastOpen?: boolean | FastOpenOptions;
   ttcp?: boolean | TtcpOptions;
+  /** Tells the peer our `userTimeout`, and follows the peer's if we have set none (RFC 5482). */
+  userTimeoutOption?: boolean;
 }
 
 /** What the extensions need to know of the rest. */
@@ -40,6 +43,7 @@ export interface Surroundings {
   readonly timestamps: boolean;
   readonly sack: boolean;
   readonly windowScale: boolean;
+  readonly userTimeout: number | undefined;
   /** Set on a server: hears of errors in the application's callbacks. */
   readonly report: ((error: unknown) => void) | undefined;
 }
@@ -140,6 +144,10 @@ const OTHERS: Record<string, Maker> = {
     new EchoCookie(codepoints.echoCookie, checkBoolean('echoCookie', echoCookie)),
   echo({ echo }, { codepoints }) {
     return new Echo(codepoints, checkBoolean('echo.ask', settingsOf('echo', echo, ['ask']).ask ?? true));
+  },
+  userTimeoutOption({ userTimeoutOption }, { codepoints, userTimeout }) {
+    checkBoolean('userTimeoutOption', userTimeoutOption);
+    return new UserTimeoutOption(codepoints.userTimeout, userTimeout);
   },
   fastOpen({ fastOpen }, { codepoints }) {
     const { rotation = 3_600_000 } = settingsOf('fastOpen', fastOpen, ['rotation']);

@@ -50,11 +50,14 @@ export function resolveSettings(
   const timestamps = checkBoolean('timestamps', options.timestamps ?? true);
   const sack = checkBoolean('sack', options.sack ?? true);
   const windowScale = checkBoolean('windowScale', options.windowScale ?? true);
+  // Zero means the default, as with Linux's TCP_USER_TIMEOUT.
+  const userTimeout = checkDuration('userTimeout', options.userTimeout ?? 0) || undefined;
   const extensions = createExtensions(options, {
     codepoints: vocabulary.codepoints,
     timestamps,
     sack,
     windowScale,
+    userTimeout,
     report,
   });
   const requireOptionSpace = checkBoolean('requireOptionSpace', options.requireOptionSpace ?? false);
@@ -93,8 +96,7 @@ export function resolveSettings(
     extensions,
     reserved: reservedBeside(extensions, vocabulary.reserved),
     requireOptionSpace,
-    // Zero means the default, as with Linux's TCP_USER_TIMEOUT.
-    userTimeout: checkDuration('userTimeout', options.userTimeout ?? 0) || undefined,
+    userTimeout,
   };
 }
 

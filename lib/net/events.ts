@@ -9,6 +9,7 @@ export interface SocketEvents {
   option(option: OptionEvent): void;
   echoReply(data: Buffer): void;
   modeSwitch(mode: { innerSpace: boolean }): void;
+  peerUserTimeout(milliseconds: number): void;
   data(data: Buffer): void;
   close(hadError: boolean): void;
   error(error: NodeJS.ErrnoException): void;

@@ -101,6 +101,10 @@ const EXTENSIONS: Record<CodepointName, Describer> = {
   rfc1072Echo: number('RFC 1072 Echo', 4),
   rfc1072EchoReply: number('RFC 1072 Echo Reply', 4),
   fastOpen: either(flag('Fast Open cookie request'), opaque('Fast Open cookie')),
+  userTimeout: (value) =>
+    value.length === 2
+      ? `User Timeout ${value.readUInt16BE() & 0x7fff} ${value[0] & 0x80 ? 'min' : 's'}`
+      : undefined,
 };
 
 /** Reads options by one set of codepoints. */

@@ -1,6 +1,6 @@
 // The settings of one end. Each end draws its own, and a shared theme only makes agreement likely.
 const SCHEMES = ['edo', 'long-options', 'extended-segments', 'inner-space', 'tcpct'];
-const EXTRAS = ['aggregate', 'echo', 'echoCookie', 'rfc1072Echo', 'fastOpen', 'ttcp'];
+const EXTRAS = ['aggregate', 'echo', 'echoCookie', 'rfc1072Echo', 'fastOpen', 'ttcp', 'userTimeoutOption'];
 const SCHEME_SETTINGS = ['edo', 'longOptions', 'extendedSegments', 'innerSpace', 'tcpct'];
 const EVERYONE = ['0.0.0.0/0', '::/0'];
 const BITS = [
@@ -68,6 +68,7 @@ const FEATURES = {
   aggregate: (_dice, _dials, { aggregate }) => ({ aggregate }),
   echo: (dice) => ({ echo: dice.often(true, { ask: false }) }),
   echoCookie: () => ({ echoCookie: true }),
+  userTimeoutOption: () => ({ userTimeoutOption: true }),
   rfc1072Echo: () => ({ rfc1072Echo: true }),
   fastOpen: (dice, dials) => ({ fastOpen: dials || dice.often(true, { rotation: 30_000 }) }),
   ttcp: (dice, dials) => ({ ttcp: dials || dice.chance(0.15) || { trust: EVERYONE } }),

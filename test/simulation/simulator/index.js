@@ -27,6 +27,15 @@ function failureOf(error) {
   return { kind: `an exception: ${summary}`, message: String(error?.stack ?? error) };
 }
 
+/** An older build refuses the names of codepoints that came after it. */
+function keepKnownCodepoints(load, { stacks = {} }) {
+  const { CODEPOINT_NAMES } = load('extensions/codepoints');
+  for (const stack of Object.values(stacks).filter(({ codepoints }) => codepoints))
+    stack.codepoints = Object.fromEntries(
+      Object.entries(stack.codepoints).filter(([name]) => CODEPOINT_NAMES.includes(name)),
+    );
+}
+
 /**
  * Runs one seed, and returns its failure if it has one. `load(name)` gives a module of the build under test, by its
  * path under lib/. With `print`, it tells the scenario and all that happens.
@@ -35,6 +44,7 @@ async function runSeed(load, seed, print) {
   const dice = new Dice(seed);
   const family = dice.weighted(WEIGHTS);
   const scenario = FAMILIES[family].draw(dice);
+  keepKnownCodepoints(load, scenario);
   print?.(`${family} ${inspect(scenario, { depth: null, breakLength: 200, compact: 3 })}`);
   const trace = print && tracer(load, print, scenario.stacks?.client.codepoints);
   const world = new World({ load, dice, trace }, scenario);

@@ -29,6 +29,7 @@ const EXTENSIONS = {
   echoCookie: [{ echoCookie: true }, { echoCookie: true, synCookies: 'always' }],
   rfc1072Echo: [{ rfc1072Echo: true }],
   fastOpen: [{ fastOpen: true }],
+  userTimeoutOption: [{ userTimeoutOption: true }],
   ttcp: [{ ttcp: true }, { ttcp: { trust: EVERYONE } }],
 };
 const ALONE = {
