@@ -19,12 +19,13 @@ export function lookForBlackHole(sender: Sender, now: number): 'probe' | Failure
   const { optionBytes, payload } = sender.firstSegmentOf(head);
   const wasProbed = optionBytes + payload > pathMss.mss;
   const hasShrunk = pathMss.onBlackHole(optionBytes, payload, payload > recovery.longestDelivered, now);
+  const isPeerAlive = wasProbed && recovery.hasDuplicateSinceTimeout;
+  if (isPeerAlive) pathMss.shrinkLeastPayload(payload);
   const fitsGuess = optionBytes + Math.min(payload, pathMss.payloadBeside(optionBytes)) <= pathMss.mss;
   // A host that has forgotten the connection may drop a long header as malformed, but it resets a probe.
   if (fitsGuess) return optionBytes > ORDINARY_OPTION_BYTES ? 'probe' : undefined;
 
   // The options keep the segment longer than we guess the path takes. A short probe tells that from an outage.
-  const isPeerAlive = wasProbed && recovery.hasDuplicateSinceTimeout;
   if (!isPeerAlive || recovery.onLossBesideProbe(!hasShrunk) < LOSSES_AS_PROOF || hasShrunk) return 'probe';
   const detail = `the path carries short segments, but none with ${optionBytes} bytes of options, and sends no ICMP. Bind the options to different bytes, or make them shorter.`;
   return { code: 'ERR_OPTION_TOO_LARGE', detail };

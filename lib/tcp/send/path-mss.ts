@@ -83,9 +83,16 @@ export class PathMss {
       this.guessLifetime =
         isRelapse && this.guessLifetime > 0 ? prolong(this.guessLifetime) : TEST_GUESS_AFTER;
     this.lower(mss, now + this.guessLifetime);
+    return payload > 1;
+  }
+
+  /**
+   * Leaves less data beside long options than `payload`. Call it only when the peer is known to be there, since after
+   * a mere outage the segments would needlessly carry a byte or so each.
+   */
+  shrinkLeastPayload(payload: number): void {
     if (this.leastPayload >= payload)
       this.leastPayload = LEAST_PAYLOADS.find((least) => least < payload) ?? 1;
-    return payload > 1;
   }
 
   /** The limit for a segment without data. */

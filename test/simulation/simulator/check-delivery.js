@@ -1,6 +1,8 @@
 // What must hold of the bytes and options that one end got from the other, whatever became of the connection.
 const { IN_SYN, PER_SEGMENT, isBound } = require('./application');
 const { demand } = require('./fault');
+
+const USER_TIMEOUT = 28;
 const { IN_STEP } = require('./readers');
 
 const among = (buffers, data) => buffers.some((each) => each.equals(data));
@@ -41,7 +43,12 @@ function checkOptions(from, to) {
     'a bound option is lost',
     `${to.name} got ${bound.length} of ${due.length}`,
   );
-  for (const { kind, exid, data } of to.options.filter((option) => !isBound(option)))
+  // The User Timeout option is sent unasked, and an end that has it off sees it like any unknown option.
+  const isUnasked = ({ kind }) =>
+    kind === USER_TIMEOUT &&
+    !to.socket.info().extensions.includes('userTimeoutOption') &&
+    from.settings.userTimeoutOption;
+  for (const { kind, exid, data } of to.options.filter((option) => !isBound(option) && !isUnasked(option)))
     demand(
       exid === PER_SEGMENT.exid && among(from.segmentOptions, data),
       'an event for an option that no application sent there',

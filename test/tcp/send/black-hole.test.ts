@@ -1,6 +1,6 @@
 import { once } from 'node:events';
 import { Network } from '../../../lib/testing';
-import { flood, tap } from '../../support/simulated';
+import { connectedPair, flood, tap } from '../../support/simulated';
 import { noise, record } from '../../support/streams';
 
 const SCHEMES = ['edo', 'long-options', 'inner-space', 'tcpct'];
@@ -119,6 +119,18 @@ describe.each(SCHEMES)('with %s', (optionSpace) => {
     await clock.advance(70_000);
     expect([atClient.error, atServer.length, atServer.options.length]).toEqual([undefined, 300, 8]);
   });
+});
+
+test('an outage does not leave long segment options with a byte of data each', async () => {
+  const wire = tap();
+  const { clock, client, server } = await connectedPair({ middleboxes: [wire] }, { optionSpace: 'edo' });
+  const got = record(server);
+  client.write('x');
+  await clock.advance(1000);
+  wire.drops = ({ at }) => at < 100_000;
+  client.setSegmentOptions([1, 2, 3, 4].map((exid) => ({ exid, data: noise(230) }))).write(noise(5000));
+  await clock.advance(200_000);
+  expect([got.length, wire.packets.length < 200]).toEqual([5001, true]);
 });
 
 describe('options that can never fit the path', () => {
