@@ -347,8 +347,10 @@ export class Handshake extends Flow {
         this.establish(segment, conclusion, acknowledged);
         return 'brokenHandshake';
       }
-      if (negotiations.list.length > 0 && negotiations.report({ type: 'finalAck', segment }) === 'retry')
-        this.sendSyn();
+      const mustRepeat =
+        negotiations.list.length > 0 && negotiations.report({ type: 'finalAck', segment }) === 'retry';
+      // The new SYN/ACK may have less room for the application's options, which ends the handshake.
+      if (mustRepeat && !this.sendSyn()) return undefined;
     }
     if (syn.terms.timestamps && hidesTimestamps(segment)) return 'noTimestamps';
     if (isSyn && isInWindow && isPassive) {

@@ -132,3 +132,16 @@ test('any set of extensions either is refused by name or connects, and never bla
     }
   expect([...outcomes].sort()).toEqual(['connect', 'refused']);
 });
+
+test('a server that must go back to a SYN/ACK too short for its options accepts no connection', async () => {
+  const peer = await established({
+    optionSpace: 'extended-segments',
+    extendedSegments: { ask: true },
+    synOptions: [{ exid: 1, data: noise(100) }],
+  });
+  expect([peer.sockets, peer.drops, peer.stack.stats().connections]).toEqual([
+    [],
+    { synOptionsTooLarge: 1 },
+    0,
+  ]);
+});
