@@ -7,7 +7,7 @@ export interface SharedMemory {
   readonly marks: Int32Array;
   readonly commands: Int32Array;
   readonly commandOptions: Buffer;
-  /** Codepoints of extensions, ended by a zero. A segment with one is never predicted. */
+  /** The codepoints of the extensions, ended by a zero. A segment with one is predicted only if its flow expects it. */
   readonly reserved: Int32Array;
   /** Carries the arguments of the calls that take a path or a list. */
   readonly scratch: Int32Array;
@@ -18,7 +18,7 @@ export type Payloads = Buffer[];
 
 type OnBatch = (payloads: Payloads) => void;
 
-/** C++ keeps pointers into every array given to it, so the caller keeps the arrays. Failures are -errno. */
+/** C++ keeps pointers into every array given to it, so the caller must keep those alive. Failures return -errno. */
 export interface NativeEngine {
   openRaw(receiveArea: Buffer, onBatch: OnBatch): number;
   openPacket(receiveArea: Buffer, onBatch: OnBatch, interfaceName: string): number;
@@ -40,12 +40,15 @@ export interface NativeEngine {
   digest(words: number, withCookieKey: boolean): number;
   /** SipHash under `key`, to fill `result`. It overwrites the first byte of `message`. */
   sign(key: Buffer, message: Buffer, result: Buffer): void;
-  /** ZOMBI, in place, on frames that lie back to back. `offset` is the place of the first in its stream. */
+  /**
+   * Applies Inner Space's ZOMBI encoding, in place, to frames that lie back to back. `offset` is the position of the
+   * first frame in its stream.
+   */
   encodeFrames(bytes: Buffer, from: number, to: number, offset: number): void;
   /** Returns the bytes decoded, times `FrameStop.Count`, plus a `FrameStop`. */
   decodeFrames(bytes: Buffer, from: number, to: number, offset: number): number;
 
-  // These take the path in scratch.
+  // These methods read their path from `scratch`, where `Engine.about` puts it.
   addFlow(slot: number): void;
   removeFlow(): void;
   findFlow(): number;

@@ -4,11 +4,11 @@ export const SMALL_BLOCK_BYTES = 2048;
 const LARGE_BLOCK_BYTES = 65536;
 const SPARE_BYTES_PER_SIZE = 4 << 20;
 
-/** Memory that C++ can send from by id. */
+/** A piece of a send buffer. C++ knows it by its id, and sends from it directly. */
 export interface Block {
   readonly id: number;
   readonly bytes: Buffer;
-  /** The stream offsets that it is for, while it is in use. */
+  /** The positions in the stream that it covers, while it is in use. */
   start: number;
   end: number;
 }

@@ -1,3 +1,6 @@
+// This folder is the boundary between TypeScript and C++. Packets cross it in batches through shared memory, whose
+// layout and terms are explained in layout.ts. Start with `Engine`. The protocol reads what has arrived through a
+// `Segment`, and queues what it sends through a `SegmentWriter`.
 import { markAsUntransferable } from 'node:worker_threads';
 import type { Path } from '../packet/address';
 import { NO_BYTES } from '../packet/header';

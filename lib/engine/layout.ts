@@ -1,5 +1,22 @@
-// The memory that TypeScript and C++ share. The build turns these enums into layout.h, so keep to
-// what both languages can read. Rows are made of 32-bit words; `Words` is a row's length.
+// The memory that TypeScript and C++ share. The build turns these enums into layout.h, so keep to what both languages
+// can read. Rows are made of 32-bit words, and `Words` is a row's length.
+//
+// C++ reads a batch of packets and writes an event for each thing that TypeScript must handle. TypeScript answers with
+// commands, each of which sends one or more segments. These terms are used on both sides:
+//
+// A run is a series of consecutive segments of one flow that C++ has merged into one event, much as GRO would. It is
+// predicted if each segment passed header prediction, which means that it was just what the flow expected next.
+//
+// A mark records a segment inside a run that had application options: where its header lies, and where its data begins
+// in the run. So the options still reach the application at the right byte.
+//
+// A trait is one of an event's flag bits, such as "is a run" or "has timestamps". `Flags` means the TCP header's own.
+//
+// A stamp is a timestamp that an extension carries in its own option, in place of the Timestamps option. RFC 1072's
+// Echo is one, and its Echo Reply is the stamp's reply. C++ reads the two as TSval and TSecr.
+//
+// A tag is an option that has the same value on every segment of a connection, such as T/TCP's connection count. C++
+// compares the value itself, so that the option does not prevent prediction. `CodepointTag` is unrelated.
 
 export const enum Capacity {
   /** Packets in a batch. */
@@ -12,7 +29,7 @@ export const enum Capacity {
   CommandOptionBytes = 131072,
   ReservedCodepoints = 32,
   ScratchWords = BatchPackets,
-  /** A run grows no longer: malloc gives larger buffers back to the kernel, and they fault in again. */
+  /** The longest run. malloc would give larger buffers back to the kernel, and their pages would fault in again. */
   RunBytes = 65536,
   /** Shorter payloads share one buffer per batch; longer ones each get their own. */
   SharedPayloadBytes = 4096,
@@ -44,7 +61,7 @@ export const enum ReserveFlag {
   ReusePort = 2,
 }
 
-/** What TypeScript expects next on a flow. C++ only reads it. */
+/** What TypeScript expects next on a flow, for header prediction. C++ only reads it. */
 export const enum FlowField {
   /** `FlowMode` bits. */
   Mode,
@@ -58,10 +75,12 @@ export const enum FlowField {
   /** A `FramingFormat`, and the codepoint of the option that carries it. */
   Framing,
   FramingCodepoint,
-  /** If not zero, two options of four bytes that stand in for TSval and TSecr. */
+  /**
+   * If not zero, the codepoints of the stamp and its reply, whose values of four bytes stand in for TSval and TSecr.
+   */
   StampCodepoint,
   StampReplyCodepoint,
-  /** If not zero, an option that needs no attention when its four bytes are `TagValue`. */
+  /** If not zero, the codepoint of the tag, which needs no attention when its four bytes are `TagValue`. */
   TagCodepoint,
   TagValue,
   Words,
@@ -83,14 +102,14 @@ export const enum FramingFormat {
   LongOptions,
   /** Data Offset may be 0 to 4. */
   ExtendedSegments,
-  /** Only TypeScript can tell, if there is an option whose kind is the framing's codepoint. */
+  /** Only TypeScript can find the end of a header that has an option whose kind is `FramingCodepoint`. */
   Opaque,
 }
 
 /** Why C++ stopped decoding frames. */
 export const enum FrameStop {
   Incomplete,
-  /** The last one decoded has inner options. */
+  /** The last frame decoded has inner options. */
   Options,
   UnknownLen,
   Malformed,
@@ -129,13 +148,15 @@ export const enum EventTrait {
   MoreOptions = 4,
   /** An ICMP error. Seq is the quoted segment's, Flags is the type and code, and Window the MTU. */
   Icmp = 8,
-  /** A run: its options and framing have been read. Unless also predicted, it has passed no other check. */
+  /**
+   * The event is a run, whose options and framing have been read. Unless also predicted, it has passed no other check.
+   */
   Run = 16,
   /** Its Data Offset was 0 to 4, and `DataOffset` is what that stands for. */
   Extended = 32,
 }
 
-/** A segment inside a run that has application options. */
+/** A mark, which locates a segment inside a run that has application options. */
 export const enum MarkField {
   /** Payload bytes of the run that come before this segment. */
   RunOffset,
@@ -147,7 +168,7 @@ export const enum MarkField {
   Words,
 }
 
-/** "Send these bytes, from this sequence number, with this header." Its pieces follow the row. */
+/** A command to send a range of bytes as segments that share one header. Its `PieceField` rows follow it. */
 export const enum CommandField {
   Seq = PathField.Words,
   Ack,
@@ -168,7 +189,7 @@ export const enum CommandField {
   Words,
 }
 
-/** Payload in a send block. */
+/** One piece of a command's payload, which lies in a send block. */
 export const enum PieceField {
   Block,
   At,
@@ -178,7 +199,7 @@ export const enum PieceField {
 
 /** Indexes into a Float64Array. */
 export const enum Counter {
-  /** Events in the latest batch. The others only grow. */
+  /** The number of events in the latest batch. The other counters only grow. */
   Events,
   SegmentsIn,
   SegmentsOut,

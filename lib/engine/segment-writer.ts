@@ -10,7 +10,7 @@ export const MAX_COMMAND_BYTES = 65535;
 const MAX_COMMAND_WORDS = CommandField.Words + 64 * PieceField.Words;
 const UNSET = -1;
 
-/** Queues send commands in shared memory: `begin`, options, payload, `commit`. */
+/** Queues send commands in shared memory. Call `begin`, write the options, add any payload, and then call `commit`. */
 export class SegmentWriter {
   private readonly commands: Int32Array;
   private readonly options: Buffer;
@@ -85,7 +85,7 @@ export class SegmentWriter {
     while (this.optionsEnd < this.optionsAt + optionBytes) this.uint8(byte);
   }
 
-  /** All of an option but its value. */
+  /** Writes an option's kind, length and any ExID. The caller writes the value. */
   optionHead(codepoint: Codepoint, valueLength: number): void {
     const prefix = prefixBytes(codepoint);
     this.uint8(prefix === 2 ? codepoint : Kind.Experiment2);
@@ -105,7 +105,7 @@ export class SegmentWriter {
     this.uint32(tsEcr);
   }
 
-  /** Two bytes that C++ fills with each segment's own length. */
+  /** Leaves two bytes that C++ fills with each segment's own length. */
   lengthField(): void {
     this.commands[this.row + CommandField.LengthFieldAt] = this.headerLength;
     this.uint16(0);
@@ -116,7 +116,7 @@ export class SegmentWriter {
     this.commands[this.row + CommandField.DataOffset] = dataOffset;
   }
 
-  /** The block must not change before the next `transmit`. */
+  /** Adds payload by reference, so the block must not change before the next `transmit`. */
   payload(blockId: number, at: number, length: number): void {
     const { commands, rowEnd } = this;
     commands[rowEnd + PieceField.Block] = blockId;
@@ -126,6 +126,7 @@ export class SegmentWriter {
     this.rowEnd += PieceField.Words;
   }
 
+  /** Ends the command. C++ cuts its payload into segments of `segmentSize` bytes. */
   commit(segmentSize = 0): void {
     const { commands, row } = this;
     if (commands[row + CommandField.DataOffset] === UNSET) this.endOrdinaryHeader();

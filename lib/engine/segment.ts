@@ -7,8 +7,8 @@ import { EventField, EventTrait, MarkField } from './layout';
 import { readPath } from './path-row';
 
 /**
- * The event being handled: one segment, or a run of them as if they were one.
- * A stack has one of these and reloads it, so keep nothing of it but `payload()` and copies.
+ * The event being handled, which is one segment, or a run of merged segments that reads as one (see layout.ts). A stack
+ * has a single instance and reloads it for each event, so keep nothing from it but `payload()` and copies.
  */
 export class Segment {
   slot = -1;
@@ -20,7 +20,7 @@ export class Segment {
   length = 0;
   /** How many segments were merged. */
   count = 0;
-  /** Whether C++ has read its framing, and whether it has also passed the checks of prediction. */
+  /** Whether it is a run, whose framing C++ has read, and whether it has also passed header prediction. */
   isRun = false;
   predicted = false;
   hasTimestamps = false;
@@ -28,15 +28,15 @@ export class Segment {
   tsEcr = 0;
   /** The edges of the SACK blocks, left and right in turn, after `readOptions`. */
   readonly sack: number[] = [];
-  /** In bytes. `headerLength` is greater when there is an extension area. */
+  /** Both are in bytes. `headerLength` is the greater when there is an extension area. */
   dataOffset = 0;
   headerLength = 0;
   /** Whether its Data Offset is 0 to 4, and whether it still awaits an extension that accepts that. */
   isExtended = false;
   isUnclaimed = false;
-  /** Set by a scheme if it only brings the options of the next segment, and so is no duplicate ACK. */
+  /** A scheme sets this on a segment that only brings the options of the next one, and so is not a duplicate ACK. */
   precedesData = false;
-  /** Left by the extension that took a SYN's options out of its data. */
+  /** An extension that has taken a SYN's options out of its data leaves its own record of that here. */
   wrapping: object | undefined = undefined;
   /** The extensions of the segment's connection. Whoever reads application options sets this first. */
   claimants: readonly Claimant[] = [];
@@ -147,13 +147,13 @@ export class Segment {
     this.seq = (this.seq + front + back) | 0;
   }
 
-  /** Has `options`, back to back, read in place of the header's. Undefined restores those. */
+  /** Makes readers see `options`, back to back, in place of the header's own. Undefined restores the header's. */
   setOptions(options: Buffer | undefined): void {
     this.view = options;
     this.traits |= EventTrait.MoreOptions;
   }
 
-  /** For an extension that carries timestamps in a form of its own. */
+  /** Sets TSval and TSecr, for an extension that carries timestamps in a form of its own. */
   setStamps(tsVal: number | undefined, tsEcr: number): void {
     this.stampsAreSet = true;
     this.hasTimestamps = tsVal !== undefined;
@@ -161,13 +161,13 @@ export class Segment {
     this.tsEcr = tsEcr;
   }
 
-  /** The one cursor, put before the first option. */
+  /** Returns a cursor before the first option. There is only one, so each call resets the last call's result. */
   options(): OptionCursor {
     if (this.view) return this.cursor.reset(this.view, 0, this.view.length, this.view.length);
     return this.cursorOver(this.events[this.row + EventField.HeaderAt], this.dataOffset, this.headerLength);
   }
 
-  /** A copy with one character a byte, which takes a fifth of the memory of a short Buffer. */
+  /** Copies the options to a string with one character a byte, which takes a fifth of the memory of a short Buffer. */
   optionsText(): string {
     if (this.view) return this.view.toString('latin1');
     const at = this.events[this.row + EventField.HeaderAt];
@@ -202,7 +202,7 @@ export class Segment {
     return this.collect(this.options());
   }
 
-  /** The first segment of a run that has application options, or -1. */
+  /** The mark of the first segment in a run that has application options, or -1. */
   get firstMark(): number {
     return this.events[this.row + EventField.FirstMark];
   }
@@ -240,7 +240,7 @@ export class Segment {
   private collect(cursor: OptionCursor): Buffer | undefined {
     let options: Buffer | undefined;
     let [from, to] = [0, 0];
-    // Neighbours are copied together, and mostly all are neighbours.
+    // Adjacent options are copied together, and usually all of them are adjacent.
     while (cursor.next()) {
       if (!isApplicationOption(cursor, this.claimants)) continue;
       if (cursor.at > to) {

@@ -39,7 +39,7 @@ function parseOwnAddress(text: unknown): Address {
   return address;
 }
 
-/** Whole IP packets, in through `input` and out through the user's `send`. */
+/** A link that takes whole IP packets through `input`, and sends them through the application's `send`. */
 export class CustomLink implements Link {
   readonly peerUdpPort = 0;
   readonly encapsulationBytes = 0;
@@ -78,7 +78,7 @@ export class CustomLink implements Link {
     }
   }
 
-  // A copy, so that a packet that is kept holds no more memory than its own.
+  // The packet is copied, so that one that is kept holds no more memory than its own.
   send(packet: Buffer): void {
     this.options.send(Buffer.from(packet));
   }
@@ -97,14 +97,15 @@ export class CustomLink implements Link {
 
   release(): void {}
 
-  // After both the tick queue and the promises, and before any timer, real or virtual.
+  // The task runs after both the tick queue and the promises, and before any timer, real or virtual.
   defer(task: () => void): void {
     // Stacks that feed each other would otherwise never let a real timer or real I/O in.
     if (this.inRealTime && ++this.turns % TURNS_PER_YIELD === 0) setImmediate(task);
     else process.nextTick(queueMicrotask, task);
   }
 
-  // What is waiting is with whoever calls `input`, who gets a grace after a stall in which to bring it.
+  // There is nothing to read, since the caller of `input` holds any waiting packets. After a stall, the grace period
+  // gives it time to bring them.
   poll(): boolean {
     return false;
   }

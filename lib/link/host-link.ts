@@ -11,7 +11,7 @@ const HOW_TO_GET_PRIVILEGE =
   'NODE_OPTIONS and NODE_EXTRA_CA_CERTS). Between two widetcp stacks, the UDP link needs no privilege: ' +
   "createStack({ link: { type: 'udp' } }).";
 
-// As /proc/net/tcp shows them.
+// These are the state numbers that /proc/net/tcp shows.
 const TIME_WAIT = '06';
 const LISTEN = '0A';
 

@@ -1,3 +1,6 @@
+// This folder has the ways for segments to reach the network. Start with the `Link` interface below. The raw, packet
+// and UDP links use kernel sockets through socket-link.ts, and the custom link hands IP packets to the application.
+// capture.ts records the packets of any link.
 import type { Payloads } from '../engine/addon';
 import type { Address, Path, ScopedAddress } from '../packet/address';
 
@@ -22,12 +25,15 @@ export interface Link {
   /** The bytes between the IP and TCP headers. */
   readonly encapsulationBytes: number;
   readonly portReuse: PortReuse;
-  /** Whether it takes many segments as one, and the kernel or the card cuts them. */
+  /** Whether the link takes many segments as one packet, which the kernel or the network card then cuts up. */
   readonly offloadsSegmentation: boolean;
 
-  /** Fails unless `path.local` is unspecified or ours, and `path.remote` can be reached. */
+  /**
+   * Finds the local address and MTU. It fails unless `path.local` is unspecified or ours and `path.remote` is
+   * reachable.
+   */
   route(path: Path, now: number): Route | string;
-  /** `flags` are `ReserveFlag` bits. PastTimeWait is slow to check. */
+  /** Keeps others from using a local port. `flags` are `ReserveFlag` bits, of which `PastTimeWait` is slow to check. */
   reserve(local: ScopedAddress, port: number, flags: number): string | undefined;
   release(local: ScopedAddress, port: number): void;
 

@@ -12,6 +12,7 @@ export interface PacketLinkOptions {
   reusePort?: boolean;
 }
 
+/** Sends and receives Ethernet frames on one interface, through packet sockets, which allow segmentation offload. */
 export class PacketLink extends HostLink {
   override readonly offloadsSegmentation = true;
   readonly portReuse: PortReuse;

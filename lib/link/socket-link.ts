@@ -35,7 +35,7 @@ export abstract class SocketLink implements Link {
   abstract readonly portReuse: PortReuse;
   readonly offloadsSegmentation: boolean = false;
 
-  // Never filled, so only the pages that packets touch become resident.
+  // The area is left uninitialized, so that only the pages that packets touch become resident.
   protected readonly receiveArea = Buffer.allocUnsafeSlow(Capacity.BatchPackets * Capacity.SlotBytes);
   protected readonly onBatch = (payloads: Payloads): void => this.user.onBatch(this.receiveArea, payloads);
   private readonly routes = new Map<string, Route>();

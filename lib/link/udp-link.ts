@@ -17,6 +17,7 @@ export interface UdpLinkOptions {
   offload?: boolean;
 }
 
+/** Carries each segment in a UDP datagram, which needs no privilege. */
 export class UdpLink extends SocketLink {
   readonly port: number;
   readonly peerUdpPort: number;

@@ -21,7 +21,7 @@ export interface Path {
   readonly scope: number;
 }
 
-/** Object spread would give paths many shapes, and slow down every function that reads one. */
+/** Copies `path` with another local end. Object spread would give paths many shapes in V8, and slow every reader. */
 export function withLocal(path: Path, local: Address, localPort: number, remotePort = path.remotePort): Path {
   return { local, remote: path.remote, localPort, remotePort, udpPort: path.udpPort, scope: path.scope };
 }

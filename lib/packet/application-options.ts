@@ -38,7 +38,10 @@ function checkNotReserved(name: string, codepoint: Codepoint, reserved: Readonly
   );
 }
 
-/** For options in wire format. An extension that uses kind 253 bare leaves none of that kind free. */
+/**
+ * Throws if one of `options`, in wire format, is reserved. An extension that uses kind 253 without an ExID reserves
+ * every option of that kind.
+ */
 export function checkUnreserved(name: string, options: Buffer, reserved: ReadonlySet<Codepoint>): void {
   for (let at = 0; at < options.length; at += options[at + 1]) {
     checkNotReserved(name, codepointAt(options, at), reserved);

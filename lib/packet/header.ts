@@ -1,4 +1,6 @@
-// The fixed TCP header (RFC 9293 3.1).
+// This folder has the wire formats, and knows nothing of connections. Start here, with the fixed TCP header (RFC 9293
+// 3.1), and go on to options.ts. C++ parses and builds the stack's own packets, so packet.ts is only for code that
+// handles whole IP packets, such as a simulated network.
 
 export const enum Flag {
   Fin = 1,

@@ -32,7 +32,7 @@ const V6_UNREACHABLE = [
   'EACCES',
 ];
 
-/** For the error types that the native parser passes on. */
+/** Returns the error code for one of the ICMP types that the parser in C++ passes on. */
 export function icmpErrorCode(v4: boolean, type: number, code: number): string {
   if (type === (v4 ? 3 : 1)) return (v4 ? V4_UNREACHABLE : V6_UNREACHABLE)[code] ?? 'EHOSTUNREACH';
   if (type === (v4 ? 11 : 3)) return 'EHOSTUNREACH';

@@ -116,7 +116,7 @@ export class OptionCursor {
     return true;
   }
 
-  /** These two are views, which last only as long as `bytes`. */
+  /** `raw` and `value` are views, which last only as long as `bytes`. */
   get raw(): Buffer {
     return this.bytes.subarray(this.at, this.at + this.length);
   }
@@ -158,7 +158,7 @@ export function isApplicationOption(cursor: OptionCursor, claimants: readonly Cl
   return true;
 }
 
-/** The results are views of `bytes`. */
+/** Splits `bytes` into options, which are views of it. */
 export function decodeOptions(bytes: Buffer): ReceivedOption[] {
   const options: ReceivedOption[] = [];
   for (const cursor = new OptionCursor(bytes); cursor.next(); ) {

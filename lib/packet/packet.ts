@@ -108,7 +108,7 @@ export function encodePacket(fields: Omit<TcpPacket, 'options' | 'payload'> & Pa
   );
 }
 
-/** Undefined unless `packet` is IPv4 or IPv6 with a whole TCP header. Checksums are not checked. */
+/** Returns undefined unless `packet` is IPv4 or IPv6 with a whole TCP header. Checksums are not checked. */
 export function decodePacket(packet: Buffer): TcpPacket | undefined {
   const v4 = isV4Packet(packet);
   const tcp = packet.subarray(v4 ? (packet[0] & 15) * 4 : 40);

@@ -15,7 +15,7 @@ export class Chain<Item extends Linked<Item>> {
     this.insertAfter(this.newest, item);
   }
 
-  /** A copy, which stays whole while items leave. */
+  /** Returns a copy, which is safe to iterate over while items are removed. */
   toArray(): Item[] {
     const items: Item[] = [];
     for (let item = this.oldest; item; item = item.newer) items.push(item);

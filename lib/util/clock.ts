@@ -10,7 +10,7 @@ export interface Clock {
 
 export const MAX_TIMEOUT = 2 ** 31 - 1;
 
-/** Its timers never keep the process alive: that is the link's job. */
+/** The real clock. Its timers never keep the process alive, since that is the link's job. */
 export const systemClock: Clock = {
   now: () => performance.now(),
   setTimeout: (callback, milliseconds) => setTimeout(callback, Math.ceil(milliseconds)).unref(),

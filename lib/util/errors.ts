@@ -62,7 +62,7 @@ function shaped(code: string, syscall: string, { address, port }: Place, message
   );
 }
 
-// These three are shaped and worded like the errors of node:net, with our detail after its words.
+// The next three functions make errors with the fields and wording of node:net's, and add our detail at the end.
 
 export function systemError(code: string, syscall: string, where: Place = {}, detail?: string): CodedError {
   return shaped(

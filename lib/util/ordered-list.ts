@@ -1,7 +1,7 @@
 import { floorIndex } from './queue';
 
 export interface Ordered<Item> {
-  /** May change while the item is listed, as long as the order does not. */
+  /** This may change while the item is listed, as long as the order does not. */
   start: number;
   lower: Item | undefined;
   higher: Item | undefined;
@@ -51,7 +51,7 @@ class Index<Item extends Ordered<Item>> {
   }
 }
 
-/** Items with distinct starts, linked to their neighbours. It is indexed only once a search gets long. */
+/** A linked list sorted by `start`, which no two items share. It builds an index only once a search gets long. */
 export class OrderedList<Item extends Ordered<Item>> {
   lowest: Item | undefined = undefined;
   highest: Item | undefined = undefined;

@@ -1,10 +1,12 @@
+// This folder has the data structures and helpers that know nothing of TCP. Each file can be read alone.
+
 const NO_ITEMS: never[] = [];
 const SMALL_RING = 2;
 
 /** A first-in, first-out queue that can also be read by position. */
 export class Queue<Item> {
   length = 0;
-  /** Its length is a power of two. */
+  /** The ring's length is a power of two, so that an index wraps with a mask. */
   private ring: (Item | undefined)[] = NO_ITEMS;
   private head = 0;
 

@@ -1,9 +1,9 @@
 export abstract class Timer {
-  /** These two belong to the heap. */
+  /** Only `TimerHeap` may change these two fields. */
   heapIndex = -1;
   due = Infinity;
 
-  /** May come before the time last asked for, so check and ask again. */
+  /** This may be called before the time last asked for, so it must check the time and ask again. */
   abstract onTimer(): void;
 }
 
@@ -14,7 +14,7 @@ export class TimerHeap {
     return this.heap.length > 0 ? this.heap[0].due : Infinity;
   }
 
-  /** Fires `timer` at `due` or sooner. Deadlines mostly recede, and this makes that free. */
+  /** Fires `timer` at `due` or sooner. Most deadlines only move later, and this way that costs no work on the heap. */
   fireBy(timer: Timer, due: number): void {
     if (due >= timer.due) return;
     timer.due = due;

@@ -1,6 +1,6 @@
 import type { Address } from '../../packet/address';
 
-/** Why a connection, or an attempt at one, ended badly. The socket makes an error of it. */
+/** Why a connection, or an attempt at one, failed. The socket turns this into an error. */
 export interface Failure {
   readonly code: string;
   readonly detail?: string;

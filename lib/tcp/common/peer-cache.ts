@@ -1,6 +1,7 @@
 import { formatAddress, isV4, type Path } from '../../packet/address';
 import { defaultMss } from './syn-terms';
 
+/** How long an extension is left out of connections to a peer with which it has failed. */
 export const FAILURE_LIFETIME = 3_600_000;
 export const ANY_PORT = 0;
 const MAX_FAILURES_PER_PEER = 64;
@@ -23,12 +24,12 @@ const LOSSES_TO_BLAME = { untried: 2, proven: 3 };
 /** For each form of SYN, how many more may be lost before that counts as a failure. */
 class LossesLeft extends Map<string, number> {}
 
-/** What an extension keeps about a peer, made when first needed. */
+/** The class of a record that an extension keeps about a peer. `Peer.note` makes the record when it is first needed. */
 export type NoteType<Note> = new () => Note;
 
 /** What is known of one remote host. */
 export class Peer {
-  /** From its latest connection. */
+  /** The MSS and the retransmission timeout of the latest connection with this host. */
   mss: number | undefined = undefined;
   rto: number | undefined = undefined;
   failures: (RememberedFailure & { until: number })[] = [];
@@ -42,9 +43,9 @@ export class Peer {
   }
 }
 
-/** One bounded memory of peers for every extension. Anything in it may be forgotten at any time. */
+/** A bounded cache of what is known about peers, which all extensions share. Any entry may be evicted at any time. */
 export class PeerCache {
-  /** The least recently used first. */
+  /** The least recently used peer comes first. */
   private readonly peers = new Map<string | number, Peer>();
 
   constructor(private readonly capacity: number) {}
@@ -53,7 +54,10 @@ export class PeerCache {
     return this.peers.size === 0 ? undefined : this.peers.get(keyOf(path));
   }
 
-  /** Call only for a peer that has proved its address, or that we chose. */
+  /**
+   * Finds or makes the peer's entry. Call it only for a peer that we chose or that has proved its address, so that
+   * forged segments cannot evict the others.
+   */
   obtain(path: Path): Peer {
     const { peers } = this;
     const key = keyOf(path);
@@ -75,7 +79,10 @@ export class PeerCache {
     ];
   }
 
-  /** For `count` SYNs that got no answer, where one without the extension did. Enough in a row are a failure. */
+  /**
+   * Records that `count` SYNs with the extension got no answer, though a SYN without it did. Enough such losses in a
+   * row are remembered as a failure.
+   */
   noteLosses(
     path: Path,
     extension: string,
@@ -87,7 +94,10 @@ export class PeerCache {
     if (this.countLosses(path, extension, count)) this.noteFailure(path, extension, reason, until, port);
   }
 
-  /** Returns true if the path is now to blame. `form` is an extension's name, or its own for one of its SYNs. */
+  /**
+   * Returns true if the path is now to blame. `form` is an extension's name, or a name that the extension has given to
+   * one kind of its SYNs.
+   */
   countLosses(path: Path, form: string, count: number): boolean {
     const lossesLeft = this.obtain(path).note(LossesLeft);
     const left = (lossesLeft.get(form) ?? LOSSES_TO_BLAME.untried) - count;
@@ -96,7 +106,7 @@ export class PeerCache {
     return left <= 0;
   }
 
-  /** The path has carried a SYN of this form. */
+  /** Records that the path has carried a SYN of this form, so that it takes more losses to blame it. */
   noteSuccess(path: Path, form: string): void {
     this.obtain(path).note(LossesLeft).set(form, LOSSES_TO_BLAME.proven);
   }
@@ -116,7 +126,7 @@ export class PeerCache {
     );
   }
 
-  /** Of every peer, or of those at one address. */
+  /** Forgets the failures of the peers at `address`, or of every peer. */
   clearFailures(address?: string): void {
     for (const peer of this.peers.values())
       if (address === undefined || peer.address === address) peer.failures = [];
@@ -128,7 +138,7 @@ function keyOf({ remote, udpPort, scope }: Path): string | number {
   return isV4(remote) && udpPort === 0 ? remote[3] : `${remote.join()} ${udpPort} ${scope}`;
 }
 
-/** The longest segment to send before the peer has said its MSS (RFC 1644 3.1, RFC 7413 4.1.3). */
+/** The longest segment to send before the peer has announced its MSS (RFC 1644 3.1, RFC 7413 4.1.3). */
 export function earlySegmentLimit(peers: PeerCache, path: Path, linkMss: number): number {
   return Math.min(linkMss, peers.find(path)?.mss ?? defaultMss(path.remote));
 }

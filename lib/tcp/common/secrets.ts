@@ -10,7 +10,7 @@ const enum Purpose {
   TimestampOffset,
   Cookie,
   Key,
-  /** The first of those that extensions number for themselves. */
+  /** The first of the purposes that extensions number for themselves. */
   Extension,
 }
 
@@ -18,7 +18,7 @@ const enum Purpose {
 const EPOCH = 64_000;
 export const COOKIE_LIFETIME = 2 * EPOCH;
 
-/** Numbers that a peer must not guess, all from the stack's keys. */
+/** Makes the numbers that a peer must not be able to guess. All are derived from the stack's keys. */
 export class Secrets {
   private draws = 0;
 
@@ -27,7 +27,7 @@ export class Secrets {
     readonly sharedCookieEpoch: number | undefined,
   ) {}
 
-  /** The time as every stack with our cookie secret has it. */
+  /** Returns the time on the clock that is common to all stacks with our cookie secret. */
   sharedTime(now: number): number {
     return now + (this.sharedCookieEpoch ?? 0);
   }
@@ -42,7 +42,7 @@ export class Secrets {
     return this.sharedCookieEpoch === undefined ? [epoch, epoch - 1] : [epoch, epoch - 1, epoch + 1];
   }
 
-  /** An unsigned word. */
+  /** Returns an unpredictable unsigned 32-bit number. */
   random(): number {
     const { scratch } = this.engine.memory;
     scratch[0] = Purpose.Random;
@@ -57,7 +57,7 @@ export class Secrets {
     return bytes.subarray(0, length);
   }
 
-  /** The same, outside the pool that other buffers share. */
+  /** Returns random bytes outside Node's buffer pool, where no other buffer can expose them. */
   freshKey(length: number): Buffer {
     const key = Buffer.allocUnsafeSlow(length);
     for (let at = 0; at < length; at++) key[at] = this.random();
@@ -75,21 +75,25 @@ export class Secrets {
     return key;
   }
 
-  /** RFC 6528 3: a 4-microsecond timer plus a keyed function of the path. */
+  /** By RFC 6528 3, an ISN is a 4-microsecond timer plus a keyed function of the addresses and ports. */
   initialSequence(path: Path, now: number): number {
     return (Math.floor(now * 250) + this.digest(Purpose.InitialSequence, path)) | 0;
   }
 
-  /** RFC 7323 7.1. It leaves out the ports, so timestamps keep rising between the same two hosts. */
+  /**
+   * Returns the random offset that hides our clock (RFC 7323 7.1). It does not depend on the ports, so timestamps keep
+   * rising from one connection to the next between the same two hosts.
+   */
   timestampOffset(path: Path): number {
     return this.digest(Purpose.TimestampOffset, withLocal(path, path.local, 0, 0));
   }
 
+  /** Returns a MAC of the path and two words, for a SYN cookie. */
   cookie(path: Path, first: number, second: number): number {
     return this.digest(Purpose.Cookie, this.asShared(path), first, second);
   }
 
-  /** As `cookie`, but apart from it and from each other `use`. */
+  /** Returns a MAC like that of `cookie`, but independent of it and of the MACs for any other `use`. */
   forExtension(use: number, path: Path, first: number, second: number): number {
     return this.digest(Purpose.Extension + use, this.asShared(path), first, second);
   }

@@ -23,7 +23,7 @@ export class SequenceSpace {
     return near + ((seq - this.iss - 1 - near) | 0);
   }
 
-  /** The same in the peer's stream. */
+  /** The position in the peer's stream, closest to `near`, that `seq` stands for. */
   receivedPosition(seq: number, near: number): number {
     return near + ((seq - this.irs - 1 - near) | 0);
   }

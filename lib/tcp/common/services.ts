@@ -9,7 +9,7 @@ import type { Secrets } from './secrets';
 
 /** What the connections of one stack share. A part that needs less takes a `Pick` of it. */
 export interface Services extends TurnClock {
-  /** The way into C++: it queues segments, and lends the memory that holds data to be sent. */
+  /** The interface to C++, which queues segments and lends the memory that holds data to be sent. */
   readonly engine: Engine;
   readonly limits: Limits;
   readonly counters: Counters;

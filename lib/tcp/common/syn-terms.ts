@@ -4,14 +4,14 @@ import { type Address, isV4 } from '../../packet/address';
 import { MAX_WINDOW_FIELD } from '../../packet/header';
 import { encodeOption, Kind, TIMESTAMPS_BYTES } from '../../packet/options';
 
-/** RFC 7323 2.3. */
+/** The largest window scale that RFC 7323 2.3 allows. */
 export const MAX_SHIFT = 14;
-/** Leaves some payload behind 40 bytes of options, whatever a peer asks for. */
+/** A smaller MSS from a peer is raised to this, which leaves room for some data behind 40 bytes of options. */
 export const MIN_MSS = 48;
 
 export interface SynTerms {
   readonly mss: number;
-  /** Undefined without window scaling. */
+  /** The window scale's shift count, or undefined without window scaling. */
   readonly shift: number | undefined;
   readonly sack: boolean;
   readonly timestamps: boolean;

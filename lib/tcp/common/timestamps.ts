@@ -2,7 +2,7 @@ import type { Segment } from '../../engine/segment';
 import type { SegmentWriter } from '../../engine/segment-writer';
 import { Kind, TIMESTAMPS_BYTES } from '../../packet/options';
 
-/** RFC 7323 5.5: by now the peer's clock may have wrapped its sign bit. */
+/** TS.Recent expires after 24 days, since by then the peer's clock may have wrapped its sign bit (RFC 7323 5.5). */
 const TS_RECENT_LIFETIME = 24 * 24 * 3600 * 1000;
 
 /**
@@ -27,7 +27,7 @@ export class Timestamps {
     private tsRecentAt: number,
   ) {}
 
-  /** Of each header. Zero if a session writes the option. */
+  /** The bytes that the option takes in each header. A stand-in has zero here if its session writes the option. */
   get bytes(): number {
     return TIMESTAMPS_BYTES;
   }
@@ -50,12 +50,12 @@ export class Timestamps {
     return segment.hasTimestamps ? (this.tsVal(now) - segment.tsEcr) | 0 : -1;
   }
 
-  /** Whether `segment` must be dropped for want of the option. */
+  /** Whether `segment` must be dropped because it lacks the option. */
   isMissing(segment: Segment): boolean {
     return hidesTimestamps(segment);
   }
 
-  /** PAWS, rule R1 of 5.3. */
+  /** Whether PAWS rejects `segment` as an old duplicate, by rule R1 of 5.3. */
   isOld(segment: Segment, now: number): boolean {
     return (
       segment.hasTimestamps &&
@@ -64,7 +64,10 @@ export class Timestamps {
     );
   }
 
-  /** 4.3, for an acceptable segment at position `seq`. */
+  /**
+   * Updates TS.Recent from an acceptable segment at position `seq`. By 4.3, a segment that begins past Last.ACK.sent
+   * does not count.
+   */
   note(
     segment: Segment,
     seq: number,

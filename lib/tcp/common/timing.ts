@@ -12,7 +12,7 @@ export const DEFAULT_USER_TIMEOUT = 900_000;
 /** A server repeats its SYN/ACK for this long, which is five more times. */
 export const PASSIVE_OPEN_TIMEOUT = 63_000;
 
-/** RFC 6298 5.5. */
+/** Doubles a timeout, up to the maximum (RFC 6298 5.5). */
 export function backOff(rto: number): number {
   return Math.min(2 * rto, MAX_RTO);
 }

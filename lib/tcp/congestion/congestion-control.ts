@@ -1,18 +1,18 @@
 // This folder has one file for each congestion control algorithm. Each sets the congestion window from what loss
 // recovery tells it, through the interface below. reno.ts is the shortest, and cubic.ts the default.
 
-/** RFC 6928's ten segments, whatever their size, as in Linux. */
+/** The initial window is the ten segments of RFC 6928, whatever their size, as in Linux. */
 export const INITIAL_WINDOW = 10;
-/** RFC 5681 3.1, equation 4. */
+/** A loss never takes ssthresh below two segments (RFC 5681 3.1, equation 4). */
 export const MIN_SSTHRESH = 2;
 
 /** What one ACK delivered outside fast recovery. Times are in milliseconds. */
 export interface Delivered {
   readonly segments: number;
-  /** Positions, for counting round trips. */
+  /** SEG.ACK and SND.NXT as positions, by which round trips are counted. */
   readonly ack: number;
   readonly sndNxt: number;
-  /** This ACK's RTT, or Infinity. */
+  /** The RTT that this ACK measured, or Infinity if it measured none. */
   readonly sample: number;
   readonly srtt: number;
   /** Whether the congestion window held the sender back. If not, it must not grow. */
@@ -28,11 +28,11 @@ export interface CongestionControl {
   readonly ssthresh: number;
 
   onDelivered(delivered: Delivered): void;
-  /** Lowers `ssthresh`, once per episode. */
+  /** Lowers `ssthresh`. It is called once for each recovery episode. */
   onLoss(flightSize: number): void;
   /** Follows `onLoss` when the retransmission timer found the loss. */
   onTimeout(): void;
-  /** The last `onLoss` was a mistake. */
+  /** Reverses the last `onLoss`, because the loss has proved spurious. */
   undo(): void;
   /** The sender has been idle, and may start again with at most `window`. */
   restart(window: number): void;

@@ -5,9 +5,9 @@ const C = 0.4;
 const BETA = 0.7;
 const ALPHA = (3 * (1 - BETA)) / (1 + BETA);
 
-/** One stage of congestion avoidance. */
+/** One congestion avoidance stage, with the variables t, K and W_est of 4.1.2. */
 interface Epoch {
-  /** Seconds of it, less those when the application held the sender back (4.2). */
+  /** The seconds since the stage began, less those in which the application held the sender back (4.2). */
   t: number;
   readonly k: number;
   wEst: number;
@@ -46,7 +46,10 @@ export class Cubic implements CongestionControl {
     this.avoidCongestion(this.epoch ?? this.beginEpoch(), segments, delivered.srtt / 1000);
   }
 
-  /** 4.6 and 4.7. The window grows only when it is used, so it may stand in for the flight size. */
+  /**
+   * Applies multiplicative decrease (4.6) and fast convergence (4.7). The window grows only while it is in use, so it
+   * may stand in for the flight size.
+   */
   onLoss(): void {
     const { cwnd, cwndPrior, ssthresh, wMax, epoch } = this;
     this.beforeLoss = { cwndPrior, ssthresh, wMax, epoch };
@@ -57,14 +60,16 @@ export class Cubic implements CongestionControl {
     this.hyStart = undefined;
   }
 
-  /** 4.8. */
+  /**
+   * By 4.8, the stage after a timeout starts with K at zero, which `beginEpoch` arranges when `wMax` is below `cwnd`.
+   */
   onTimeout(): void {
     this.cwnd = 1;
     this.wMax = 0;
     this.epoch = undefined;
   }
 
-  /** 4.9.2. */
+  /** Restores the state from before a spurious loss, unless the window has already grown back (4.9.2). */
   undo(): void {
     if (this.cwnd < this.cwndPrior) Object.assign(this, { cwnd: this.cwndPrior }, this.beforeLoss);
   }
@@ -77,7 +82,7 @@ export class Cubic implements CongestionControl {
     this.epoch = undefined;
   }
 
-  /** 4.10. */
+  /** By 4.10, the first slow start uses HyStart++, which may end it without a loss. */
   private firstSlowStart(delivered: Delivered): void {
     this.hyStart ??= new HyStart();
     this.cwnd += this.hyStart.onDelivered(delivered);
@@ -93,7 +98,7 @@ export class Cubic implements CongestionControl {
     return this.epoch;
   }
 
-  /** 4.2 to 4.5. */
+  /** Grows the window along the cubic function (4.2, 4.4 and 4.5), or as Reno would if that is faster (4.3). */
   private avoidCongestion(epoch: Epoch, segments: number, rtt: number): void {
     const { cwnd } = this;
     const wCubic = (t: number): number => C * (t - epoch.k) ** 3 + this.wMax;

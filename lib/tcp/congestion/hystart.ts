@@ -7,13 +7,13 @@ const N_RTT_SAMPLE = 8;
 const CSS_GROWTH_DIVISOR = 4;
 const CSS_ROUNDS = 5;
 
-/** HyStart++ (RFC 9406 4.2): leaves the first slow start when the RTT rises, before there is loss. */
+/** HyStart++ ends the first slow start when the RTT rises, before there is loss (RFC 9406 4.2). */
 export class HyStart {
   private windowEnd = 0;
   private lastRoundMinRtt = Infinity;
   private currentRoundMinRtt = Infinity;
   private rttSampleCount = 0;
-  /** Finite during Conservative Slow Start. */
+  /** This is finite only during Conservative Slow Start (CSS). */
   private cssBaselineMinRtt = Infinity;
   private cssRounds = 0;
 

@@ -1,6 +1,9 @@
 import { type CongestionControl, type Delivered, INITIAL_WINDOW, MIN_SSTHRESH } from './congestion-control';
 
-/** RFC 5681 3.1. Slow start counts every segment that an ACK covers, since batching makes ACKs sparse. */
+/**
+ * Slow start and congestion avoidance as in RFC 5681 3.1, except that slow start counts every segment that an ACK
+ * covers, since batching makes ACKs sparse.
+ */
 export class Reno implements CongestionControl {
   readonly name = 'reno';
   cwnd = INITIAL_WINDOW;

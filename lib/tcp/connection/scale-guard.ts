@@ -1,24 +1,26 @@
-// For a connection whose window scale was agreed out of sight of the path.
+// This guards a connection whose window scale was agreed where devices on the path cannot see it.
 //
-// A NAT or firewall that tracks connections then takes each window field for a count of bytes. A segment too far
-// past that edge is invalid, and is dropped or draws a reset that cannot be told from the peer's. That would be too
-// late to fall back. So until a probe shows that nothing on the path checks sequence numbers, each end sends no
-// more than an unscaled window, and keeps the tracker's edge ahead of the peer.
+// A NAT or firewall that tracks connections (a tracker) then takes each window field for a count of bytes. It treats a
+// segment too far past that window as invalid, and drops it or sends a reset that cannot be told from the peer's. By
+// then it would be too late to fall back. So until a probe shows that nothing on the path checks sequence numbers, each
+// end sends no more than an unscaled window, and keeps the tracker's right edge ahead of the peer.
 import type { Segment } from '../../engine/segment';
 import { Flag, MAX_WINDOW_FIELD, NO_BYTES } from '../../packet/header';
 import type { SendBuffer } from '../stream/send-buffer';
 import type { Parts } from './parts';
 
-/** Half of an unscaled window. The other half covers window updates that were lost on the way to the tracker. */
+/** Only half of an unscaled window is used. The other half covers window updates that the tracker never got. */
 const SAFE_FLIGHT = MAX_WINDOW_FIELD >> 1;
-/** Linux passes a stream this short whatever the window, as long as it comes in order. */
+/** Linux's tracker passes a stream this short whatever the window, as long as it comes in order. */
 const QUIET_BYTES = 16_384;
 const UPDATE_INTERVAL = 4096;
 /** Probes are spaced by the bytes that both streams have moved, so that an outage cannot use them up. */
 const PROBE_INTERVAL = 16_384;
 const MAX_PROBES = 10;
 const LAST_PROBE_WAIT = 4 * PROBE_INTERVAL;
-/** What a probe and its answer add to their ACK. It is past any window, so a reset of either is not acceptable. */
+/**
+ * A probe and its answer add this to their ACK field. It is past any window, so a reset of either is not acceptable.
+ */
 const FALSE_ACK = 2 ** 30 + 2 ** 29;
 /** With so many bytes acknowledged, the middle one is not next to new data, which a device could join to it. */
 const MIN_ACKNOWLEDGED = 3;
@@ -27,7 +29,9 @@ const BEFORE_SYN = -2;
 const TRACKED = 'a device on the path checks windows, and cannot see the scale';
 
 export class ScaleGuard {
-  /** In received bytes, and in the bytes of both streams. */
+  /**
+   * The next update is due at this count of received bytes, and the next probe at this count of both streams' bytes.
+   */
   private updateAt = QUIET_BYTES;
   private probeAt = 0;
   private probes = 0;
@@ -52,7 +56,9 @@ export class ScaleGuard {
     if (sender.shift > 0) sender.limitWindow(Math.min(firstWindow, SAFE_FLIGHT));
   }
 
-  /** Call after each turn's data, which the peer could not predict behind these segments. */
+  /**
+   * Call after each turn's data. If these segments went first, the peer could not use header prediction on that data.
+   */
   output(): void {
     const { headers, sender, receiver } = this.parts;
     if (this.keepsFirstWindow && sender.sndUna > 0) {
@@ -97,7 +103,7 @@ export class ScaleGuard {
   onAccepted(segment: Segment): void {
     const { headers, receiver } = this.parts;
     const { sack } = segment;
-    // Linux cannot follow retransmissions past its edge, and the ACK of this segment may draw some.
+    // Linux's tracker cannot follow retransmissions past its right edge, and the ACK of this segment may draw some.
     const isOutOfOrder = segment.length > 0 && segment.seq !== headers.sequence.ackAt(receiver.rcvNxt);
     if (isOutOfOrder && this.updateAt === QUIET_BYTES) this.updateTracker();
     // A peer without a guard answers a probe with a D-SACK block (RFC 2883), which is of no interest to loss recovery.
@@ -110,15 +116,15 @@ export class ScaleGuard {
     }
   }
 
-  /** The widest window, on a segment that a tracker takes note of and the peer drops as old. */
+  /** Advertises the widest window, on a segment that a tracker takes note of and the peer drops as old. */
   private updateTracker(): void {
     const { headers, sender, receiver } = this.parts;
     headers.sendWithoutData(sender.sndUna - 1, receiver.rcvNxt, Flag.Ack, MAX_WINDOW_FIELD);
   }
 
   /**
-   * An old byte, as in a keep-alive (RFC 9293 3.8.4), with an ACK of what was never sent. A tracker rejects that,
-   * where any TCP answers the old byte without reading the ACK (3.10.7.4, step 1).
+   * A probe is an old byte, as in a keep-alive (RFC 9293 3.8.4), with an ACK of what was never sent. A tracker rejects
+   * that, whereas any TCP answers the old byte without reading the ACK (3.10.7.4, step 1).
    */
   private sendProbe(): void {
     const { headers, sender, receiver } = this.parts;
@@ -135,7 +141,7 @@ export class ScaleGuard {
     blocks.give(block);
   }
 
-  /** All that is left to do is to answer the peer's probes. */
+  /** A probe has got through, so the limit on the window ends. The guard goes on only to answer the peer's probes. */
   private lower(): void {
     this.keepsFirstWindow = false;
     this.updateAt = Infinity;
@@ -143,7 +149,7 @@ export class ScaleGuard {
     this.parts.sender.limitWindow();
   }
 
-  /** The guard stays up for the rest of the connection. */
+  /** No probe has got through, so the limit on the window stays for the rest of the connection. */
   private giveUp(): void {
     this.probeAt = Infinity;
     this.onTracked(TRACKED);

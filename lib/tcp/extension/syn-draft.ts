@@ -9,7 +9,7 @@ export const MAX_PENDING_BYTES = 4096;
 
 /** A SYN or SYN/ACK on its way to the wire. Extensions change it as they need. */
 export class SynDraft {
-  /** The core's options. Undefined or false leaves one out. */
+  /** The core's options. Setting one to undefined or false leaves it out. */
   mss: number | undefined;
   shift: number | undefined;
   sack: boolean;
@@ -18,13 +18,13 @@ export class SynDraft {
   tsEcr = 0;
   /** The extensions' options. */
   options: Buffer[] = [];
-  /** The most that all the options may take, and the least: NOPs or `padding` make up the rest. */
+  /** The most and the least bytes that the options may take in all. `padding` makes up any shortfall. */
   capacity = ORDINARY_OPTION_BYTES;
   minOptionBytes = 0;
-  /** Room that an option which can do without should leave, for what a `finish` or the answer will add. */
+  /** The room that a dispensable option should leave free, for what a `finish` or the peer's answer will add. */
   reservedBytes = 0;
   padding: number = Kind.Nop;
-  /** In place of the true one. */
+  /** If set, this is sent as the Data Offset in place of the true value. */
   dataOffset: number | undefined = undefined;
 
   /** Stream data, of which as much goes in this segment as `segmentLimit` allows beside the options. */
@@ -36,10 +36,14 @@ export class SynDraft {
   fin = false;
   /** If set, the rest of `data` follows at once, in segments of this size that have these options. */
   followers: { readonly options: Buffer; readonly segmentLimit: number } | undefined = undefined;
-  /** For a server that keeps nothing: the longest that its SYN/ACK may be, and how much of the SYN's data it takes. */
+  /**
+   * A stateless server sets these: the longest that its SYN/ACK may be, and how much of the SYN's data it acknowledges.
+   */
   maxLength = Infinity;
   acknowledgedData = 0;
-  /** Framing for the data: the sequence space that it takes, the same at each sending, and how to add it. */
+  /**
+   * The sequence space that framing adds to the data, which must be the same at each sending, and a function to add it.
+   */
   overhead = 0;
   wrap: ((data: Buffer) => Buffer) | undefined = undefined;
 
@@ -47,8 +51,9 @@ export class SynDraft {
     terms: SynTerms,
     /** The application's options. */
     public application: Buffer,
+    /** Whether it is a SYN/ACK. */
     readonly isAnswer: boolean,
-    /** Whether nothing will be kept of it. */
+    /** Whether the server keeps no state for this handshake. */
     readonly isStateless: boolean,
     /** How many times it has been sent before. */
     readonly repeats: number,
@@ -64,7 +69,7 @@ export class SynDraft {
     this.timestamps = terms.timestamps;
   }
 
-  /** Without padding. */
+  /** The length of all the options, without padding. */
   get usedBytes(): number {
     return this.options.reduce((sum, { length }) => sum + length, termsBytes(this) + this.application.length);
   }
@@ -95,14 +100,16 @@ export class SynDraft {
     );
   }
 
-  /** A copy of what the application has written and a SYN could carry: it stops at the first bound option. */
+  /**
+   * Returns a copy of the written data that a SYN could carry, which ends before the first byte with a bound option.
+   */
   pending(): Buffer {
     const { sendBuffer } = this;
     if (!sendBuffer) return NO_BYTES;
     return sendBuffer.copy(0, Math.min(sendBuffer.end, sendBuffer.nextBinding(-1), MAX_PENDING_BYTES));
   }
 
-  /** Whether `length` bytes are all that has been written. */
+  /** Whether `length` bytes are all that has been written, with no option bound to them. */
   isAll(length: number): boolean {
     return this.sendBuffer?.end === length && this.sendBuffer.nextBinding(-1) === Infinity;
   }
@@ -111,11 +118,12 @@ export class SynDraft {
     return (this.sendBuffer?.segmentOptions.length ?? 0) > 0;
   }
 
+  /** Whether `isAll(length)` holds and a FIN follows. */
   endsAt(length: number): boolean {
     return this.isAll(length) && (this.sendBuffer as SendBuffer).ended;
   }
 
-  /** Packed without gaps. Window scale has an odd length, so it follows the options that want alignment. */
+  /** Writes the options without gaps. Window scale has an odd length, so it follows the options that want alignment. */
   writeOptions(writer: SegmentWriter): void {
     if (this.mss !== undefined) writer.uint32((Kind.Mss << 24) | (4 << 16) | this.mss);
     if (this.sack) writer.uint16((Kind.SackPermitted << 8) | 2);

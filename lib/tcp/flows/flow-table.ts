@@ -5,14 +5,14 @@ import type { TimerHeap } from '../../util/timer-heap';
 import type { Flow } from './flow';
 import type { PortTable } from './port-table';
 
-/** Every control block of a stack, by the slot that C++ finds for a path. */
+/** Holds every control block of a stack. C++ maps each path to a slot, which is an index into this table. */
 export class FlowTable {
-  /** One FlowField row per slot. Replaced when the table grows. */
+  /** One row of `FlowField` words for each slot, which C++ reads. The array is replaced when the table grows. */
   records = new Int32Array(64 * FlowField.Words);
   size = 0;
   /** How many of the flows are in TIME-WAIT. */
   timeWaits = 0;
-  /** Changes whenever a slot gets or loses its path. */
+  /** This changes whenever a slot gets or loses its path, which makes the slots in a batch's events stale. */
   version = 0;
   private readonly flows: (Flow | undefined)[] = [];
   private readonly freeSlots: number[] = [];
@@ -37,7 +37,7 @@ export class FlowTable {
     return this.flows.filter((flow) => flow !== undefined);
   }
 
-  /** The flow's port must be bound. It takes the slot of `predecessor`, which has the same path. */
+  /** Adds a flow whose port is already bound. It takes over the slot of any `predecessor`, which has the same path. */
   add(flow: Flow, predecessor?: Flow): void {
     if (predecessor) {
       flow.slot = predecessor.slot;
@@ -67,7 +67,10 @@ export class FlowTable {
     this.version++;
   }
 
-  /** For a flow that is never predicted, and whose peer may take it for open. */
+  /**
+   * Has C++ send a reset at `seq` if the thread is terminated. This is for a flow that is never predicted, and whose
+   * peer may take it for open.
+   */
   oweReset(flow: Flow, seq: number): void {
     const row = flow.slot * FlowField.Words;
     this.records[row + FlowField.Mode] = FlowMode.OwesReset;

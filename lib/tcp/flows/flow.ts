@@ -36,7 +36,9 @@ export interface FlowServices extends Services {
   readonly inBatch: boolean;
   /** The bytes of a packet that MSS does not count. */
   headerBytes(path: Path): number;
-  /** Changes whether one holder keeps the process alive. Returns `wanted`, which is the holder's next `held`. */
+  /**
+   * Sets whether one socket or server keeps the process alive. Returns `wanted`, to be passed as `held` the next time.
+   */
   hold(held: boolean, wanted: boolean): boolean;
   /** Treats a segment as if it had found no flow, because it begins a new connection on the same path. */
   redispatch(segment: Segment): void;

@@ -1,12 +1,12 @@
 import { Queue } from '../../util/queue';
 import type { Secrets } from '../common/secrets';
 
-// Linux's own range, which administrators already keep their services out of.
+// This is Linux's own ephemeral range, which administrators already keep their services out of.
 export const FIRST_EPHEMERAL = 32768;
 export const EPHEMERAL_PORTS = 28232;
 /** Nothing tells us when the kernel lets a port go, so one that it refused is tried again after this long. */
 const RETRY_REFUSED_AFTER = 1000;
-/** Each try is a system call, so one search makes no more than this many of refused ports. */
+/** Each try is a system call, so one search retries no more than this many refused ports. */
 const MAX_RETRIES = 16;
 
 const enum Place {
@@ -21,13 +21,13 @@ interface Absence {
 }
 
 /**
- * The ephemeral ports that may be free for one destination, for when few are. It starts with all of them. Each
- * is struck off when it is found taken, and so is not looked at again until there is a reason.
+ * Lists the ephemeral ports that may be free for one destination, once so few are that random tries fail. It starts
+ * with all of them. A port that is found taken is removed until there is a reason to think that it has come free.
  */
 export class FreePorts {
   private readonly numbers = new Uint16Array(EPHEMERAL_PORTS);
   private length = EPHEMERAL_PORTS;
-  /** `Place` bits for each port, so that nothing holds one twice. */
+  /** The `Place` bits of each port, which keep it from being in the list or in a queue twice. */
   private readonly places = new Uint8Array(EPHEMERAL_PORTS).fill(Place.Listed);
   /** Ports whose TIME-WAIT is about to become reusable. */
   private readonly waiting = new Queue<Absence>();
@@ -37,7 +37,7 @@ export class FreePorts {
     for (let index = 0; index < EPHEMERAL_PORTS; index++) this.numbers[index] = FIRST_EPHEMERAL + index;
   }
 
-  /** For a port that may have become free. */
+  /** Lists a port that may have become free. */
   add(number: number): void {
     const isEphemeral = number >= FIRST_EPHEMERAL && number < FIRST_EPHEMERAL + EPHEMERAL_PORTS;
     if (isEphemeral && this.enter(number, Place.Listed)) this.numbers[this.length++] = number;
@@ -53,7 +53,8 @@ export class FreePorts {
     bind: (number: number) => number | string,
   ): number | string {
     while (this.recall(this.waiting, Place.Waiting, now));
-    // One comes back even while others are left, so that the choice widens again when the kernel lets go.
+    // One refused port is retried even while others are left, so that the choice widens again when the kernel frees
+    // them.
     this.recall(this.refused, Place.Refused, now);
     let retries = 1;
     while (this.length > 0 || (retries++ < MAX_RETRIES && this.recall(this.refused, Place.Refused, now))) {

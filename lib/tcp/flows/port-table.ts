@@ -10,7 +10,10 @@ import type { Scheduler } from './scheduler';
 const RANDOM_TRIES = 16;
 /** On the raw link a port costs a descriptor, so past this many, connections share ports where they can. */
 const PORTS_BEFORE_SHARING = 256;
-/** Reserving a port takes longer than a short connection. Past this many in a second, they are kept for the next. */
+/**
+ * Reserving a port takes longer than a short connection does. So once more than this many are released in a second,
+ * they are kept as spares for the next connections.
+ */
 const RELEASES_BEFORE_SPARING = 32;
 const SPARE_LIFETIME = 1000;
 /** A list of free ports takes 85 kB, so few are kept, and none that has long been unused. */
@@ -56,7 +59,7 @@ interface Port {
   /** Its place in `PortTable.list`. */
   index: number;
   users: number;
-  /** Whether a `connect` had it picked at random, and nothing has asked for it by number. */
+  /** Whether it was picked at random for a `connect`, and nothing has asked for it by number. */
   isAnonymous: boolean;
   reserved: (ScopedAddress & { flags: number })[];
   listeners: PortListener[];
@@ -66,7 +69,9 @@ interface Port {
 export class PortTable extends Timer {
   private readonly ports = new Map<number, Port>();
   private readonly list: Port[] = [];
-  /** By the requests' key, and only where random tries have failed. The least recently used comes first. */
+  /**
+   * The free lists by `PortRequest.key`. One is made only when random tries fail. The least recently used comes first.
+   */
   private readonly freeLists = new Map<string, FreeList>();
   private releases = 0;
   private countedSince = -Infinity;
@@ -126,7 +131,7 @@ export class PortTable extends Timer {
     return this.freePortsFor(request, now).search(now, request.usableAt, bind);
   }
 
-  /** The same for a listener, which shares its port with nothing. */
+  /** Binds an unpredictable port for a listener, which shares its port with nothing. */
   bindUnused(locals: readonly ScopedAddress[], flags: number): number | string {
     this.scheduler.readClock();
     const key = (): string => `${flags} ${locals.map(({ address, scope }) => `${address}%${scope}`)}`;
@@ -144,7 +149,10 @@ export class PortTable extends Timer {
       if (path?.remotePort === remotePort && sameAddress(path.remote, remote)) ports.add(localPort);
   }
 
-  /** Whether we only keep other stacks from a reused port: until we let go, we get a share of its SYNs. */
+  /**
+   * Whether we still hold a port that is shared with other stacks, though we no longer listen on it. Until we release
+   * it, the kernel gives us a share of its SYNs, which the other stacks then miss.
+   */
   isInTheWay(number: number): boolean {
     const port = this.ports.get(number);
     return port?.listeners.length === 0 && port.reserved.some(({ flags }) => flags & ReserveFlag.ReusePort);
@@ -194,7 +202,7 @@ export class PortTable extends Timer {
     return list.ports;
   }
 
-  /** For a port that may have become free for every destination. */
+  /** Tells every free list of a port that may have become free for all destinations. */
   private offer(number: number): void {
     if (this.freeLists.size === 0) return;
     for (const [key, { ports, usedAt }] of this.freeLists) {
@@ -214,7 +222,7 @@ export class PortTable extends Timer {
 
   private release(port: Port): void {
     for (const local of port.reserved) this.link.release(local, port.number);
-    // One that the kernel refused was never ours, and is no more free than it was.
+    // A port that the kernel refused was never ours, and is no more free than it was.
     if (port.reserved.length > 0) this.offer(port.number);
     this.ports.delete(port.number);
     const last = this.list.pop() as Port;

@@ -27,8 +27,8 @@ export interface TurnIo {
 const CLOCK_SLACK = 1e-3;
 
 /**
- * Orders a turn of the event loop: the protocol takes in a batch, then the application hears of it, then
- * everything is sent at once. So the application never runs inside the protocol.
+ * Orders the phases of a turn of the event loop. The protocol takes in a batch, then the application hears of it, and
+ * then everything is sent at once. So the application never runs inside the protocol.
  */
 export class Scheduler {
   /** The time at the start of the present phase. */
@@ -61,28 +61,28 @@ export class Scheduler {
 
   readClock(): number {
     this.now = Math.max(this.now, this.clock.now());
-    // The application has blocked while segments were waiting to be sent.
+    // If segments were waiting to be sent, a long gap since the last reading means that the application has blocked.
     if (this.deferred || this.busy) this.stalls.noteDelay(this.workedAt, this.now);
     this.workedAt = this.now;
     return this.now;
   }
 
   /**
-   * Call from `onTimer` before giving up on a peer. Returns when to do so: now, or after a grace if the silence
-   * may be our own fault. A timer that is not in our heap says when it was due.
+   * Call from `onTimer` before giving up on a peer. Returns when to do so, which is now, or after a grace period if the
+   * silence may be our own fault. A timer that is not in `timers` must pass the time at which it was due.
    */
   graceFor(owner: object, dueAt = this.runningDue): number {
     return this.stalls.graceFor(owner, dueAt, this.now);
   }
 
-  /** The same for a timer with nothing to do meanwhile. If it returns true, the timer will run again. */
+  /** Applies `graceFor` to a timer that has nothing to do meanwhile. If this returns true, the timer will run again. */
   postpones(timer: Timer): boolean {
     const until = this.graceFor(timer);
     if (until > this.now) this.timers.fireBy(timer, until);
     return until > this.now;
   }
 
-  /** For a timer that is not in our heap, and should have run at `expectedAt`: reads what may cancel it. */
+  /** Reads the segments that may cancel a timer that is not in `timers`, and that should have run at `expectedAt`. */
   catchUp(expectedAt: number): void {
     const now = this.readClock();
     this.stalls.noteDelay(expectedAt, now);
@@ -189,7 +189,7 @@ export class Scheduler {
 
   private readonly onAlarm = (): void => {
     this.alarmAt = Infinity;
-    // Taken before reading, since the application may block while it hears of what was read.
+    // The time is taken before reading, since the application may block while it hears of what was read.
     const horizon = this.readClock() + CLOCK_SLACK;
     this.stalls.noteDelay(this.ringsAt, this.now);
     // The ACKs that would cancel a timeout may be waiting unread.

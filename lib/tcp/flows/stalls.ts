@@ -2,23 +2,26 @@ import type { Clock } from '../../util/clock';
 
 /** Work that starts this late shows that the event loop was blocked. */
 const MIN_STALL = 10;
-/** A grace is as long as its stall, up to the RTO of an unknown path (RFC 6298 2.1). */
+/** A grace period is as long as its stall, up to the RTO of an unknown path (RFC 6298 2.1). */
 const MAX_GRACE = 1000;
 /** The least that a real timer can wait. */
 const MIN_GRACE = 1;
-/** Enough batches to empty the kernel's queue, so that only a flood outlasts them. */
+/** This many batches empty the kernel's queue, unless there is a flood. */
 const MAX_BATCHES = 512;
 
 /**
- * Keeps a blocked event loop from passing for a silent peer. The answer may be waiting unread, or we may not
- * have sent what the peer was to answer. So a timeout that falls due then is put off, once, by a grace.
+ * Keeps a stall, in which the event loop was blocked, from being mistaken for a silent peer. The answer may be waiting
+ * unread, or we may not have sent what the peer was to answer. So a timeout that falls due just after a stall is put
+ * off, once, for a grace period.
  */
 export class Stalls {
-  /** When the grace for the latest stall ends. */
+  /** When the grace period for the latest stall ends. */
   private graceEndsAt = -Infinity;
   /** All that had arrived by this time has been read, unless there was a flood. */
   private readUpTo = -Infinity;
-  /** The end of the last grace given. Until then, nothing may be left unread. */
+  /**
+   * The end of the last grace period given. Until all that arrived by then has been read, `catchUp` reads all it can.
+   */
   private thoroughUntil = -Infinity;
   private mayHaveUnread = false;
   private readonly graces = new WeakMap<object, number>();
@@ -36,8 +39,8 @@ export class Stalls {
   }
 
   /**
-   * Call before timers run. It reads one batch as a rule, goes on for as long as a stall's grace lasts, and reads
-   * all that is waiting if a grace may be ending.
+   * Call before timers run. It reads one batch as a rule, goes on for as long as a stall's grace period lasts, and
+   * reads all that is waiting if a grace period may be ending.
    */
   catchUp(now: number): void {
     const isThorough = this.readUpTo < this.thoroughUntil;

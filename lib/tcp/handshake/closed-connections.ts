@@ -15,7 +15,7 @@ interface Closed extends SendSequence {
  * it can still reset the peers that have not heard of an ending, and a repeated segment cannot open a connection twice.
  */
 export class ClosedConnections {
-  /** The newer of two generations is filled, and the older is then forgotten whole. */
+  /** Entries go into the newer of two generations. When that is full, the older one is dropped whole. */
   private newer = new Map<string, Closed[]>();
   private older = new Map<string, Closed[]>();
 
@@ -34,7 +34,7 @@ export class ClosedConnections {
     );
   }
 
-  /** Whether a closed connection on `path` would have taken `ack` for a current one. */
+  /** Whether `ack` lies between the SND.UNA of a closed connection on `path` and the furthest that it sent. */
   awaited(path: Path, ack: number, now: number): boolean {
     return (
       this.newer.size > 0 &&

@@ -28,7 +28,7 @@ export class OfferedExtensions {
     return declined ? this.extensions.filter(({ name }) => declined[name] === undefined) : this.extensions;
   }
 
-  /** Lower is better. */
+  /** Returns a scheme's place in the order of preference, where lower is better. */
   rankOf(scheme: Extension | undefined): number {
     return scheme ? this.extensions.indexOf(scheme) : Infinity;
   }
@@ -37,7 +37,7 @@ export class OfferedExtensions {
     this.declined = { ...this.declined, [name]: why };
   }
 
-  /** `variant` takes the place of the extension with its name, with a clean record. */
+  /** Puts `variant` in place of the extension with the same name, and forgets what was held against that one. */
   substitute(variant: Extension): void {
     this.extensions = this.extensions.map((extension) =>
       extension.name === variant.name ? variant : extension,
@@ -48,12 +48,18 @@ export class OfferedExtensions {
     this.suspects = undefined;
   }
 
-  /** `losses` is how many of the extension's SYNs got no answer, or Infinity if the peer refused it outright. */
+  /**
+   * Notes a failure that may be the extension's fault. `losses` is how many of its SYNs got no answer, or Infinity if
+   * the peer refused it outright.
+   */
   suspect(name: string, why: string, losses: number): void {
     this.suspects = [...(this.suspects ?? []), { name, why, losses }];
   }
 
-  /** `wasOutage` says that a SYN without the extensions was lost too, so that their losses prove nothing. */
+  /**
+   * Records the suspected failures in the peer cache. `wasOutage` says that a SYN without the extensions was lost too,
+   * so that their losses prove nothing.
+   */
   rememberFailures(path: Path, wasOutage: boolean): void {
     const { host, suspects } = this;
     if (!suspects) return;
@@ -68,7 +74,7 @@ export class OfferedExtensions {
     return this.objection(this.remaining.filter((other) => other !== extension)) !== undefined;
   }
 
-  /** Why a connection with only these extensions would be of no use. */
+  /** Returns why a connection with only these extensions would be of no use, or undefined if it would do. */
   objection(extensions: readonly Extension[], mss = 0xffff): Failure | undefined {
     const { settings, synOptions } = this.wanted;
     const declined = this.declined ?? {};
@@ -78,7 +84,10 @@ export class OfferedExtensions {
     return this.endpoint.checkOptions(optionRoom(mss, settings.timestamps, extensions), declined);
   }
 
-  /** Leaves out what has failed on `path` before, unless it is needed, and the schemes that cannot carry the SYN's options. */
+  /**
+   * Leaves out the extensions that have failed on `path` before, unless they are needed, and the schemes that cannot
+   * carry the SYN's options.
+   */
   narrowFor(path: Path): void {
     if (this.extensions.length === 0) return;
     for (const extension of this.remaining) {

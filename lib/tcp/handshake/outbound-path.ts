@@ -1,4 +1,4 @@
-// Finds the local end of an active open.
+// These functions choose the local address and port of an active open.
 import { ReserveFlag } from '../../engine/layout';
 import type { Route } from '../../link/link';
 import { anyAddressLike, type Path, type ScopedAddress, sameAddress, withLocal } from '../../packet/address';
@@ -11,11 +11,11 @@ export interface Destination {
   readonly settings: Settings;
   readonly remotePort: number;
   readonly local: ScopedAddress | undefined;
-  /** Zero for any. */
+  /** Zero asks for an ephemeral port. */
   readonly localPort: number;
 }
 
-/** The path has no local port yet. */
+/** Finds the route and the local address. The path that it returns has no local port yet. */
 export function routeTo(
   host: FlowServices,
   destination: Destination,

@@ -12,9 +12,9 @@ const MAC_BITS = 22;
 const MAC_MASK = (1 << MAC_BITS) - 1;
 const NO_SHIFT = 15;
 
-/** Timestamps need no bit: the ACK shows whether they are in use. */
+/** The terms that a cookie encodes. Timestamps need no bit, since the ACK shows whether they are in use. */
 export interface CookieTerms extends Omit<SynTerms, 'timestamps'> {
-  /** Which of the server's schemes it chose, from 1 to 3, or zero. */
+  /** Which of the server's schemes was chosen, from 1 to 3, or zero for none. */
   readonly scheme: number;
 }
 
@@ -36,7 +36,9 @@ export function makeCookie(
   return cookieFor(secrets, path, irs, termBits, secrets.epochAt(now));
 }
 
-/** The peer's terms, if `ack` is the first segment to return a cookie of ours. */
+/**
+ * Returns the peer's terms if `ack` returns a valid cookie of ours, and starts at the first byte of the peer's stream.
+ */
 export function openCookie(secrets: Secrets, path: Path, ack: Segment, now: number): CookieTerms | undefined {
   const cookie = (ack.ack - 1) | 0;
   const termBits = cookie >>> MAC_BITS;

@@ -25,7 +25,7 @@ export interface HostOptions {
   readonly clock: Clock;
   readonly limits: Limits;
   readonly fastPath: boolean;
-  /** Set if other stacks have the same cookie key: what to add to the clock to get their time. */
+  /** If other stacks have the same cookie key, this is what to add to our clock to get the time that they all share. */
   readonly sharedCookieEpoch: number | undefined;
   openLink(user: LinkUser): Link;
   /** Called when packets may have gone in or out. */
@@ -99,7 +99,7 @@ export class Host implements FlowServices, LinkUser {
     return wanted;
   }
 
-  /** The process is ending. If it is because nothing was left to do, connections end cleanly. */
+  /** Ends every connection as the process exits. They end cleanly only if it exits because nothing was left to do. */
   onProcessExit(ranOutOfWork: boolean): void {
     this.scheduler.readClock();
     const orderly = ranOutOfWork && this.holds === 0;
@@ -117,7 +117,7 @@ export class Host implements FlowServices, LinkUser {
     } finally {
       this.inBatch = false;
     }
-    // A link that sends through JavaScript could lead straight back here.
+    // A link that sends through JavaScript could re-enter this method, so its output waits for the end of the turn.
     this.scheduler.endBatch(this.link.send === undefined);
   }
 
@@ -139,7 +139,7 @@ export class Host implements FlowServices, LinkUser {
     this.onStraySegment(segment, segment.path());
   }
 
-  /** The CLOSED and LISTEN states (RFC 9293 3.10.7.1 and 3.10.7.2). */
+  /** Handles a segment that has no flow, as the CLOSED and LISTEN states do (RFC 9293 3.10.7.1 and 3.10.7.2). */
   private onStraySegment(segment: Segment, path: Path): void {
     if (segment.has(Flag.Rst)) {
       this.counters.drop('noConnection');

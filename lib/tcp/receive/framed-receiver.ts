@@ -8,10 +8,13 @@ import type { StreamDecoder } from '../extension/stream-codec';
 import type { RttEstimator } from '../recovery/rtt';
 import { Receiver } from './receiver';
 
-/** How far past the window framing may reach before we have read it and found that it does not count. */
+/**
+ * Framing does not count against the window, but is known for framing only once it is decoded. So a segment may reach
+ * this far past the window.
+ */
 const SLACK = 65_536;
 
-// One frame is read at a time, so all connections share this.
+// One frame is read at a time, so all connections share one cursor.
 const cursor = new OptionCursor(NO_BYTES);
 
 /** The receiver of a stream that a scheme frames. Bytes in order pass through its decoder to the receive buffer. */

@@ -9,7 +9,7 @@ export interface Piece {
   next: Piece | undefined;
 }
 
-/** Bytes without a gap: one SACK block. */
+/** A range of received bytes without a gap, which is reported as one SACK block. */
 export class ReceivedRange {
   lower: ReceivedRange | undefined = undefined;
   higher: ReceivedRange | undefined = undefined;
@@ -30,11 +30,11 @@ export function costOf(bytes: Buffer, options: Buffer | undefined): number {
   return bytes.length + PIECE_OVERHEAD + (options ? options.length + PIECE_OVERHEAD : 0);
 }
 
-/** Data that arrived beyond a gap. Where segments overlap, the bytes that came first stand. */
+/** Holds the data that has arrived beyond a gap. Where segments overlap, the bytes that came first are kept. */
 export class Reassembly {
-  /** The memory held. */
+  /** The bytes of memory held, overhead included. */
   cost = 0;
-  /** By the time of the latest arrival in each, as RFC 2018 4 reports them. */
+  /** The ranges, ordered by the latest arrival in each. RFC 2018 4 reports the newest first. */
   readonly recent = new Chain<ReceivedRange>();
   private readonly ranges = new OrderedList<ReceivedRange>();
 
@@ -42,7 +42,7 @@ export class Reassembly {
     return this.ranges.lowest === undefined;
   }
 
-  /** Returns the first stretch of `bytes` that was here already, if any. */
+  /** Stores what is new in `bytes`. Returns the edges of the first part that was here already, if any, for a D-SACK. */
   add(start: number, bytes: Buffer, options: Buffer | undefined): [number, number] | undefined {
     const end = start + bytes.length;
     let duplicate: [number, number] | undefined;

@@ -2,17 +2,20 @@ import { MAX_WINDOW_FIELD } from '../../packet/header';
 import type { ReceiveBuffer } from '../stream/receive-buffer';
 
 const INITIAL_BUFFER = 256 << 10;
-/** Covers a sender that doubles its rate before our measurement of it is a round trip old. */
+/**
+ * The buffer grows to this many round trips of data, which allows for a sender that doubles its rate before our
+ * measurement is a round trip old.
+ */
 const GROWTH_HEADROOM = 4;
 const MIN_TUNING_PERIOD = 1;
 /** Even on the shortest path, the buffer must cover a short pause of either end. */
 const MIN_RTT = 0.25;
-/** For when nothing has been timed. */
+/** The RTT to assume when none has been measured. */
 const ASSUMED_RTT = 100;
 
-/** How much the peer may send: the free part of a buffer that grows with the path. */
+/** The receive window is the free part of a buffer, which grows with the path's bandwidth-delay product. */
 export class ReceiveWindow {
-  /** RCV.BUFF. */
+  /** The size of the buffer, which is RCV.BUFF in RFC 9293 3.8.6.2.2. */
   buffer = 0;
   private largestBuffer = 0;
   private tunedAt = -Infinity;
@@ -31,14 +34,16 @@ export class ReceiveWindow {
     this.scale(shift, limit);
   }
 
-  /** The shift bounds the buffer, as does `limit`. */
+  /** Sets the window scale. The buffer may grow to what that scale can advertise, or to `limit` if that is less. */
   scale(shift: number, limit: number): void {
     this.shift = shift;
     this.largestBuffer = Math.min(limit, MAX_WINDOW_FIELD << shift);
     this.buffer = Math.min(INITIAL_BUFFER, this.largestBuffer);
   }
 
-  /** Options are outside sequence space, so the window alone cannot bound what a stalled reader holds. */
+  /**
+   * Whether a stalled reader holds too many options. They are outside sequence space, so the window cannot bound them.
+   */
   get overloaded(): boolean {
     return this.receiveBuffer.stalled && this.receiveBuffer.optionCost > 2 * this.buffer;
   }
@@ -50,12 +55,15 @@ export class ReceiveWindow {
     return this.lastField;
   }
 
-  /** For data in a SYN, which came before any window was offered. */
+  /** Moves the right edge past the data of a SYN, which came before any window was offered. */
   widen(bytes: number): void {
     this.edge += bytes;
   }
 
-  /** For bytes before `rcvNxt` that take no buffer. `advertise` may already have allowed for them. */
+  /**
+   * Moves the right edge to make up for bytes before `rcvNxt` that take no buffer, such as framing. `advertise` may
+   * already have allowed for them.
+   */
   refund(bytes: number, rcvNxt: number): void {
     this.edge = Math.max(this.edge, Math.min(this.edge + bytes, rcvNxt + this.free));
   }
@@ -68,12 +76,15 @@ export class ReceiveWindow {
     return (gain > 0 && gain >= offered) || (this.lastField === 0 && offered >> this.shift > 0);
   }
 
-  /** An end that only receives has no other measure of the path after the handshake. */
+  /** Takes an RTT from an echoed timestamp. An end that only receives has no other measure after the handshake. */
   noteEcho(milliseconds: number): void {
     if (milliseconds >= 0) this.shortestEcho = Math.min(this.shortestEcho, milliseconds);
   }
 
-  /** Grows the buffer to what the application takes in a few round trips, queues left out. */
+  /**
+   * Grows the buffer to what the application reads in a few round trips. The shortest RTT is used, since the others
+   * include time spent in queues.
+   */
   tune(now: number, minRtt: number): void {
     if (GROWTH_HEADROOM * (this.receiveBuffer.taken - this.takenWhenTuned) <= this.buffer) return;
     const measured = Math.min(minRtt, this.shortestEcho);
@@ -90,7 +101,7 @@ export class ReceiveWindow {
     return Math.max(0, this.buffer - this.receiveBuffer.length - this.receiveBuffer.optionCost);
   }
 
-  /** How far the edge can move. RFC 9293 3.8.6.2.2 allows no small steps. */
+  /** How far the right edge can move. To avoid silly window syndrome, RFC 9293 3.8.6.2.2 allows no small steps. */
   private gain(rcvNxt: number): number {
     // In a framed stream RCV.NXT may have passed the edge, which must not follow it.
     const gain = this.free === 0 ? 0 : rcvNxt + this.free - this.edge;

@@ -11,10 +11,10 @@ import type { ReceiveBuffer } from '../stream/receive-buffer';
 import { costOf, Reassembly } from './reassembly';
 import type { ReceiveWindow } from './receive-window';
 
-/** As many as one option can hold. */
+/** An option of 255 bytes holds this many SACK blocks. */
 const MAX_SACK_BLOCKS = 31;
 const MIN_SACK_BYTES = 10;
-/** Room for a small buffer's worth of short segments. */
+/** The reassembly queue gets this much extra memory, so that even a small buffer can be filled by short segments. */
 const REASSEMBLY_ALLOWANCE = 64 << 10;
 
 /** Keeps as many of the first blocks as fit in `room`. */
@@ -25,7 +25,7 @@ export function shortenSackOption(option: Buffer, room: number): Buffer {
   return option.subarray(0, option[1]);
 }
 
-/** Whoever reads the stream. */
+/** The application's side of the incoming stream. */
 export interface ReceiverUser {
   readonly receiveBuffer: ReceiveBuffer;
   /** False if options that arrive now would only be thrown away. */
@@ -38,17 +38,20 @@ export interface ReceiverUser {
   abort(failure?: Failure): void;
 }
 
-/** The receiving half of a connection: text and FIN (RFC 9293 3.10.7.4, steps 7 and 8), and when to ACK. */
+/**
+ * The receiving half of a connection. It processes segment text and FIN (RFC 9293 3.10.7.4, steps 7 and 8), and decides
+ * when an ACK is due.
+ */
 export class Receiver {
   rcvNxt = 0;
   lastAckSent = 0;
-  /** When an ACK must go out by. */
+  /** The time by which an ACK must be sent. */
   ackAt = Infinity;
   protected unacknowledgedSegments = 0;
   private reassembly: Reassembly | undefined = undefined;
   protected finAt = Infinity;
   private finOptions: Buffer | undefined = undefined;
-  /** For the next ACK's D-SACK block. */
+  /** The edges of the duplicate data that the next ACK reports in a D-SACK block. */
   private duplicate: [number, number] | undefined = undefined;
 
   constructor(
@@ -96,7 +99,8 @@ export class Receiver {
   }
 
   /**
-   * Step 1. It also passes a segment that starts on the right edge, for the sake of its ACK or its FIN.
+   * The sequence number check of step 1. It also passes a segment that starts on the right edge of the window, for the
+   * sake of its ACK or its FIN.
    */
   isAcceptable(seq: number, sequenceLength: number): boolean {
     return seq <= Math.max(this.limit, this.rcvNxt) && seq + Math.max(1, sequenceLength) > this.rcvNxt;
@@ -141,7 +145,8 @@ export class Receiver {
       this.rcvNxt += this.deliver(segment);
       if (this.rcvNxt < end) return true;
       this.unacknowledgedSegments += segment.count;
-      // RFC 9293 3.8.6.3. A merged packet counts as one segment, so its length counts too.
+      // By RFC 9293 3.8.6.3, every second segment is acknowledged at once. A packet that was merged on the way counts
+      // as one segment, so more than one MSS of data has the same effect.
       const prompt = this.unacknowledgedSegments >= 2 || end - this.lastAckSent > this.mss;
       this.ackAt = Math.min(this.ackAt, host.now + (prompt ? 0 : ACK_DELAY));
     } else if (segment.length > 0) {
@@ -176,7 +181,7 @@ export class Receiver {
     this.duplicate = undefined;
     const maxEdges = 2 * Math.min(MAX_SACK_BLOCKS, (room - 2) >> 3);
     for (let range = this.reassembly?.recent.newest; range && edges.length < maxEdges; range = range.older) {
-      // Without the FIN, the peer would take it for lost.
+      // A block includes the FIN that follows it, or the peer would take the FIN for lost.
       edges.push(range.start, range.end === this.finAt ? range.end + 1 : range.end);
     }
     const option = Buffer.allocUnsafe(2 + 4 * edges.length);
@@ -192,12 +197,12 @@ export class Receiver {
     return this.window.edge;
   }
 
-  /** Asked when the FIN is next in line. */
+  /** Whether the stream may end here. It is asked when the FIN is next in sequence. */
   protected mayEnd(): boolean {
     return true;
   }
 
-  /** Hands on the next bytes of the stream, after the options that came with them. Returns how many it took. */
+  /** Delivers the next bytes of the stream, after the options that came with them. Returns how many were taken. */
   protected put(bytes: Buffer, _position: number, options: Buffer | undefined): number {
     const { receiveBuffer } = this.user;
     if (options) receiveBuffer.addOptions(options);
@@ -205,7 +210,10 @@ export class Receiver {
     return bytes.length;
   }
 
-  /** Hands on a segment that begins at RCV.NXT, and returns how much of it was taken. */
+  /**
+   * Delivers a segment that begins at RCV.NXT, and returns how much of it was taken. In a run of merged segments, each
+   * mark (see layout.ts) places one segment's options before that segment's data.
+   */
   private deliver(segment: Segment): number {
     const { user, rcvNxt } = this;
     let delivered = 0;
@@ -256,7 +264,7 @@ export class Receiver {
     this.duplicate ??= duplicate;
   }
 
-  /** Hands on whatever no longer has a gap before it. */
+  /** Delivers the data and the FIN that no longer have a gap before them. */
   private advance(): void {
     const { receiveBuffer } = this.user;
     const before = this.rcvNxt;

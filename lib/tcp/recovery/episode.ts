@@ -1,6 +1,9 @@
 import type { AckReport } from './loss-detector';
 
-/** One reduction of the congestion window, from the first loss until all that was then sent is ACKed. */
+/**
+ * A recovery episode is one reduction of the congestion window. It lasts from the first loss until all that had been
+ * sent by then is acknowledged.
+ */
 export class Episode {
   /** Proportional Rate Reduction's variables (RFC 6937 3), in segments. */
   private prrDelivered = 0;
@@ -27,7 +30,9 @@ export class Episode {
     this.undisputedBytes += bytes;
   }
 
-  /** PRR-SSRB: how many segments may go out in answer to this ACK. */
+  /**
+   * Returns how many segments may be sent in answer to this ACK, by PRR with the slow start reduction bound (PRR-SSRB).
+   */
   sndcnt(delivered: number, pipe: number, ssthresh: number): number {
     this.prrDelivered += delivered;
     const count =
@@ -38,17 +43,18 @@ export class Episode {
     return Math.max(count, this.prrOut === 0 ? 1 : 0);
   }
 
-  /** Whether `report` shows that nothing had been lost. */
+  /** Whether `report` shows that the episode was spurious, because nothing had been lost. */
   provesNeedless(report: AckReport): boolean {
     if (this.firstResentAt === Infinity) return false;
-    // Every retransmission was a duplicate (RFC 2883 5.2).
+    // The episode was spurious if D-SACKs report every retransmission as a duplicate (RFC 2883 5).
     if (report.dsackEnd > this.startUna && this.undisputedBytes > 0) {
       this.undisputedBytes -= report.dsackBytes;
       if (this.undisputedBytes <= 0) return true;
     }
     if (!report.advanced || !this.awaitsFirstAck) return false;
     this.awaitsFirstAck = false;
-    // The first ACK echoes the original. With a D-SACK, it is the earlier ACK that was lost.
+    // It was also spurious if the first ACK echoes the timestamp of the original. If that ACK has a D-SACK, though, an
+    // earlier ACK was lost.
     return report.dsackBytes === 0 && report.echoedAt < Math.floor(this.firstResentAt);
   }
 }

@@ -7,7 +7,7 @@ import { Scoreboard } from './scoreboard';
 
 const REST_AFTER = 5000;
 
-/** All that tracks sent segments. A connection that is idle gives it up. */
+/** All the state that tracks sent segments. An idle connection frees it to save memory. */
 export class Flight {
   readonly detector: LossDetector;
   readonly probe: LossProbe | undefined;

@@ -4,17 +4,17 @@ export const DUP_THRESH = 3;
 
 /** What one ACK told the sender. */
 export class AckReport {
-  /** SND.UNA and SND.NXT after it. */
+  /** SND.UNA and SND.NXT after the ACK. */
   sndUna = 0;
   sndNxt = 0;
   advanced = false;
-  /** By the definition of RFC 5681 2. */
+  /** Whether it is a duplicate ACK, as RFC 5681 2 defines one. */
   duplicate = false;
   hasSack = false;
   /** The right edge of its D-SACK block and that block's length, or -1 and 0. */
   dsackEnd = -1;
   dsackBytes = 0;
-  /** Whether that block is a loss probe, which says nothing of reordering. */
+  /** Whether that block reports a loss probe, and so is no evidence of reordering. */
   dsackIsOfProbe = false;
   /** Segments newly known to have arrived. */
   delivered = 0;

@@ -2,8 +2,8 @@ import type { AckReport } from './loss-detector';
 import type { RttEstimator } from './rtt';
 
 /**
- * Added to the timeout for a pause of either end's event loop, or for a delayed ACK. A path that has lost
- * nothing gets the benefit of the doubt.
+ * The probe timeout is lengthened by these times, to allow for a pause of either end's event loop or for a delayed ACK.
+ * They are longer on a path that has lost nothing so far, where a probe is less likely to be needed.
  */
 const SLACK = {
   lossless: { pause: 25, delayedAck: 200 },
@@ -17,7 +17,7 @@ export class LossProbe {
   private isRetrans = false;
   private sampledSinceProbe = true;
 
-  /** 7.2. */
+  /** Sets the probe timeout (PTO) of 7.2. */
   schedule(
     estimator: RttEstimator,
     mayBeDelayed: boolean,
@@ -25,7 +25,7 @@ export class LossProbe {
     rtoAt: number,
     now: number,
   ): void {
-    // 7.3: one probe at a time, and only with a fresh RTT sample.
+    // By 7.3, only one probe may be outstanding, and each needs an RTT sample taken since the last.
     if (this.endSeq >= 0 || !this.sampledSinceProbe || !estimator.hasSample) return;
     const { pause, delayedAck } = hasSeenLoss ? SLACK.afterLoss : SLACK.lossless;
     this.fireAt = Math.min(rtoAt, now + 2 * estimator.srtt + (mayBeDelayed ? delayedAck : pause));
@@ -46,7 +46,7 @@ export class LossProbe {
     return this.isRetrans && this.endSeq >= 0 && report.dsackEnd === this.endSeq;
   }
 
-  /** 7.4.2. Returns true if the probe has repaired a loss that congestion control has not heard of. */
+  /** Returns true if the probe has repaired a loss that congestion control has not heard of (7.4.2). */
   repairedLoss(report: AckReport): boolean {
     if (this.endSeq < 0 || report.sndUna < this.endSeq) return false;
     const needless = !this.isRetrans || report.dsackIsOfProbe;
@@ -55,7 +55,7 @@ export class LossProbe {
     return repaired;
   }
 
-  /** 7.1. */
+  /** Forgets any probe, as 7.1 requires when fast recovery or RTO recovery begins. */
   reset(): void {
     this.endSeq = -1;
     this.fireAt = Infinity;

@@ -9,7 +9,7 @@ export class NewReno implements LossDetector {
   departed = 0;
   readonly recheckAt = Infinity;
   private dupAcks = 0;
-  /** One past the RFC's variable: the first position not sent when recovery began. */
+  /** The first position that had not been sent when recovery began, which is one past the RFC's `recover`. */
   private recover = -1;
   private inFastRecovery = false;
   private headIsLost = false;
@@ -22,14 +22,14 @@ export class NewReno implements LossDetector {
     const before = this.departed;
     if (report.advanced) {
       this.dupAcks = 0;
-      // Step 3: a partial ACK points at the next hole.
+      // By step 3, a partial ACK shows that the next segment is lost too.
       this.inFastRecovery &&= report.sndUna < this.recover;
       this.headIsLost = this.inFastRecovery;
       this.departed = this.inFastRecovery ? Math.max(0, before - Math.max(0, report.delivered - 1)) : 0;
       report.delivered = Math.max(Math.min(1, report.delivered), report.delivered - before);
     } else if (report.duplicate) {
       this.departed++;
-      // Step 2: duplicates that our own retransmissions caused must not start another recovery.
+      // By step 2, duplicates that our own retransmissions caused must not start another recovery.
       if (++this.dupAcks === DUP_THRESH && !this.inFastRecovery && report.sndUna > this.recover) {
         this.recover = report.sndNxt;
         this.inFastRecovery = true;
@@ -47,7 +47,7 @@ export class NewReno implements LossDetector {
     this.headIsLost = false;
   }
 
-  /** Step 4. */
+  /** By step 4, a timeout records the highest position sent and ends fast recovery. */
   onTimeout(sndNxt: number): void {
     this.recover = sndNxt;
     this.onRecoveryEnd();

@@ -2,7 +2,7 @@ import { INITIAL_WINDOW } from '../congestion/congestion-control';
 
 /** Timers are no finer than a millisecond, so on a shorter path they would only add delay. */
 export const MIN_PACED_RTT = 2;
-/** One wild sample must not slow the sender to a halt. */
+/** The RTT is capped for pacing, so that one outlying sample cannot bring the sender to a halt. */
 export const MAX_PACED_RTT = 2000;
 const BURST_MILLISECONDS = 2;
 

@@ -4,7 +4,10 @@ import { type Scoreboard, type Span, SpanState } from './scoreboard';
 
 const REO_WND_PERSIST = 16;
 
-/** Loss detection by time (RFC 8985 6). The steps are those of 6.2. */
+/**
+ * RACK takes a segment for lost once one that was sent later has been delivered, and a reordering window has passed
+ * (RFC 8985 6). The steps named below are those of 6.2.
+ */
 export class Rack implements LossDetector {
   readonly departed = 0;
   recheckAt = Infinity;
@@ -25,11 +28,12 @@ export class Rack implements LossDetector {
   ) {}
 
   onDelivered(span: Span, report: AckReport, now: number): void {
-    // Step 3. One ACK's blocks come in any order, so they are not compared with each other.
+    // Step 3 detects reordering. One ACK's blocks come in any order, so they are not compared with each other.
     if (span.end < this.fackBeforeAck && !span.retransmitted) this.reorderingSeen = true;
     this.fack = Math.max(this.fack, span.end);
 
-    // Step 2. An ACK beyond a gap echoes an older segment's timestamp, which says nothing of this one.
+    // Step 2 notes the most recently sent segment that was delivered. An ACK beyond a gap echoes an older segment's
+    // timestamp, which says nothing of this one.
     const rtt = now - span.sentAt;
     const echoesOriginal = span.end <= report.sndUna && report.echoedAt < Math.floor(span.sentAt);
     if (span.retransmitted && (echoesOriginal || rtt < this.estimator.minRtt)) return;
@@ -39,7 +43,7 @@ export class Rack implements LossDetector {
     this.endSeq = span.end;
   }
 
-  /** Step 4. */
+  /** Step 4 widens the reordering window, at most once a round trip, when a D-SACK shows a spurious retransmission. */
   onAck(report: AckReport): void {
     this.fackBeforeAck = this.fack;
     if (report.sndUna >= this.dsackRound) this.dsackRound = -1;
@@ -49,7 +53,7 @@ export class Rack implements LossDetector {
     this.reoWndPersist = REO_WND_PERSIST;
   }
 
-  /** Step 5. */
+  /** Step 5 marks the segments whose reordering window has passed, and sets the timer for the next one. */
   detect(recovering: boolean, now: number): void {
     const { flying } = this.scoreboard;
     this.recheckAt = Infinity;
@@ -64,7 +68,7 @@ export class Rack implements LossDetector {
     }
   }
 
-  /** 6.3. A SACKed segment at SND.UNA shows that the peer has reneged (RFC 2018 8). */
+  /** Marks losses after a timeout (6.3). A SACKed segment at SND.UNA shows that the peer has reneged (RFC 2018 8). */
   onTimeout(_sndNxt: number, now: number): void {
     const head = this.scoreboard.spans.lowest;
     const reneged = head?.state === SpanState.Sacked;

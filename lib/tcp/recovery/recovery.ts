@@ -17,28 +17,28 @@ import { type DeliveryObserver, type Scoreboard, type Span, SpanState } from './
 /** The pacing rate as a multiple of cwnd / SRTT, with room for the window to grow. */
 const PACING_GAIN = { slowStart: 2, avoidance: 1.2 };
 
-// One ACK is handled at a time, so all connections share this.
+// One ACK is handled at a time, so all connections share one report.
 const report = new AckReport();
 
-/** Decides how much may be sent and what must be sent again, from ACKs and from time. */
+/** Decides how much may be sent and what must be retransmitted, from ACKs and from timers. */
 export class Recovery implements DeliveryObserver {
-  /** The retransmission timer (RFC 6298 5). */
+  /** When the retransmission timer expires (RFC 6298 5). */
   rtoAt = Infinity;
-  /** Timeouts since the last progress. */
+  /** The number of timeouts since SND.UNA last advanced. */
   timeouts = 0;
-  /** These three are the evidence for a black hole. The first is the most data in one segment that got through. */
+  /** This and the next two fields are the evidence for a black hole. This is the most data delivered in one segment. */
   longestDelivered = 0;
   hasDuplicateSinceTimeout = false;
-  /** Timeouts since the last progress at which a probe had been answered. */
+  /** The number of those timeouts at which the peer had answered a probe. */
   private lossesBesideProbes = 0;
   private flight: Flight | undefined;
   private pacer: Pacer | undefined = undefined;
   private episode: Episode | undefined = undefined;
-  /** The latest episode, while it might still prove needless. */
+  /** The latest episode, for as long as it might still prove spurious. */
   private undoable: Episode | undefined = undefined;
   private hasSeenLoss = false;
   private timerOwesSegment = false;
-  /** The window grows only while it is what holds the sender back: until this position is ACKed. */
+  /** The window may grow only while it is what limits the sender. That holds until this position is acknowledged. */
   private cwndLimitedUntil = -1;
 
   constructor(
@@ -49,7 +49,8 @@ export class Recovery implements DeliveryObserver {
     readonly rtt: RttEstimator,
     private sack: boolean,
   ) {
-    // Not left to `tracking`: V8 would inline that first call everywhere, and then fail to compile its callers.
+    // The `tracking` getter could make this, but V8 would then inline that first call everywhere, and fail to compile
+    // its callers.
     this.flight = new Flight(rtt, sack, clock.now);
   }
 
@@ -61,7 +62,10 @@ export class Recovery implements DeliveryObserver {
     return this.flight?.probe?.fireAt ?? Infinity;
   }
 
-  /** If only the ACK was lost, a probe of new data would wait for a delayed ACK. A duplicate never does. */
+  /**
+   * Whether a loss probe should be a retransmission even if there is new data. If only an ACK was lost, new data would
+   * wait for a delayed ACK, but a duplicate is acknowledged at once.
+   */
   get suspectsLostAck(): boolean {
     return this.hasSeenLoss && this.scoreboard.lost + this.scoreboard.sacked === 0;
   }
@@ -74,19 +78,19 @@ export class Recovery implements DeliveryObserver {
       : Math.min(this.rtoAt, this.probeAt, flight.detector.recheckAt);
   }
 
-  /** For SACK that is agreed after the handshake. What has been sent stays on the scoreboard. */
+  /** Switches to RACK when SACK is agreed after the handshake. What has been sent stays on the scoreboard. */
   permitSack(): void {
     const { flight } = this;
     this.sack = true;
     this.flight = flight && new Flight(this.rtt, true, flight.activeAt, flight.scoreboard);
   }
 
-  /** The segments that may be sent now. */
+  /** Returns how many segments the congestion window and pacing allow now. */
   allowance(now: number): number {
     const { congestion, rtt } = this;
-    // RFC 6298 5.4, though RACK may leave enough in flight to fill the window.
+    // By RFC 6298 5.4 a timeout always retransmits a segment, even if RACK leaves enough in flight to fill the window.
     if (this.timerOwesSegment && this.scoreboard.lost > 0) return 1;
-    // RFC 5681 4.1.
+    // A sender that has been idle for longer than the RTO goes back to the restart window (RFC 5681 4.1).
     if (this.scoreboard.outstanding === 0 && now - this.tracking.activeAt > rtt.rto)
       congestion.restart(INITIAL_WINDOW);
     if (!rtt.hasSample || rtt.minRtt < MIN_PACED_RTT) {
@@ -104,13 +108,15 @@ export class Recovery implements DeliveryObserver {
     );
   }
 
-  /** The allowance ran out with more to send. Returns when to try again, if no ACK is needed first. */
+  /**
+   * Call when the allowance has run out with more to send. Returns when to try again, or Infinity to wait for an ACK.
+   */
   onHeldBack(sndNxt: number): number {
     this.cwndLimitedUntil = sndNxt;
     return this.pacer && this.room > 0 ? this.pacer.readyAt : Infinity;
   }
 
-  /** These two return how many segments were sent. */
+  /** Records new data, and returns how many segments it was. */
   onSent(start: number, end: number, segmentSize: number, extended: boolean, now: number): number {
     const segments = this.spend(this.scoreboard.addSent(start, end, segmentSize, extended, now), now);
     // Slow start goes on while at least half the window is in use.
@@ -118,12 +124,15 @@ export class Recovery implements DeliveryObserver {
     return segments;
   }
 
+  /** Records a retransmission, and returns how many segments it was. */
   onResent(span: Span, end: number, segmentSize: number, extended: boolean, now: number): number {
     this.undoable?.onResent(end - span.start, now);
     return this.spend(this.scoreboard.addResent(span, end, segmentSize, extended, now), now);
   }
 
-  /** `ack` is from `sndUna` to `sndNxt`. */
+  /**
+   * Updates the scoreboard, the RTT, the congestion window and the timers from an `ack` between `sndUna` and `sndNxt`.
+   */
   onAck(segment: Segment, sndUna: number, ack: number, sndNxt: number, duplicate: boolean): void {
     const { scoreboard, detector } = this;
     const { timestamps } = this;
@@ -159,7 +168,7 @@ export class Recovery implements DeliveryObserver {
     if (this.episode && report.delivered > 0) this.probe?.reset();
     this.detectLoss(ack, sndNxt, report.delivered, now);
     if (report.advanced && !wasRateReduced && this.episode?.timedOut !== false) {
-      // The one segment that a timeout leaves (RFC 5681 3.1) was in full use, however little there was to send.
+      // A timeout leaves a window of one segment (RFC 5681 3.1), which is in full use however little there is to send.
       const limited = sndUna < this.cwndLimitedUntil || this.congestion.cwnd < 2;
       this.congestion.onDelivered({
         segments: report.delivered,
@@ -191,7 +200,9 @@ export class Recovery implements DeliveryObserver {
     this.detector.onDelivered(span, report, this.clock.now);
   }
 
-  /** Runs the reordering timer, or rests, if either is due. */
+  /**
+   * Runs RACK's reordering timer if it is due, or frees the state of a connection that has been idle for long enough.
+   */
   recheck(sndUna: number, sndNxt: number, now: number): void {
     if (!this.flight) return;
     if (sndUna < sndNxt) {
@@ -204,10 +215,13 @@ export class Recovery implements DeliveryObserver {
     }
   }
 
-  /** RFC 6298 5.4 to 5.6. A peer that has only closed its window is no sign of congestion. */
+  /**
+   * Handles a retransmission timeout (RFC 6298 5.4 to 5.6). `congested` is false if the peer has only closed its
+   * window.
+   */
   onTimeout(sndUna: number, sndNxt: number, congested: boolean, now: number): void {
     if (congested) {
-      // RFC 5681 3.1: one episode lowers ssthresh once.
+      // By RFC 5681 3.1, further timeouts in the same episode do not lower ssthresh again.
       const episode = this.episode ?? this.beginEpisode(sndUna, sndNxt);
       episode.timedOut = true;
       episode.recoveryPoint = sndNxt;
@@ -232,24 +246,30 @@ export class Recovery implements DeliveryObserver {
     return this.lossesBesideProbes;
   }
 
-  /** Starts from a congestion window that an earlier connection has earned. */
+  /** Starts from a congestion window that an earlier connection reached. */
   setWindow(cwnd: number): void {
     this.congestion.cwnd = cwnd;
   }
 
-  /** The sender is about to try longer segments again, which nothing delivered so far vouches for. */
+  /**
+   * The sender is about to try longer segments again, and earlier deliveries do not show that the path still takes
+   * them.
+   */
   onMssRaised(): void {
     this.longestDelivered = 0;
   }
 
-  /** RFC 8985 7.3. */
+  /** Records a loss probe, and restarts the retransmission timer as RFC 8985 7.3 requires. */
   onProbeSent(sndNxt: number, isRetransmission: boolean, now: number): void {
-    // Inside an episode the window is already being reduced, so what the probe repairs is no news.
+    // Inside an episode the window is already being reduced, so a loss that the probe repairs must not reduce it again.
     this.probe?.onSent(sndNxt, isRetransmission && !this.episode);
     this.rtoAt = now + this.rtt.rto;
   }
 
-  /** For when the path or the peer has refused what was sent. That is not congestion (RFC 1191 6.4). */
+  /**
+   * Marks all that is in flight as lost, because the path or the peer has refused it. That is not congestion, so the
+   * window stays as it is (RFC 1191 6.4).
+   */
   resendInFlight(): void {
     this.scoreboard.markLostWhere((span) => span.state === SpanState.InFlight);
     this.timeouts = 0;
@@ -268,6 +288,7 @@ export class Recovery implements DeliveryObserver {
     return this.tracking.probe;
   }
 
+  /** The number of segments thought to be in the network, which RFC 6675 calls pipe. */
   private get pipe(): number {
     return Math.max(0, this.scoreboard.inFlight - this.detector.departed);
   }
@@ -276,14 +297,17 @@ export class Recovery implements DeliveryObserver {
     return Math.floor(this.congestion.cwnd) - this.pipe;
   }
 
-  /** Karn's rule (RFC 6298 3): only a timestamp can time an ACK that covers a retransmission. */
+  /**
+   * Returns this ACK's RTT sample, or Infinity. By Karn's algorithm (RFC 6298 3), only a timestamp can time an ACK that
+   * covers a retransmission.
+   */
   private sampleRtt(echoAge: number, now: number): number {
     // A duplicate drew this ACK, so it reports segments that may have arrived long ago.
     if (report.dsackBytes > 0 || report.delivered === 0) return Infinity;
     if (!report.coversRetransmission) return now - report.newestSentAt;
-    // An echo from before the first transmission is false.
+    // An echoed timestamp from before the first transmission cannot be that of these segments.
     if (!report.advanced || echoAge < 0 || report.echoedAt < Math.floor(report.oldestSentAt)) return Infinity;
-    // Whole milliseconds would understate a short path.
+    // Timestamps count whole milliseconds, which would understate the RTT of a short path.
     return this.rtt.hasSample ? Math.max(echoAge, this.rtt.minRtt) : echoAge;
   }
 
@@ -322,7 +346,7 @@ export class Recovery implements DeliveryObserver {
       const left = position(index);
       const right = position(index + 1);
       if (left >= right || left < 0 || right > report.sndNxt) continue;
-      // RFC 2883 5.
+      // By RFC 2883 5, the first block is a D-SACK if it lies below the cumulative ACK or inside the second block.
       if (
         index === 0 &&
         (left < report.sndUna || (edges.length > 2 && position(2) <= left && right <= position(3)))
@@ -369,7 +393,7 @@ export class Recovery implements DeliveryObserver {
     this.undoable = undefined;
   }
 
-  /** For a loss that is already repaired. */
+  /** Reduces the window without an episode, for a loss that a probe has already repaired (RFC 8985 7.4.2). */
   private reduceAtOnce(flightSize: number): void {
     this.hasSeenLoss = true;
     this.undoable = undefined;

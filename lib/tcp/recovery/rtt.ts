@@ -1,18 +1,20 @@
 import { backOff, INITIAL_RTO, MAX_RTO } from '../common/timing';
 
-/** RFC 6298 5.7. */
+/** By RFC 6298 5.7, data starts with this timeout if the SYN timed out. */
 const RTO_AFTER_LOST_SYN = 3000;
-/** Stands in for G and for the one-second floor, as in Linux: it outlasts any delayed ACK. */
+/** As in Linux, this replaces both the clock granularity G and the one-second minimum. It outlasts any delayed ACK. */
 const MIN_VARIANCE_TERM = 200;
 const MIN_RTT_WINDOW = 300_000;
 
-/** RFC 6298, in milliseconds. */
+/**
+ * Estimates the round-trip time, and computes the retransmission timeout from it (RFC 6298). Times are in milliseconds.
+ */
 export class RttEstimator {
   hasSample = false;
   srtt = 0;
   rttvar = 0;
   rto: number;
-  /** The least of the last five to ten minutes. */
+  /** The shortest RTT of the last five to ten minutes. */
   minRtt = Infinity;
   private windowMin = Infinity;
   private windowEndsAt = -Infinity;
@@ -42,12 +44,12 @@ export class RttEstimator {
     this.minRtt = Math.min(this.minRtt, sample);
   }
 
-  /** 5.5. */
+  /** Doubles the timeout after it has expired (5.5). */
   backOff(): void {
     this.rto = backOff(this.rto);
   }
 
-  /** 2.1 to 2.3: the timeout that the samples alone give. */
+  /** Goes back to the timeout that the samples alone give (2.1 to 2.3). */
   endBackOff(): void {
     this.rto = this.hasSample
       ? Math.min(this.srtt + Math.max(MIN_VARIANCE_TERM, 4 * this.rttvar), MAX_RTO)

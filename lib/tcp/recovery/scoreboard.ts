@@ -12,9 +12,10 @@ export const enum SpanState {
 export class Span implements SentBurst {
   state = SpanState.InFlight;
   retransmitted = false;
+  /** Whether the segments had an extension area. */
   extended = false;
   sentAt = 0;
-  /** Rises with each transmission, so that "sent after" needs no clock. */
+  /** This rises with each transmission, so that RACK can tell which span was sent later even within one clock tick. */
   sendOrder = 0;
   segments = 0;
   lower: Span | undefined = undefined;
@@ -48,19 +49,19 @@ export class Span implements SentBurst {
 }
 
 export interface DeliveryObserver {
-  /** The peer has `span`, and had not said so before. */
+  /** Called when `span` is acknowledged or SACKed for the first time. */
   onDelivered(span: Span): void;
 }
 
-/** What became of every segment between SND.UNA and SND.NXT. Counts are in segments. */
+/** Records the state of every segment between SND.UNA and SND.NXT. Counts are in segments. */
 export class Scoreboard {
   inFlight = 0;
   lost = 0;
   sacked = 0;
   readonly spans = new OrderedList<Span>();
-  /** In the order sent. */
+  /** The spans in flight, in the order in which they were sent. */
   readonly flying = new Chain<Span>();
-  /** In the order to send again. */
+  /** The lost spans, in the order in which to retransmit them. */
   readonly awaiting = new Chain<Span>();
   private transmissions = 0;
 
@@ -88,7 +89,7 @@ export class Scoreboard {
     for (let span = this.spans.lowest; span && span.start < ack; span = this.spans.lowest) {
       if (span.state !== SpanState.Sacked) this.split(span, span.boundaryUpTo(ack));
       if (span.end > ack) {
-        // Part of a segment earns the sender nothing, which defeats ACK division.
+        // An ACK of part of a segment does not count as a delivery, which defeats ACK division (RFC 5681 3.1).
         if (span.state !== SpanState.Sacked) this.split(span, span.boundaryFrom(ack));
         span.start = ack;
         return;
@@ -145,7 +146,7 @@ export class Scoreboard {
     }
   }
 
-  /** Takes back every verdict of loss that has not been acted on. */
+  /** Counts every lost span that has not been retransmitted as in flight again. */
   unmarkLost(): void {
     for (let span = this.awaiting.newest; span; span = this.awaiting.newest) {
       this.leave(span);
@@ -186,7 +187,7 @@ export class Scoreboard {
     return span.state === SpanState.InFlight ? this.flying : this.awaiting;
   }
 
-  /** Returns the part from `position` on, if that is inside the span. */
+  /** Splits `span` at `position` and returns the upper part, or undefined if `position` is not inside it. */
   private split(span: Span, position: number): Span | undefined {
     if (position <= span.start || position >= span.end) return undefined;
     const rest = new Span(position, span.end, span.segmentSize, span.firstSentAt);

@@ -70,7 +70,7 @@ export class AckSender {
     else this.send();
   }
 
-  /** Sends an ACK at `seq`. A short one gets through even where long options make other ACKs too big for the path. */
+  /** Sends an ACK at `seq`. `isShort` limits its options to a size that no black hole is thought to drop. */
   send(seq = this.sender.sndMax, isShort = false, isProbe = false): void {
     const { headers, receiver, sender } = this;
     if (this.isHeldBack) return;
@@ -88,13 +88,18 @@ export class AckSender {
     headers.sendWithoutData(seq, receiver.rcvNxt, Flag.Ack, receiver.onAckSent(), options, isProbe);
   }
 
-  /** An old sequence number draws an ACK (RFC 9293 3.8.4). A peer that lost our final ACK needs that first. */
+  /**
+   * Sends a probe, whose old sequence number draws an ACK (RFC 9293 3.8.4). A peer that may have lost the final ACK of
+   * the handshake is sent that first.
+   */
   probe(): void {
     if (!this.peerIsSynchronized) this.send(this.sender.sndMax, true);
     this.send(this.sender.sndUna - 1, true, true);
   }
 
-  /** Asks whether the peer still has the connection (RFC 5961 3.2). `isSparing` is as for `ChallengeBudget`. */
+  /**
+   * Sends a challenge ACK (RFC 5961 3.2) if the budget allows. For `isSparing`, see `ChallengeBudget.takeSparingly`.
+   */
   challenge(isSparing = false): void {
     if (this.mayChallenge(isSparing)) this.send(this.sender.sndMax, true, true);
   }
@@ -120,7 +125,7 @@ export class AckSender {
     );
   }
 
-  /** As much as fits of the one-shot options, then the SACK blocks, then the application's segment options. */
+  /** Returns as much as fits of the one-shot options, then the SACK blocks, then the application's segment options. */
   private takeOptions(seq: number, mss: number): Buffer {
     const { headers, receiver, sender } = this;
     const { ordinaryRoom } = headers;

@@ -3,7 +3,7 @@ import { ORDINARY_OPTION_BYTES } from '../../packet/header';
 import type { Failure } from '../common/failure';
 import type { Sender } from './sender';
 
-/** Timeouts in a row before a segment is suspected of being too big. */
+/** After this many timeouts in a row, a segment is suspected of being too big. */
 const BLACK_HOLE_TIMEOUTS = 2;
 /** How often a segment must be lost while the probe beside it is answered. Random loss all but never does that. */
 const LOSSES_AS_PROOF = 10;
@@ -25,7 +25,8 @@ export function lookForBlackHole(sender: Sender, now: number): 'probe' | Failure
   // A host that has forgotten the connection may drop a long header as malformed, but it resets a probe.
   if (fitsGuess) return optionBytes > ORDINARY_OPTION_BYTES ? 'probe' : undefined;
 
-  // The options keep the segment longer than we guess the path takes. A short probe tells that from an outage.
+  // The options make the segment longer than the path is thought to take. If a short probe is answered while the
+  // segment is lost, the cause is its size and not an outage.
   if (!isPeerAlive || recovery.onLossBesideProbe(!hasShrunk) < LOSSES_AS_PROOF || hasShrunk) return 'probe';
   const detail = `the path carries short segments, but none with ${optionBytes} bytes of options, and sends no ICMP. Bind the options to different bytes, or make them shorter.`;
   return { code: 'ERR_OPTION_TOO_LARGE', detail };

@@ -1,9 +1,11 @@
 import type { Services } from '../common/services';
 
-/** Linux's tcp_invalid_ratelimit. */
+/** This is the default of Linux's tcp_invalid_ratelimit. */
 const MIN_INTERVAL = 500;
 
-/** RFC 5961 7, counted per flow so that one peer learns nothing about another. */
+/**
+ * Throttles challenge ACKs (RFC 5961 7). Each flow has its own count, so that one peer learns nothing about another.
+ */
 export class ChallengeBudget {
   private spent = 0;
   private resetAt = -Infinity;
@@ -19,8 +21,8 @@ export class ChallengeBudget {
   }
 
   /**
-   * The same, for a segment that may itself be such an answer. Two ends that disagree about the sequence numbers
-   * would trade those for ever, so as in Linux, one that comes within a round trip or so of the last gets none.
+   * Like `take`, for a segment that may itself be such an answer. Two ends that disagree about the sequence numbers
+   * would trade those for ever, so as in Linux, one that comes within a round trip or so of the last is not answered.
    */
   takeSparingly(host: Pick<Services, 'now' | 'limits'>, rtt: number): boolean {
     if (host.now < this.quietUntil) return false;

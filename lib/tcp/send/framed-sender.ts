@@ -6,7 +6,7 @@ import { SendBuffer } from '../stream/send-buffer';
 import { joinOptions } from './header-writer';
 import { Sender } from './sender';
 
-/** Leaves a burst small enough for the kernel to take as one packet. */
+/** A burst of this size is small enough for the kernel to take as one packet. */
 const MAX_BURST_BYTES = 65_000;
 /** Past this many unacknowledged bytes, option-only frames are retransmitted like data, so that they cannot pile up. */
 const MAX_OPTIONS_ONLY_BYTES = 8192;
@@ -108,13 +108,16 @@ export class FramedSender extends Sender {
     this.sendBuffer.discard(this.headers.host.engine);
   }
 
-  /** Framing is counted against the peer's window, which keeps it inside for devices that do not know better. */
+  /**
+   * Fills in `budget`, and returns whether to send now. Framing is counted against the peer's window, since a device on
+   * the path that checks windows cannot tell it from data.
+   */
   private fillBudget(allowance: number, force: boolean): boolean {
     const source = this.user.sendBuffer;
     const usable = this.sndUna + this.sndWnd - this.sndNxt;
     const { mss, known } = this.pathMss;
     const outerBytes = this.headers.optionBytes(0, false);
-    // A frame may span segments, so a guess at the path's size need not squeeze its data out.
+    // A frame may span segments, so a guessed path MTU is not allowed to leave a segment without room for data.
     const crowded = outerBytes + source.segmentOptions.length + RESERVED_PAYLOAD;
     const segmentSize = Math.min(known, Math.max(mss, crowded)) - outerBytes;
     const bytes = Math.min(usable, allowance * segmentSize, Math.max(segmentSize, MAX_BURST_BYTES));

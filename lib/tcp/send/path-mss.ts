@@ -1,17 +1,22 @@
 import { type Address, isV4 } from '../../packet/address';
 
-/** RFC 1191 3 and RFC 8201 4. */
+/** A path MTU that ICMP has lowered is tried again after ten minutes (RFC 1191 3 and RFC 8201 4). */
 const RAISE_AFTER = 600_000;
-/** An outage looks like a black hole, so a guess is soon tested. It lasts longer each time that the test fails. */
+/**
+ * A guess is a smaller MSS that is assumed because segments vanish with no ICMP message. An outage looks the same, so
+ * the full size is soon tried again. Each time that fails, the next guess lasts longer.
+ */
 const TEST_GUESS_AFTER = 5000;
 const RELAPSE_FACTOR = 4;
-/** For ACKs, whose arrival we never hear of: a loss this soon after a guess has ended is taken for a relapse. */
+/**
+ * ACKs are never acknowledged, so one that is lost this soon after a guess has ended is blamed on the same black hole.
+ */
 const RELAPSE_WITHIN = 5000;
-/** RFC 1191 7.1, for routers that do not say how much fits. */
+/** Common MTUs from RFC 1191 7.1, to try when a router does not say how much fits. */
 const PLATEAUS = [32000, 17914, 8166, 4352, 2002, 1492, 1006];
-/** Sizes that most paths carry, for when nothing says why segments vanish. */
+/** MTUs that most paths carry, to try when segments vanish with no ICMP message. */
 const BLACK_HOLE_MTUS = [1500, 1280];
-/** Options cannot be cut. Where they fill most of a guess, the data beside them steps down through these. */
+/** Options cannot be split, so where they fill most of a guess, the data beside them shrinks through these sizes. */
 const LEAST_PAYLOADS = [128, 32, 8, 1];
 
 function prolong(lifetime: number): number {
@@ -23,11 +28,11 @@ export class PathMss {
   mss: number;
   /** What the peer and ICMP allow. `mss` is less while a black hole is suspected. */
   known: number;
-  /** Whether either has ever been less than agreed. */
+  /** Whether `mss` or `known` may have changed since the handshake. */
   hasChanged = false;
   private raiseAt = Infinity;
   private leastPayload = LEAST_PAYLOADS[0];
-  /** Of the latest guess, or zero if there has been none. */
+  /** How long the latest guess lasts, or zero if there has been none. */
   private guessLifetime = 0;
   private shortAcks: { readonly until: number; readonly lifetime: number } | undefined = undefined;
 
@@ -40,7 +45,7 @@ export class PathMss {
     this.known = agreed;
   }
 
-  /** A size that no black hole is thought to swallow. */
+  /** A size that no black hole is thought to drop. */
   get safeMss(): number {
     return Math.min(this.mss, this.minMtu - this.headerBytes);
   }
@@ -60,9 +65,9 @@ export class PathMss {
     this.hasChanged = true;
   }
 
-  /** Returns whether what is in flight may be too big. */
+  /** Takes the MTU from an ICMP "packet too big" message. Returns whether what is in flight may be too big. */
   onTooBig(mtu: number, now: number): boolean {
-    // RFC 8201 4.
+    // By RFC 8201 4, a message that reports less than IPv6's minimum MTU is discarded.
     if (!isV4(this.remote) && mtu < this.minMtu) return false;
     const mss = this.mssAt(mtu === 0 ? this.nextBelow(PLATEAUS, this.mss) : mtu);
     if (mss >= this.known) return false;
@@ -72,8 +77,8 @@ export class PathMss {
   }
 
   /**
-   * RFC 4821 7.7, for a segment that keeps timing out. `isRelapse` says that none as long has got through since
-   * the last guess ended. Returns false if the segment can be made no shorter.
+   * Guesses a smaller size for a segment that keeps timing out (RFC 4821 7.7). `isRelapse` says that none as long has
+   * got through since the last guess ended. Returns false if the segment can be made no shorter.
    */
   onBlackHole(optionBytes: number, payload: number, isRelapse: boolean, now: number): boolean {
     const size = optionBytes + payload;
@@ -100,7 +105,10 @@ export class PathMss {
     return this.shortAcks && now < this.shortAcks.until ? this.safeMss : this.mss;
   }
 
-  /** The peer has repeated what we had acknowledged. No timeout of ours would show that ACKs are too big. */
+  /**
+   * The peer has repeated what we had acknowledged, so ACKs are kept short for a while. No timeout of ours would ever
+   * show that they are too big for the path.
+   */
   onAckLost(now: number): void {
     const last = this.shortAcks;
     if (last && now < last.until) return;

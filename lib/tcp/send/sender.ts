@@ -12,13 +12,16 @@ import type { SendBuffer } from '../stream/send-buffer';
 import { type HeaderWriter, joinOptions } from './header-writer';
 import type { PathMss } from './path-mss';
 
-/** RFC 7323 2.3. */
+/** The largest window that scaling can express (RFC 7323 2.3). */
 const LARGEST_WINDOW = 0xffff << 14;
 
-/** The least that may wait beyond the window, for an application that is slow to write more. */
+/** The send buffer takes at least this much beyond the window, to cover an application that is slow to write more. */
 export const MIN_UNSENT = 128 << 10;
 
-/** How the segments that start at some position must look. One is planned at a time, so this is shared. */
+/**
+ * The layout of the segments that are about to be sent, as `Sender.plan` works it out. One burst is planned at a time,
+ * so all connections share this.
+ */
 const plan = {
   /** Options bound to the first byte. */
   bound: NO_BYTES,
@@ -32,7 +35,7 @@ const plan = {
   stretch: 0,
 };
 
-/** Whoever writes the stream. */
+/** The application's side of the outgoing stream. */
 export interface SenderUser {
   readonly sendBuffer: SendBuffer;
   /** Turns Nagle's algorithm off. */
@@ -41,27 +44,27 @@ export interface SenderUser {
   onRoom(): void;
 }
 
-/** The sending half of a connection: what goes into segments, and the peer's window. */
+/** The sending half of a connection. It decides what goes into each segment, and tracks the peer's window. */
 export class Sender {
   sndUna = 0;
   sndNxt = 0;
-  /** Past `sndNxt` if something was sent that recovery is not tracking. */
+  /** The furthest position sent. It is past `sndNxt` if something was sent that loss recovery is not tracking. */
   sndMax = 0;
   sndWnd = 0;
   maxSndWnd = 0;
   /** The latest window field, unscaled. */
   peerWindow = -1;
   retransmits = 0;
-  /** When pacing allows more. */
+  /** When pacing next allows a segment, or Infinity if it is holding none back. */
   paceAt = Infinity;
   /** `sndWnd` is the smaller of these two. */
   private offeredWindow = 0;
   private windowLimit = LARGEST_WINDOW;
   private sndWl1 = -Infinity;
   private sndWl2 = 0;
-  /** The end of the last short segment. */
+  /** The end of the last segment that was less than full, for Nagle's algorithm. */
   private shortEnd = 0;
-  /** What goes into sequence space. */
+  /** The bytes that take sequence space. They are the application's own unless a scheme frames the stream. */
   readonly sendBuffer: SendBuffer;
 
   constructor(
@@ -95,7 +98,7 @@ export class Sender {
     this.setWindow(this.offeredWindow);
   }
 
-  /** Tracks as sent, up to `end`, what left by other means. */
+  /** Has loss recovery track everything up to `end`, which was sent without its knowledge, as data in a SYN is. */
   adopt(end: number): void {
     const { recovery, headers, sndNxt } = this;
     if (end <= sndNxt) return;
@@ -170,7 +173,7 @@ export class Sender {
     return this.sndNxt < this.sendBuffer.end + (this.sendBuffer.ended ? 1 : 0);
   }
 
-  /** RFC 9293 3.10.7.4, step 5, for an `ack` from SND.UNA to `sndMax`. */
+  /** Processes an `ack` between SND.UNA and `sndMax`, and the window that comes with it (RFC 9293 3.10.7.4, step 5). */
   onAck(segment: Segment, seq: number, ack: number): void {
     if (ack > this.sndNxt) this.adopt(ack);
     const { sndUna, sndNxt } = this;
@@ -182,7 +185,7 @@ export class Sender {
       segment.window === this.peerWindow;
     if (this.sndWl1 < seq || (this.sndWl1 === seq && this.sndWl2 <= ack) || ack > sndUna) {
       this.peerWindow = segment.window;
-      // RFC 7323 2.2: the window in a SYN is not scaled.
+      // By RFC 7323 2.2, the window in a SYN is not scaled.
       this.setWindow(segment.has(Flag.Syn) ? segment.window : segment.window << this.shift);
       this.sndWl1 = seq;
       this.sndWl2 = ack;
@@ -211,7 +214,7 @@ export class Sender {
     }
   }
 
-  /** RFC 8985 7.3: new data if there is any, else the latest segment again. */
+  /** By RFC 8985 7.3, a loss probe is new data if any can be sent, and otherwise the latest segment again. */
   sendLossProbe(now: number): void {
     const isRetransmission = !this.hasUnsent || this.recovery.suspectsLostAck || this.sendNew(1, true) === 0;
     const { scoreboard } = this.recovery;
@@ -227,7 +230,10 @@ export class Sender {
     this.recovery.onProbeSent(this.sndNxt, isRetransmission, now);
   }
 
-  /** Returns how many segments it sent. `force` overrides Nagle's algorithm and SWS avoidance. */
+  /**
+   * Sends one burst of new data, and returns how many segments it was. `force` overrides Nagle's algorithm and the
+   * avoidance of silly window syndrome.
+   */
   sendNew(allowance: number, force: boolean): number {
     const { sendBuffer, recovery, sndNxt } = this;
     const { now } = this.headers.host;
@@ -293,13 +299,16 @@ export class Sender {
     return segments;
   }
 
-  /** Fills in `plan`. False if the options need an extension area that may not be used yet. */
+  /**
+   * Fills in `plan` for the data at `position`. Returns false if the options leave no room for data, or need an
+   * extension area that may not be used yet.
+   */
   private plan(position: number): boolean {
     const { sendBuffer, headers } = this;
     const { framing, ordinaryRoom } = headers;
     const ready = framing?.ready ?? false;
     plan.bound = sendBuffer.optionsAt(position);
-    // What was sent before cannot wait for the framing: it may be what the peer needs in order to answer.
+    // A retransmission cannot wait for the framing to be ready, since the peer may need it in order to answer.
     const mustGo = !ready && position < this.sndNxt;
     const fit = plan.bound.length + sendBuffer.segmentOptions.length <= ordinaryRoom;
     plan.segmentOptions = mustGo && !fit ? NO_BYTES : sendBuffer.segmentOptions;
@@ -317,7 +326,9 @@ export class Sender {
     return (ready || !plan.extended) && plan.segmentSize > 0;
   }
 
-  /** A command repeats one header, so bound or preceding options get a command of one segment. */
+  /**
+   * All the segments of one send command have the same options, so bound or preceding options are sent one at a time.
+   */
   private burstLength(allowance: number): number {
     const segments =
       plan.bound.length > 0 || plan.preceding
@@ -326,7 +337,10 @@ export class Sender {
     return Math.min(plan.stretch, segments * plan.segmentSize);
   }
 
-  /** RFC 9293 3.8.6.2.1, with the variant of Nagle's algorithm in A.3: one short segment in flight. */
+  /**
+   * Avoids silly window syndrome (RFC 9293 3.8.6.2.1), with the variant of Nagle's algorithm in A.3, which allows one
+   * short segment in flight.
+   */
   private maySendShort(length: number, tail: number): boolean {
     const { nagleAllows } = this;
     if (length < plan.stretch) return nagleAllows && tail >= this.maxSndWnd / 2;
@@ -334,7 +348,10 @@ export class Sender {
     return nagleAllows || !mayGrow;
   }
 
-  /** For a segment with options of its own: `length`, or less if the framing needs that, or -1 to wait. */
+  /**
+   * Returns how much of `length` a segment with options of its own may carry, so that a device that merges segments
+   * cannot hide them. Returns -1 if the segment must wait.
+   */
   safeLength(start: number, length: number, extensionBytes: number): number {
     const { framing } = this.headers;
     const previous = this.recovery.scoreboard.spans.floor(start - 1);
@@ -362,7 +379,7 @@ export class Sender {
 
   private transmit(start: number, end: number, fin: boolean): void {
     const { headers, receiver, sendBuffer } = this;
-    // PSH also ends a receiver's GRO batch, so a bound option is never merged with its twin.
+    // PSH also ends a receiver's GRO batch, so two segments with equal bound options are never merged into one.
     const push = end > start && (end - start === plan.stretch || plan.bound.length > 0);
     const flags = Flag.Ack | (push ? Flag.Psh : 0) | (fin ? Flag.Fin : 0);
     const window = receiver.onAckSent();

@@ -1,7 +1,9 @@
 import { Capacity } from '../../engine/layout';
 import { Queue } from '../../util/queue';
 
-/** What the objects around a stored piece cost, so that a flood of tiny ones counts for what it is. */
+/**
+ * The memory charged for the objects around each stored piece, so that a flood of tiny pieces cannot evade the limits.
+ */
 export const PIECE_OVERHEAD = 256;
 const GATHER_BYTES = 4 * Capacity.SharedPayloadBytes;
 
@@ -13,7 +15,7 @@ export interface Delivery {
   readonly isUrgent?: boolean;
 }
 
-/** `bytes` in memory of its own, so that keeping it keeps no other connection's data alive. */
+/** Returns `bytes` in memory of its own. Short payloads share a buffer, and keeping one would keep the others alive. */
 export function detach(bytes: Buffer): Buffer {
   if (bytes.length === bytes.buffer.byteLength) return bytes;
   const copy = Buffer.allocUnsafeSlow(bytes.length);
@@ -21,9 +23,9 @@ export function detach(bytes: Buffer): Buffer {
   return copy;
 }
 
-/** What has arrived in order and the application has not taken. It plays the kernel's receive buffer. */
+/** Holds what has arrived in order until the application takes it, like a socket's receive buffer in the kernel. */
 export class ReceiveBuffer {
-  /** Data bytes waiting, and data bytes handed on. */
+  /** The bytes of data that are waiting, and those that the application has taken so far. */
   length = 0;
   taken = 0;
   /** The memory held by waiting options. */
@@ -34,7 +36,7 @@ export class ReceiveBuffer {
   stalled = false;
   private readonly deliveries = new Queue<Delivery>();
   private urgent: Queue<Delivery> | undefined = undefined;
-  /** Where short chunks gather while the reader is stalled. */
+  /** Short chunks are copied together into this buffer while the reader is stalled, so that they cost less to keep. */
   private gather: Buffer | undefined = undefined;
   private gathered = 0;
 
@@ -53,7 +55,7 @@ export class ReceiveBuffer {
     this.deliveries.push({ bytes: this.stalled ? detach(bytes) : bytes, isOptions: true });
   }
 
-  /** These pass whatever a stalled reader has left. */
+  /** Urgent options overtake whatever a stalled reader has left in the buffer. */
   addUrgentOptions(bytes: Buffer): void {
     this.urgent ??= new Queue();
     this.optionCost += bytes.length + PIECE_OVERHEAD;
@@ -76,7 +78,7 @@ export class ReceiveBuffer {
     return bytes;
   }
 
-  /** For data only. */
+  /** Takes at most `length` bytes of the next delivery, which must be data. */
   takeUpTo(length: number): Buffer {
     const next = this.next as Delivery;
     const { bytes } = next;
@@ -87,7 +89,7 @@ export class ReceiveBuffer {
     return bytes.subarray(0, length);
   }
 
-  /** The peer's FIN follows what is here. */
+  /** Records that the peer's FIN follows what is here. */
   close(): void {
     this.ended = true;
   }

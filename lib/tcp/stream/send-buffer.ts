@@ -12,10 +12,10 @@ interface Binding {
   options: Buffer;
 }
 
-/** Stands in, always empty, for the queue of a connection that has never bound an option. */
+/** All connections that have never bound an option share this empty queue. */
 const NO_BINDINGS = new Queue<Binding>();
 
-/** What the application has sent and the peer has not acknowledged. It outlives a failed handshake. */
+/** Holds what the application has written until the peer acknowledges it. It outlives a failed handshake. */
 export class SendBuffer {
   /** The position after the last byte written. */
   end = 0;
@@ -25,7 +25,7 @@ export class SendBuffer {
   private start = 0;
   private readonly blocks = new Queue<Block>();
   private bindings = NO_BINDINGS;
-  /** Never less than the longest binding. */
+  /** An upper bound on the length of the longest binding. */
   private bindingBound = 0;
 
   get length(): number {
@@ -53,13 +53,13 @@ export class SendBuffer {
     this.segmentOptions = options;
   }
 
-  /** Makes an empty sendBuffer begin at `position`. */
+  /** Makes an empty buffer begin at `position`. */
   skipTo(position: number): void {
     this.start = position;
     this.end = position;
   }
 
-  /** The block in which `length` more bytes will lie together. The caller writes them and moves `end`. */
+  /** Returns a block with room for `length` more bytes in one piece. The caller writes them and moves `end`. */
   reserve(pool: BlockPool, length: number, isBulk: boolean): Block {
     const { last } = this.blocks;
     if (last && this.end + length <= last.end) return last;
@@ -85,7 +85,7 @@ export class SendBuffer {
     return bytes;
   }
 
-  /** Adds these bytes to the writer's command. */
+  /** Makes these bytes the payload of the send command that `writer` is building. They are not copied. */
   writePayload(writer: SegmentWriter, from: number, to: number): void {
     for (let at = from, index = floorIndex(this.blocks, from); at < to; index++) {
       const block = this.blocks.at(index) as Block;
@@ -114,7 +114,7 @@ export class SendBuffer {
     this.release(blocks, Infinity);
   }
 
-  /** `position` is never less than that of the last call. */
+  /** Binds `option` to the byte at `position`, which must not be less than in the last call. */
   bind(position: number, option: Buffer): void {
     if (this.bindings === NO_BINDINGS) this.bindings = new Queue();
     const { last } = this.bindings;
@@ -134,7 +134,7 @@ export class SendBuffer {
     this.bindings.shift();
   }
 
-  /** Every option that is waiting. */
+  /** Returns all the options that are waiting to be sent or acknowledged. */
   allOptions(): Buffer {
     const bound = Array.from(
       { length: this.bindings.length },
@@ -148,7 +148,7 @@ export class SendBuffer {
     return this.bindings.at(floorIndex(this.bindings, position) + 1)?.start ?? Infinity;
   }
 
-  /** The option bytes that the fullest segment needs, if it is more than `room`; else at most `room`. */
+  /** Returns the option bytes that the fullest segment needs. The answer is exact only if it is more than `room`. */
   optionBytesNeeded(room: number, segmentOptions = this.segmentOptions): number {
     if (segmentOptions.length + this.bindingBound > room) {
       this.bindingBound = 0;

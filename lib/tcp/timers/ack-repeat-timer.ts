@@ -32,7 +32,7 @@ export class AckRepeatTimer {
     return this.repeats === MAX_REPEATS ? this.dueAt : Infinity;
   }
 
-  /** Puts off giving up. */
+  /** Keeps the timer from giving up before `time`. */
   waitUntil(time: number): void {
     if (this.repeats === MAX_REPEATS) this.nextAt = Math.max(this.nextAt, time);
   }

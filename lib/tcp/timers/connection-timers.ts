@@ -59,7 +59,7 @@ export class ConnectionTimers {
     return now >= this.giveUpAt;
   }
 
-  /** Puts off giving up. Retransmission goes on meanwhile. */
+  /** Keeps the connection from timing out before `time`. Retransmission goes on meanwhile. */
   waitUntil(time: number): void {
     this.graceEndsAt = time;
     this.ackRepeat?.waitUntil(time);
@@ -89,7 +89,7 @@ export class ConnectionTimers {
     this.advisoryReset = undefined;
     if (windowWasClosed && sender.sndWnd > 0) {
       this.persist.stop();
-      // What timed out was refused for want of window, so it need not wait for the next timeout.
+      // The peer refused what timed out because its window was closed, so that need not wait for the next timeout.
       if (sender.recovery.timeouts > 0) sender.recovery.resendInFlight();
     }
     // A peer that answers with a closed window is alive, however long that lasts (RFC 9293 3.8.6.1).
@@ -147,7 +147,7 @@ export class ConnectionTimers {
     this.keepAlive?.update(keepAlive, sender.sndUna === sender.sndNxt && !sender.hasUnsent, this.heardAt);
   }
 
-  /** RFC 6298 5.4 to 5.6. A timeout behind a closed window is no sign of congestion, or of a black hole. */
+  /** Follows RFC 6298 5.4 to 5.6. A timeout behind a closed window is no sign of congestion, or of a black hole. */
   private onRetransmissionTimeout(now: number): Failure | undefined {
     const { sender, acks } = this.parts;
     const isCongestion = sender.sndWnd > 0;

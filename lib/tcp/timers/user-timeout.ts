@@ -6,7 +6,7 @@ const ORPHAN_FIN_WAIT = 60_000;
 /** Says when to give up on a peer that owes us an answer (RFC 9293 3.10.8). */
 export class UserTimeout {
   private waitingSince = Infinity;
-  /** Since when the connection of a closed socket has been without progress. */
+  /** When the connection last made progress, once the application has closed its socket. */
   private orphanSince = Infinity;
 
   constructor(private duration = DEFAULT_USER_TIMEOUT) {}
