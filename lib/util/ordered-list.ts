@@ -1,6 +1,6 @@
 import { floorIndex } from './queue';
 
-export interface Ordered<Item> {
+interface Ordered<Item> {
   /** This may change while the item is listed, as long as the order does not. */
   start: number;
   lower: Item | undefined;

@@ -25,7 +25,7 @@ const LOSSES_TO_BLAME = { untried: 2, proven: 3 };
 class LossesLeft extends Map<string, number> {}
 
 /** The class of a record that an extension keeps about a peer. `Peer.note` makes the record when it is first needed. */
-export type NoteType<Note> = new () => Note;
+type NoteType<Note> = new () => Note;
 
 /** What is known of one remote host. */
 export class Peer {

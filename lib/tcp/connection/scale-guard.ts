@@ -95,7 +95,7 @@ export class ScaleGuard {
     if (!isOld || segment.length > 1 || ack > sender.sndMax || ack < sender.sndUna - sender.maxSndWnd)
       return false;
     if (segment.length === 1) this.owesAnswer = true;
-    else if (this.probes > 0) this.lower();
+    else if (this.probes > 0) this.liftLimit();
     return true;
   }
 
@@ -112,7 +112,7 @@ export class ScaleGuard {
       sack[1] === headers.sequence.seqAt(this.probedByte + 1)
     ) {
       sack.splice(0, 2);
-      this.lower();
+      this.liftLimit();
     }
   }
 
@@ -142,7 +142,7 @@ export class ScaleGuard {
   }
 
   /** A probe has got through, so the limit on the window ends. The guard goes on only to answer the peer's probes. */
-  private lower(): void {
+  private liftLimit(): void {
     this.keepsFirstWindow = false;
     this.updateAt = Infinity;
     this.probeAt = Infinity;

@@ -15,7 +15,7 @@ const enum Place {
   Refused = 4,
 }
 
-interface Absence {
+interface DeferredPort {
   readonly number: number;
   readonly until: number;
 }
@@ -30,8 +30,8 @@ export class FreePorts {
   /** The `Place` bits of each port, which keep it from being in the list or in a queue twice. */
   private readonly places = new Uint8Array(EPHEMERAL_PORTS).fill(Place.Listed);
   /** Ports whose TIME-WAIT is about to become reusable. */
-  private readonly waiting = new Queue<Absence>();
-  private readonly refused = new Queue<Absence>();
+  private readonly waiting = new Queue<DeferredPort>();
+  private readonly refused = new Queue<DeferredPort>();
 
   constructor(private readonly secrets: Secrets) {
     for (let index = 0; index < EPHEMERAL_PORTS; index++) this.numbers[index] = FIRST_EPHEMERAL + index;
@@ -52,12 +52,12 @@ export class FreePorts {
     usableAt: (number: number) => number,
     bind: (number: number) => number | string,
   ): number | string {
-    while (this.recall(this.waiting, Place.Waiting, now));
+    while (this.relist(this.waiting, Place.Waiting, now));
     // One refused port is retried even while others are left, so that the choice widens again when the kernel frees
     // them.
-    this.recall(this.refused, Place.Refused, now);
+    this.relist(this.refused, Place.Refused, now);
     let retries = 1;
-    while (this.length > 0 || (retries++ < MAX_RETRIES && this.recall(this.refused, Place.Refused, now))) {
+    while (this.length > 0 || (retries++ < MAX_RETRIES && this.relist(this.refused, Place.Refused, now))) {
       const index = this.secrets.random() % this.length;
       const number = this.numbers[index];
       const until = usableAt(number);
@@ -76,9 +76,9 @@ export class FreePorts {
   }
 
   /** Lists the first port of `queue` again, if its time has come. */
-  private recall(queue: Queue<Absence>, place: Place, now: number): boolean {
+  private relist(queue: Queue<DeferredPort>, place: Place, now: number): boolean {
     if (!queue.first || queue.first.until > now) return false;
-    const { number } = queue.shift() as Absence;
+    const { number } = queue.shift() as DeferredPort;
     this.leave(number, place);
     this.add(number);
     return true;

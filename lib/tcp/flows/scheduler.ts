@@ -5,7 +5,7 @@ import { type Timer, TimerHeap } from '../../util/timer-heap';
 import { Stalls } from './stalls';
 
 /** Something that may have segments to send at the end of the turn. `slot` is negative once it has ended. */
-export interface Outputting {
+interface OutputSource {
   wantsOutput: boolean;
   readonly slot: number;
   output(): void;
@@ -17,7 +17,7 @@ export interface Wakeable {
   onWake(): void;
 }
 
-export interface TurnIo {
+interface TurnIo {
   defer(task: () => void): void;
   poll(): boolean;
   transmit(): void;
@@ -35,7 +35,7 @@ export class Scheduler {
   now: number;
   stopped = false;
   readonly timers = new TimerHeap();
-  private readonly outputs = new Queue<Outputting>(Capacity.BatchPackets);
+  private readonly outputs = new Queue<OutputSource>(Capacity.BatchPackets);
   private readonly wakes = new Queue<Wakeable>(Capacity.BatchPackets);
   /** Whether a flush has been deferred, and whether one will follow what is running anyway. */
   private deferred = false;
@@ -90,7 +90,7 @@ export class Scheduler {
     this.readClock();
   }
 
-  wantOutput(flow: Outputting): void {
+  wantOutput(flow: OutputSource): void {
     if (flow.wantsOutput) return;
     flow.wantsOutput = true;
     this.outputs.push(flow);

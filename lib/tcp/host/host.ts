@@ -20,7 +20,7 @@ import { Scheduler } from '../flows/scheduler';
 import { ActiveOpen, type ConnectRequest } from '../handshake/active-open';
 import { Listener, type ListenerOptions } from '../handshake/listener';
 
-export interface HostOptions {
+interface HostOptions {
   readonly engine: Engine;
   readonly clock: Clock;
   readonly limits: Limits;

@@ -2,7 +2,7 @@ import { Chain } from '../../util/chain';
 import { OrderedList } from '../../util/ordered-list';
 import { detach, PIECE_OVERHEAD } from '../stream/receive-buffer';
 
-export interface Piece {
+interface Piece {
   readonly bytes: Buffer;
   /** The options of the segment that began at this piece's first byte. */
   readonly options: Buffer | undefined;
@@ -10,7 +10,7 @@ export interface Piece {
 }
 
 /** A range of received bytes without a gap, which is reported as one SACK block. */
-export class ReceivedRange {
+class ReceivedRange {
   lower: ReceivedRange | undefined = undefined;
   higher: ReceivedRange | undefined = undefined;
   older: ReceivedRange | undefined = undefined;

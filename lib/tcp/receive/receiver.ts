@@ -70,8 +70,10 @@ export class Receiver {
       this.rcvNxt = this.put(data, 0, undefined);
       this.window.widen(data.length);
     }
-    if (fin) this.finAt = data.length;
-    if (fin) this.advance();
+    if (fin) {
+      this.finAt = data.length;
+      this.advance();
+    }
     this.lastAckSent = this.rcvNxt;
   }
 

@@ -5,20 +5,20 @@ import type { AckReport } from './loss-detector';
  * sent by then is acknowledged.
  */
 export class Episode {
+  /** After a timeout, slow start takes the place of PRR. */
+  timedOut = false;
   /** Proportional Rate Reduction's variables (RFC 6937 3), in segments. */
   private prrDelivered = 0;
   private prrOut = 0;
   private firstResentAt = Infinity;
   private awaitsFirstAck = true;
   /** Retransmitted bytes that the peer has not reported as duplicates. */
-  private undisputedBytes = 0;
+  private unreportedBytes = 0;
 
   constructor(
     private readonly startUna: number,
     public recoveryPoint: number,
     private readonly recoverFs: number,
-    /** After a timeout, slow start takes the place of PRR. */
-    public timedOut: boolean,
   ) {}
 
   onSent(segments: number): void {
@@ -27,7 +27,7 @@ export class Episode {
 
   onResent(bytes: number, now: number): void {
     this.firstResentAt = Math.min(this.firstResentAt, now);
-    this.undisputedBytes += bytes;
+    this.unreportedBytes += bytes;
   }
 
   /**
@@ -44,12 +44,12 @@ export class Episode {
   }
 
   /** Whether `report` shows that the episode was spurious, because nothing had been lost. */
-  provesNeedless(report: AckReport): boolean {
+  provesSpurious(report: AckReport): boolean {
     if (this.firstResentAt === Infinity) return false;
     // The episode was spurious if D-SACKs report every retransmission as a duplicate (RFC 2883 5).
-    if (report.dsackEnd > this.startUna && this.undisputedBytes > 0) {
-      this.undisputedBytes -= report.dsackBytes;
-      if (this.undisputedBytes <= 0) return true;
+    if (report.dsackEnd > this.startUna && this.unreportedBytes > 0) {
+      this.unreportedBytes -= report.dsackBytes;
+      if (this.unreportedBytes <= 0) return true;
     }
     if (!report.advanced || !this.awaitsFirstAck) return false;
     this.awaitsFirstAck = false;

@@ -5,7 +5,7 @@ import { Rack } from './rack';
 import type { RttEstimator } from './rtt';
 import { Scoreboard } from './scoreboard';
 
-const REST_AFTER = 5000;
+const FREE_WHEN_IDLE_FOR = 5000;
 
 /** All the state that tracks sent segments. An idle connection frees it to save memory. */
 export class Flight {
@@ -23,7 +23,7 @@ export class Flight {
     this.probe = sack ? new LossProbe() : undefined;
   }
 
-  get restAt(): number {
-    return this.activeAt + REST_AFTER;
+  get freeAt(): number {
+    return this.activeAt + FREE_WHEN_IDLE_FOR;
   }
 }

@@ -55,9 +55,9 @@ export class Rack implements LossDetector {
 
   /** Step 5 marks the segments whose reordering window has passed, and sets the timer for the next one. */
   detect(recovering: boolean, now: number): void {
-    const { flying } = this.scoreboard;
+    const { inFlightSpans } = this.scoreboard;
     this.recheckAt = Infinity;
-    for (let span = flying.oldest; span && this.sentBefore(span); span = flying.oldest) {
+    for (let span = inFlightSpans.oldest; span && this.sentBefore(span); span = inFlightSpans.oldest) {
       const lostAt = span.sentAt + this.rtt + this.reoWnd(recovering);
       // The sum of two floating-point times may miss `now` by a rounding error.
       if (lostAt - now > 1e-6) {

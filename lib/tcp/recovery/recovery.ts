@@ -74,7 +74,7 @@ export class Recovery implements DeliveryObserver {
     const { flight } = this;
     if (!flight) return Infinity;
     return this.rtoAt === Infinity
-      ? flight.restAt
+      ? flight.freeAt
       : Math.min(this.rtoAt, this.probeAt, flight.detector.recheckAt);
   }
 
@@ -134,8 +134,7 @@ export class Recovery implements DeliveryObserver {
    * Updates the scoreboard, the RTT, the congestion window and the timers from an `ack` between `sndUna` and `sndNxt`.
    */
   onAck(segment: Segment, sndUna: number, ack: number, sndNxt: number, duplicate: boolean): void {
-    const { scoreboard, detector } = this;
-    const { timestamps } = this;
+    const { scoreboard, detector, timestamps } = this;
     const { now } = this.clock;
     const flightSize = scoreboard.inFlight;
     const echoAge = timestamps ? timestamps.elapsed(segment, now) : -1;
@@ -161,7 +160,7 @@ export class Recovery implements DeliveryObserver {
     }
 
     const wasRateReduced = this.episode !== undefined && !this.episode.timedOut;
-    if (this.undoable?.provesNeedless(report)) this.undo();
+    if (this.undoable?.provesSpurious(report)) this.undo();
     else if (this.episode && ack >= this.episode.recoveryPoint) this.endEpisode();
     if (this.probe?.repairedLoss(report)) this.reduceAtOnce(flightSize);
 
@@ -207,7 +206,7 @@ export class Recovery implements DeliveryObserver {
     if (!this.flight) return;
     if (sndUna < sndNxt) {
       if (now >= this.detector.recheckAt) this.detectLoss(sndUna, sndNxt, 0, now);
-    } else if (now >= this.flight.restAt) {
+    } else if (now >= this.flight.freeAt) {
       this.congestion.restart(INITIAL_WINDOW);
       this.flight = undefined;
       this.pacer = undefined;
@@ -375,7 +374,7 @@ export class Recovery implements DeliveryObserver {
     this.hasSeenLoss = true;
     this.congestion.onLoss(flightSize);
     this.probe?.reset();
-    this.episode = new Episode(sndUna, sndNxt, flightSize, false);
+    this.episode = new Episode(sndUna, sndNxt, flightSize);
     this.undoable = this.episode;
     return this.episode;
   }

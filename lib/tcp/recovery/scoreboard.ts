@@ -60,9 +60,9 @@ export class Scoreboard {
   sacked = 0;
   readonly spans = new OrderedList<Span>();
   /** The spans in flight, in the order in which they were sent. */
-  readonly flying = new Chain<Span>();
+  readonly inFlightSpans = new Chain<Span>();
   /** The lost spans, in the order in which to retransmit them. */
-  readonly awaiting = new Chain<Span>();
+  readonly lostSpans = new Chain<Span>();
   private transmissions = 0;
 
   get outstanding(): number {
@@ -73,7 +73,7 @@ export class Scoreboard {
   addSent(start: number, end: number, segmentSize: number, extended: boolean, now: number): number {
     const span = new Span(start, end, segmentSize, now);
     this.spans.insert(span);
-    return this.launch(span, extended, now);
+    return this.markInFlight(span, extended, now);
   }
 
   /** Records that lost `span` was sent again as far as `end`, and returns how many segments that was. */
@@ -82,7 +82,7 @@ export class Scoreboard {
     this.leave(span);
     span.segmentSize = segmentSize;
     span.retransmitted = true;
-    return this.launch(span, extended, now);
+    return this.markInFlight(span, extended, now);
   }
 
   acknowledge(ack: number, observer: DeliveryObserver): void {
@@ -127,8 +127,8 @@ export class Scoreboard {
     span.state = SpanState.Lost;
     this.lost += this.recount(span);
     // A retransmission that was lost in its turn holds up the stream, so it goes first.
-    const first = this.awaiting.oldest;
-    this.awaiting.insertAfter(first && span.start < first.start ? undefined : this.awaiting.newest, span);
+    const first = this.lostSpans.oldest;
+    this.lostSpans.insertAfter(first && span.start < first.start ? undefined : this.lostSpans.newest, span);
   }
 
   /** Marks the segment that holds `position` as lost. */
@@ -148,20 +148,20 @@ export class Scoreboard {
 
   /** Counts every lost span that has not been retransmitted as in flight again. */
   unmarkLost(): void {
-    for (let span = this.awaiting.newest; span; span = this.awaiting.newest) {
+    for (let span = this.lostSpans.newest; span; span = this.lostSpans.newest) {
       this.leave(span);
       span.state = SpanState.InFlight;
       this.inFlight += span.segments;
-      this.flying.insertAfter(undefined, span);
+      this.inFlightSpans.insertAfter(undefined, span);
     }
   }
 
-  private launch(span: Span, extended: boolean, now: number): number {
+  private markInFlight(span: Span, extended: boolean, now: number): number {
     span.state = SpanState.InFlight;
     span.extended = extended;
     span.sentAt = now;
     span.sendOrder = ++this.transmissions;
-    this.flying.append(span);
+    this.inFlightSpans.append(span);
     this.inFlight += this.recount(span);
     return span.segments;
   }
@@ -184,7 +184,7 @@ export class Scoreboard {
 
   private chainOf(span: Span): Chain<Span> | undefined {
     if (span.state === SpanState.Sacked) return undefined;
-    return span.state === SpanState.InFlight ? this.flying : this.awaiting;
+    return span.state === SpanState.InFlight ? this.inFlightSpans : this.lostSpans;
   }
 
   /** Splits `span` at `position` and returns the upper part, or undefined if `position` is not inside it. */

@@ -8,7 +8,7 @@ import type { Framing, HeaderOptions } from '../extension/framing';
 import type { Scheme } from '../extension/negotiation';
 import type { Session } from '../extension/session';
 
-export type SendServices = Pick<Services, 'now' | 'engine' | 'limits' | 'counters'>;
+type SendServices = Pick<Services, 'now' | 'engine' | 'limits' | 'counters'>;
 
 /** The options of the header being written. One header is written at a time, so all connections share this. */
 class CurrentOptions implements HeaderOptions {

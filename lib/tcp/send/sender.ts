@@ -201,14 +201,16 @@ export class Sender {
     const { recovery } = this;
     this.paceAt = Infinity;
     if (this.sndUna === this.sndNxt && !this.hasUnsent) return;
-    const { awaiting } = recovery.scoreboard;
-    if (!awaiting.oldest && !this.hasUnsent) return;
-    for (let allowance = recovery.allowance(now); awaiting.oldest || this.hasUnsent; ) {
+    const { lostSpans } = recovery.scoreboard;
+    if (!lostSpans.oldest && !this.hasUnsent) return;
+    for (let allowance = recovery.allowance(now); lostSpans.oldest || this.hasUnsent; ) {
       if (allowance <= 0) {
         this.paceAt = recovery.onHeldBack(this.sndNxt);
         return;
       }
-      const sent = awaiting.oldest ? this.resend(awaiting.oldest, allowance) : this.sendNew(allowance, false);
+      const sent = lostSpans.oldest
+        ? this.resend(lostSpans.oldest, allowance)
+        : this.sendNew(allowance, false);
       if (sent === 0) return;
       allowance -= sent;
     }
@@ -218,7 +220,7 @@ export class Sender {
   sendLossProbe(now: number): void {
     const isRetransmission = !this.hasUnsent || this.recovery.suspectsLostAck || this.sendNew(1, true) === 0;
     const { scoreboard } = this.recovery;
-    const latest = scoreboard.flying.newest;
+    const latest = scoreboard.inFlightSpans.newest;
     if (isRetransmission && latest) {
       // A FIN goes out with the last data, so the probe starts there.
       const withData =

@@ -1,7 +1,7 @@
 import { backOff } from '../common/timing';
 
-/** A reset is believed once this many probes have drawn nothing else. */
-const PROBES_BEFORE_BELIEF = 3;
+/** A reset is accepted once this many probes have drawn nothing else. */
+const PROBES_TO_CONFIRM = 3;
 const MAX_PROBES = 6;
 
 /**
@@ -20,8 +20,8 @@ export class AdvisoryReset {
     this.probeAt = now;
   }
 
-  get isBelieved(): boolean {
-    return this.probes >= PROBES_BEFORE_BELIEF;
+  get isConfirmed(): boolean {
+    return this.probes >= PROBES_TO_CONFIRM;
   }
 
   onProbeSent(now: number): void {

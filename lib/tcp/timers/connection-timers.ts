@@ -78,7 +78,7 @@ export class ConnectionTimers {
   /** Starts to probe the peer, unless that is under way. Returns true if the probes so far have drawn only resets. */
   onAdvisoryReset(now: number): boolean {
     this.advisoryReset ??= new AdvisoryReset(this.parts.sender.recovery.rtt.rto, now);
-    return this.advisoryReset.isBelieved;
+    return this.advisoryReset.isConfirmed;
   }
 
   /** Call for each acceptable segment, after the sender has seen it. */

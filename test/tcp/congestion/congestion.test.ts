@@ -71,7 +71,7 @@ describe('HyStart++', () => {
     expect(control.ssthresh).toBeLessThan(Infinity);
   });
 
-  test('a rise below an eighth changes nothing, and one that passes is forgiven', () => {
+  test('a rise below an eighth changes nothing, and one that passes resumes slow start', () => {
     const run = driver(new Cubic());
     run(3, 100);
     expect(run(2, 112)).toBeCloseTo(320);

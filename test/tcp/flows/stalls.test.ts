@@ -105,7 +105,7 @@ describe('after the event loop was blocked', () => {
     expect(got.events).toEqual(['connect']);
   });
 
-  test.each([1995, 3000])('so does one whose SYN was kept back for %i ms', async (milliseconds) => {
+  test.each([1995, 3000])('so does one whose SYN was delayed for %i ms', async (milliseconds) => {
     const { clock, client, connect } = processes();
     const got = record(connect({ userTimeout: 2000 }));
     client.loop.skip(milliseconds);
@@ -140,16 +140,19 @@ describe('after the event loop was blocked', () => {
 
   test.each(
     ['inner-space', 'extended-segments'].flatMap((scheme) => [0, 1, 2, 3, 4].map((lost) => [scheme, lost])),
-  )('a dialer that offers %s, and loses %i SYNs, chooses as it would have', async (optionSpace, lost) => {
-    const choice = async (stall) => {
-      const { clock, connect, blockAfter } = processes({ optionSpace });
-      blockAfter(lost, stall);
-      const socket = connect({ optionSpace });
-      await clock.until(once(socket, 'connect'));
-      return socket.optionSpace;
-    };
-    expect(await choice(20_000)).toBe(await choice(0));
-  });
+  )(
+    'an active open that offers %s, and loses %i SYNs, chooses as it would have',
+    async (optionSpace, lost) => {
+      const choice = async (stall) => {
+        const { clock, connect, blockAfter } = processes({ optionSpace });
+        blockAfter(lost, stall);
+        const socket = connect({ optionSpace });
+        await clock.until(once(socket, 'connect'));
+        return socket.optionSpace;
+      };
+      expect(await choice(20_000)).toBe(await choice(0));
+    },
+  );
 
   test('a scheme that is required is not given up while the answer to its last SYN waits unread', async () => {
     const { clock, connect, blockAfter } = processes({ optionSpace: 'inner-space' });

@@ -181,7 +181,7 @@ describe('options that can never fit the path', () => {
   });
 });
 
-describe('a guess', () => {
+describe('a guessed path MTU', () => {
   test('is soon dropped after each of several outages', async () => {
     const { network, clock, client } = await fallen(1500);
     for (let outage = 0; outage < 4; outage++) {
@@ -210,7 +210,7 @@ describe('a guess', () => {
     expect(tests).toHaveLength(4);
   });
 
-  test('about ACKs ends too, and they carry their options again', async () => {
+  test('for ACKs ends too, and they carry their options again', async () => {
     const { network, clock, client, server, atClient } = await fallen(1500, { optionSpace: 'edo' });
     server.setSegmentOptions(optionsOf(800));
     network.toClient.set({ loss: 1 });

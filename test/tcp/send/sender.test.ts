@@ -31,7 +31,7 @@ describe('segmentation', () => {
     expect(brief(await peer.wait())).toEqual(['A 4:5 1']);
   });
 
-  test('a sliver of window is used only after the override timeout', async () => {
+  test('a small usable window is used only after the override timeout', async () => {
     const peer = await established();
     await peer.send({ window: 100 });
     peer.socket.write(Buffer.alloc(5000));
