@@ -49,6 +49,6 @@ export class ClosedConnections {
   }
 }
 
-function keyOf({ local, remote, remotePort, udpPort }: Path): string {
-  return `${local.join()} ${remote.join()} ${remotePort} ${udpPort}`;
+function keyOf({ local, remote, remotePort, udpPort, scope }: Path): string {
+  return `${local.join()} ${remote.join()} ${remotePort} ${udpPort} ${scope}`;
 }

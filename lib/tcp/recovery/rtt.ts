@@ -19,8 +19,8 @@ export class RttEstimator {
   private windowMin = Infinity;
   private windowEndsAt = -Infinity;
 
-  constructor(synTimedOut: boolean) {
-    this.rto = synTimedOut ? RTO_AFTER_LOST_SYN : INITIAL_RTO;
+  constructor(private readonly synTimedOut: boolean) {
+    this.rto = this.initialRto;
   }
 
   /** With several samples a round trip, each weighs less (RFC 7323 appendix G). */
@@ -53,6 +53,10 @@ export class RttEstimator {
   endBackOff(): void {
     this.rto = this.hasSample
       ? Math.min(this.srtt + Math.max(MIN_VARIANCE_TERM, 4 * this.rttvar), MAX_RTO)
-      : INITIAL_RTO;
+      : this.initialRto;
+  }
+
+  private get initialRto(): number {
+    return this.synTimedOut ? RTO_AFTER_LOST_SYN : INITIAL_RTO;
   }
 }

@@ -20,7 +20,10 @@ function checkRound(circumstances) {
     [near, far].every(({ socket }) => socket.optionSpace === 'edo');
   for (const far of fars) checkDelivery(near, far, optionsSurvive(far));
   // Copies of a connection send the same bytes, but may have got different distances.
-  const sender = fars.reduce((best, far) => (far.written > best.written ? far : best), main);
+  const furthest = fars.reduce((best, far) => (far.written > best.written ? far : best), main);
+  // A client that has connected again reads nothing from the connection that it left.
+  const hasReadMain = main?.saw('end') && !main.error && near.length === main.written;
+  const sender = hasReadMain ? main : furthest;
   if (sender) checkDelivery(sender, near, optionsSurvive(sender));
   else demand(near.length === 0, 'wrong bytes in the stream', `${near.name} read from nobody`);
   for (const end of ends) checkOwnEvents(end);
