@@ -178,8 +178,8 @@ export function streamStartOf(
   return {
     peer,
     acknowledged: isFinal ? syn.sent : Math.max(0, acknowledged),
-    // A peer that took none of the data has thrown it all away.
-    sent: acknowledged > 0 || pendingSynAck ? syn.sent : 0,
+    // A peer that took none of a SYN's data has thrown it away, but it may hold what followed the SYN.
+    sent: acknowledged > 0 || pendingSynAck || syn.hasSentFollowers ? syn.sent : 0,
     pendingSynAck,
     isFinal,
   };

@@ -40,6 +40,8 @@ export class SynSender {
   timeouts = 0;
   /** The furthest position sent, a FIN included. */
   sent = 0;
+  /** Whether data has gone in segments of its own, after a SYN. */
+  hasSentFollowers = false;
   /** Whether the latest SYN had a Data Offset below 5. */
   wasExtended = false;
   /** Whether a SYN has gone that the peer may accept at once, and whether one had data to act on. */
@@ -215,6 +217,7 @@ export class SynSender {
   ): number {
     const { writer } = this.host.engine;
     const { data, isAnswer } = draft;
+    this.hasSentFollowers = true;
     const optionBytes = options.length + (draft.timestamps ? TIMESTAMPS_BYTES : 0);
     const size = segmentLimit - alignToWord(optionBytes);
     // Segments that follow a SYN have no ACK, and without one their window means nothing.

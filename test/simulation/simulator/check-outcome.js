@@ -201,9 +201,15 @@ function checkMemory({ world, scenario, serverSettings }) {
   if (scenario.isSimultaneous) return;
   const { synOptionsTooLarge, optionSpaceRequired } = world.stacks.server.stats().drops;
   if (synOptionsTooLarge || optionSpaceRequired || serverSettings.tcpct?.requireCookie) return;
+  // Long options of the server's own can crowd the Aggregated option out of its SYN/ACK.
+  const mayBeCrowded = (extension) => extension === 'aggregate' && serverSettings.synOptions.length > 0;
   for (const { extension, reason } of world.stacks.client.failures()) {
     const hasIt = schemesOf(serverSettings).includes(extension) || serverSettings[extension];
-    demand(!hasIt, `a healthy peer is remembered as failed (${extension})`, reason);
+    demand(
+      !hasIt || mayBeCrowded(extension),
+      `a healthy peer is remembered as failed (${extension})`,
+      reason,
+    );
   }
 }
 

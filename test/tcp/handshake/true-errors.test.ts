@@ -1,7 +1,7 @@
 // Lost, stale and repeated segments that must end in progress or in an error that is true.
 import { brief, established, mss, Peer } from '../../support/peer';
 import { SERVER, service } from '../../support/simulated';
-import { noise } from '../../support/streams';
+import { noise, record } from '../../support/streams';
 
 describe('as in Linux', () => {
   test('a stale ACK is reset and the SYN repeated at once, but only once between timeouts', async () => {
@@ -144,4 +144,24 @@ test('a server that must go back to a SYN/ACK too short for its options accepts 
     { synOptionsTooLarge: 1 },
     0,
   ]);
+});
+
+test('a T/TCP server may acknowledge what followed a SYN whose own data it never had', async () => {
+  const { clientStack, clock, wire, ask } = service({
+    client: { ttcp: true },
+    server: { ttcp: { trust: ['192.0.2.0/24'] } },
+  });
+  await ask('first');
+  const start = clock.now();
+  // The first SYN leaves before the request, its answer is lost, and so is the SYN that has the request's start.
+  wire.drops = ({ letters, payload, at }) =>
+    letters === 'SA' ? at < start + 500 : letters === 'S' && payload.length > 0;
+  const socket = clientStack.connect({ host: SERVER, port: 80, ttcp: true });
+  const got = record(socket);
+  await clock.advance(10);
+  socket.write(noise(4000));
+  await clock.advance(5000);
+  socket.end();
+  await clock.until(got.closed, 10_000);
+  expect(got.data).toEqual(noise(4000));
 });
