@@ -1,4 +1,7 @@
 // The Aggregated option. Sections are those of draft-nishida-tcpm-agg-syn-ext-04; docs/aggregated.md has our readings.
+//
+// To save room in a SYN, one option stands for several. Each byte of its value is a block: a group number of two
+// bits, and six bits that stand for options. Group 1 is predefined, and holds window scale, SACK and a common MSS.
 import type { Segment } from '../engine/segment';
 import { Flag } from '../packet/header';
 import { type Codepoint, encodeOption, Kind, OptionCursor, prefixBytes } from '../packet/options';
@@ -22,7 +25,7 @@ export interface AggregateOptions {
   bits?: readonly { group: 2 | 3 | 4; bit: number; option: CodepointName | CodepointChoice }[];
 }
 
-/** Bit 0 is the first of a block's six. */
+/** A bit that stands for an option. Bit 0 is the most significant of a block's six. */
 export interface OptionBit {
   readonly group: number;
   readonly bit: number;
@@ -38,7 +41,7 @@ const OUTSIDE_SYN: Rejection = { reason: 'aggregatedOutsideSyn' };
 /** Figure 1 has three blocks at most, but the 21 options of section 1 take one for each of the four groups. */
 const GROUPS = 4;
 
-// 3.2.
+// By 3.2, group 1 has four bits of window shift, then a bit for SACK-permitted, and one for the common MSS.
 const NO_SHIFT = 15;
 const SACK_BIT = 2;
 const MSS_BIT = 1;
@@ -51,7 +54,10 @@ export class Aggregated implements Extension, Session {
   readonly keeps = 'nothing';
   readonly codepoints: readonly Codepoint[];
   readonly synBytes: number;
-  /** A client always sends a block for each, so that a reflected option has one that it did not send. */
+  /**
+   * The groups in use. A client always sends a block for each, so that a reflected option, read as an answer, names a
+   * group that the client did not send.
+   */
   readonly groups: readonly number[];
 
   /** `saved` is the most bytes of the core's options that group 1 can replace. */
@@ -77,7 +83,7 @@ export class Aggregated implements Extension, Session {
     return blocks instanceof Map ? new AggregatedNegotiation(this, context, blocks) : notOffered('it');
   }
 
-  /** 3.1: an option that has its bit set is processed as if it were there. */
+  /** Adds to the SYN each option whose bit is set, since 3.1 has it processed as if it were there. */
   unwrap(syn: Segment): Rejection | undefined {
     const blocks = this.read(syn, syn.has(Flag.Ack));
     if (!(blocks instanceof Map)) return blocks;
@@ -98,9 +104,13 @@ export class Aggregated implements Extension, Session {
     return undefined;
   }
 
-  /** Undefined if there is no option, or only a copy of ours. Figure 3: a SYN/ACK numbers the groups one higher. */
+  /**
+   * Returns the blocks of a SYN or SYN/ACK, or undefined if it has no Aggregated option or only a copy of ours. By
+   * figure 3, a SYN/ACK numbers the groups one higher.
+   */
   read(syn: Segment, isAnswer: boolean): Blocks | Rejection | undefined {
-    // Four blocks are as long as TOA. Ours are in order, and leave no window scale or SACK option beside them.
+    // An option with four blocks is as long as TOA. It is taken for ours only if the blocks are in order, and there is
+    // no window scale or SACK-permitted option beside it.
     const mayHaveFour = !has(syn, Kind.WindowScale, 1) && !has(syn, Kind.SackPermitted, 0);
     let found: Blocks | undefined;
     for (const cursor = syn.options(); cursor.seek(this.codepoint); ) {
@@ -128,21 +138,21 @@ function isInOrder(blocks: Blocks): boolean {
 }
 
 class AggregatedNegotiation implements Negotiation {
+  /** The names of what the option stood for, to report what is lost if the peer does not know it. */
   private aggregated: string[] = [];
   private isAggregating = true;
 
-  /** `peers` are the blocks of the SYN that we answer. */
+  /** `peerBlocks` are those of the SYN that we answer. */
   constructor(
     readonly extension: Aggregated,
     private readonly context: HandshakeContext,
-    private peers: Blocks | undefined,
+    private peerBlocks: Blocks | undefined,
   ) {}
 
   onCrossedSyn(syn: Segment): undefined {
     const blocks = this.extension.read(syn, false);
     this.isAggregating = blocks instanceof Map;
-    if (blocks instanceof Map) this.peers = blocks;
-    return undefined;
+    if (blocks instanceof Map) this.peerBlocks = blocks;
   }
 
   compose(draft: SynDraft): void {
@@ -152,12 +162,13 @@ class AggregatedNegotiation implements Negotiation {
   }
 
   finish(draft: SynDraft): void {
-    const { extension, peers } = this;
+    const { extension, peerBlocks } = this;
     if (!this.isAggregating) return;
     const blocks: number[] = [];
     for (const group of extension.groups) {
-      if (peers && !peers.has(group)) continue;
-      // A peer that holds to figure 1 drops a SYN with four blocks, so a repeat has three if the rest fit whole.
+      if (peerBlocks && !peerBlocks.has(group)) continue;
+      // A peer that holds to figure 1 drops a SYN with four blocks. So a repeated SYN has three, if the options of the
+      // fourth fit in their original format.
       const isFourth = blocks.length === GROUPS - 1 && draft.repeats > 0 && !draft.isAnswer;
       if (isFourth && draft.room >= prefixBytes(extension.codepoint) + blocks.length) continue;
       const bits = group === 1 ? this.takeCore(draft) : this.takeBits(draft, group);
@@ -169,7 +180,7 @@ class AggregatedNegotiation implements Negotiation {
   amendTerms(terms: SynTerms, syn: Segment): SynTerms {
     // A peer whose SYN crossed ours without the option has not seen what that stood for.
     if (!this.isAggregating) return { ...terms, shift: undefined, sack: false };
-    const blocks = this.peers ?? this.extension.read(syn, true);
+    const blocks = this.peerBlocks ?? this.extension.read(syn, true);
     const core = blocks instanceof Map ? blocks.get(1) : undefined;
     if (core === undefined) return terms;
     return {
@@ -182,13 +193,13 @@ class AggregatedNegotiation implements Negotiation {
 
   conclude(segment: Segment): Outcome {
     const { extension, context } = this;
-    // 3.1: a responder may answer in the original format.
+    // By 3.1, a responder may answer in the original format.
     const isUnderstood =
-      this.peers ||
+      this.peerBlocks ||
       extension.read(segment, true) ||
       has(segment, Kind.WindowScale, 1) ||
       has(segment, Kind.SackPermitted, 0);
-    const hidesScale = this.isAggregating && (this.peers?.has(1) ?? true);
+    const hidesScale = this.isAggregating && (this.peerBlocks?.has(1) ?? true);
     if (isUnderstood && hidesScale)
       return { session: extension, commit: (tcb) => void tcb.guardHiddenScale(extension.name) };
     if (isUnderstood) return { session: extension };
@@ -200,6 +211,7 @@ class AggregatedNegotiation implements Negotiation {
     };
   }
 
+  /** Takes window scale, SACK-permitted and a common MSS out of the draft, and returns the bits of group 1 for them. */
   private takeCore(draft: SynDraft): number {
     const { shift, sack } = draft;
     const isCommon = draft.mss === COMMON_MSS;
@@ -214,11 +226,12 @@ class AggregatedNegotiation implements Negotiation {
     return ((shift ?? NO_SHIFT) << 2) | (sack ? SACK_BIT : 0) | (isCommon ? MSS_BIT : 0);
   }
 
+  /** Takes the options of another group out of the draft, and returns the bits for them. */
   private takeBits(draft: SynDraft, group: number): number {
     let block = 0;
     for (const bit of this.extension.bits) {
       // A client that did not set the bit may not know it.
-      if (bit.group !== group || !((this.peers?.get(group) ?? 0x3f) & maskOf(bit))) continue;
+      if (bit.group !== group || !((this.peerBlocks?.get(group) ?? 0x3f) & maskOf(bit))) continue;
       const option = encodeOption(bit.codepoint);
       const before = draft.usedBytes;
       draft.options = draft.options.filter((other) => !other.equals(option));

@@ -37,6 +37,7 @@ export type Codepoints = Readonly<typeof DEFAULTS & typeof MAGIC>;
 
 export const CODEPOINT_NAMES = Object.keys(DEFAULTS) as CodepointName[];
 
+/** `usual` is the default, which may be chosen even if it is a kind that is otherwise refused. */
 export function parseCodepoint(name: string, choice: CodepointChoice, usual?: Codepoint): Codepoint {
   checkKeys(name, choice, ['exid', 'kind']);
   if (Object.keys(choice).length !== 1) throw invalidValue(name, '{ exid } or { kind }', choice);

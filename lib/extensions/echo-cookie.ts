@@ -1,7 +1,8 @@
 // The EchoCookie option (draft-briscoe-tcpm-echo-cookie-00). docs/echo.md has our readings.
 //
-// Our cookie holds: MSS (2 bytes); window shift, SACK and scheme (1); the SYN's other options; a MAC (4).
-// The ISN is a second MAC, of 32 bits.
+// A server under pressure puts what it needs of the SYN in an option of its SYN/ACK, and the client sends that back.
+// Our cookie holds the MSS (2 bytes), then the window shift, SACK and the scheme (1 byte), then the SYN's other
+// options, and last a MAC (4 bytes). The ISN is a second MAC, of 32 bits.
 import { timingSafeEqual } from 'node:crypto';
 import type { Segment } from '../engine/segment';
 import { Flag, NO_BYTES, ORDINARY_OPTION_BYTES } from '../packet/header';
@@ -46,9 +47,12 @@ export class EchoCookie implements Extension, Negotiation, HandshakeCookie {
   readonly synBytes: number;
   private key: Buffer | undefined = undefined;
 
-  /** Unless `isExplicit`, it is only for a SYN whose scheme implies it. */
+  /**
+   * `isExplicit` says that the application asked for EchoCookie. Otherwise it serves only an Inner Space SYN, which
+   * implies support for it.
+   */
   constructor(
-    readonly codepoint: Codepoint,
+    private readonly codepoint: Codepoint,
     private readonly isExplicit: boolean,
   ) {
     this.codepoints = [codepoint];
@@ -59,7 +63,7 @@ export class EchoCookie implements Extension, Negotiation, HandshakeCookie {
     return this;
   }
 
-  /** A server has no use for it until it is under pressure. */
+  /** A server uses EchoCookie only under pressure, and the listener then calls `encode`. */
   answer(): Decision {
     return undefined;
   }
@@ -67,7 +71,7 @@ export class EchoCookie implements Extension, Negotiation, HandshakeCookie {
   compose(draft: SynDraft): void {
     if (!this.isExplicit || draft.isAnswer) return;
     draft.options.push(encodeOption(this.codepoint));
-    // The SYN/ACK may be no longer than the SYN, so the padding is the cookie's room.
+    // The SYN/ACK may be no longer than the SYN, so padding the SYN makes room for the cookie.
     draft.minOptionBytes = ORDINARY_OPTION_BYTES;
   }
 
@@ -78,7 +82,7 @@ export class EchoCookie implements Extension, Negotiation, HandshakeCookie {
         ? lastValue(segment.options(), this.codepoint)
         : undefined;
     return cookie?.length
-      ? { session: new CookieReturner(encodeOption(this.codepoint, cookie), isInData) }
+      ? { session: new EchoCookieClientSession(encodeOption(this.codepoint, cookie), isInData) }
       : undefined;
   }
 
@@ -130,7 +134,8 @@ export class EchoCookie implements Extension, Negotiation, HandshakeCookie {
         this.sign(context, irs, iss, epoch, each.subarray(0, -MAC_BYTES)),
       ),
     );
-    // If the path strips the cookie, the client should not wait in vain.
+    // An ACK with our ISN and no cookie suggests that the path strips it. A reset saves the client from waiting in
+    // vain.
     if (!cookie)
       return cookies.length > 0
         ? BAD_COOKIE
@@ -147,12 +152,12 @@ export class EchoCookie implements Extension, Negotiation, HandshakeCookie {
       scheme: flags & 7,
       negotiation: {
         extension: this,
-        conclude: () => ({ session: new CookieConfirmer(this, cookie.length) }),
+        conclude: () => ({ session: new EchoCookieServerSession(this.codepoint, cookie.length) }),
       },
     };
   }
 
-  /** Copies of the values that are long enough to be a cookie of ours. */
+  /** Returns copies of the EchoCookie values that are long enough to be ours. */
   private cookiesIn(options: OptionCursor): Buffer[] {
     const cookies: Buffer[] = [];
     while (options.seek(this.codepoint))
@@ -182,8 +187,11 @@ function issFor({ host, path }: HandshakeContext, irs: number, epoch: number): n
   return host.secrets.forExtension(KeyUse.EchoCookieIsn, path, irs, epoch);
 }
 
-/** The client's side: the cookie goes back the way it came, until the server shows that it has a connection. */
-class CookieReturner implements Session {
+/**
+ * Returns the cookie the way it came, in the header or inside the data, until the server shows that it has a
+ * connection.
+ */
+class EchoCookieClientSession implements Session {
   repeatedOptions: Buffer | undefined;
   oneShotOptions: Buffer | undefined;
 
@@ -209,17 +217,17 @@ class CookieReturner implements Session {
   }
 }
 
-/** The server's side: each copy of the cookie gets an ACK, which lets the client stop. */
-class CookieConfirmer implements Session {
+/** Answers each copy of the cookie with an ACK, which lets the client stop sending it. */
+class EchoCookieServerSession implements Session {
   private tcb: Tcb | undefined = undefined;
 
   constructor(
-    readonly extension: EchoCookie,
+    private readonly codepoint: Codepoint,
     private readonly cookieLength: number,
   ) {}
 
   claims(codepoint: Codepoint, valueLength: number): boolean {
-    return codepoint === this.extension.codepoint && valueLength === this.cookieLength;
+    return codepoint === this.codepoint && valueLength === this.cookieLength;
   }
 
   start(tcb: Tcb): void {
@@ -231,6 +239,6 @@ class CookieConfirmer implements Session {
   }
 
   onOptions(options: OptionCursor): void {
-    if (options.seek(this.extension.codepoint, this.cookieLength)) this.tcb?.wantOutput(true);
+    if (options.seek(this.codepoint, this.cookieLength)) this.tcb?.wantOutput(true);
   }
 }

@@ -1,4 +1,6 @@
 // Echo and Echo Reply (draft-zimmermann-tcpm-echo-option-00 3). docs/echo.md has our readings.
+//
+// Either end may send a value in an Echo option, and the other returns it once in an Echo Reply.
 import type { Segment } from '../engine/segment';
 import { Flag, ORDINARY_OPTION_BYTES } from '../packet/header';
 import {
@@ -25,20 +27,23 @@ export interface EchoOptions {
   ask?: boolean;
 }
 
-/** The latest Echo option of each application, until it has been sent or a SYN/ACK has replied to it. */
+/** The latest Echo option of each socket, until it has been sent or a SYN/ACK has replied to it. */
 const waiting = new WeakMap<object, Buffer>();
 
-/** Replaces any that is waiting. A SYN that has yet to leave takes it if it can. */
+/** Queues an Echo option in place of any that is waiting. A SYN that has yet to leave carries it if there is room. */
 export function queueEcho(application: object, option: Buffer): void {
   waiting.set(application, option);
 }
 
-/** False if `option` is not the one that is waiting. */
+/** Takes `option` off the queue. Returns false if it is not the one that is waiting. */
 function dequeueEcho(application: object, option: Buffer): boolean {
   return waiting.get(application) === option && waiting.delete(application);
 }
 
-/** A SYN with a request cannot be tried again, and TCPCT's cookie takes all the room that is left. */
+/**
+ * Whether this other extension keeps the application's value out of the SYN. A SYN with a request cannot be tried again
+ * without the value, and TCPCT's cookie takes all the room that is left.
+ */
 function needsEmptyEcho({ sendsEarly, name }: Extension): boolean {
   return sendsEarly === true || name === 'tcpct';
 }
@@ -54,7 +59,7 @@ export class Echo implements Extension {
   constructor(
     { echo, echoReply }: Pick<Codepoints, 'echo' | 'echoReply'>,
     readonly asks: boolean,
-    private readonly hasDataInSyn = true,
+    private readonly mayPutValueInSyn = true,
   ) {
     this.echo = echo;
     this.reply = echoReply;
@@ -63,15 +68,15 @@ export class Echo implements Extension {
   }
 
   offer(context: HandshakeContext): Negotiation {
-    const mayHaveData = this.hasDataInSyn && !context.settings.extensions.some(needsEmptyEcho);
-    return new EchoNegotiation(this, undefined, mayHaveData ? context : undefined);
+    const mayHaveValue = this.mayPutValueInSyn && !context.settings.extensions.some(needsEmptyEcho);
+    return new EchoNegotiation(this, undefined, mayHaveValue ? context : undefined);
   }
 
   answer(syn: Segment): Negotiation {
     return new EchoNegotiation(this, lastValue(syn.options(), this.echo));
   }
 
-  /** Undefined if the reply would be longer than any option can be. */
+  /** Returns the Echo Reply for `value`, or undefined if it would be longer than any option can be. */
   replyTo(value: Buffer): Buffer | undefined {
     return prefixBytes(this.reply) + value.length > MAX_OPTION_BYTES
       ? undefined
@@ -87,7 +92,10 @@ class EchoNegotiation implements Negotiation {
   private composed: Buffer | undefined = undefined;
   private isCrossed = false;
 
-  /** `offered` is the value in the peer's SYN. `call` is set if ours may have the application's. */
+  /**
+   * `offered` is the Echo value in the peer's SYN. `context` is given only if our SYN may carry the application's
+   * value.
+   */
   constructor(
     readonly extension: Echo,
     private offered: Buffer | undefined,
@@ -97,14 +105,13 @@ class EchoNegotiation implements Negotiation {
   onCrossedSyn(syn: Segment): undefined {
     this.isCrossed = true;
     this.offered = lastValue(syn.options(), this.extension.echo);
-    return undefined;
   }
 
   compose(draft: SynDraft): void {
     const { extension, offered } = this;
     const option = (offered && extension.replyTo(offered)) ?? encodeOption(extension.echo);
     this.composed = option;
-    // A SYN/ACK may ask too, where that costs nothing else its place.
+    // A SYN/ACK may offer Echo to a client that did not, if that leaves room for the other options.
     if (
       offered ||
       !draft.isAnswer ||
@@ -113,11 +120,12 @@ class EchoNegotiation implements Negotiation {
       draft.options.push(option);
   }
 
-  /** Only now is it known how much room the other extensions leave. */
+  /** Settles the value in the option, now that it is known how much room the other extensions leave. */
   finish(draft: SynDraft): void {
     const place = draft.options.indexOf(this.composed as Buffer);
     if (draft.isAnswer) {
-      // A server would go without Echo, but an active open would fail. The peer can ask again later.
+      // When the reply does not fit, a server goes without Echo, but a simultaneous open would fail. So it sends an
+      // empty Echo, and the peer can ask again later.
       if (this.isCrossed && draft.room < draft.reservedBytes && this.offered?.length)
         draft.options[place] = encodeOption(this.extension.echo);
       return;
@@ -141,21 +149,23 @@ class EchoNegotiation implements Negotiation {
     const commit = (tcb: Tcb): undefined => {
       dequeueEcho(tcb.application, sent);
       tcb.emit('echoReply', reply);
-      return undefined;
     };
     return { ...outcome, commit };
   }
 
   private takeIfRoom(draft: SynDraft): Buffer | undefined {
     const option = this.context?.application && waiting.get(this.context.application);
-    // A longer SYN may yet be framed, or padded to twice its size.
+    // A scheme that lengthens the SYN may yet frame it, or pad it to twice its size, so only half its capacity counts.
     const capacity = Math.max(ORDINARY_OPTION_BYTES, draft.capacity >> 1);
     const room = capacity - draft.usedBytes - draft.reservedBytes + this.extension.synBytes;
     this.reservedBytes = draft.reservedBytes;
     return option && option.length <= room ? option : undefined;
   }
 
-  /** A server with Echo goes without it if the reply does not fit in its SYN/ACK, or the value in its EchoCookie. */
+  /**
+   * Whether the value in our SYN may be why the server declined. A server that has Echo goes without it if the reply
+   * does not fit in its SYN/ACK, or the value in its EchoCookie.
+   */
   private mayHaveLackedRoom(synAck: Segment, sent: Buffer): boolean {
     const { extension, context } = this;
     const valueBytes = sent.length - extension.synBytes;
@@ -166,14 +176,12 @@ class EchoNegotiation implements Negotiation {
 
   private agree(segment: Segment): Outcome {
     const { extension } = this;
-    const asked =
-      segment.has(Flag.Syn) && segment.has(Flag.Ack)
-        ? lastValue(segment.options(), extension.echo)
-        : undefined;
+    const isSynAck = segment.has(Flag.Syn) && segment.has(Flag.Ack);
+    const asked = isSynAck ? lastValue(segment.options(), extension.echo) : undefined;
     // The Echo in our own SYN/ACK is empty, and so is the reply to it.
     const isAnswered = segment.options().seek(extension.reply, segment.has(Flag.Syn) ? undefined : 0);
     if (this.offered || asked || isAnswered) return { session: new EchoSession(extension, true, asked) };
-    if (segment.has(Flag.Syn) && segment.has(Flag.Ack)) return { declined: notConfirmed('Echo') };
+    if (isSynAck) return { declined: notConfirmed('Echo') };
     // The ACK that had the reply may have been lost, and the peer may yet use Echo.
     return {
       declined: 'neither the SYN nor the final ACK had an Echo option',
@@ -190,19 +198,19 @@ export class EchoSession implements Session {
   private hasSentEmpty = false;
 
   constructor(
-    readonly extension: Echo,
+    private readonly extension: Echo,
     public isOn: boolean,
     owed: Buffer | undefined,
   ) {
     this.reply = owed && extension.replyTo(owed);
   }
 
-  /** One at a time, as both might not fit. */
+  /** A reply and an Echo go in separate segments, since both might not fit in one. */
   get oneShotOptions(): Buffer | undefined {
     return this.reply ?? this.echo;
   }
 
-  /** Until the peer has shown that it has Echo, the application also gets what could be TOA. */
+  /** Until the peer has shown that it has Echo, an option that could be TOA still goes to the application. */
   claims(codepoint: Codepoint, valueLength: number): boolean {
     return this.extension.codepoints.includes(codepoint) && (this.isOn || !hasToaLength(valueLength));
   }
@@ -217,7 +225,7 @@ export class EchoSession implements Session {
     this.echo = undefined;
   }
 
-  /** Replaces an Echo that has not left yet. It does nothing unless `option` is the one that is waiting. */
+  /** Sends `option` in place of any Echo that has not left yet, provided that it is still the one in the queue. */
   send(option: Buffer): void {
     if (!this.tcb || !dequeueEcho(this.tcb.application, option)) return;
     this.echo = option;
@@ -247,7 +255,7 @@ export class EchoSession implements Session {
         if (this.isOn && (options.valueLength > 0 || this.hasSentEmpty))
           tcb.emit('echoReply', Buffer.from(options.value));
       } else if (options.codepoint === extension.echo) {
-        // The most recent wins, whatever its sequence number.
+        // The Echo that arrived last is the one answered, whatever its sequence number.
         const reply = extension.replyTo(options.value);
         this.reply = reply && reply.length <= tcb.optionRoom(false) ? reply : undefined;
         if (!this.reply) tcb.host.counters.drop('echoTooLarge');

@@ -1,4 +1,7 @@
 // Extended Data Offset. Sections are those of draft-ietf-tcpm-tcp-edo-13; docs/edo.md has our readings.
+//
+// The SYNs agree on EDO with the EDO Supported option. Every later segment has the EDO Extension option, whose
+// Header_Length says where the options really end. Those past Data Offset are in the extension area.
 import { FramingFormat } from '../engine/layout';
 import type { Segment } from '../engine/segment';
 import type { SegmentWriter } from '../engine/segment-writer';
@@ -31,6 +34,7 @@ const BAD_HEADER_LENGTH: Rejection = { reason: 'edoHeaderLength' };
 const BAD_SEGMENT_LENGTH: Rejection = { reason: 'edoSegmentLength' };
 const UNAGREED_EXTENSION: Rejection = { reason: 'edoNotAgreed' };
 
+// These bound the search in `safeLength`: how far back a merge can reach, and how much shorter a segment may be made.
 const MAX_MERGED_BYTES = 65535;
 const MAX_BURSTS_CHECKED = 64;
 const MAX_BYTES_GIVEN_UP = 8;
@@ -70,7 +74,7 @@ export class Edo implements Extension {
     return rank === undefined ? notOffered('EDO') : new EdoNegotiation(this, rank);
   }
 
-  /** The final ACK says all that matters. */
+  /** A SYN cookie need not record EDO, since the final ACK has the EDO Extension option if it was agreed. */
   resume(): Negotiation {
     return new EdoNegotiation(this);
   }
@@ -88,7 +92,7 @@ export class Edo implements Extension {
     return fields;
   }
 
-  /** 5.2 and 10: on a 32-bit boundary, and the last option that Data Offset covers. */
+  /** Writes the EDO Extension option on a 32-bit boundary, as the last option that Data Offset covers (5.2 and 10). */
   writeExtension(writer: SegmentWriter, extensionBytes: number): void {
     const headerLength = writer.headerLength + this.framingBytes + extensionBytes;
     writer.optionHead(this.codepoint, this.sendsSegmentLength ? 4 : 2);
@@ -98,7 +102,10 @@ export class Edo implements Extension {
     writer.endOrdinaryHeader();
   }
 
-  /** The peer may believe that EDO is on. Ignoring its option, as 5.2 says, would put options in the stream. */
+  /**
+   * Drops a segment that has an extension area though EDO is off at our end. The peer may believe that it is on, and to
+   * ignore the option, as 5.2 says, would put options in the stream.
+   */
   refuseExtensionArea(segment: Segment): Rejection | undefined {
     const fields = segment.has(Flag.Syn) ? undefined : this.readExtension(segment);
     if (typeof fields !== 'object') return fields && UNAGREED_EXTENSION;
@@ -111,7 +118,7 @@ export class Edo implements Extension {
 }
 
 class EdoNegotiation implements Negotiation {
-  /** In a simultaneous open, the peer's SYN must offer it too. */
+  /** Set in a simultaneous open if the peer's SYN does not offer EDO too. */
   private isRefused = false;
 
   constructor(
@@ -122,15 +129,14 @@ class EdoNegotiation implements Negotiation {
   onCrossedSyn(syn: Segment): undefined {
     this.rank = placeOf(syn, this.extension.codepoint, 0);
     this.isRefused = this.rank === undefined;
-    return undefined;
   }
 
-  /** 5.1. */
+  /** Adds the EDO Supported option (5.1). */
   compose(draft: SynDraft): void {
     if (!this.isRefused) draft.options.push(encodeOption(this.extension.codepoint));
   }
 
-  /** 5.2: a client is enabled by the SYN/ACK, and a server by the final ACK. */
+  /** By 5.2, the SYN/ACK turns EDO on for a client, and the final ACK does so for a server. */
   conclude(segment: Segment): Outcome {
     const { extension } = this;
     if (this.isRefused) return { declined: notOffered('EDO') };
@@ -169,7 +175,7 @@ class EdoSession implements Session, Framing {
   readHeaderLength(segment: Segment): number | Rejection {
     const fields = this.extension.readExtension(segment);
     if (fields === 'malformed') return MALFORMED;
-    // 6.5: a reset may come from a peer that has forgotten the connection.
+    // A reset needs no EDO option, since it may come from a peer that has forgotten the connection (6.5).
     if (!fields) return segment.has(Flag.Rst) ? segment.dataOffset : this.missing(segment);
 
     const { headerLength, segmentLength } = fields;
@@ -202,7 +208,7 @@ class EdoSession implements Session, Framing {
   write(writer: SegmentWriter, options: HeaderOptions): void {
     if (!options.extended) {
       options.writeOrdinary();
-      // 6.5: a reset may find a peer that has forgotten EDO.
+      // A reset goes without the option, since it may reach a peer that has forgotten EDO (6.5).
       if ((options.flags & Flag.Rst) === 0) this.extension.writeExtension(writer, 0);
       return;
     }
@@ -214,9 +220,13 @@ class EdoSession implements Session, Framing {
     writer.pad();
   }
 
-  /** A device may append this segment to plain ones. The result must not pass for a merge by offload. */
+  /**
+   * A middlebox may append this segment to earlier ones that have no extension area. Its length is chosen so that the
+   * receiver cannot mistake the result for equal segments that offload has merged, and read the options as data.
+   */
   safeLength(length: number, extensionBytes: number, previous: SentBurst): number {
-    // An extension area seems to overlap the next segment, which ends the merge. Without one, it has no end.
+    // A segment with an extension area seems to overlap the next, which ends the merge. Without one, the merge could go
+    // on to any length, so no length is safe.
     if (extensionBytes === 0) return -1;
     const shortest = Math.min(length, Math.max(1, length - MAX_BYTES_GIVEN_UP));
     for (let candidate = length; candidate >= shortest; candidate--) {
@@ -233,7 +243,9 @@ class EdoSession implements Session, Framing {
   }
 }
 
-/** Receive offload presents equal segments as one, under the first one's header. */
+/**
+ * Whether a wrong Segment_Length is due to receive offload, which joins equal segments under the first one's header.
+ */
 function isMerged(segment: Segment, headerLength: number, segmentLength: number): boolean {
   const declaredPayload = segmentLength - headerLength;
   return (
@@ -244,7 +256,10 @@ function isMerged(segment: Segment, headerLength: number, segmentLength: number)
   );
 }
 
-/** Whether the bytes from the start of some plain segment up to `end` are a multiple of that segment. */
+/**
+ * Whether `isMerged` would accept a merge that ends at `end`. It would if the bytes from the start of some segment
+ * without an extension area are a multiple of that segment's length.
+ */
 function passesAsMerged(end: number, last: SentBurst): boolean {
   let burst: SentBurst | undefined = last;
   for (let checked = 0; burst?.plainInFlight && end - burst.end < MAX_MERGED_BYTES; burst = burst.lower) {

@@ -1,4 +1,7 @@
-// Data Offset 0 to 4. Sections are those of draft-kohler-tcpm-extopt-00; docs/extended-segments.md has our readings.
+// Extended segments. Sections are those of draft-kohler-tcpm-extopt-00; docs/extended-segments.md has our readings.
+//
+// No ordinary header has a Data Offset below 5, so the values 0 to 4 serve as codes for longer option spaces. An end
+// asks for the scheme by sending such a SYN or SYN/ACK, and the peer agrees by extending its answer.
 import { FramingFormat } from '../engine/layout';
 import type { Segment } from '../engine/segment';
 import type { SegmentWriter } from '../engine/segment-writer';
@@ -30,7 +33,7 @@ export interface ExtendedSegmentsOptions {
   ask?: boolean;
 }
 
-/** 2: the option bytes of codes 0 to 3. Code 4 makes the whole segment options. */
+/** The option bytes of codes 0 to 3, from section 2. Code 4 makes the whole segment options. */
 export const EXTENDED_OPTION_BYTES = [48, 64, 128, 256];
 const WHOLE_SEGMENT = EXTENDED_OPTION_BYTES.length;
 
@@ -73,7 +76,10 @@ export class ExtendedSegments implements Extension {
     };
   }
 
-  /** With a peer that takes preceding options. They count against their data's MSS, so congestion control holds. */
+  /**
+   * Returns the most option bytes that can go with data, if the peer takes preceding options. Those count against the
+   * MSS of their data, so that congestion control still holds.
+   */
   roomAt(mss: number): number {
     const room = ((mss - RESERVED_PAYLOAD) & ~3) - this.preceding.inData.length;
     return room > MOST_WITH_DATA ? room : roomWithData(mss);
@@ -89,18 +95,17 @@ export class ExtendedSegments implements Extension {
 
   unwrap(syn: Segment): undefined {
     syn.isUnclaimed = false;
-    return undefined;
   }
 
   answer(syn: Segment, context: HandshakeContext): Decision {
     if (syn.isExtended) return new ExtendedNegotiation(this, true, -1, this.preceding.isOfferedBy(syn));
     if (!this.ask) return "the peer's SYN was not extended";
     const why = context.host.peers.failureOf(context.path, this.name, context.host.now);
-    return why ? `it failed before: ${why}` : new AskingBySynAck(this, context);
+    return why ? `it failed before: ${why}` : new ServerRequestNegotiation(this, context);
   }
 }
 
-/** 2.1, and the client's side of 2.2. */
+/** A request by extended SYN, at either end (2.1), and the client's side of a request by SYN/ACK (2.2). */
 class ExtendedNegotiation implements Negotiation {
   constructor(
     readonly extension: ExtendedSegments,
@@ -113,7 +118,6 @@ class ExtendedNegotiation implements Negotiation {
   onCrossedSyn(syn: Segment): undefined {
     this.extending &&= syn.isExtended;
     this.peerOffers = this.extension.preceding.isOfferedBy(syn);
-    return undefined;
   }
 
   compose(draft: SynDraft): void {
@@ -125,7 +129,7 @@ class ExtendedNegotiation implements Negotiation {
     const { offer } = this.extension.preceding;
     const without = Math.max(draft.usedBytes, draft.minOptionBytes);
     const withOffer = Math.max(draft.usedBytes + offer.length, draft.minOptionBytes);
-    // The offer is not worth a SYN of the next size, or one that does not fit.
+    // The offer of preceding options is left out if it would push the SYN to the next size, or make it too long.
     const offers = codeFor(withOffer) === codeFor(without) && sizeFor(withOffer) <= draft.capacity;
     if (offers) draft.options.push(offer);
     const bytes = offers ? withOffer : without;
@@ -153,8 +157,8 @@ function isExtendedAck(segment: Segment): boolean {
   return segment.isExtended && !segment.has(Flag.Syn);
 }
 
-/** The server's side of 2.2. */
-class AskingBySynAck extends ExtendedNegotiation {
+/** A server's request by extended SYN/ACK, to a client whose SYN was ordinary (2.2). */
+class ServerRequestNegotiation extends ExtendedNegotiation {
   readonly needsState = true;
   readonly opening = 'afterFinalAck';
 
@@ -165,7 +169,7 @@ class AskingBySynAck extends ExtendedNegotiation {
     super(extension, true, Infinity);
   }
 
-  /** 2.2: if the extended SYN/ACK gets anything but an extended ACK, a plain one follows. */
+  /** By 2.2, if the extended SYN/ACK gets anything but an extended ACK, an ordinary one follows. */
   onEvent(event: HandshakeEvent): 'retry' | undefined {
     const isRefused =
       event.type === 'synAckFailed' || (event.type === 'finalAck' && !isExtendedAck(event.segment));
@@ -198,14 +202,20 @@ class ExtendedSession implements Session, Framing {
   readonly extendsRepeatedOptions = true;
   readonly mostWithData = MOST_WITH_DATA;
   readonly preceding: PrecedingOption | undefined;
-  /** Our offer, until the server answers. It may have kept nothing of our SYN, or that may have had no offer. */
+  /**
+   * Our offer of preceding options, which is repeated until the server answers. The server may have kept nothing of our
+   * SYN, or the SYN may have had no room for the offer.
+   */
   repeatedOptions: Buffer | undefined;
   private tcb: Tcb | undefined = undefined;
   private receiver: PrecedingReceiver | undefined = undefined;
 
-  /** 2.2: while `isGranting`, any segment of ours may be the ACK that grants a server's request. */
+  /**
+   * While `isGranting` is set, every segment is extended, since any may be the ACK that grants a server's request
+   * (2.2).
+   */
   constructor(
-    readonly extension: ExtendedSegments,
+    private readonly extension: ExtendedSegments,
     private isGranting: boolean,
     peerOffers: boolean,
     repeatsOffer: boolean,
@@ -273,7 +283,7 @@ class ExtendedSession implements Session, Framing {
 
   write(writer: SegmentWriter, options: HeaderOptions): void {
     const bytes = this.sizeOf(
-      options.fixedBytes + (options.repeated.length + options.own.length),
+      options.fixedBytes + options.repeated.length + options.own.length,
       options.extended,
     );
     options.writeOrdinary();

@@ -1,4 +1,7 @@
 // TCP Fast Open. Sections are those of RFC 7413; docs/transactions.md has our readings.
+//
+// One handshake fetches a cookie. A later SYN that returns it shows that the client's address is genuine, so the
+// server may deliver that SYN's data at once.
 import { timingSafeEqual } from 'node:crypto';
 import type { Segment } from '../engine/segment';
 import { withLocal } from '../packet/address';
@@ -23,10 +26,11 @@ export interface FastOpenOptions {
 }
 
 const COOKIE_BYTES = 8;
-/** 4.1.3.1: how long a path that did not take data in a SYN is left alone. */
+/** How long Fast Open stays off for a path that did not take data in a SYN (4.1.3.1). */
 const NEGATIVE_LIFETIME = 300_000;
 const NO_ANSWER = 'its SYN got no answer';
 
+/** The cookie that a server has given us, as the peer cache keeps it. */
 class CookieNote {
   cookie: Buffer | undefined = undefined;
 }
@@ -36,7 +40,7 @@ export class FastOpen implements Extension {
   readonly keeps = 'nothing';
   readonly sendsEarly = true;
   readonly codepoints: readonly Codepoint[];
-  /** 4.2.2: a cookie that does not fit is left out. */
+  /** The option reserves no room, since a cookie that does not fit is left out (4.2.2). */
   readonly synBytes = 0;
 
   constructor(
@@ -47,7 +51,7 @@ export class FastOpen implements Extension {
   }
 
   offer(context: HandshakeContext): Negotiation {
-    return new FastOpenClient(this, context);
+    return new ClientNegotiation(this, context);
   }
 
   answer(syn: Segment, context: HandshakeContext): Decision {
@@ -67,26 +71,26 @@ export class FastOpen implements Extension {
     return {
       extension: this,
       opening: isValid && syn.has(Flag.Syn) && syn.length > 0 ? 'atOnce' : undefined,
-      // 4.2.1: a repeated SYN/ACK goes without the option, which may be why the first was lost.
-      finish: (draft) =>
-        void (!isCurrent && draft.repeats === 0 && draft.room >= option.length && draft.options.push(option)),
+      // By 4.2.1, a repeated SYN/ACK goes without the option, which may be why the first was lost.
+      finish: (draft) => {
+        if (!isCurrent && draft.repeats === 0 && draft.room >= option.length) draft.options.push(option);
+      },
       conclude: (segment) => ({
         declined: declined ?? (segment.has(Flag.Syn) ? undefined : 'the handshake ran in full'),
       }),
     };
   }
 
-  /** 4.1.1: an option of an invalid length is ignored. */
+  /** Returns the cookie, which is empty in a request for one. By 4.1.1, an option of an invalid length is ignored. */
   read(syn: Segment): Buffer | undefined {
     const cookie = lastValue(syn.options(), this.codepoint);
-    return cookie &&
-      (cookie.length === 0 || (cookie.length >= 4 && cookie.length <= 16 && cookie.length % 2 === 0))
-      ? cookie
-      : undefined;
+    if (!cookie) return undefined;
+    const { length } = cookie;
+    return length === 0 || (length >= 4 && length <= 16 && length % 2 === 0) ? cookie : undefined;
   }
 }
 
-/** 4.1.2: a MAC of the two addresses, which lasts from port to port. */
+/** By 4.1.2, the cookie is a MAC of the two addresses. It leaves out the ports, so that it serves later connections. */
 function cookieFor({ host, path }: HandshakeContext, epoch: number): Buffer {
   const hosts = withLocal(path, path.local, 0, 0);
   const cookie = Buffer.allocUnsafe(COOKIE_BYTES);
@@ -95,7 +99,7 @@ function cookieFor({ host, path }: HandshakeContext, epoch: number): Buffer {
   return cookie;
 }
 
-class FastOpenClient implements Negotiation {
+class ClientNegotiation implements Negotiation {
   private hadRoom = true;
   private sentCookie = false;
   private sentData = false;
@@ -110,7 +114,7 @@ class FastOpenClient implements Negotiation {
   /** The cookie takes what room the others have left. */
   finish(draft: SynDraft): void {
     const { host, path } = this.context;
-    // 4.2.2: a repeated SYN has neither the option nor data.
+    // By 4.2.2, a repeated SYN has neither the option nor data.
     this.timedOut ||= draft.timeouts > 0 && !this.wasRepeated && !draft.isAnswer;
     this.wasRepeated = draft.repeats > 0;
     if (draft.repeats > 0) return;
@@ -133,14 +137,16 @@ class FastOpenClient implements Negotiation {
     };
   }
 
-  /** 4.1.3. Returns why this connection went without, if it did. */
+  /**
+   * Caches the cookie, the MSS and any failure (4.1.3). Returns why this connection went without Fast Open, if it did.
+   */
   private learn({ mss }: Tcb, cookie: Buffer | undefined, isAccepted: boolean): string | undefined {
     const { host, path } = this.context;
     const peer = host.peers.obtain(path);
     const note = peer.note(CookieNote);
     const isFresh = cookie !== undefined && !note.cookie?.equals(cookie);
     peer.mss = mss;
-    // A pooled buffer would keep its whole slab alive.
+    // The cookie gets memory of its own, since a pooled buffer would keep its whole slab alive.
     if (isFresh) note.cookie = Buffer.from(new Uint8Array(cookie).buffer);
     const { name } = this.extension;
     const until = host.now + NEGATIVE_LIFETIME;

@@ -1,3 +1,4 @@
+// The message authentication code from which extensions make their cookies.
 import type { Services } from '../tcp/extension';
 
 /** Keeps the extensions' uses of the stack's cookie key apart. */
@@ -11,7 +12,7 @@ export const enum KeyUse {
 
 export const MAC_KEY_BYTES = 16;
 
-/** `length` bytes of SipHash over 32-bit words, and then bytes. A shorter result is the start of a longer one. */
+/** Returns `length` bytes of SipHash over `words` and then `bytes`. A shorter result is the start of a longer one. */
 export function mac(
   { engine }: Services,
   key: Buffer,

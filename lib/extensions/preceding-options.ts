@@ -52,7 +52,7 @@ export class PrecedingOption {
 
 /** One connection's options that have arrived and await their data. */
 class HeldOptions {
-  /** By the position of the data, oldest first. */
+  /** The options, keyed by the position of their data, oldest first. */
   private readonly held = new Map<number, Buffer>();
   private cost = 0;
 
@@ -89,7 +89,7 @@ export class PrecedingReceiver {
 
   constructor(private readonly tcb: Tcb) {}
 
-  /** `receiver` is undefined until some options have come. */
+  /** Refuses data whose options have not come. `receiver` is undefined until the connection has had some. */
   static inspect(
     receiver: PrecedingReceiver | undefined,
     segment: Segment,

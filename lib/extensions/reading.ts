@@ -2,20 +2,20 @@
 import type { Segment } from '../engine/segment';
 import type { Codepoint, OptionCursor } from '../packet/options';
 
-/** A copy of the value of the last such option. */
+/** Returns a copy of the value of the last option with this codepoint. */
 export function lastValue(options: OptionCursor, codepoint: Codepoint): Buffer | undefined {
   let value: Buffer | undefined;
   while (options.seek(codepoint)) value = Buffer.from(options.value);
   return value;
 }
 
-/** The value of the first such option that has 32 bits. */
+/** Returns the value of the first option with this codepoint whose value has 32 bits. */
 export function wordOf(segment: Segment, codepoint: Codepoint): number | undefined {
   const cursor = segment.options();
   return cursor.seek(codepoint, 4) ? cursor.bytes.readInt32BE(cursor.valueAt) : undefined;
 }
 
-/** How far into the options the first such option with a value of `length` bytes is. */
+/** Returns the offset, among the options, of the first with this codepoint and a value of `length` bytes. */
 export function placeOf(segment: Segment, codepoint: Codepoint, length: number): number | undefined {
   const cursor = segment.options();
   const start = cursor.at;
@@ -26,7 +26,10 @@ export function has(segment: Segment, codepoint: Codepoint, length: number): boo
   return placeOf(segment, codepoint, length) !== undefined;
 }
 
-/** Whether an option with an ExID and a value of this length could be TOA, whose port stands where the ExID would. */
+/**
+ * Whether an option with an ExID and a value of this length could really be the TCP Option Address (TOA) that load
+ * balancers add. TOA has a port where the ExID would be, so it can pass for any experimental option.
+ */
 export function hasToaLength(valueLength: number): boolean {
   return valueLength === 4 || valueLength === 16;
 }

@@ -1,4 +1,8 @@
-// The one place that turns settings into extensions, and knows which cannot go together.
+// This folder holds the RFCs and drafts that a connection may turn on, each in a file or a folder of its own and each
+// written against tcp/extension. This file turns settings into extensions, and knows which cannot go together.
+//
+// Start with user-timeout.ts, the shortest extension, and then edo.ts, the simplest scheme for more than 40 bytes of
+// options. The extensions share codepoints.ts (their numbers), reading.ts (finding an option) and mac.ts (cookies).
 import { BlockList, isIP } from 'node:net';
 import type { Extension } from '../tcp/extension';
 import { codedError, invalidType, invalidValue } from '../util/errors';
@@ -37,20 +41,20 @@ export interface ExtensionOptions {
   userTimeoutOption?: boolean;
 }
 
-/** What the extensions need to know of the rest. */
-export interface Surroundings {
+/** The settings outside `ExtensionOptions` that extensions depend on. */
+interface CoreSettings {
   readonly codepoints: Codepoints;
   readonly timestamps: boolean;
   readonly sack: boolean;
   readonly windowScale: boolean;
   readonly userTimeout: number | undefined;
-  /** Set on a server: hears of errors in the application's callbacks. */
+  /** Only a server has this. It is told of errors in the application's callbacks. */
   readonly report: ((error: unknown) => void) | undefined;
 }
 
-type Maker = (options: ExtensionOptions, surroundings: Surroundings) => Extension;
+type Factory = (options: ExtensionOptions, core: CoreSettings) => Extension;
 
-const SCHEMES: Record<OptionSpace, Maker> = {
+const SCHEMES: Record<OptionSpace, Factory> = {
   edo({ edo = {} }, { codepoints }) {
     checkKeys('edo', edo, ['segmentLength']);
     return new Edo(codepoints.edo, checkBoolean('edo.segmentLength', edo.segmentLength ?? true));
@@ -132,8 +136,11 @@ const SCHEMES: Record<OptionSpace, Maker> = {
   },
 };
 
-/** In the order that they write a SYN. Aggregated is last, as it takes in what the others have written. */
-const OTHERS: Record<string, Maker> = {
+/**
+ * The extensions that are not schemes, in the order that they write a SYN. Aggregated is last, because it replaces
+ * options that the others have written.
+ */
+const OTHERS: Record<string, Factory> = {
   ttcp: ({ ttcp }, { codepoints }) =>
     new Ttcp(codepoints, parseTrust(settingsOf('ttcp', ttcp, ['trust']).trust)),
   rfc1072Echo({ rfc1072Echo }, { codepoints }) {
@@ -164,7 +171,9 @@ const OTHERS: Record<string, Maker> = {
 };
 
 export const OPTION_SPACES = Object.keys(SCHEMES) as OptionSpace[];
-/** Settings that are a mistake without their scheme. `edo` has always been allowed alone. */
+/**
+ * Settings that are a mistake without their scheme. `edo` is not among them, since programs rely on giving it alone.
+ */
 const SCHEME_SETTINGS: Record<string, OptionSpace> = {
   longOptions: 'long-options',
   extendedSegments: 'extended-segments',
@@ -187,6 +196,7 @@ const CONFLICTS: readonly [string, readonly string[], why: string][] = [
   ['long-options', ['ttcp', 'fastOpen'], 'LO is on only once the handshake has ended'],
 ];
 
+/** Checks a setting that may be `true` or an object, and returns it as an object. */
 function settingsOf<Settings extends object>(
   name: string,
   value: boolean | Settings | undefined,
@@ -239,10 +249,11 @@ function parseBits(bits: NonNullable<AggregateOptions['bits']>, codepoints: Code
 
 const settingOf = (name: string): string => (name in SCHEMES ? `optionSpace '${name}'` : `"${name}"`);
 
+/** Throws if a client would offer extensions that conflict, or if two extensions share a codepoint. */
 function checkTogether(
   extensions: readonly Extension[],
   isOn: (name: string) => boolean,
-  { codepoints, report }: Surroundings,
+  { codepoints, report }: CoreSettings,
 ): void {
   for (const [first, others, why] of report ? [] : CONFLICTS) {
     const second = isOn(first) ? others.find(isOn) : undefined;
@@ -264,8 +275,8 @@ function checkTogether(
   );
 }
 
-/** The schemes come last, by preference. */
-export function createExtensions(options: ExtensionOptions, surroundings: Surroundings): Extension[] {
+/** Checks the settings and returns the extensions that they turn on. The schemes come last, by preference. */
+export function createExtensions(options: ExtensionOptions, core: CoreSettings): Extension[] {
   const { optionSpace } = options;
   const schemes = new Set(
     [optionSpace ?? []].flat().map((name) => checkChoice('optionSpace', name, OPTION_SPACES)),
@@ -279,14 +290,14 @@ export function createExtensions(options: ExtensionOptions, surroundings: Surrou
       );
   const isOn = (name: string): boolean =>
     schemes.has(name as OptionSpace) || (name in OTHERS && Boolean(options[name as keyof ExtensionOptions]));
-  // Inner Space 2.5 needs EchoCookie.
+  // Section 2.5 of the Inner Space draft requires EchoCookie, so that scheme brings it along.
   const others = Object.keys(OTHERS).filter(
     (name) => isOn(name) || (name === 'echoCookie' && isOn('inner-space')),
   );
   const extensions = [
     ...others.map((name) => OTHERS[name]),
     ...[...schemes].map((name) => SCHEMES[name]),
-  ].map((make) => make(options, surroundings));
-  checkTogether(extensions, isOn, surroundings);
+  ].map((make) => make(options, core));
+  checkTogether(extensions, isOn, core);
   return extensions;
 }

@@ -1,4 +1,5 @@
-// The Echo options of RFC 1072 4, as a clock for timing and for RFC 1185's rejection of old duplicates.
+// The Echo and Echo Reply options of RFC 1072 4, which came before Timestamps. They serve as a clock for measuring
+// round trips and for RFC 1185's rejection of old duplicates.
 import type { Segment } from '../engine/segment';
 import type { SegmentWriter } from '../engine/segment-writer';
 import { Flag } from '../packet/header';
@@ -40,6 +41,7 @@ export class Rfc1072Echo implements Extension {
 }
 
 class Rfc1072Negotiation implements Negotiation {
+  /** The Echo value of each SYN that we have sent. */
   private readonly sent: number[] = [];
 
   /** `stamp` is the Echo of a SYN that we answer. Timestamps would then only repeat the work, so they are left off. */
@@ -51,7 +53,6 @@ class Rfc1072Negotiation implements Negotiation {
 
   onCrossedSyn(syn: Segment): undefined {
     this.stamp = wordOf(syn, this.extension.codepoints[0]);
-    return undefined;
   }
 
   amendTerms(terms: SynTerms): SynTerms {
@@ -70,7 +71,7 @@ class Rfc1072Negotiation implements Negotiation {
     if (this.stamp !== undefined) return { session: new Rfc1072Session(extension, this.stamp, true, false) };
     const [echo, reply] = extension.codepoints;
     const stamp = segment.has(Flag.Syn) ? wordOf(segment, echo) : undefined;
-    // A reflected Echo comes without the reply that ours is owed.
+    // A path that only reflects our Echo gives back a value that we sent, and no Echo Reply.
     if (stamp === undefined || (this.sent.includes(stamp) && !has(segment, reply, 4)))
       return { declined: notConfirmed('Echo') };
     const isClock = !this.context.settings.timestamps || !has(segment, Kind.Timestamps, 8);
@@ -81,17 +82,26 @@ class Rfc1072Negotiation implements Negotiation {
 class Rfc1072Session implements Session {
   readonly expects: Session['expects'];
   readonly fixedBytes: number;
-  /** rcv.echodata, while rcv.echopresent. */
+  /**
+   * The value that our next Echo Reply must return. The RFC calls it rcv.echodata, and rcv.echopresent says if it is
+   * set.
+   */
   private owed: number | undefined;
   private tcb: Tcb | undefined = undefined;
   private clock: Timestamps | undefined = undefined;
 
-  /** Unless `isClock`, the connection has timestamps, and Echo only keeps its word to the peer. */
+  /**
+   * If `isClock` is false, the connection uses the Timestamps option, and Echo is kept up only because the peer was
+   * promised it.
+   */
   constructor(
-    readonly extension: Rfc1072Echo,
+    private readonly extension: Rfc1072Echo,
     private readonly firstStamp: number,
     private readonly isClock: boolean,
-    /** A server that kept nothing learns its own clock from this reply, so it is repeated until the server is heard. */
+    /**
+     * Whether we owe the reply to a SYN/ACK. A server that kept nothing learns its own clock from that reply, so it is
+     * repeated until the server is heard from.
+     */
     private answersSynAck: boolean,
   ) {
     this.owed = answersSynAck ? firstStamp : undefined;
@@ -116,7 +126,6 @@ class Rfc1072Session implements Session {
     const [echo, reply] = this.extension.codepoints;
     if (this.isClock && !segment.has(Flag.Syn))
       segment.setStamps(wordOf(segment, echo), wordOf(segment, reply) ?? 0);
-    return undefined;
   }
 
   onAccepted(segment: Segment): void {
@@ -128,7 +137,9 @@ class Rfc1072Session implements Session {
     );
   }
 
-  /** 4.2: of the Echo options between two ACKs, the newest with the oldest sequence number is answered. */
+  /**
+   * Chooses the Echo to answer. By 4.2, of those between two ACKs, it is the newest with the oldest sequence number.
+   */
   hold(stamp: number | undefined, isAtLeftEdge: boolean): void {
     if (this.answersSynAck) this.owed = undefined;
     this.answersSynAck = false;
@@ -144,7 +155,10 @@ class Rfc1072Session implements Session {
   }
 }
 
-/** Either option may be absent from any segment. A reply of zero counts as none. */
+/**
+ * Stands in for the Timestamps option. Either Echo option may be absent from any segment, and a reply of zero counts as
+ * none.
+ */
 class EchoClock extends Timestamps {
   constructor(
     private readonly session: Rfc1072Session,
@@ -173,7 +187,7 @@ class EchoClock extends Timestamps {
     return segment.tsEcr === 0 ? -1 : (this.tsVal(now) - segment.tsEcr) | 0;
   }
 
-  /** RFC 1185 2.3.1, rule R3. */
+  /** Records the Echo of a segment that is in sequence, as rule R3 of RFC 1185 2.3.1 says. */
   override note(
     segment: Segment,
     seq: number,

@@ -13,7 +13,7 @@ import {
   type Tcb,
 } from '../tcp/extension';
 
-/** 3.3: the value is a granularity bit, which is set for minutes, and a count of 15 bits. */
+/** By 3.3, the value is a granularity bit, which is set for minutes, and a count of 15 bits. */
 const VALUE_BYTES = 2;
 const IN_MINUTES = 0x8000;
 const MAX_COUNT = 0x7fff;
@@ -122,7 +122,9 @@ class UserTimeoutSession implements Session {
     if (remote !== undefined && remote !== this.remote) this.adopt(remote);
   }
 
-  /** 3.1 takes the longer of the two timeouts. Our default is above the 100 s that it wants as a lower limit. */
+  /**
+   * Section 3.1 takes the longer of the two timeouts. Our default is above the 100 s that it wants as a lower limit.
+   */
   private adopt(remote: number): void {
     this.remote = remote;
     this.tcb?.emit('peerUserTimeout', remote);

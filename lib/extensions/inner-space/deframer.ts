@@ -35,7 +35,7 @@ export class Deframer implements StreamDecoder {
   /** The start of a frame whose end has not come, and how much of it is here. */
   private partial: Buffer | undefined = undefined;
   private partialLength = 0;
-  /** In place of `partial`, for a frame whose payload is handed on as it arrives. */
+  /** This takes the place of `partial` for a frame whose payload is handed on as it arrives. */
   private streamed: FrameReader | undefined = undefined;
   /** The payload of a jumbo frame may hold anything that a regular frame does, so markers prove nothing after one. */
   private hasSeenJumbo = false;
@@ -64,7 +64,7 @@ export class Deframer implements StreamDecoder {
     return this.partial || this.streamed?.mayEnd === false ? CUT_SHORT : undefined;
   }
 
-  /** After the frame being read. */
+  /** Takes all that follows the frame being read as plain data. */
   stopFraming(): void {
     this.rawEnd = Infinity;
   }
@@ -112,10 +112,10 @@ export class Deframer implements StreamDecoder {
     return at;
   }
 
-  /** Processes the Prefix options of the whole frames in `bytes`. Returns true if those are asides and nothing else. */
+  /** Processes the Prefix options of the whole frames in `bytes`. Returns true if it holds only option-only frames. */
   scanAhead(bytes: Buffer, position: number): boolean {
     const { native } = this.host.engine;
-    let asideBytes = 0;
+    let optionOnlyBytes = 0;
     if (!this.mayScanAhead || this.hasSeenJumbo || position < this.rawEnd) return false;
     // A sender that begins a frame before it has the payload cannot encode the zeros that come later.
     const from = this.streamed?.hasHead
@@ -134,7 +134,7 @@ export class Deframer implements StreamDecoder {
       for (let pad = 0; mayHavePrefix && pad < 4; pad++) {
         const copy = decodeCopy(native, bytes, marker - pad, position + marker - pad);
         if (!copy || !this.isSound(copy, frame.read(copy, 0, position + marker - pad))) continue;
-        if (frame.isOptionsOnly) asideBytes += frame.end;
+        if (frame.isOptionsOnly) optionOnlyBytes += frame.end;
         this.scannedAhead ??= new Set();
         if (
           frame.suffix > frame.prefix &&
@@ -148,10 +148,10 @@ export class Deframer implements StreamDecoder {
       }
       marker += Math.max(0, bytes.readUInt16BE(marker + 4) - 8) & ~3;
     }
-    return asideBytes >= bytes.length;
+    return optionOnlyBytes >= bytes.length;
   }
 
-  /** 2.4: the segment is dropped from the frame at `at` on, and what came before that is acknowledged. */
+  /** By 2.4, the segment is dropped from the frame at `at` on, and what came before that is acknowledged. */
   private refuse(fault: FrameFault, at: number): number {
     this.streamed = undefined;
     this.host.counters.drop(fault);
@@ -273,7 +273,10 @@ export class Deframer implements StreamDecoder {
     return isWellFormed(bytes, prefix, suffix) && isWellFormed(bytes, suffix, payload);
   }
 
-  /** `isNew` is false for options that were scannedAhead at. The scheme's own count only `isInOrder`. */
+  /**
+   * Hands on one kind of a frame's options. `isNew` is false if `scanAhead` has already delivered them. Inner Space's
+   * own options take effect only if `isInOrder` is set.
+   */
   private process(
     bytes: Buffer,
     from: number,

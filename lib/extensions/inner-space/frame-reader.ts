@@ -2,7 +2,7 @@
 import { NO_BYTES } from '../../packet/header';
 import { padAt, SHORT_INSPACE_BYTES } from './frame';
 
-/** 2.4: no segment is longer, so a greater SDS in a regular frame only says where the next frame begins. */
+/** By 2.4, no segment is longer, so a greater SDS in a regular frame only says where the next frame begins. */
 const MAX_SENT_BYTES = 0xffeb;
 /** A jumbo frame could claim 4 GiB of options. This is more than a regular one can have. */
 export const MAX_INNER_OPTION_BYTES = 1 << 16;
@@ -31,13 +31,13 @@ export class FrameReader {
   isJumbo = false;
   /** How much of the frame has been read. */
   length = 0;
-  /** Infinite until it has been read. */
+  /** The frame's Sent Data Size, which is infinite until it has been read. */
   sds = Infinity;
   readonly marker: number;
   /** Where the Suffix options begin. What comes before them is outside flow control. */
   suffixAt = 0;
   private prefixAt = 0;
-  /** As long as the head is known to be, so far. */
+  /** The head, in a buffer that grows as its fields reveal its length. */
   private head: Buffer;
   /** Where the next ZOMBI offset lies, and the value of those of its bytes that have come. */
   private offsetAt = Infinity;
@@ -49,7 +49,7 @@ export class FrameReader {
     this.head = Buffer.alloc(this.marker + SHORT_INSPACE_BYTES);
   }
 
-  /** These two are as much of the options as has come. */
+  /** `prefix` and `suffix` are as much of each kind of options as has come. */
   get prefix(): Buffer {
     return this.head.subarray(this.prefixAt, Math.min(this.suffixAt, this.length));
   }
@@ -97,12 +97,12 @@ export class FrameReader {
     return payload;
   }
 
-  /** Appendix A: the size of the marker, and of what ZOMBI counts and replaces. */
+  /** The size of the marker, and of the units that ZOMBI counts and replaces (appendix A). */
   private get unit(): number {
     return this.isJumbo ? 4 : 2;
   }
 
-  /** For when `head` is full. Each field says how much more of it there is. */
+  /** Reads the fields in `head` once it is full. Each says how much more of the head there is. */
   private readFields(): void {
     if (this.sds === Infinity) this.readStart();
     if (this.suffixAt === 0 && this.length === this.prefixAt && !this.fault) this.readOptionSizes();

@@ -1,4 +1,5 @@
-// A frame before ZOMBI has encoded it, or after it has been decoded: figures 2, 3b and 3c.
+// The layout of a frame before ZOMBI has encoded it, or after it has been decoded (figures 2, 3b and 3c). Of the
+// draft's fields, SDS is the Sent Data Size, InOO the Inner Options Offset and SOO the Suffix Options Offset.
 
 import type { NativeEngine } from '../../engine/addon';
 import { FrameStop } from '../../engine/layout';
@@ -15,7 +16,7 @@ export function padAt(position: number): number {
   return -position & 3;
 }
 
-/** All that comes before the payload of a frame at `position`. */
+/** Returns the length of all that comes before the payload of a frame at `position`. */
 export function headBytes(position: number, prefix: Buffer, suffix: Buffer): number {
   const inSpace = prefix.length > 0 && suffix.length > 0 ? LONG_INSPACE_BYTES : SHORT_INSPACE_BYTES;
   return padAt(position) + inSpace + alignToWord(prefix.length) + alignToWord(suffix.length);
@@ -56,7 +57,7 @@ export class Frame {
   payload = 0;
   end = 0;
 
-  /** Whether it has nothing that must arrive. */
+  /** Whether it has no Suffix options and no payload, and so nothing that must arrive. */
   get isOptionsOnly(): boolean {
     return this.suffix === this.end;
   }
@@ -75,7 +76,7 @@ export class Frame {
   }
 }
 
-/** A decoded copy of the frame at `start`, if all of it is in `bytes` and it is sound. */
+/** Returns a decoded copy of the frame at `start`, if all of it is in `bytes` and it is well formed. */
 export function decodeCopy(
   native: Pick<NativeEngine, 'decodeFrames'>,
   bytes: Buffer,

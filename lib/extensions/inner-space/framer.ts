@@ -11,7 +11,7 @@ export class Framer implements StreamEncoder {
   /** Suffix options of our own for the next frame, and whether framing ends with it. */
   private control = NO_BYTES;
   private controlIsLast = false;
-  /** The frames that have been written and not yet encoded. */
+  /** The block that holds frames that are written but not yet ZOMBI-encoded, and the position where those begin. */
   private block: Block | undefined = undefined;
   private encodedTo = 0;
 
@@ -38,9 +38,10 @@ export class Framer implements StreamEncoder {
 
   get hasPending(): boolean {
     const { source, taken } = this;
+    // After a ModeSwitch, the options of every segment move from the frames back to the header.
     if (!this.isFraming && this.wire.segmentOptions !== source.segmentOptions)
       this.wire.setSegmentOptions(source.segmentOptions);
-    // A Suffix option needs no byte to go with, but an outer one does, or a FIN.
+    // A Suffix option can go without data, but an Outer Option needs a byte or a FIN to go with.
     return (
       taken < source.end ||
       this.control.length > 0 ||
@@ -53,6 +54,7 @@ export class Framer implements StreamEncoder {
     return this.controlIsLast;
   }
 
+  /** Queues a ModeSwitch option for the next frame. With `isLast`, no frame follows that one. */
   addControl(option: Buffer, isLast: boolean): void {
     if (this.controlIsLast || this.wire.ended) return;
     // An answer that has not left yet is out of date.
@@ -95,7 +97,7 @@ export class Framer implements StreamEncoder {
     const room = (isOffloaded ? left : Math.min(left, segmentSize)) - head;
     if (room <= 0 && wire.end > start) return false;
     const stretch = Math.min(source.nextBinding(taken), source.end) - taken;
-    // RFC 9293 3.7.4.
+    // A short frame waits if more data could fill it, as in the Nagle algorithm (RFC 9293 3.7.4).
     const mayGrow =
       taken + stretch === source.end && stretch > 0 && stretch < room && head + stretch < segmentSize;
     if (mayGrow && !mayBeShort && control.length === 0 && !(isOffloaded && wire.end > start)) return false;
@@ -123,6 +125,7 @@ export class Framer implements StreamEncoder {
     this.taken += length;
   }
 
+  /** Applies ZOMBI (appendix A), which replaces the zeros in each frame so that only its marker has them. */
   private applyZombi(): void {
     const { block, encodedTo } = this;
     if (block)
@@ -135,6 +138,7 @@ export class Framer implements StreamEncoder {
     this.block = undefined;
   }
 
+  /** Moves up to `most` bytes to the wire without frames. */
   private copyRaw(most: number, { segmentSize, mayBeShort }: SendBudget): void {
     const { wire, source, taken } = this;
     const options = source.optionsAt(taken);

@@ -1,5 +1,10 @@
 // Inner Space. Sections in this folder are those of draft-briscoe-tcpm-inspace-mode-tcpbis-00;
 // docs/inner-space.md has our readings.
+//
+// Options travel inside the TCP Data, where middleboxes leave them alone. An ordinary server would take them for data,
+// so a client sends an upgraded SYN (SYN-U) and an ordinary one, and keeps one of the two connections. Start with this
+// file, which is that handshake. After it, framer.ts cuts the stream into frames, each with an InSpace option, Inner
+// Options and payload, and deframer.ts takes them apart. frame.ts and syn-format.ts have the layouts.
 import type { Segment } from '../../engine/segment';
 import { alignToWord, Flag, NO_BYTES, ORDINARY_OPTION_BYTES } from '../../packet/header';
 import { type Codepoint, encodeOption, padOptions, prefixBytes } from '../../packet/options';
@@ -22,7 +27,7 @@ import { has } from '../reading';
 import { MAX_FRAME_OVERHEAD } from './frame';
 import { FrameReader } from './frame-reader';
 import { InnerSpaceSession } from './session';
-import { SYN_INSPACE_BYTES, Upgraded, unwrapSyn, wrapSyn } from './syn-format';
+import { SYN_INSPACE_BYTES, UpgradedSyn, unwrapSyn, wrapSyn } from './syn-format';
 
 export interface InnerSpaceOptions {
   /** 'dual' (default) sends an ordinary SYN too, 'explicit' marks that one (C.1), and 'single' waits with it. */
@@ -58,7 +63,7 @@ export class InnerSpace implements Extension {
     this.scheme = {
       optionRoom: (mss, fixedBytes) =>
         roomWithin(mss - alignToWord(fixedBytes) - MAX_FRAME_OVERHEAD, fixedBytes),
-      // 2.3.1.1 allows Fast Open inside. Nothing says how T/TCP's further segments would be framed.
+      // Section 2.3.1.1 allows Fast Open inside. Nothing says how T/TCP's further segments would be framed.
       excludes: ['ttcp'],
       synRoom: isAlternative ? undefined : 0xffff,
       ownSyn: {
@@ -79,23 +84,23 @@ export class InnerSpace implements Extension {
   }
 
   offer(context: HandshakeContext, isOwnSyn: boolean): Decision {
-    if (isOwnSyn) return new Upgrading(this, context, undefined);
+    if (isOwnSyn) return new InnerSpaceNegotiation(this, context, undefined);
     if (this.options.handshake !== 'explicit') return undefined;
     return {
       extension: this,
-      // C.1.2: the option may be why the first got no answer.
-      compose: (draft) =>
-        void (draft.repeats === 0 && draft.options.push(encodeOption(this.numbers.inSpaceO))),
+      // By C.1.2, a repeated SYN goes without the option, which may be why the first got no answer.
+      compose: (draft) => {
+        if (draft.repeats === 0) draft.options.push(encodeOption(this.numbers.inSpaceO));
+      },
       conclude: () => undefined,
     };
   }
 
   unwrap(syn: Segment): undefined {
     unwrapSyn(this.numbers, syn, !syn.has(Flag.Ack));
-    return undefined;
   }
 
-  /** C.1: the client has a SYN-U on its way too. */
+  /** Resets an ordinary SYN that is marked with InSpaceO, since its client has a SYN-U on its way too (C.1). */
   screen(syn: Segment, { host, path }: HandshakeContext): Rejection | undefined {
     if (!has(syn, this.numbers.inSpaceO, 0)) return undefined;
     resetSender(host.engine.writer, syn, path);
@@ -104,19 +109,22 @@ export class InnerSpace implements Extension {
 
   answer(syn: Segment, context: HandshakeContext): Decision {
     const upgraded = this.upgradeOf(syn);
-    return upgraded ? new Upgrading(this, context, upgraded) : "the peer's SYN was not a SYN-U";
+    return upgraded ? new InnerSpaceNegotiation(this, context, upgraded) : "the peer's SYN was not a SYN-U";
   }
 
   resume(context: HandshakeContext): Negotiation {
-    return new Upgrading(this, context, new Upgraded(0));
+    return new InnerSpaceNegotiation(this, context, new UpgradedSyn(0));
   }
 
-  upgradeOf(syn: Segment): Upgraded | undefined {
-    if (syn.wrapping instanceof Upgraded) return syn.wrapping;
-    return !syn.has(Flag.Ack) && has(syn, this.numbers.inSpaceU, 0) ? new Upgraded(0) : undefined;
+  upgradeOf(syn: Segment): UpgradedSyn | undefined {
+    if (syn.wrapping instanceof UpgradedSyn) return syn.wrapping;
+    return !syn.has(Flag.Ack) && has(syn, this.numbers.inSpaceU, 0) ? new UpgradedSyn(0) : undefined;
   }
 
-  /** C.1.4: a server that reset the SYN-O is upgraded, so the path must be at fault for the SYN-U's data. */
+  /**
+   * A server that reset the SYN-O is upgraded, so the path must have objected to the SYN-U's data. By C.1.4, the
+   * Alternative SYN-U is then worth trying.
+   */
   private onFailure(
     { host, path }: HandshakeContext,
     failure: SynFailure,
@@ -129,30 +137,40 @@ export class InnerSpace implements Extension {
   }
 }
 
-class Upgrading implements Negotiation {
+/** What our SYN-U or SYN/ACK-U carries as TCP Data. `rawBytes` is as in `UpgradedSyn`. */
+interface SynData {
+  readonly options: Buffer;
+  readonly payload: Buffer;
+  readonly segmentLimit: number;
+  readonly rawBytes: number;
+}
+
+class InnerSpaceNegotiation implements Negotiation {
   readonly rank = -1;
   readonly opening = 'holdingData';
-  /** Built once, as the sequence space that it takes must not change. */
-  private inner: { options: Buffer; payload: Buffer; segmentLimit: number; rawBytes: number } | undefined =
-    undefined;
+  /** This is built once, since the sequence space that it takes must not change when it is sent again. */
+  private inner: SynData | undefined = undefined;
 
-  /** `peers` is from the SYN that we answer. */
+  /** `peerSyn` describes the SYN-U that we answer. */
   constructor(
     readonly extension: InnerSpace,
     private readonly context: HandshakeContext,
-    private peers: Upgraded | undefined,
+    private peerSyn: UpgradedSyn | undefined,
   ) {}
 
   get needsState(): boolean {
-    return this.peers !== undefined && this.peers.rawBytes > 0;
+    return this.peerSyn !== undefined && this.peerSyn.rawBytes > 0;
   }
 
-  /** The draft leaves simultaneous open aside. It works between two SYN-Us, and otherwise ours gives way in time. */
+  /**
+   * The draft does not cover simultaneous open. It works here between two SYN-Us. Any other SYN is dropped, and in time
+   * our SYN-U gives way to an ordinary one.
+   */
   onCrossedSyn(syn: Segment): string | undefined {
     // The peer could not tell from our SYN/ACK-U that bytes without frames will follow.
     if (this.inner?.rawBytes) return 'unexpectedSyn';
-    this.peers = this.extension.upgradeOf(syn);
-    return this.peers ? undefined : 'unexpectedSyn';
+    this.peerSyn = this.extension.upgradeOf(syn);
+    return this.peerSyn ? undefined : 'unexpectedSyn';
   }
 
   compose(draft: SynDraft): void {
@@ -171,7 +189,7 @@ class Upgrading implements Negotiation {
     const { options, payload, segmentLimit, rawBytes } = this.inner;
     draft.options = [];
     draft.application = NO_BYTES;
-    // An EchoCookie may make the answer no longer than this, so the padding is its room.
+    // An answer with an EchoCookie may be no longer than this SYN, so the padding makes room for the cookie.
     draft.minOptionBytes = draft.isAnswer ? 0 : ORDINARY_OPTION_BYTES;
     draft.overhead = SYN_INSPACE_BYTES + options.length;
     draft.data = draft.isAnswer ? NO_BYTES : payload;
@@ -181,22 +199,25 @@ class Upgrading implements Negotiation {
 
   conclude(segment: Segment): Outcome {
     const { extension, context } = this;
-    const peers = this.peers ?? (segment.has(Flag.Syn) ? extension.upgradeOf(segment) : undefined);
-    if (!peers) return { declined: "the peer's answer was not a SYN/ACK-U" };
-    const session = new InnerSpaceSession(extension, this.inner?.rawBytes ?? 0, peers.rawBytes);
-    if (this.peers) return { session };
+    const peerSyn = this.peerSyn ?? (segment.has(Flag.Syn) ? extension.upgradeOf(segment) : undefined);
+    if (!peerSyn) return { declined: "the peer's answer was not a SYN/ACK-U" };
+    const session = new InnerSpaceSession(
+      extension.numbers.modeSwitch,
+      this.inner?.rawBytes ?? 0,
+      peerSyn.rawBytes,
+    );
+    if (this.peerSyn) return { session };
     const commit = (): undefined => {
       const ports = context.host.peers.obtain(context.path).note(UpgradedPorts);
       if (ports.size === MAX_UPGRADED_PORTS) ports.clear();
       ports.add(context.path.remotePort);
-      return undefined;
     };
     return { session, commit };
   }
 
-  private build(draft: SynDraft): NonNullable<Upgrading['inner']> {
+  private build(draft: SynDraft): SynData {
     const { numbers, options: settings } = this.extension;
-    // 2.5: support for EchoCookie goes without saying.
+    // By 2.5, a SYN-U implies support for EchoCookie, so the empty option is left out.
     const implied = encodeOption(numbers.echoCookie);
     const options = padOptions(
       Buffer.concat([...draft.options.filter((option) => !option.equals(implied)), draft.application]),
@@ -209,10 +230,15 @@ class Upgrading implements Negotiation {
     );
     const pending = draft.isAnswer ? NO_BYTES : draft.pending();
     const room = Math.max(0, segmentLimit - ORDINARY_OPTION_BYTES - overhead);
-    // C.3: as many bytes again as the SYN has data must follow unframed, so they must already be here.
-    const leading = settings.dpiTraversal ? Math.min(room, (pending.length - overhead) >> 1) : 0;
-    if (leading > 0)
-      return { options, payload: pending.subarray(0, leading), segmentLimit, rawBytes: leading + overhead };
+    // By C.3, as many bytes again as the SYN has data must follow it unframed, so they must already have been written.
+    const payloadBytes = settings.dpiTraversal ? Math.min(room, (pending.length - overhead) >> 1) : 0;
+    if (payloadBytes > 0)
+      return {
+        options,
+        payload: pending.subarray(0, payloadBytes),
+        segmentLimit,
+        rawBytes: payloadBytes + overhead,
+      };
     return { options, payload: pending.subarray(0, room), segmentLimit, rawBytes: 0 };
   }
 }

@@ -3,7 +3,6 @@
 import { ORDINARY_OPTION_BYTES } from '../../packet/header';
 import { type Codepoint, encodeOption, type OptionCursor } from '../../packet/options';
 import type { Failure, Session, StreamEnds, Tcb } from '../../tcp/extension';
-import type { InnerSpace } from '.';
 import { Deframer } from './deframer';
 import { Framer } from './framer';
 
@@ -19,9 +18,9 @@ export class InnerSpaceSession implements Session {
   /** Whether we have asked for, or agreed to, the end of Inner Space. */
   private isLeaving = false;
 
-  /** The bytes that follow each end's SYN unframed, by C.3. */
+  /** `rawSent` and `rawReceived` count the bytes that follow each end's SYN unframed (C.3). */
   constructor(
-    readonly extension: InnerSpace,
+    private readonly modeSwitch: Codepoint,
     private readonly rawSent: number,
     private readonly rawReceived: number,
   ) {}
@@ -32,7 +31,7 @@ export class InnerSpaceSession implements Session {
   }
 
   claims(codepoint: Codepoint, valueLength: number): boolean {
-    return codepoint === this.extension.numbers.modeSwitch && valueLength === 1;
+    return codepoint === this.modeSwitch && valueLength === 1;
   }
 
   frameStream(tcb: Tcb, ends: StreamEnds): { encoder: Framer; decoder: Deframer } {
@@ -51,7 +50,7 @@ export class InnerSpaceSession implements Session {
   }
 
   private onInnerOptions(options: OptionCursor): void {
-    if (!options.seek(this.extension.numbers.modeSwitch, 1)) return;
+    if (!options.seek(this.modeSwitch, 1)) return;
     const flags = options.bytes[options.valueAt];
     if (flags & Mode.InnerSpace) this.onRefusal(flags);
     else if (flags & Mode.Request) this.onRequest();
@@ -97,7 +96,7 @@ export class InnerSpaceSession implements Session {
   }
 
   private send(flags: number, isLast: boolean): void {
-    this.framer.addControl(encodeOption(this.extension.numbers.modeSwitch, [flags]), isLast);
+    this.framer.addControl(encodeOption(this.modeSwitch, [flags]), isLast);
     this.tcb.wantOutput(false);
   }
 }

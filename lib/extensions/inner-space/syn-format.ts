@@ -9,7 +9,7 @@ const LEN = 2;
 type Magic = Pick<Codepoints, 'magicA' | 'magicB'>;
 
 /** Marks a segment as upgraded. `rawBytes` of data follow a SYN of C.3 before the first frame. */
-export class Upgraded {
+export class UpgradedSyn {
   constructor(readonly rawBytes: number) {}
 }
 
@@ -28,7 +28,7 @@ export function wrapSyn(
   return Buffer.concat(payloadFirst ? [payload, options, inSpace] : [inSpace, options, payload]);
 }
 
-/** 2.3.2.1, for the data of a SYN. Undefined unless it passes every test. */
+/** Returns the Inner Options in the data of a SYN, or undefined unless the data passes every test of 2.3.2.1. */
 export function readSynData(
   { magicA, magicB }: Magic,
   data: Buffer,
@@ -58,10 +58,10 @@ export function readSynData(
 /** If the segment is upgraded, makes it read as an ordinary one with all its options in the header. */
 export function unwrapSyn(magic: Magic, syn: Segment, mayHavePayloadFirst: boolean): void {
   const data = syn.payload(0, syn.length);
-  const leading = readSynData(magic, data, false);
-  const area = leading ?? (mayHavePayloadFirst ? readSynData(magic, data, true) : undefined);
+  const usualArea = readSynData(magic, data, false);
+  const area = usualArea ?? (mayHavePayloadFirst ? readSynData(magic, data, true) : undefined);
   if (!area) return;
-  const soo = data.readUInt16BE((leading ? SYN_INSPACE_BYTES : data.length) - 2) & ~3;
+  const soo = data.readUInt16BE((usualArea ? SYN_INSPACE_BYTES : data.length) - 2) & ~3;
   const cursors = [
     syn.options(),
     new OptionCursor(area.subarray(0, soo)),
@@ -70,7 +70,7 @@ export function unwrapSyn(magic: Magic, syn: Segment, mayHavePayloadFirst: boole
   const options = Buffer.concat(cursors.map((cursor) => cursor.gather()));
   if (cursors.some(({ malformed }) => malformed)) return;
   const framing = SYN_INSPACE_BYTES + area.length;
-  syn.unframe(leading ? framing : 0, leading ? 0 : framing);
+  syn.unframe(usualArea ? framing : 0, usualArea ? 0 : framing);
   syn.setOptions(options);
-  syn.wrapping = new Upgraded(leading ? 0 : data.length);
+  syn.wrapping = new UpgradedSyn(usualArea ? 0 : data.length);
 }

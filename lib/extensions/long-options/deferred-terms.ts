@@ -13,12 +13,15 @@ export function encodeOffer({ sack, shift }: Offer): Buffer {
   return encodeTerms({ mss: undefined, sack, shift });
 }
 
-/** `offer`, less whatever `other` names. */
+/** Returns `offer` without the terms that `other` names. */
 export function without(offer: Offer, other: Offer): Offer {
   return { sack: offer.sack && !other.sack, shift: other.shift === undefined ? offer.shift : undefined };
 }
 
-/** The least of `offer` that frees `bytes`. A window scale stays if it can, as the path may need to see it. */
+/**
+ * Returns the least of `offer` that frees `bytes` if it is deferred. A window scale stays in the SYN if it can, since
+ * devices on the path may need to see it.
+ */
 export function leastToDefer({ sack, shift }: Offer, bytes: number): Offer {
   const choices = [NO_OFFER, { sack, shift: undefined }, { sack: false, shift }, { sack, shift }];
   return choices.find((choice) => encodeOffer(choice).length >= bytes) ?? NO_OFFER;
@@ -42,19 +45,19 @@ export function takeMss(tcb: Tcb, deferred: Buffer): void {
   if (value) tcb.revise({ peerMss: Math.max(MIN_MSS, value.readUInt16BE()) });
 }
 
-/** Our side of each term that the peer has deferred, that we can use, and that the SYNs did not settle. */
-export function matchOffer({ terms, host }: Tcb, peers: Offer, offered: Offer | undefined): Offer {
+/** Returns our side of each term that the peer has deferred, that we can use, and that the SYNs did not settle. */
+export function matchOffer({ terms, host }: Tcb, peerOffer: Offer, offered: Offer | undefined): Offer {
   const ours = offered ?? ourTerms(terms.settings, terms.linkMss, host.limits.receiveBufferBytes);
   return {
-    sack: ours.sack && peers.sack && !terms.sack,
-    shift: peers.shift === undefined || terms.rcvShift !== undefined ? undefined : ours.shift,
+    sack: ours.sack && peerOffer.sack && !terms.sack,
+    shift: peerOffer.shift === undefined || terms.rcvShift !== undefined ? undefined : ours.shift,
   };
 }
 
-/** `firstWindow` is as for `Tcb.guardHiddenScale`. */
-export function agree(tcb: Tcb, ours: Offer, peers: Offer, firstWindow?: number): void {
+/** Puts into effect the terms that both ends have named. `firstWindow` is as for `Tcb.guardHiddenScale`. */
+export function agree(tcb: Tcb, ours: Offer, peerOffer: Offer, firstWindow?: number): void {
   if (ours.sack) tcb.revise({ sack: true });
-  if (ours.shift === undefined || peers.shift === undefined) return;
-  tcb.revise({ sndShift: peers.shift, rcvShift: ours.shift });
+  if (ours.shift === undefined || peerOffer.shift === undefined) return;
+  tcb.revise({ sndShift: peerOffer.shift, rcvShift: ours.shift });
   tcb.guardHiddenScale(undefined, firstWindow);
 }

@@ -1,3 +1,9 @@
+// The Long Options (LO) and SYN Long Options (SLO) options. Sections in this folder are those of
+// draft-eddy-tcp-loo-00; docs/long-options.md has our readings.
+//
+// LO gives the header's length in place of Data Offset. SLO carries the options that a SYN had no room for in the
+// segments after it, and we call those deferred. Start with this file, which is the handshake. session.ts reads and
+// writes the later headers, and deferred-terms.ts handles the core's own options when they are deferred.
 import type { Segment } from '../../engine/segment';
 import { alignToWord, Flag, HEADER_BYTES, NO_BYTES, ORDINARY_OPTION_BYTES } from '../../packet/header';
 import { type Codepoint, encodeOption, Kind, OptionCursor, prefixBytes } from '../../packet/options';
@@ -25,7 +31,10 @@ export interface LongOptionsOptions {
   slo?: boolean;
 }
 
-/** Our SYN is padded to this Data Offset and our SYN/ACK stays under it, so that a copy of our LO shows. */
+/**
+ * Our SYN is padded to this Data Offset and our SYN/ACK stays under it, so that a reflected LO can be told from a real
+ * answer.
+ */
 const LONGEST_HEADER_WORDS = 15;
 
 /** SLO alone lengthens only SYNs, so any other scheme that a SYN offers is worth more. */
@@ -76,12 +85,12 @@ export class LongOptions implements Extension {
     return new LongOptionsNegotiation(this, lo !== undefined, slo, lo ?? SLO_ALONE_RANK);
   }
 
-  /** Only the ACK can say whether SLO was agreed. */
+  /** Behind a SYN cookie, only the final ACK can say whether SLO was agreed. */
   resume(): Negotiation {
     return new LongOptionsNegotiation(this, this.wantsLo, undefined);
   }
 
-  /** 3: the header's length by LO, which must be the first option. */
+  /** Returns the header's length according to LO, which section 3 requires to be the first option. */
   readLo(segment: Segment): number | Rejection {
     const cursor = segment.options();
     const start = cursor.at;
@@ -94,8 +103,9 @@ export class LongOptions implements Extension {
 
 class LongOptionsNegotiation implements Negotiation {
   readonly opening = 'afterFinalAck';
+  /** The application's options that our SYN or SYN/ACK had no room for. */
   private deferred = NO_BYTES;
-  /** For an active open: its SACK-permitted and window scale, and those of them that the SYN had no room for. */
+  /** The SACK-permitted and window scale that an active open offers, and those of them that the SYN had no room for. */
   private offered: Offer | undefined = undefined;
   private deferredTerms = NO_OFFER;
   /** In a simultaneous open, the terms that the peer may yet name in its SLO. */
@@ -121,7 +131,6 @@ class LongOptionsNegotiation implements Negotiation {
     // The peer sends no answer to what we defer, so we could not tell whether it had taken effect.
     this.offered = without(this.offered ?? NO_OFFER, this.deferredTerms);
     if (this.slo) this.awaited = without(this.offered, readOffer(syn.options().gather()));
-    return undefined;
   }
 
   /** A term that we defer is not agreed, whatever the peer names, unless our SLO is going to carry it. */
@@ -147,14 +156,16 @@ class LongOptionsNegotiation implements Negotiation {
     const { extension } = this;
     const sloOk = encodeOption(extension.slo);
     if (this.lo && draft.isAnswer && !this.isCrossed) draft.capacity -= 4;
-    // 4: SLO-OK may go unused, so it gives way to options that fit without it.
+    // SLO-OK need not be used (section 4), so it is left out if the other options fit only without it.
     if (draft.repeats === 0 && this.lo && !draft.isAnswer && draft.room >= 0 && draft.room < sloOk.length)
       this.slo = false;
     if (this.slo && this.lo) draft.options.push(sloOk);
     if (this.slo && !draft.isStateless) this.defer(draft);
     if (!this.lo) return;
-    if (!draft.isAnswer) draft.minOptionBytes = ORDINARY_OPTION_BYTES;
-    this.sentLongestHeader ||= !draft.isAnswer;
+    if (!draft.isAnswer) {
+      draft.minOptionBytes = ORDINARY_OPTION_BYTES;
+      this.sentLongestHeader = true;
+    }
     draft.padding = Kind.End;
     const lo = draft.options.find((option) => new OptionCursor(option).seek(extension.lo, 2)) as Buffer;
     lo.writeUInt16BE((HEADER_BYTES + draft.optionBytes) / 4, lo.length - 2);
@@ -196,28 +207,31 @@ class LongOptionsNegotiation implements Negotiation {
 
   /** Whatever followed a stripped LO would be read as data, so a final ACK without LO must show that it had none. */
   private isPlain(ack: Segment): boolean {
-    // LO would have moved the timestamps and SLO past Data Offset, whatever a device has added before it.
+    // With LO, the timestamps and SLO would be past Data Offset. Either one before it shows that there was no LO,
+    // whatever a device has added.
     if (ack.length > 0 && this.expectsTimestamps)
       return has(ack, Kind.Timestamps, 8) || has(ack, this.extension.slo, 2);
     return ack.options().next() || (ack.dataOffset === HEADER_BYTES && ack.length === 0);
   }
 
-  /** The SYN keeps as many of the first options as fit. */
+  /** Leaves in the SYN as many of the first options as fit, and defers the rest. */
   private defer(draft: SynDraft): void {
     const { application } = draft;
     const room = draft.room + application.length;
-    // Once a SYN has gone, it has settled which are left out.
+    // The first SYN settles which options are deferred, and a repeat must agree with it.
     let kept = draft.repeats > 0 ? application.length - this.deferred.length : 0;
     while (draft.repeats === 0 && kept < application.length && kept + application[kept + 1] <= room)
       kept += application[kept + 1];
     draft.application = application.subarray(0, kept);
     this.deferred = application.subarray(kept);
-    // A server keeps these in its SYN/ACK: a client that took no notice of them in SLO would have no way to say so.
+    // A server never defers SACK-permitted or window scale, since a client that ignored them in SLO would have no way
+    // to say so.
     if (draft.isAnswer) return;
     if (draft.repeats === 0) this.deferredTerms = leastToDefer(draft, -draft.room);
     Object.assign(draft, without(draft, this.deferredTerms));
   }
 
+  /** Makes the outcome, given which of LO and SLO were agreed. Deferred options are never lost in silence. */
   private settle(lo: boolean, slo: boolean, whyNotLo: string): Outcome {
     const { extension, deferred } = this;
     const declined = lo ? undefined : extension.wantsLo ? whyNotLo : 'only SLO was asked for';

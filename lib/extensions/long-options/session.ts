@@ -1,4 +1,4 @@
-// A connection with LO, SLO or both.
+// A connection with LO, SLO or both. It reads and writes the long headers, and exchanges the deferred options.
 import { FramingFormat } from '../../engine/layout';
 import type { Segment } from '../../engine/segment';
 import type { SegmentWriter } from '../../engine/segment-writer';
@@ -21,6 +21,7 @@ export class LongOptionsSession implements Session, Framing {
   readonly framing: Framing | undefined;
   /** Until the peer has sent an LO option, it may have LO off. */
   needsEverySegment: boolean;
+  /** Our SLO option followed by the options that it counts, for as long as they must be repeated. */
   private slo: Buffer | undefined = undefined;
   private tcb: Tcb | undefined = undefined;
   private firstTsVal = 0;
@@ -32,7 +33,7 @@ export class LongOptionsSession implements Session, Framing {
 
   /** `offered` is what an active open has named, in its SYN or in `deferred`. A passive open only answers. */
   constructor(
-    readonly extension: LongOptions,
+    private readonly extension: LongOptions,
     lo: boolean,
     private deferred: Buffer | undefined,
     private readonly offered: Offer | undefined,
@@ -44,12 +45,15 @@ export class LongOptionsSession implements Session, Framing {
     if (deferred) this.defer(deferred);
   }
 
-  /** A server refuses a final ACK that has data and no timestamps or LO. Without timestamps, only its own LO is proof. */
+  /**
+   * Whether the peer is sure not to read long options as data. With timestamps it is, since a server refuses a final
+   * ACK that has data and neither timestamps nor LO. Without them, only an LO from the peer is proof.
+   */
   get ready(): boolean {
     return this.hasTimestamps || !this.needsEverySegment;
   }
 
-  /** 4: until the first byte of data is acknowledged. */
+  /** By section 4, SLO is repeated until the first byte of data is acknowledged. */
   get repeatedOptions(): Buffer | undefined {
     if (this.slo && this.tcb && this.tcb.send.sndUna > 0) this.stopRepeating();
     return this.slo;
@@ -80,7 +84,8 @@ export class LongOptionsSession implements Session, Framing {
   readHeaderLength(segment: Segment): number | Rejection {
     const headerLength = this.extension.readLo(segment);
     if (headerLength !== MISSING) return headerLength;
-    // A reset may come from a peer that has forgotten the connection. One that refuses a stripped LO has ACK.
+    // A reset needs no LO, since its sender may have forgotten the connection. But an early one with ACK is how a
+    // server refuses a segment whose LO was stripped.
     if (segment.has(Flag.Rst) && !(this.needsEverySegment && segment.has(Flag.Ack)))
       return segment.dataOffset;
     if (segment.options().seek(this.extension.lo)) return BAD_LO;
@@ -98,17 +103,18 @@ export class LongOptionsSession implements Session, Framing {
     const isFirst = !this.hasHeard;
     this.hasHeard = true;
     this.needsEverySegment = false;
-    // 4: a host that has sent no data may take the echo of a timestamp as an acknowledgement.
+    // By section 4, a host that has sent no data may take the echo of a timestamp as an acknowledgement of SLO.
     const isEchoed =
       this.hasTimestamps && tcb.send.sndMax === 0 && ((segment.tsEcr - this.firstTsVal) | 0) > 0;
     if (this.slo && isEchoed) this.stopRepeating();
     if (!this.arriving || this.hasProcessed) return;
     this.hasProcessed = true;
-    // The padding of the SYN would hide them.
+    // The SYN's padding is removed first, since options after an End of Option List would not be read.
     const inSyn = new OptionCursor(Buffer.from(tcb.terms.peerSynOptions, 'latin1')).gather();
     tcb.revise({ peerSynOptions: Buffer.concat([inSyn, this.arriving]).toString('latin1') });
     takeMss(tcb, this.arriving);
-    // After the first segment a server may have sent its own SLO, and the client reads only the first.
+    // A server answers only terms in the first segment. Later it may have sent its own SLO, and the client reads only
+    // the first.
     if (isFirst || this.offered) this.negotiate(tcb, readOffer(this.arriving), segment.window);
   }
 
@@ -120,9 +126,11 @@ export class LongOptionsSession implements Session, Framing {
     return this.extension.loBytes + alignToWord(fixedBytes + variableBytes);
   }
 
-  /** 3 and 4: LO alone before Data Offset, then SLO and what it defers, then the rest, then zeros. */
+  /**
+   * By sections 3 and 4, LO is alone before Data Offset. Then come SLO with its options, the other options, and zeros.
+   */
   write(writer: SegmentWriter, options: HeaderOptions): void {
-    // A reset may find a peer that has forgotten LO, and would take the rest for data.
+    // A reset has only LO, since a peer that has forgotten the connection would take the rest for data.
     const isBare = (options.flags & Flag.Rst) !== 0;
     const optionBytes = isBare
       ? this.extension.loBytes
@@ -147,11 +155,11 @@ export class LongOptionsSession implements Session, Framing {
     ]);
   }
 
-  private negotiate(tcb: Tcb, peers: Offer, window: number): void {
-    const ours = matchOffer(tcb, peers, this.offered);
-    if (this.offered) agree(tcb, ours, peers);
+  private negotiate(tcb: Tcb, peerOffer: Offer, window: number): void {
+    const ours = matchOffer(tcb, peerOffer, this.offered);
+    if (this.offered) agree(tcb, ours, peerOffer);
     // The client cannot know that we scale until it has our SLO, so its windows may be in bytes until then.
-    else agree(tcb, this.answer(tcb, ours), peers, Math.max(1, window, tcb.send.maxSndWnd));
+    else agree(tcb, this.answer(tcb, ours), peerOffer, Math.max(1, window, tcb.send.maxSndWnd));
   }
 
   /** Adds to our SLO what the SYN/ACK could not name (RFC 7323 2.2). Returns what it has added. */
@@ -172,13 +180,14 @@ export class LongOptionsSession implements Session, Framing {
   /** Hides SLO and the options that it counts, which belong to the SYN. */
   private takeOutDeferred(segment: Segment): Rejection | undefined {
     const { lo, slo } = this.extension;
-    const [deferred, rest]: Buffer[][] = [[], []];
+    const deferred: Buffer[] = [];
+    const rest: Buffer[] = [];
     const cursor = segment.options();
     let end: number | undefined;
-    let los = 0;
+    let loCount = 0;
     while (cursor.next()) {
       const after = cursor.at + cursor.length;
-      if (cursor.codepoint === lo && cursor.valueLength === 2 && this.framing && ++los > 1) return BAD_LO;
+      if (cursor.codepoint === lo && cursor.valueLength === 2 && this.framing && ++loCount > 1) return BAD_LO;
       if (end !== undefined && cursor.at < end) {
         if (after > end) return BAD_SLO;
         deferred.push(cursor.raw);

@@ -7,25 +7,25 @@ import type { Rejection } from '../../tcp/extension';
 import { allCodepoints, type Codepoints } from '../codepoints';
 
 export const MIN_COOKIE_BYTES = 8;
-export const MAX_COOKIE_BYTES = 16;
+const MAX_COOKIE_BYTES = 16;
 export const STAMPS_64_BYTES = 16;
 export const MAX_EXTEND_BYTES = 4 * 255;
-/** RFC 7974 puts this in kind 253. */
+/** The HOST_ID option of RFC 7974, which shares kind 253 with the cookie. */
 const HOST_ID = experimental(0x0348);
 
-export const MALFORMED: Rejection = { reason: 'tcpctMalformed' };
+const MALFORMED: Rejection = { reason: 'tcpctMalformed' };
 export const NO_PAIR: Rejection = { reason: 'tcpctNoPair' };
 
-/** What a segment without SYN has of ours. */
+/** What TCPCT reads from the header of a segment without SYN. */
 export interface Header {
   /** The bytes of options that follow Data Offset. */
   readonly areaBytes: number;
   /** The options that are not ours, back to back. Undefined if the header has none of ours. */
   readonly others: Buffer | undefined;
   readonly pair: Buffer | undefined;
-  /** TS Value, then TS Echo Reply. */
+  /** The 64-bit TS Value, and then the 64-bit TS Echo Reply. */
   readonly stamps64: Buffer | undefined;
-  /** 2.5: present if it repeats or updates the options of a SYN. */
+  /** Set if the segment repeats or updates the options of a SYN (2.5). */
   readonly synOptions: Buffer | undefined;
 }
 
@@ -47,12 +47,15 @@ const made = new WeakMap<Codepoints, Formats>();
 export class Formats {
   readonly cookie: Codepoint;
   readonly stamps: Codepoint;
-  /** With a bare experimental kind, our value stands where these ExIDs would. */
+  /**
+   * The ExIDs in use. With a bare experimental kind, the start of our value stands where an ExID would, and could pass
+   * for one.
+   */
   private readonly exids: ReadonlySet<Codepoint>;
   /** Those among them whose options can be as long as a cookie. */
   private readonly longExids: ReadonlySet<Codepoint>;
 
-  /** Every `connect` asks, and a stack has one set of codepoints. */
+  /** Returns a shared instance, since every `connect` needs one and a stack has only one set of codepoints. */
   static of(codepoints: Codepoints): Formats {
     if (!made.has(codepoints)) made.set(codepoints, new Formats(codepoints));
     return made.get(codepoints) as Formats;
@@ -72,7 +75,7 @@ export class Formats {
     return cookie;
   }
 
-  /** The cookie of a SYN or SYN/ACK. An empty one is the Cookie-less option. */
+  /** Returns the cookie of a SYN or SYN/ACK. An empty one is the Cookie-less option. */
   readCookie(syn: Segment): { cookie: Buffer; place: number } | Rejection | undefined {
     const cursor = syn.options();
     const start = cursor.at;
@@ -91,12 +94,11 @@ export class Formats {
 
   /** Reads a segment without SYN, and changes nothing in it. */
   readHeader(segment: Segment): Header | Rejection {
-    const [ordinary, rest]: Buffer[][] = [[], []];
-    let [family, marker, stamps]: [Buffer | undefined, Buffer | undefined, number] = [
-      undefined,
-      undefined,
-      0,
-    ];
+    const ordinary: Buffer[] = [];
+    const rest: Buffer[] = [];
+    let family: Buffer | undefined;
+    let marker: Buffer | undefined;
+    let stamps = 0;
     const cursor = segment.options();
     while (cursor.next()) {
       const value = this.familyValue(cursor);
@@ -136,7 +138,8 @@ export class Formats {
     }
     if (inner.malformed) return MALFORMED;
 
-    // Beside a repeated MSS, whatever is before Data Offset is the SYN's. Timestamps and SACK blocks are both.
+    // If the segment repeats the MSS, whatever is before Data Offset belongs to the SYN. Timestamps and SACK blocks
+    // belong to this segment too.
     const repeats = pair !== undefined && ordinary.some(([kind]) => kind === Kind.Mss);
     const own = repeats
       ? ordinary.filter(([kind]) => kind === Kind.Timestamps || kind === Kind.Sack)
@@ -150,14 +153,17 @@ export class Formats {
     };
   }
 
-  /** 3.3. */
+  /** Writes the Cookie-Pair extended option, whose Extend and Size fields count words (3.3). */
   writePairMarker(writer: SegmentWriter, areaBytes: number, pairBytes: number): void {
     writer.optionHead(this.cookie, 2);
     writer.uint8(areaBytes / 4);
     writer.uint8(pairBytes / 4);
   }
 
-  /** The value of an option of the Cookie family. 3.1: one of an invalid length is ignored. */
+  /**
+   * Returns the value of the cursor's option, if it is of the Cookie family. By 3.1, one of an invalid length is
+   * ignored.
+   */
   familyValue({ bytes, at, length, codepoint }: OptionCursor, isSyn = false): Buffer | undefined {
     const prefix = prefixBytes(this.cookie);
     const size = length - prefix;

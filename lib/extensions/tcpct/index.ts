@@ -1,5 +1,9 @@
 // TCP Cookie Transactions. Sections in this folder are those of draft-simpson-tcpct-00, unless they name
 // Rapid Restart; docs/tcpct.md has our readings.
+//
+// The SYN and the SYN/ACK each carry a cookie. The final ACK returns the pair and repeats the SYN's options, so the
+// server keeps nothing until then. Start with initiator.ts and responder.ts, the two ends of that exchange. session.ts
+// is the connection after it, and formats.ts reads the options.
 import { isUint8Array } from 'node:util/types';
 import type { Segment } from '../../engine/segment';
 import { formatAddress } from '../../packet/address';
@@ -17,7 +21,7 @@ import { invalidType } from '../../util/errors';
 import type { Codepoints } from '../codepoints';
 import { has, notOffered } from '../reading';
 import { Formats, MAX_EXTEND_BYTES, MIN_COOKIE_BYTES } from './formats';
-import { Initiating } from './initiator';
+import { Initiator } from './initiator';
 import { Responder } from './responder';
 import { TcpctSession } from './session';
 
@@ -45,14 +49,14 @@ export interface TcpctOptions {
   ): Uint8Array | string | undefined;
 }
 
-export type TcpctSettings = Required<Omit<TcpctOptions, 'respond'>> & Pick<TcpctOptions, 'respond'>;
+type TcpctSettings = Required<Omit<TcpctOptions, 'respond'>> & Pick<TcpctOptions, 'respond'>;
 
-/** 8.3 rules out T/TCP. The rest have no place in the options that the final ACK repeats. */
+/** Section 8.3 rules out T/TCP. The others have no place in the options that the final ACK repeats. */
 const EXCLUDED = ['ttcp', 'fastOpen', 'aggregate', 'rfc1072Echo', 'echoCookie'];
 
-/** The most that an extension area has of our own: 64-bit timestamps, a pair and a SACK block. */
+/** The most bytes that TCPCT itself puts in an extension area: 64-bit timestamps, a cookie pair and a SACK block. */
 const MOST_OWN_BYTES = 64;
-/** 8.4 and 8.5. */
+/** The MD5 Signature and Authentication options, beside which a cookie is ignored (8.4 and 8.5). */
 const AUTHENTICATION_KINDS = [19, 29];
 
 export class Tcpct implements Extension {
@@ -72,7 +76,7 @@ export class Tcpct implements Extension {
       ),
   };
 
-  /** `report` hears of what `respond` throws. */
+  /** `report` is told of any error that `respond` throws. */
   constructor(
     codepoints: Codepoints,
     readonly options: TcpctSettings,
@@ -87,7 +91,7 @@ export class Tcpct implements Extension {
   offer(context: HandshakeContext): Decision {
     const { sendCookie, cookieSize, cookieless } = this.options;
     return sendCookie && (cookieSize > 0 || cookieless)
-      ? new Initiating(this, context)
+      ? new Initiator(this, context)
       : 'its settings send no cookie';
   }
 
@@ -95,7 +99,7 @@ export class Tcpct implements Extension {
     const found = this.formats.readCookie(syn);
     if (!found) return this.options.requireCookie ? { reason: 'tcpctNoCookie' } : undefined;
     if ('reason' in found) return found;
-    // 6.1.
+    // By 6.1, a SYN that has FIN and no data is dropped.
     return syn.has(Flag.Fin) && syn.length === 0 ? { reason: 'tcpctBareFin' } : undefined;
   }
 
@@ -120,7 +124,7 @@ export class Tcpct implements Extension {
     };
   }
 
-  /** The application's reply, if it has one. */
+  /** Returns the application's reply to a request in a SYN, if it has one. */
   respond(request: Buffer, { host, path }: HandshakeContext): Buffer | undefined {
     try {
       const reply: unknown = this.options.respond?.(request, {

@@ -17,22 +17,26 @@ import { type InitiatorTcb, InitiatorTcbs } from './retention';
 import { TcpctSession } from './session';
 import type { SynOptions } from './update';
 
-/** 6.1: the peer's MSS is not yet known. */
+/** A SYN with data must fit this, since the peer's MSS is not yet known (6.1). */
 const DEFAULT_MSS = 536;
 
 /** The name under which a path that loses requests or replies in SYNs is remembered. TCPCT itself stays on there. */
 const SYN_DATA = 'tcpct.synDataLimit';
 
-/** 6.1: a request goes whole or not at all. Segment options could keep it from going again in one piece. */
+/**
+ * Returns the request for the SYN, which by 6.1 goes whole or not at all. It stays out if the socket has segment
+ * options, which could keep it from being sent again in one piece.
+ */
 function wholeRequest(draft: SynDraft, limit: number): Buffer {
   const request = draft.pending();
   const fits = request.length <= Math.min(limit, draft.segmentLimit - draft.optionBytes);
   return fits && draft.isAll(request.length) && !draft.hasSegmentOptions ? request : NO_BYTES;
 }
 
-export class Initiating implements Negotiation {
+export class Initiator implements Negotiation {
   readonly tsOffset: number;
   rank: number | undefined = undefined;
+  /** What Rapid Restart kept of the last connection to this port. */
   private readonly retained: InitiatorTcb | undefined;
   private cookie: Buffer | undefined;
   private synOptions: SynOptions = [NO_BYTES, NO_BYTES];
@@ -42,7 +46,7 @@ export class Initiating implements Negotiation {
   private isRequestLeftOut = false;
   private firstTsVal = 0;
   /** Set if a simultaneous open has made us the responder, or has shown that the peer has no TCPCT. */
-  private crossed: { peers: Buffer; ours: Buffer } | string | undefined = undefined;
+  private crossed: { theirs: Buffer; ours: Buffer } | string | undefined = undefined;
 
   constructor(
     readonly extension: Tcpct,
@@ -57,11 +61,11 @@ export class Initiating implements Negotiation {
           .take(({ port }) => port === path.remotePort)
       : undefined;
     this.cookie = cookieless ? NO_BYTES : this.retained?.cookie;
-    // 3: random for each connection, and Rapid Restart 3.2: one more than the last.
+    // The timestamp offset is random for each connection (section 3), or one more than the last (Rapid Restart 3.2).
     this.tsOffset = this.retained ? (this.retained.tsOffset + 1) | 0 : host.secrets.random() | 0;
   }
 
-  /** 4.5: the lesser port, then address, then cookie becomes the responder. */
+  /** By 4.5, the end with the lesser port, or else address, or else cookie, becomes the responder. */
   onCrossedSyn(syn: Segment): string | undefined {
     const { formats } = this.extension;
     const { host, path } = this.context;
@@ -85,12 +89,12 @@ export class Initiating implements Negotiation {
       found.cookie.length > 0
         ? formats.disambiguate(host.secrets.randomBytes(found.cookie.length), found.cookie)
         : NO_BYTES;
-    this.crossed = { peers: found.cookie, ours };
+    this.crossed = { theirs: found.cookie, ours };
     this.rank = found.place;
     return undefined;
   }
 
-  /** This keeps the cookie's place among the schemes, and the least room that it needs. */
+  /** Adds a placeholder, which keeps the cookie's place among the schemes and the least room that it needs. */
   compose(draft: SynDraft): void {
     const { formats, options } = this.extension;
     this.placeholder = encodeOption(formats.cookie, Buffer.alloc(options.cookieless ? 0 : MIN_COOKIE_BYTES));
@@ -131,7 +135,7 @@ export class Initiating implements Negotiation {
     const { host, path } = this.context;
     if (draft.repeats === 0 && options.synDataLimit > 0 && !host.peers.failureOf(path, SYN_DATA, host.now))
       this.request = wholeRequest(draft, options.synDataLimit);
-    // It stays behind in the end, in case it is why nothing answers.
+    // After two timeouts the SYN goes without the request, in case that is why nothing answers.
     this.isRequestLeftOut = draft.timeouts > 1;
     if (!this.isRequestLeftOut) draft.data = this.request;
     draft.isRequest = draft.data.length > 0;
@@ -140,7 +144,7 @@ export class Initiating implements Negotiation {
   conclude(segment: Segment): Outcome {
     const { extension, crossed, cookie } = this;
     if (typeof crossed === 'string') return { declined: crossed };
-    if (crossed) return this.concludeAsResponder(segment, Buffer.concat([crossed.peers, crossed.ours]));
+    if (crossed) return this.concludeAsResponder(segment, Buffer.concat([crossed.theirs, crossed.ours]));
     if (!cookie) return { declined: 'the SYN had no room for a cookie' };
     const found =
       segment.has(Flag.Syn) && segment.has(Flag.Ack) ? extension.formats.readCookie(segment) : undefined;
@@ -151,7 +155,7 @@ export class Initiating implements Negotiation {
       const commit = (): undefined => void this.context.host.counters.drop('tcpctReflected');
       return { declined: "the peer's SYN/ACK only reflects our cookie", commit };
     }
-    // 4.3.
+    // By 4.3, the SYN/ACK must echo a timestamp that we could have sent.
     const age = (Math.floor(this.context.host.now) + this.tsOffset - this.firstTsVal) | 0;
     if (segment.readOptions() && (segment.tsEcr - this.firstTsVal) >>> 0 > age)
       return { drop: { reason: 'tcpctBadEcho' } };
@@ -165,15 +169,17 @@ export class Initiating implements Negotiation {
   /** Some paths drop a SYN with data, and Linux's connection tracking drops the SYN/ACK with FIN that answers it. */
   private learnOfPath(isFinal: boolean, hasReply: boolean): undefined {
     const { host, path } = this.context;
-    if (this.request.length === 0) return undefined;
+    if (this.request.length === 0) return;
     // The start of a longer reply has no FIN, and so does not show that the path takes a whole one.
     if (isFinal) host.peers.noteSuccess(path, SYN_DATA);
     else if (this.isRequestLeftOut && !hasReply)
       host.peers.noteLosses(path, SYN_DATA, 2, 'a SYN with data got no answer', host.now + FAILURE_LIFETIME);
-    return undefined;
   }
 
-  /** 4.5. Only the pair shows that the peer has TCPCT on, and so will not read our extension areas as data. */
+  /**
+   * Ends a simultaneous open in which we are the responder (4.5). Only the cookie pair shows that the peer has TCPCT
+   * on, and so will not read our extension areas as data.
+   */
   private concludeAsResponder(segment: Segment, pair: Buffer): Outcome {
     const { extension } = this;
     const isSyn = segment.has(Flag.Syn);

@@ -23,9 +23,14 @@ import { ResponderTcbs, vestigialWindow } from './retention';
 import { COOKIE_LIFETIME, RollingSecret, UsedCookies } from './secrets';
 import { TcpctSession } from './session';
 
+/** The low bits of the unmasked ISN hold the request's length, and the rest the bytes of the reply that have left. */
 const REQUEST_BITS = 9;
 const REPLY_CHECK_BYTES = 4;
-/** A partial reply needs the request back in one segment, beside the longest header that repeats a SYN's options. */
+const MIN_USED_COOKIES = 1024;
+/**
+ * The longest header that repeats a SYN's options. After a partial reply, the request must come back in one segment
+ * beside it.
+ */
 const LONGEST_REPEATING_HEADER = 104;
 
 /** What a responder's cookie is made from, beside the path. */
@@ -33,6 +38,13 @@ interface Exchange {
   readonly initiator: Buffer;
   readonly irs: number;
   readonly tsVal: number;
+}
+
+/** The answer to one SYN. */
+interface Plan {
+  readonly iss: number;
+  compose(draft: SynDraft): void;
+  finish(draft: SynDraft): void;
 }
 
 export class Responder implements HandshakeCookie {
@@ -72,7 +84,7 @@ export class Responder implements HandshakeCookie {
     takeOutOwnOptions(ack, header);
     if (!ack.readOptions() || !ack.hasTimestamps) return { reason: 'noTimestamps' };
     if (!synOptions) return this.refuse(ack, context, pair, 'noConnection');
-    // 6.3.
+    // By 6.3, the ACK that returns the cookie is dropped if it has FIN and no data.
     if (ack.has(Flag.Fin) && data.length === 0) return { reason: 'tcpctBareFin' };
 
     const [initiator, cookie] = [pair.subarray(0, pair.length / 2), pair.subarray(pair.length / 2)];
@@ -101,7 +113,7 @@ export class Responder implements HandshakeCookie {
       return data.length > 0
         ? this.refuse(ack, context, pair, 'tcpctRequestCut')
         : { reason: 'tcpctRequestCut' };
-    // 6.4: the same request must give the same reply, or the stream would be part one and part another.
+    // The same request must give the same reply (6.4), or the stream would begin with one reply and end with another.
     const reply = sent > 0 ? this.extension.respond(data.subarray(0, requestLength), context) : undefined;
     if (sent > 0 && !(reply && matches(secret, cookie.length, reply.subarray(0, sent))))
       return this.refuse(ack, context, pair, 'tcpctReplyChanged');
@@ -134,7 +146,8 @@ export class Responder implements HandshakeCookie {
       reply && !isWhole && options.rapidRestart
         ? this.restart(syn, context, usual.initiator, room)
         : undefined;
-    // A copy of the SYN gets no burst, and another ISN. If the peer takes that answer, PAWS must stop this burst.
+    // A copy of the SYN gets no burst, and another ISN. The burst has an older timestamp, so that PAWS rejects it if
+    // the peer takes that other answer.
     const exchange = tcb ? { ...usual, tsVal: (usual.tsVal - 1) | 0 } : usual;
     const early =
       reply?.subarray(
@@ -170,7 +183,10 @@ export class Responder implements HandshakeCookie {
     };
   }
 
-  /** Rapid Restart 3.3. A block serves once, so a repeated SYN brings no second burst. */
+  /**
+   * Finds the retained TCB that this SYN names, and returns what it allows us to send (Rapid Restart 3.3). A TCB serves
+   * once, so a repeated SYN brings no second burst.
+   */
   private restart(
     syn: Segment,
     { host, path }: HandshakeContext,
@@ -214,7 +230,7 @@ export class Responder implements HandshakeCookie {
     return this.state;
   }
 
-  /** 7: only a reset that has the pair is heeded. */
+  /** Rejects the ACK with a reset that has the cookie pair, since by section 7 the peer heeds no other. */
   private refuse(
     { ack, tsEcr, tsVal }: Segment,
     { host, path }: HandshakeContext,
@@ -235,15 +251,9 @@ export class Responder implements HandshakeCookie {
   }
 }
 
-const MIN_USED_COOKIES = 1024;
-
-interface Plan {
-  readonly iss: number;
-  compose(draft: SynDraft): void;
-  finish(draft: SynDraft): void;
-}
-
-/** 3: each connection has a clock of its own. */
+/**
+ * By section 3, each connection has a timestamp clock of its own. The offset is derived, so that nothing need be kept.
+ */
 function clockOffset({ host, path }: HandshakeContext, initiator: Buffer, irs: number): number {
   return host.secrets.forExtension(KeyUse.TcpctClock, path, initiator.readInt32BE(), irs);
 }

@@ -10,7 +10,7 @@ export interface InitiatorTcb {
   readonly tsRecent: number;
 }
 
-export interface ResponderTcb {
+interface ResponderTcb {
   readonly cookie: Buffer;
   /** Our last timestamp. */
   readonly tsVal: number;
@@ -25,7 +25,7 @@ export function vestigialWindow({ cwndBytes, srtt, closedAt }: ResponderTcb, now
   return Math.floor(cwndBytes / 2 ** Math.floor((now - closedAt) / Math.max(srtt, 1)));
 }
 
-/** Each serves one restart. */
+/** The TCBs retained for one peer. Each serves one restart. */
 class Retained<Tcb> {
   private tcbs: Tcb[] = [];
 
@@ -33,7 +33,7 @@ class Retained<Tcb> {
     if (this.tcbs.push(tcb) > MAX_RETAINED) this.tcbs.shift();
   }
 
-  /** The latest that matches. */
+  /** Removes and returns the latest TCB that matches. */
   take(matches: (tcb: Tcb) => boolean): Tcb | undefined {
     const index = this.tcbs.findLastIndex(matches);
     return index < 0 ? undefined : this.tcbs.splice(index, 1)[0];
@@ -44,5 +44,6 @@ class Retained<Tcb> {
   }
 }
 
+// The peer cache keeps one note for each class, so each role needs its own.
 export class InitiatorTcbs extends Retained<InitiatorTcb> {}
 export class ResponderTcbs extends Retained<ResponderTcb> {}

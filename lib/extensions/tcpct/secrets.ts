@@ -7,7 +7,10 @@ const SECRET_LIFETIME = 600_000;
 export const COOKIE_LIFETIME = 2 * TWO_MSL;
 
 export class RollingSecret {
-  /** The newer generates. The older is Retiring until the newer has verified a cookie, and then Secondary. */
+  /**
+   * New cookies use the newer secret. In the draft's terms, the older is Retiring until the newer has verified a
+   * cookie, and then Secondary.
+   */
   private newer: Buffer;
   private older: Buffer | undefined = undefined;
   private isNewerPrimary = true;
@@ -36,7 +39,7 @@ export class RollingSecret {
     return this.newer;
   }
 
-  /** The secret that passes `test`, trying the primary first. */
+  /** Returns the secret that passes `test`, trying the Primary first. */
   verifying(now: number, test: (secret: Buffer) => boolean): Buffer | undefined {
     this.discardExpired(now);
     const { newer, older } = this;
@@ -57,7 +60,7 @@ export class UsedCookies {
   private recent = new Set<number>();
   private earlier = new Set<number>();
   private recentSince = -Infinity;
-  /** Whether a cookie from before this was used is no longer known. */
+  /** Cookies made before this time count as used, since the record of them has been dropped. */
   private knownSince = -Infinity;
 
   constructor(private readonly capacity: number) {}

@@ -25,10 +25,10 @@ import { encodeSynOptions, type Proposal, type SynOptions, Update } from './upda
 const BAD_PAIR: Rejection = { reason: 'tcpctBadPair' };
 const ADVISORY_RESET: Rejection = { ...NO_PAIR, action: 'probe' };
 const OLD_STAMPS: Rejection = { reason: 'paws' };
-const STRAY: Rejection = { reason: 'tcpctBadPair', action: 'pass' };
+const NEW_EXCHANGE: Rejection = { reason: 'tcpctBadPair', action: 'pass' };
 const SACK_BYTES = 12;
 
-/** The session writes the option, which has two forms. */
+/** Timestamps whose option the session writes, since it has a 32-bit and a 64-bit form. */
 class Clock extends Timestamps {
   override get bytes(): number {
     return 0;
@@ -36,7 +36,9 @@ class Clock extends Timestamps {
 
   override write(): void {}
 
-  /** 3 requires timestamps. A header that has lost the 64-bit form would have its extension area read as data. */
+  /**
+   * Section 3 requires timestamps. A header that has lost the 64-bit form would have its extension area read as data.
+   */
   override isMissing(segment: Segment): boolean {
     return !segment.hasTimestamps;
   }
@@ -50,7 +52,9 @@ export class TcpctSession implements Session, Framing {
   oneShotOptions: Buffer | undefined = undefined;
   /** True from a SYN/ACK with data until the responder has a connection (Rapid Restart 3.4). */
   withholdsAcks = false;
-  /** What goes in every header until the initiator hears back, or in the responder's next one. */
+  /**
+   * The SYN options to repeat. An initiator has them in every header until it hears back, and a responder in its next.
+   */
   private synOptions: SynOptions | undefined;
   /** The application's options in the initiator's SYN. */
   synApplication = NO_BYTES;
@@ -65,17 +69,17 @@ export class TcpctSession implements Session, Framing {
   private tsOffset = 0;
   private lastTsVal = 0;
   /** The upper halves of the two 64-bit clocks, while those are in use. */
-  private upper: { ours: number; peers: number } | undefined = undefined;
-  /** Of the segment being read. */
+  private upper: { ours: number; theirs: number } | undefined = undefined;
+  /** The header of the segment that is being read. */
   private header: Header | undefined = undefined;
 
   /** `pair` is empty after the Cookie-less option. Only an initiator has `synOptions` to repeat. */
   constructor(
-    readonly extension: Tcpct,
+    private readonly extension: Tcpct,
     private readonly pair: Buffer,
     private readonly isInitiator: boolean,
     synOptions?: SynOptions,
-    /** Of a reply, the bytes that left with the SYN/ACK. */
+    /** The bytes of a reply that left with the SYN/ACK. */
     private readonly sentEarly = 0,
   ) {
     this.format = [FramingFormat.Opaque, this.codepoint];
@@ -113,13 +117,13 @@ export class TcpctSession implements Session, Framing {
     if (this.isInitiator && this.extension.options.timestamps64)
       this.upper = {
         ours: host.secrets.random() | 0,
-        peers: this.pair.length > 0 ? host.secrets.random() | 0 : 0,
+        theirs: this.pair.length > 0 ? host.secrets.random() | 0 : 0,
       };
     this.withholdsAcks = this.needsEverySegment && terms.earlyBytes > send.sndUna;
-    // 6.3: a bare FIN may not be the segment that returns the cookie.
+    // By 6.3, a FIN without data may not be the segment that returns the cookie, so a bare ACK goes first.
     if (this.needsEverySegment && !send.owesData) this.oneShotOptions = NO_BYTES;
     if (this.sentEarly === 0) return;
-    // Rapid Restart 3.5: cwnd = max(IW, VCW) + L.
+    // By Rapid Restart 3.5, cwnd = max(IW, VCW) + L.
     const segments = Math.floor(this.sentEarly / mss);
     tcb.adoptSent(this.sentEarly, Math.max(cwnd, segments) + segments);
   }
@@ -138,7 +142,7 @@ export class TcpctSession implements Session, Framing {
     return ORDINARY_OPTION_BYTES - head.length - this.pairMarkerBytes - tail.length;
   }
 
-  /** 2.5. What `changes` leaves out stays as it was. */
+  /** Updates the options of our SYN (2.5). What `changes` leaves out stays as it was. */
   propose(tcb: Tcb, changes: Partial<Proposal>): void {
     this.proposal = {
       mss: changes.mss ?? this.proposal?.mss ?? tcb.terms.linkMss,
@@ -189,21 +193,22 @@ export class TcpctSession implements Session, Framing {
     this.header = undefined;
     const { formats } = this.extension;
     const isStateless = !this.isInitiator && this.pair.length > 0 && this.tcb !== undefined;
-    // 4.2: a new exchange leaves this connection alone until its cookie has come back.
+    // By 4.2, a new exchange leaves this connection alone until its cookie has come back.
     if (!header || segment.has(Flag.Syn))
-      return isStateless && !segment.has(Flag.Ack) && formats.readCookie(segment) ? STRAY : undefined;
+      return isStateless && !segment.has(Flag.Ack) && formats.readCookie(segment) ? NEW_EXCHANGE : undefined;
     takeOutOwnOptions(segment, header);
     const { pair, stamps64, synOptions } = header;
     if (pair && (pair.length !== this.pair.length || !timingSafeEqual(pair, this.pair)))
-      return isStateless && synOptions ? STRAY : BAD_PAIR;
+      return isStateless && synOptions ? NEW_EXCHANGE : BAD_PAIR;
     if (!pair && this.pair.length > 0 && (stamps64 || segment.has(Flag.Fin) || segment.has(Flag.Rst)))
       return segment.has(Flag.Rst) ? ADVISORY_RESET : NO_PAIR;
-    // The lower half wraps once in 49 days, and the core's check of it covers the turn.
+    // This is PAWS for the upper half, which may differ by one. The lower half wraps once in 49 days, and the core's
+    // check of it covers the turn.
     if (
       stamps64 &&
       this.upper &&
       !this.needsEverySegment &&
-      (stamps64.readInt32BE() - this.upper.peers + 1) >>> 0 > 2
+      (stamps64.readInt32BE() - this.upper.theirs + 1) >>> 0 > 2
     )
       return OLD_STAMPS;
     this.header = header;
@@ -219,14 +224,14 @@ export class TcpctSession implements Session, Framing {
       this.synOptions = undefined;
       if (this.withholdsAcks) tcb.wantOutput(true);
       this.withholdsAcks = false;
-      // 3.5: the responder may refuse 64 bits.
+      // By 3.5, the responder may refuse 64-bit timestamps.
       if (!header?.stamps64) this.upper = undefined;
       if (this.proposal) this.beginUpdate(tcb, this.proposal);
     }
     if (header?.stamps64 && (this.upper || this.extension.options.timestamps64))
       this.upper = {
         ours: this.upper?.ours ?? header.stamps64.readInt32BE(8),
-        peers: header.stamps64.readInt32BE(),
+        theirs: header.stamps64.readInt32BE(),
       };
     if (header?.synOptions) this.apply(tcb, header.synOptions, segment.tsVal);
   }
@@ -243,7 +248,7 @@ export class TcpctSession implements Session, Framing {
     const { pair, clock, tcb } = this;
     const { formats } = this.extension;
     const isProbe = options.purpose === 'probe';
-    // By 7, a reset copies the pair, so only a probe that has the pair can draw a reset that we may heed.
+    // By section 7, a reset copies the pair, so only a probe that has the pair can draw a reset that we may heed.
     const needsPair =
       (options.flags & (Flag.Fin | Flag.Rst)) !== 0 ||
       isProbe ||
@@ -254,7 +259,7 @@ export class TcpctSession implements Session, Framing {
     if (this.upper && tsVal >>> 0 < this.lastTsVal >>> 0) this.upper.ours++;
     this.lastTsVal = tsVal;
     if (!this.isExtended(options.extended || (needsPair && pair.length > 0))) {
-      writer.pad(TIMESTAMPS_BYTES + (options.repeated.length + options.own.length));
+      writer.pad(TIMESTAMPS_BYTES + options.repeated.length + options.own.length);
       writer.timestamps(tsVal, clock.tsRecent);
       writer.bytes(options.repeated);
       writer.bytes(options.own);
@@ -263,7 +268,7 @@ export class TcpctSession implements Session, Framing {
     const [head, tail] = (options.flags & Flag.Rst ? undefined : synOptions) ?? [NO_BYTES, NO_BYTES];
     const areaBytes = this.areaBytes(options.repeated.length + options.own.length);
     writer.bytes(head);
-    if (this.isWide) {
+    if (this.uses64BitForm) {
       writer.optionHead(formats.stamps, 1);
       writer.uint8(areaBytes / 4);
     } else {
@@ -277,8 +282,11 @@ export class TcpctSession implements Session, Framing {
     if (!this.isInitiator) this.synOptions = undefined;
   }
 
-  /** Without a pair, only the 64-bit form can say that a header is extended. */
-  private get isWide(): boolean {
+  /**
+   * Whether an extended header uses the Timestamps extended option. Without a pair, no other option can mark it as
+   * extended.
+   */
+  private get uses64BitForm(): boolean {
     return this.upper !== undefined || this.pair.length === 0;
   }
 
@@ -290,7 +298,7 @@ export class TcpctSession implements Session, Framing {
     return this.synOptions ?? this.updatedOptions;
   }
 
-  /** The Timestamps option and the Cookie-Pair extended option. */
+  /** The bytes of the Timestamps option and the Cookie-Pair extended option together. */
   private get pairMarkerBytes(): number {
     return TIMESTAMPS_BYTES + prefixBytes(this.codepoint) + 2;
   }
@@ -304,30 +312,34 @@ export class TcpctSession implements Session, Framing {
   }
 
   private areaBytes(variableBytes: number): number {
-    const { pair, isWide } = this;
-    const pairBytes = isWide && pair.length > 0 ? prefixBytes(this.codepoint) + pair.length : pair.length;
+    const { pair, uses64BitForm } = this;
+    const pairBytes =
+      uses64BitForm && pair.length > 0 ? prefixBytes(this.codepoint) + pair.length : pair.length;
     return alignToWord(
-      (isWide ? STAMPS_64_BYTES : 0) + pairBytes + (this.sacksResponse ? SACK_BYTES : 0) + variableBytes,
+      (uses64BitForm ? STAMPS_64_BYTES : 0) +
+        pairBytes +
+        (this.sacksResponse ? SACK_BYTES : 0) +
+        variableBytes,
     );
   }
 
   private sizeOf(variableBytes: number, extended: boolean): number {
     if (!this.isExtended(extended)) return alignToWord(TIMESTAMPS_BYTES + variableBytes);
     const { formats } = this.extension;
-    const markerBytes = this.isWide ? prefixBytes(formats.stamps) + 1 : this.pairMarkerBytes;
+    const markerBytes = this.uses64BitForm ? prefixBytes(formats.stamps) + 1 : this.pairMarkerBytes;
     const [head, tail] = this.optionsToRepeat ?? [NO_BYTES, NO_BYTES];
     return alignToWord(head.length + markerBytes + tail.length) + this.areaBytes(variableBytes);
   }
 
   private writeArea(writer: SegmentWriter, options: HeaderOptions, tsVal: number): void {
     const { pair, upper, tcb } = this;
-    if (this.isWide) {
-      for (const word of [upper?.ours ?? 0, tsVal, upper?.peers ?? 0, this.clock.tsRecent])
+    if (this.uses64BitForm) {
+      for (const word of [upper?.ours ?? 0, tsVal, upper?.theirs ?? 0, this.clock.tsRecent])
         writer.uint32(word);
       if (pair.length > 0) writer.optionHead(this.codepoint, pair.length);
     }
     writer.bytes(pair);
-    // 6.3: the data of a SYN/ACK is acknowledged only this way.
+    // By 6.3, the data of a SYN/ACK is acknowledged only with a SACK block.
     if (this.sacksResponse && tcb) {
       writer.uint32((Kind.Nop << 24) | (Kind.Nop << 16) | (Kind.Sack << 8) | 10);
       for (const edge of [0, tcb.receive.rcvNxt]) writer.uint32(tcb.sequence.ackAt(edge));
@@ -337,14 +349,14 @@ export class TcpctSession implements Session, Framing {
     writer.pad();
   }
 
-  /** It goes at once on a bare ACK, which is repeated on a timer in case nothing else follows. */
+  /** Sends the update at once on a bare ACK, which is repeated on a timer in case nothing else follows. */
   private beginUpdate(tcb: Tcb, proposal: Proposal): void {
     this.update = new Update(tcb, proposal, this.lastTsVal);
     tcb.restartAnswerTimer();
     tcb.wantOutput(true);
   }
 
-  /** 2.5: they take effect on receipt, and the responder answers with its own. */
+  /** By 2.5, updated SYN options take effect on receipt, and the responder answers with its own. */
   private apply(tcb: Tcb, options: Buffer, tsVal: number): void {
     const { applied } = this;
     const { now } = tcb.host;

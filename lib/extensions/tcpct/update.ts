@@ -45,7 +45,7 @@ export class Update {
     this.isAnswered ||= ((tsEcr - this.earlierTsVal) | 0) > 0;
   }
 
-  /** 2.5: it has been sent with data or a FIN, and that has been acknowledged. */
+  /** By 2.5, an update ends once it has been sent with data or a FIN, and that has been acknowledged. */
   get isOver(): boolean {
     const { send } = this.tcb;
     return this.isAnswered && (send.sndUna > this.start || send.finAcked);

@@ -4,16 +4,16 @@ import { type Services, TWO_MSL } from '../../tcp/extension';
 
 export const MSL = TWO_MSL / 2;
 
-/** Counts this close together are taken to be from one run of a host. */
+/** Counts this close together are taken to come from a host that has not restarted between them. */
 const ONE_RUN = 1 << 20;
 const MAX_RETIRED = 8;
 const MAX_ABANDONED = 256;
-/** A client has stopped repeating its SYN by then. */
-const LONGEST_DIAL = 300_000;
+/** After this long, a client has stopped repeating its SYN. */
+const LONGEST_ACTIVE_OPEN = 300_000;
 
 const generators = new WeakMap<Services, { ccGen: number }>();
 
-/** Rules I1 and I2. */
+/** Returns the next value of CCgen, which is never zero (rules I1 and I2). */
 export function nextCount(host: Services): number {
   const generator = generators.get(host) ?? { ccGen: host.secrets.random() };
   generators.set(host, generator);
@@ -37,7 +37,7 @@ export function hasRestarted(before: Fingerprint, { count, skew }: Fingerprint):
   return skew !== undefined && before.skew !== undefined && Math.abs((skew - before.skew) | 0) > TWO_MSL;
 }
 
-/** The counts of one run, up to `cc`, for a time. */
+/** The `ONE_RUN` counts that end at `cc`, which are remembered until the time `until`. */
 interface Range {
   readonly cc: number;
   readonly until: number;
@@ -48,38 +48,50 @@ function isWithin(count: number, { cc, until }: Range, now: number): boolean {
 }
 
 export class TaoCache {
+  /** The RFC's cache.CC and cache.CCsent: the last valid count from this host, and the last that we sent it. */
   cc = 0;
   ccSent = 0;
   lastAnswer: Fingerprint | undefined = undefined;
+  /** Counts that the host used before its entry was invalidated. */
   private retired: Range[] = [];
+  /** The counts of requests that were delivered on connections that closed before the handshake ended. */
   private abandoned: number[] = [];
-  /** Covers those that the list had no room for. */
+  /** The range that covers the counts for which `abandoned` had no room. */
   private overflow: Range = { cc: 0, until: -Infinity };
 
-  /** Rule R1.2. A count that may be from an earlier run of the host fails too, in place of the quiet time. */
+  /**
+   * The TAO test of rule R1.2. A count that may date from before the host restarted fails too, which takes the place of
+   * the quiet time.
+   */
   passes(count: number, now: number): boolean {
     const isRetired = this.retired.some((range) => isWithin(count, range, now));
     return this.cc !== 0 && isGreater(count, this.cc) && ((count - this.cc) | 0) < ONE_RUN && !isRetired;
   }
 
-  /** Rule R3.2 sets only an undefined entry, which would let a copy of this SYN pass. We also advance it. */
+  /**
+   * Rule R3.2 sets only an undefined entry, which would let a copy of this SYN pass later. So we also advance a defined
+   * one.
+   */
   advance(count: number): void {
     if (this.cc === 0 || isGreater(count, this.cc)) this.cc = count;
   }
 
-  /** Rule R1.4. */
+  /** Makes the entry undefined, as rule R1.4 requires after a SYN without CC. */
   invalidate(now: number): void {
     if (this.cc !== 0)
       this.retired = [...this.retired.slice(1 - MAX_RETIRED), { cc: this.cc, until: now + TWO_MSL }];
     this.cc = 0;
   }
 
-  /** For a request that was delivered, but whose client may still be repeating its SYN. */
+  /** Remembers a request that was delivered, so that it is refused if its client is still repeating the SYN. */
   abandon(count: number, now: number): void {
     if (this.abandoned.push(count) <= MAX_ABANDONED) return;
     const oldest = this.abandoned.shift() as number;
     const { cc } = this.overflow;
-    this.overflow = { cc: isWithin(oldest, this.overflow, now) ? cc : oldest, until: now + LONGEST_DIAL };
+    this.overflow = {
+      cc: isWithin(oldest, this.overflow, now) ? cc : oldest,
+      until: now + LONGEST_ACTIVE_OPEN,
+    };
   }
 
   isAbandoned(count: number, now: number): boolean {

@@ -1,4 +1,9 @@
-// T/TCP. Rules such as R1.2 are those of RFC 1644 3.4; docs/ttcp.md has our readings.
+// T/TCP. Sections in this folder are those of RFC 1644, and rules such as R1.2 are from its 3.4; docs/ttcp.md has our
+// readings.
+//
+// Every connection has a connection count (CC). A SYN whose count is above the last one from its host cannot be an old
+// duplicate, so the server delivers its data at once. That is the TAO test. Start with `TtcpNegotiation`, which is the
+// handshake. cache.ts keeps the counts of each host, and session.ts puts the count in every later segment.
 import type { BlockList } from 'node:net';
 import type { Segment } from '../../engine/segment';
 import { formatAddress, isV4, type Path } from '../../packet/address';
@@ -31,8 +36,10 @@ export interface TtcpOptions {
 }
 
 const BAD_ECHO: Rejection = { reason: 'ttcpBadEcho' };
-const UNUSUAL = 'a request before the handshake';
-/** A path may carry one of these and reject another, so the losses of each are counted apart. */
+const EARLY_REQUEST = 'a request before the handshake';
+/**
+ * The forms that a request can take. A path may carry one and reject another, so the losses of each are counted apart.
+ */
 const Form = { Data: 'ttcp', Fin: 'ttcp with FIN', Followers: 'ttcp after the SYN' } as const;
 const MAYBE_DELIVERED: Failure = {
   code: 'ECONNRESET',
@@ -62,7 +69,7 @@ export class Ttcp implements Extension {
   screen(syn: Segment, { host, path }: HandshakeContext): Rejection | undefined {
     const count = wordOf(syn, this.codepoints[0]);
     if (!count || !host.peers.find(path)?.note(TaoCache).isAbandoned(count, host.now)) return undefined;
-    // A reset from zero would say that no connection had ever had the request.
+    // The reset has sequence number 1, since zero would tell the client that no connection ever had the request.
     const { writer } = host.engine;
     writer.begin(path, 1, syn.seq + 1, Flag.Rst | Flag.Ack, 0);
     writer.commit();
@@ -75,14 +82,14 @@ export class Ttcp implements Extension {
     return negotiation.ccRecv === 0 ? notOffered('a connection count') : negotiation;
   }
 
-  /** The count in CC or CC.NEW, or zero. */
+  /** Returns the count in the CC or CC.NEW option, or zero if there is neither. */
   countOf(syn: Segment): number {
     return wordOf(syn, this.codepoints[0]) ?? wordOf(syn, this.codepoints[1]) ?? 0;
   }
 
   trusts({ remote }: Path): boolean {
     const key = isV4(remote) ? remote[3] : remote.join();
-    // BlockList takes microseconds, which is much of a transaction.
+    // The answers are cached because BlockList takes microseconds, which is much of a transaction's time.
     if (this.verdicts.size > 1024) this.verdicts.clear();
     if (!this.verdicts.has(key))
       this.verdicts.set(
@@ -97,15 +104,18 @@ class TtcpNegotiation implements Negotiation {
   ccRecv = 0;
   opening: Opening | undefined = undefined;
   private ccSend = 0;
-  /** Whether our SYN has CC, and so may be acted on at once, and whether it has been repeated with a request. */
-  private isKnown = false;
+  /** Whether our SYN has CC and not CC.NEW, so that the server may act on it at once. */
+  private sendsCc = false;
+  /** Whether any copy of our SYN may have brought data to the server. */
   private hasRequest = false;
   private isRepeated = false;
-  /** Our first SYN, if it had data or a FIN, and whether the latest has gone without. */
-  private first: SynDraft | undefined = undefined;
+  /** Our first SYN, if it had CC and either data or a FIN. */
+  private firstSyn: SynDraft | undefined = undefined;
+  /** Whether our SYN now goes without data or FIN. */
   private isBare = false;
   /** Whether a part of the request that plain TCP would not send has drawn a reset. */
   private wasRefused = false;
+  /** The server's last SYN/ACK before this handshake, by which to tell whether it has restarted since. */
   private answerBefore: Fingerprint | undefined = undefined;
 
   constructor(
@@ -113,26 +123,28 @@ class TtcpNegotiation implements Negotiation {
     private readonly context: HandshakeContext,
   ) {}
 
-  /** 4.3. Within a second, so that a SYN that outlives a restart has been repeated. */
+  /**
+   * The cached RTO of 4.3. It is at most a second, so that a SYN that outlives a server's restart has been repeated.
+   */
   get rto(): number | undefined {
     const rto = this.context.host.peers.find(this.context.path)?.rto;
     return rto && Math.min(rto, INITIAL_RTO);
   }
 
-  /** R1.1 to R1.4. */
+  /** Applies rules R1.1 to R1.4 to the peer's SYN. A passive open uses this too. */
   onCrossedSyn(syn: Segment): undefined {
     const { extension } = this;
     const { host } = this.context;
     this.ccRecv = extension.countOf(syn);
-    if (!extension.trusts(this.context.path)) return undefined;
+    if (!extension.trusts(this.context.path)) return;
     if (this.ccRecv !== 0) this.opening = 'holdingData';
     if (!wordOf(syn, extension.codepoints[0])) this.cache?.invalidate(host.now);
     else if (this.cache?.passes(this.ccRecv, host.now)) {
-      // At once, as a busy server may go on to deliver the request without us.
+      // The cache advances now, since a busy server may answer with a SYN cookie and deliver the request without this
+      // negotiation.
       this.cache.advance(this.ccRecv);
       this.opening = 'halfSynchronized';
     }
-    return undefined;
   }
 
   onEvent(event: HandshakeEvent): 'retry' | 'drop' | undefined {
@@ -140,7 +152,7 @@ class TtcpNegotiation implements Negotiation {
     // By R2.1, a segment with a count may be the end of the last connection, which our SYN will acknowledge.
     const hasCount =
       event.type === 'unacceptableAck' && wordOf(event.segment, this.extension.codepoints[0]) !== undefined;
-    return this.isKnown && hasCount ? 'drop' : undefined;
+    return this.sendsCc && hasCount ? 'drop' : undefined;
   }
 
   /**
@@ -148,10 +160,10 @@ class TtcpNegotiation implements Negotiation {
    * resets them. Only a reset of an ordinary SYN shows that nobody is listening.
    */
   private onRefusal(position: number): 'retry' | 'drop' | undefined {
-    const { first } = this;
-    if (!first || position === 0 || position === first.carried.length) return undefined;
+    const { firstSyn } = this;
+    if (!firstSyn || position === 0 || position === firstSyn.carried.length) return undefined;
     this.wasRefused = true;
-    const isOfFollower = first.carried.length < first.data.length;
+    const isOfFollower = firstSyn.carried.length < firstSyn.data.length;
     if (isOfFollower || this.isBare) return 'drop';
     this.isBare = true;
     this.hasRequest &&= this.isRepeated;
@@ -161,28 +173,29 @@ class TtcpNegotiation implements Negotiation {
   compose(draft: SynDraft): void {
     const [cc, ccNew, ccEcho] = this.extension.codepoints;
     if (draft.isAnswer) {
-      // S2.
+      // By rule S2, a SYN/ACK has CC and CC.ECHO if the SYN had a count.
       if (this.ccRecv !== 0)
         draft.options.push(encodeWordOption(cc, this.count), encodeWordOption(ccEcho, this.ccRecv));
       return;
     }
     if (draft.repeats === 0) this.chooseOption();
-    const option = encodeWordOption(this.isKnown ? cc : ccNew, this.count);
+    const option = encodeWordOption(this.sendsCc ? cc : ccNew, this.count);
     draft.options.push(option);
     this.isRepeated = draft.repeats > 0;
-    // In the end the data stays behind, in case it is why nothing answers.
-    this.isBare ||= this.isKnown ? draft.timeouts > 1 : draft.repeats > 0;
+    // After enough repeats the SYN goes without its data, in case that is why nothing answers.
+    this.isBare ||= this.sendsCc ? draft.timeouts > 1 : draft.repeats > 0;
     if (this.isBare) return;
     const { host, path, settings } = this.context;
     draft.data = draft.pending();
     draft.segmentLimit = earlySegmentLimit(host.peers, path, draft.linkMss);
-    // Linux drops a SYN that has FIN, and 2.5 keeps further segments from a host that may not know them.
-    draft.fin = this.isKnown && draft.endsAt(draft.data.length);
-    if (this.isKnown && !settings.extensions.some(({ scheme }) => scheme))
+    // Only a host that is known to have T/TCP gets a FIN or further segments. Linux drops a SYN that has FIN, and 2.5
+    // keeps further segments from a host that may not know them.
+    draft.fin = this.sendsCc && draft.endsAt(draft.data.length);
+    if (this.sendsCc && !settings.extensions.some(({ scheme }) => scheme))
       draft.followers = { options: option, segmentLimit: draft.segmentLimit };
-    draft.isRequest = this.isKnown;
+    draft.isRequest = this.sendsCc;
     this.hasRequest ||= draft.data.length > 0;
-    if (this.isKnown && (draft.fin || draft.data.length > 0)) this.first ??= draft;
+    if (this.sendsCc && (draft.fin || draft.data.length > 0)) this.firstSyn ??= draft;
   }
 
   conclude(segment: Segment): Outcome {
@@ -190,7 +203,7 @@ class TtcpNegotiation implements Negotiation {
     const [cc, , ccEcho] = extension.codepoints;
     const isAnswer = segment.has(Flag.Syn) && segment.has(Flag.Ack);
     if (!isAnswer && this.ccRecv === 0) return { declined: notOffered('a connection count') };
-    // R1.2 and R3.2. The session applies R3.1.
+    // This is the server's side (rules R1.2 and R3.2). The session applies rule R3.1.
     if (!isAnswer)
       return {
         session: new TtcpSession(extension, this.count, this.ccRecv),
@@ -198,19 +211,20 @@ class TtcpNegotiation implements Negotiation {
       };
 
     const echo = wordOf(segment, ccEcho);
-    // R2.2.
+    // By rule R2.2, a SYN/ACK that echoes another count is dropped.
     if (echo !== undefined && echo !== this.count) return { drop: BAD_ECHO };
     const count = echo === undefined ? 0 : (wordOf(segment, cc) ?? 0);
     const skew =
       segment.readOptions() && segment.hasTimestamps
         ? (segment.tsVal - Math.floor(this.context.host.now)) | 0
         : undefined;
-    // The server that had the first copy would have refused to take it again.
+    // The server that had the first copy of the request would refuse to take it again, but one that has restarted
+    // cannot know of it.
     const before = this.answerBefore ?? this.cache?.lastAnswer;
     const isAnother = count === 0 || (before !== undefined && hasRestarted(before, { count, skew }));
-    // Nor may it start the new server's cache below a later request that the old one had.
+    // Nor may a repeated SYN start a restarted server's cache below the count of a later request that it had before.
     const isOvertaken = count !== 0 && isGreater(this.cache?.ccSent || this.count, this.count);
-    const isInDoubt = isAnother && this.isRepeated && ((this.isKnown && this.hasRequest) || isOvertaken);
+    const isInDoubt = isAnother && this.isRepeated && ((this.sendsCc && this.hasRequest) || isOvertaken);
     const hasReply = segment.length > 0;
     return {
       declined: count === 0 ? notConfirmed('T/TCP') : undefined,
@@ -222,14 +236,14 @@ class TtcpNegotiation implements Negotiation {
         const cache = peer.note(TaoCache);
         peer.mss = mss;
         cache.lastAnswer = { count, skew };
-        // R2.3.
+        // Rule R2.3 sets an undefined cache.CCsent. A server without T/TCP clears it, so that the next SYN has CC.NEW.
         if (count === 0 || cache.ccSent === 0) cache.ccSent = count && this.count;
         return undefined;
       },
     };
   }
 
-  /** TCB.CCsend. A SYN that is not T/TCP's uses none up. */
+  /** The RFC's TCB.CCsend. It is drawn on first use, so that a peer's SYN without T/TCP uses up no count. */
   private get count(): number {
     this.ccSend ||= nextCount(this.context.host);
     return this.ccSend;
@@ -239,41 +253,43 @@ class TtcpNegotiation implements Negotiation {
     return this.context.host.peers.find(this.context.path)?.note(TaoCache);
   }
 
-  /** Without its FIN, a request waits out the server's delayed SYN/ACK. So a path that rejects it gets plain TCP. */
+  /**
+   * Records whether the path carried the request. A path that rejects any form of it gets plain TCP from then on, since
+   * a request without its FIN would wait out the server's delayed SYN/ACK.
+   */
   private learnOfPath(acknowledged: number, hasReply: boolean): void {
-    const { first } = this;
+    const { firstSyn } = this;
     const { host, path } = this.context;
-    if (!first) return;
+    if (!firstSyn) return;
     const { peers } = host;
     const blame = (what: string): void =>
-      peers.noteFailure(path, this.extension.name, `${UNUSUAL} ${what}`, host.now + FAILURE_LIFETIME);
+      peers.noteFailure(path, this.extension.name, `${EARLY_REQUEST} ${what}`, host.now + FAILURE_LIFETIME);
     const countLosses = (form: string, count: number): void => {
       if (peers.countLosses(path, form, count)) blame('got no answer');
     };
-    const carried = first.carried.length;
-    const isWhole = carried === first.data.length;
-    const form = isWhole && first.fin ? Form.Fin : Form.Data;
+    const carried = firstSyn.carried.length;
+    const isWhole = carried === firstSyn.data.length;
+    const form = isWhole && firstSyn.fin ? Form.Fin : Form.Data;
     if (this.wasRefused) blame('drew a reset');
     else if (this.isBare && acknowledged === 0) countLosses(form, 2);
     else if (acknowledged > 0) {
       peers.noteSuccess(path, form);
-      if (isWhole || !first.followers) return;
+      if (isWhole || !firstSyn.followers) return;
       if (acknowledged > carried) peers.noteSuccess(path, Form.Followers);
       // A server that replies to the start of a request may not have had the rest yet.
       else if (!hasReply) countLosses(Form.Followers, 1);
     }
   }
 
-  /** S1. */
+  /** Chooses between CC and CC.NEW by rule S1. */
   private chooseOption(): void {
     const { cache, count } = this;
-    this.isKnown = cache !== undefined && cache.ccSent !== 0 && !isGreater(cache.ccSent, count);
+    this.sendsCc = cache !== undefined && cache.ccSent !== 0 && !isGreater(cache.ccSent, count);
     this.answerBefore = cache?.lastAnswer;
-    if (cache) cache.ccSent = this.isKnown ? count : 0;
+    if (cache) cache.ccSent = this.sendsCc ? count : 0;
   }
 
   private advance({ host, path }: Tcb): undefined {
     if (this.extension.trusts(path)) host.peers.obtain(path).note(TaoCache).advance(this.ccRecv);
-    return undefined;
   }
 }

@@ -1,3 +1,5 @@
+// A T/TCP connection after its SYNs. The count in each segment tells it from earlier connections on the same path,
+// which is what lets TIME-WAIT be cut short.
 import type { Segment } from '../../engine/segment';
 import type { SegmentWriter } from '../../engine/segment-writer';
 import { Flag } from '../../packet/header';
@@ -8,7 +10,7 @@ import type { Ttcp } from '.';
 import { isGreater, MSL, TaoCache } from './cache';
 
 const ANTIQUE: Rejection = { reason: 'ttcpAntique' };
-/** K, at the end of RFC 1644 3.4. */
+/** TIME-WAIT may be cut to this many RTOs. It is the constant K at the end of 3.4. */
 const TIME_WAIT_RTOS = 8;
 
 export class TtcpSession implements Session {
@@ -19,7 +21,7 @@ export class TtcpSession implements Session {
   private openedAt = 0;
 
   constructor(
-    readonly extension: Ttcp,
+    private readonly extension: Ttcp,
     private readonly ccSend: number,
     private readonly ccRecv: number,
   ) {
@@ -36,12 +38,12 @@ export class TtcpSession implements Session {
     this.openedAt = host.now;
   }
 
-  /** S3. */
+  /** By rule S3, every segment without SYN has our count. */
   writeFixed(writer: SegmentWriter): void {
     writer.wordOption(this.extension.codepoints[0], this.ccSend);
   }
 
-  /** R3.1 and R4. */
+  /** By rules R3.1 and R4, a segment with another count is unacceptable, unless it is a reset. */
   inspect(segment: Segment): Rejection | undefined {
     if (segment.has(Flag.Rst) || (segment.has(Flag.Syn) && !segment.has(Flag.Ack))) return undefined;
     return (wordOf(segment, this.extension.codepoints[0]) ?? this.ccRecv) === this.ccRecv
@@ -49,7 +51,7 @@ export class TtcpSession implements Session {
       : ANTIQUE;
   }
 
-  /** R1.5 and R1.6. */
+  /** A SYN with a greater count begins a new connection (rule R1.6), unless this one outlasted the MSL (rule R1.5). */
   isSuccessor(syn: Segment): boolean | 'refuse' | undefined {
     const count = this.extension.countOf(syn);
     if (count === 0) return undefined;
@@ -66,7 +68,7 @@ export class TtcpSession implements Session {
     if (!peer) return;
     if (isHalfSynchronized) peer.note(TaoCache).abandon(this.ccRecv, host.now);
     if (peer.mss) peer.mss = mss;
-    // 4.3: one transaction gives one sample, so they are averaged over many.
+    // One transaction gives only one sample of the round trip, so the cache averages over many (4.3).
     const { hasSample, rto } = rtt;
     if (hasSample) peer.rto = peer.rto === undefined ? rto : peer.rto + (rto - peer.rto) / 4;
   }
