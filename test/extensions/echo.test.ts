@@ -117,7 +117,7 @@ describe("the application's Echo in the SYN", () => {
     return replies;
   }
 
-  async function dial(values, settings = {}) {
+  async function connectWith(values, settings = {}) {
     const peer = new Peer(BARE);
     const socket = peer.adopt(peer.stack.connect({ host: peer.them, port: peer.port, ...ON, ...settings }));
     const replies = repliesTo(socket, values);
@@ -136,20 +136,20 @@ describe("the application's Echo in the SYN", () => {
   }
 
   test('the SYN/ACK brings the reply, once, and nothing is sent again', async () => {
-    const { peer, replies, syns } = await dial([hex('0102')]);
+    const { peer, replies, syns } = await connectWith([hex('0102')]);
     const synAck = { flags: 'SA', seq: 0, options: [hex('cb04 0102')] };
     const later = [...(await peer.send(synAck)), ...(await peer.send(synAck)), ...(await peer.wait(1000))];
     expect([echoesOf(syns), echoesOf(later), replies]).toEqual([['ca040102'], [], [hex('0102')]]);
   });
 
   test('an empty value has its reply too', async () => {
-    const { peer, replies } = await dial([hex('')]);
+    const { peer, replies } = await connectWith([hex('')]);
     await peer.send({ flags: 'SA', seq: 0, options: [hex('cb02')] });
     expect(replies).toEqual([hex('')]);
   });
 
   test('a repeated SYN keeps its value, and of the calls since then the last follows the handshake', async () => {
-    const { peer, replies, syns } = await dial([hex('01'), hex('02')]);
+    const { peer, replies, syns } = await connectWith([hex('01'), hex('02')]);
     peer.socket.echo(hex('03')).echo(hex('04'));
     syns.push(...(await peer.wait(1000)));
     const later = await peer.send({ flags: 'SA', seq: 0, options: [hex('cb03 02')] });
@@ -162,19 +162,19 @@ describe("the application's Echo in the SYN", () => {
   });
 
   test("a call from a 'connect' listener is later than any before it", async () => {
-    const { peer } = await dial([]);
+    const { peer } = await connectWith([]);
     peer.socket.echo(hex('01')).prependListener('connect', () => peer.socket.echo(hex('02')));
     expect(echoesOf(await peer.send({ flags: 'SA', seq: 0, options: [hex('cb02')] }))).toEqual(['ca0302']);
   });
 
   test('a SYN/ACK that asks, and does not reply, has the value sent again', async () => {
-    const { peer, replies } = await dial([hex('01')]);
+    const { peer, replies } = await connectWith([hex('01')]);
     const later = await peer.send({ flags: 'SA', seq: 0, options: [hex('ca02')] });
     expect([echoesOf(later), replies]).toEqual([['ca0301'], []]);
   });
 
   test('a peer without Echo fails the socket after one handshake', async () => {
-    const { peer } = await dial([noise(19)]);
+    const { peer } = await connectWith([noise(19)]);
     peer.tsVal = 1;
     const later = await peer.send({
       flags: 'SA',
@@ -188,7 +188,7 @@ describe("the application's Echo in the SYN", () => {
   });
 
   test('in a simultaneous open, a reply that does not fit gives way to an empty Echo', async () => {
-    const { peer, replies } = await dial([hex('01')], { synOptions: [{ kind: 77, data: noise(16) }] });
+    const { peer, replies } = await connectWith([hex('01')], { synOptions: [{ kind: 77, data: noise(16) }] });
     const answers = await peer.send({
       flags: 'S',
       seq: 0,
@@ -246,7 +246,7 @@ describe('EchoCookie', () => {
   const SYN = { flags: 'S', seq: 0, options: [...TERMS, hex('4d03 09'), hex('cc02'), Buffer.alloc(26, 1)] };
   const cookieOf = ({ options }) => options.find((option) => option.startsWith('cc'));
 
-  async function sealed(syn = SYN) {
+  async function answeredWithCookie(syn = SYN) {
     const peer = new Peer(BARE);
     peer.listen(PRESSED);
     const [synAck] = await peer.send(syn);
@@ -276,7 +276,7 @@ describe('EchoCookie', () => {
   });
 
   test('it keeps nothing, and recovers the exact terms and the other options', async () => {
-    const { peer, synAck, cookie } = await sealed();
+    const { peer, synAck, cookie } = await answeredWithCookie();
     expect([peer.stack.stats().connections, synAck.packet.length <= peer.build(SYN).length]).toEqual([
       0,
       true,
@@ -291,7 +291,7 @@ describe('EchoCookie', () => {
   });
 
   test('a cookie with any byte changed, from another port, or too old is refused', async () => {
-    const { peer, cookie } = await sealed();
+    const { peer, cookie } = await answeredWithCookie();
     for (let at = 2; at < cookie.length; at++)
       await peer.send({ options: [cookie.map((byte, index) => (index === at ? byte ^ 1 : byte))] });
     await peer.send({ options: [cookie], port: 9001 });
@@ -304,13 +304,13 @@ describe('EchoCookie', () => {
     ['would be outgrown by its SYN/ACK', [...TERMS, hex('cc02')]],
     ['does not offer it', [...TERMS, Buffer.alloc(31, 1)]],
   ])('a SYN that %s gets an ordinary SYN cookie', async (_, options) => {
-    const { peer, cookie } = await sealed({ ...SYN, options });
+    const { peer, cookie } = await answeredWithCookie({ ...SYN, options });
     await peer.send({ data: 'x' });
     expect([cookie.length, peer.socket.info().synCookie, String(peer.got.data)]).toEqual([0, true, 'x']);
   });
 
   test('data in the SYN is not acknowledged', async () => {
-    expect(brief([(await sealed({ ...SYN, data: 'early' })).synAck])).toEqual(['SA 0 1']);
+    expect(brief([(await answeredWithCookie({ ...SYN, data: 'early' })).synAck])).toEqual(['SA 0 1']);
   });
 
   test('a scheme comes through it', async () => {

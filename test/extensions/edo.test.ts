@@ -138,9 +138,9 @@ describe('5.1: negotiation', () => {
   });
 
   test('requireOptionSpace fails a client, and makes a server refuse at either step', async () => {
-    const dialer = await client({ requireOptionSpace: true });
-    expect(brief(await dialer.send({ flags: 'SA', seq: 0 }))).toEqual(['R 1']);
-    expect([dialer.got.error.code, dialer.got.events]).toEqual([
+    const initiator = await client({ requireOptionSpace: true });
+    expect(brief(await initiator.send({ flags: 'SA', seq: 0 }))).toEqual(['R 1']);
+    expect([initiator.got.error.code, initiator.got.events]).toEqual([
       'ERR_OPTION_SPACE_UNAVAILABLE',
       ['error', 'close'],
     ]);

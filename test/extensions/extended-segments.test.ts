@@ -123,11 +123,11 @@ describe('2.1: asking by SYN', () => {
     ['a second SYN and a timeout', async (peer) => (await peer.wait(1000)).slice(1), 1100, ['R']],
     ['a plain SYN/ACK', (peer) => peer.send({ flags: 'SA', seq: 0 }), 100, ['R']],
     ['a reset', (peer) => peer.send({ flags: 'RA', seq: 0 }), 0, []],
-  ])('after %s, a plain SYN follows at %i ms', async (_, setback, at, cleanUp) => {
+  ])('after %s, a plain SYN follows at %i ms', async (_, fail, at, cleanUp) => {
     const peer = new Peer();
     await peer.dial(ON);
     peer.socket.write('data');
-    const sent = [...(await setback(peer)), ...(await peer.wait(150))];
+    const sent = [...(await fail(peer)), ...(await peer.wait(150))];
     expect([codes(sent), sent.at(-1).at]).toEqual([[...cleanUp, 'S'].map((flags) => [flags, 'plain']), at]);
     const answers = await peer.send({ flags: 'SA', seq: 0 });
     expect([answers.at(-1).data, peer.socket.optionSpace, peer.got.events]).toEqual([
@@ -187,9 +187,9 @@ describe('2.2: asking by SYN/ACK', () => {
     ['a repeated SYN', (peer) => peer.send({ flags: 'S', seq: 0 })],
     ['a reset', (peer) => peer.send({ flags: 'R' })],
     ['a plain ACK', (peer) => peer.send({})],
-  ])('%s brings a plain SYN/ACK', async (_, setback) => {
+  ])('%s brings a plain SYN/ACK', async (_, fail) => {
     const peer = await asked();
-    expect(codes(await setback(peer))).toEqual([['SA', 'plain']]);
+    expect(codes(await fail(peer))).toEqual([['SA', 'plain']]);
     await peer.send({ data: 'x' });
     expect([String(peer.got.data), peer.socket.optionSpace]).toEqual(['x', null]);
   });

@@ -45,7 +45,7 @@ describe('2.1.1: the dual handshake', () => {
     expect(upgraded.tcp.payload).toEqual(hex('f7a1c3e9 0017 000a 9d5b 0000 fe080001aabbccdd 474554'));
     expect([ordinary.length, ordinary.options.at(-1)]).toEqual([0, 'fe080001aabbccdd']);
     expect(upgraded.tcp.sourcePort).not.toBe(ordinary.tcp.sourcePort);
-    // 2.5, and nothing outside that a middlebox would not know.
+    // EchoCookie is implied (2.5), and the header has nothing that a middlebox would not know.
     expect(upgraded.options.map((option) => option.slice(0, 2))).toEqual(['02', '04', '08', '03']);
   });
 

@@ -106,15 +106,19 @@ describe.each([
   ])(
     'an SDS of %i is the distance to the next frame, after any pad (streamed: %s)',
     async (sds, isStreamed) => {
-      for (const lead of ['a', 'ab', 'abc', 'abcd']) {
-        const first = frame(0, lead);
+      for (const opening of ['a', 'ab', 'abc', 'abcd']) {
+        const first = frame(0, opening);
         const { data, bytes } = longFrame(first.length, sds, { prefix: A, suffix: B });
         const stream = Buffer.concat([first, bytes, frame(first.length + sds, 'z', { suffix: C })]);
-        await expectRead(piecesOf(stream), Buffer.concat([Buffer.from(lead), data, hex('7a')]), [77, 78, 79]);
+        await expectRead(
+          piecesOf(stream),
+          Buffer.concat([Buffer.from(opening), data, hex('7a')]),
+          [77, 78, 79],
+        );
         const early = data.subarray(0, isStreamed ? data.length - sds + 1000 : 0);
         await expectRead(
           piecesOf(stream.subarray(0, first.length + 1000)),
-          Buffer.concat([Buffer.from(lead), early]),
+          Buffer.concat([Buffer.from(opening), early]),
           isStreamed ? [77, 78] : [],
         );
       }

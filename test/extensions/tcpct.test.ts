@@ -14,7 +14,7 @@ const cookieOption = (cookie) => Buffer.concat([Buffer.from([253, 2 + cookie.len
 const cookieOf = ({ options }) => hex(options.find((option) => option.startsWith('fd'))?.slice(4) ?? '');
 const stamps = (tsVal, tsEcr) => hex(`080a ${word32(tsVal)} ${word32(tsEcr)}`);
 const marker = (pair, areaBytes = 0) => Buffer.from([253, 4, (pair.length + areaBytes) / 4, pair.length / 4]);
-/** A.1. */
+/** The SYN of figure A.1. */
 const synWith = (cookie = COOKIE) => [
   mss(1000),
   UTO,
@@ -588,7 +588,7 @@ describe('Rapid Restart', () => {
       16,
       synAck.options.subarray(6, 16),
     ]);
-    // 3.4: it is acknowledged only by SACK, after the pair.
+    // By 3.4, it is acknowledged only by SACK, after the pair.
     expect([ack.ack, ack.payload.toString('hex', 32, 40)]).toEqual([
       (synAck.seq + 1) >>> 0,
       `0101050a${word32(synAck.seq + 1)}`,

@@ -63,7 +63,7 @@ test.each([
   },
 );
 
-test('extended segments are the last resort of a list that they do not lead', async () => {
+test('extended segments are the last resort of a list in which they are not first', async () => {
   const { ask } = service({
     client: { optionSpace: ['edo', 'extended-segments'] },
     server: { optionSpace: 'extended-segments' },

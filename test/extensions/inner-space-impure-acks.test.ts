@@ -6,21 +6,21 @@ import { connectedPair, tap } from '../support/simulated';
 import { noise, record } from '../support/streams';
 import { A, asOption, FIRST, ON, upgraded } from '../support/upgraded';
 
-const standing = (...lengths) => lengths.map((length) => ({ exid: 1, data: noise(length) }));
+const segmentOptions = (...lengths) => lengths.map((length) => ({ exid: 1, data: noise(length) }));
 
 /** The server has answered `count` writes with impure ACKs, of which the first was lost. */
-async function afterLostAside(count, limits) {
+async function afterLostImpureAck(count, limits) {
   const wire = tap();
   const pair = await connectedPair({ delay: 10, middleboxes: [wire] }, { ...ON, noDelay: true }, { limits });
   const [atClient, atServer] = [record(pair.client), record(pair.server)];
-  let asides = 0;
-  wire.drops = ({ toServer, payload }) => !toServer && payload.length > 0 && asides++ === 0;
-  pair.server.setSegmentOptions(standing(200));
+  let impureAcks = 0;
+  wire.drops = ({ toServer, payload }) => !toServer && payload.length > 0 && impureAcks++ === 0;
+  pair.server.setSegmentOptions(segmentOptions(200));
   for (let index = 0; index < count; index++) {
     pair.client.write('x');
     await pair.clock.advance(100);
   }
-  expect(asides).toBeGreaterThanOrEqual(count);
+  expect(impureAcks).toBeGreaterThanOrEqual(count);
   wire.take();
   return { ...pair, wire, atClient, atServer };
 }
@@ -39,7 +39,7 @@ describe.each([1, 10, 25, 38, 45])('after %i impure ACKs, of which the first was
       reply,
     ],
   ])('%s gets through the smallest buffers', async (_, act, expected) => {
-    const { client, server, clock, wire, atClient, atServer } = await afterLostAside(count, limits);
+    const { client, server, clock, wire, atClient, atServer } = await afterLostImpureAck(count, limits);
     act(server);
     client.end();
     await clock.advance(10_000);
@@ -52,7 +52,7 @@ describe.each([1, 10, 25, 38, 45])('after %i impure ACKs, of which the first was
   });
 
   test('a reset is believed', async () => {
-    const { server, clock, atClient } = await afterLostAside(count, limits);
+    const { server, clock, atClient } = await afterLostImpureAck(count, limits);
     server.resetAndDestroy();
     await clock.advance(100);
     expect(atClient.error.code).toBe('ECONNRESET');
@@ -61,7 +61,7 @@ describe.each([1, 10, 25, 38, 45])('after %i impure ACKs, of which the first was
 
 test('a peer that never acknowledges impure ACKs, as it need not, does not block the writer', async () => {
   const peer = await upgraded({ limits: { sendBufferBytes: 2048 } });
-  peer.socket.setSegmentOptions(standing(200));
+  peer.socket.setSegmentOptions(segmentOptions(200));
   for (let count = 0; count < 30; count++) await peer.next('a');
   await peer.wait(100);
   peer.socket.write('reply');
@@ -74,9 +74,10 @@ test('impure ACKs that a closed window has refused go again only when it opens',
   peer.window = 0;
   await peer.send(peer.at(0, ''));
   peer.socket.write('waits');
-  const asides = [];
-  for (let count = 0; count < 20; count++) asides.push(...(await peer.next('a')), ...(await peer.wait(50)));
-  expect(asides.filter(({ length }) => length > 0)).toHaveLength(20);
+  const impureAcks = [];
+  for (let count = 0; count < 20; count++)
+    impureAcks.push(...(await peer.next('a')), ...(await peer.wait(50)));
+  expect(impureAcks.filter(({ length }) => length > 0)).toHaveLength(20);
   const probes = await peer.wait(60_000);
   expect([probes.length > 0, probes.length < 10, probes.some(({ length }) => length > 0)]).toEqual([
     true,
@@ -134,8 +135,8 @@ const ACTIONS = {
       write(end, 1);
     }
   },
-  stand: ({ socket }, size) =>
-    attempt(() => socket.setSegmentOptions(standing(...Array(size - 1).fill(240)))),
+  segmentOptions: ({ socket }, size) =>
+    attempt(() => socket.setSegmentOptions(segmentOptions(...Array(size - 1).fill(240)))),
   echo: ({ socket }, size) => attempt(() => socket.echo(noise(size ** 4))),
   leave: ({ socket }) => attempt(() => socket.setSegmentOptions([]).leaveInnerSpace()),
   pause: ({ socket }) => socket.pause(),
@@ -180,7 +181,7 @@ test('with small buffers, closed windows, loss and ModeSwitch, all arrives and t
       const lossEndsAt = clock.now() + 30_000;
       wire.drops = ({ at }) => at < lossEndsAt && lost.includes(wire.packets.length);
       const ends = [client, server].map((socket, side) => {
-        socket.setSegmentOptions(standing(prefixBytes[side]));
+        socket.setSegmentOptions(segmentOptions(prefixBytes[side]));
         return { socket, got: record(socket), chunks: [], options: 0 };
       });
       const sentDuring = async (milliseconds) => {
