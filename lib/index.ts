@@ -1,5 +1,6 @@
 import * as widetcp from './public';
 
 export * from './public';
-// A module and not an object, so that `net.Socket` is also a type after `import net from 'widetcp'`.
+// The default export is a module and not an object, so that `net.Socket` is also a type after `import net from
+// 'widetcp'`.
 export default widetcp;

@@ -1,4 +1,4 @@
-// What `widetcp` exports.
+// This file lists what `widetcp` exports. lib/net implements it, and lib/net/socket.ts is the place to start.
 import type { ConnectArguments, ConnectOptions } from './net/arguments';
 import { Context, defaultContext, type StackOptions } from './net/context';
 import { type ConnectionListener, Server, type ServerOptions } from './net/server';
@@ -18,7 +18,7 @@ export {
   setDefaultAutoSelectFamilyAttemptTimeout,
 } from 'node:net';
 export type { OptionSpace } from './extensions/registry';
-// The second names are those of node:net's types.
+// The aliases are the names that node:net gives these types.
 export type {
   ConnectOptions,
   ConnectOptions as NetConnectOpts,
@@ -51,7 +51,7 @@ export function createStack(options: StackOptions = {}): Stack {
 
 let defaultStack: Stack | undefined;
 
-/** The stack behind the top-level functions. Opens the raw link if nothing has yet. */
+/** Returns the stack that the top-level functions use, and opens its raw link if that is not yet open. */
 export function getDefaultStack(): Stack {
   defaultStack ??= new Stack(defaultContext);
   return defaultStack;

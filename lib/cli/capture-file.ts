@@ -1,4 +1,4 @@
-// Reads pcap and pcapng from a stream, one record at a time.
+// This file reads pcap and pcapng from a stream, one record at a time.
 import { CommandError, Exit } from './output';
 
 export interface CapturedFrame {
@@ -6,7 +6,7 @@ export interface CapturedFrame {
   readonly time: number;
   readonly linkType: number;
   readonly bytes: Buffer;
-  /** On the wire. */
+  /** The frame's length on the wire, which may be more than was captured. */
   readonly length: number;
 }
 
@@ -34,7 +34,7 @@ class Input {
 
   constructor(private readonly chunks: AsyncIterator<Buffer>) {}
 
-  /** Fewer than `length` only at the end. */
+  /** Returns the next `length` bytes without consuming them, or fewer at the end of the input. */
   async peek(length: number): Promise<Buffer> {
     const parts = [this.bytes];
     for (let have = this.bytes.length; have < length; have += (parts.at(-1) as Buffer).length) {
@@ -114,7 +114,7 @@ function readInterface(input: Input, body: Buffer): Interface {
   };
   for (let at = 8; at + 8 <= body.length; at += 4 + ((input.short(body, at + 2) + 3) & ~3)) {
     const code = input.short(body, at);
-    // if_tsresol and if_tsoffset.
+    // Option 9 is if_tsresol, the unit of the timestamps, and option 14 is if_tsoffset, their base in seconds.
     if (code === 9) found.units = (body[at + 4] & 0x80 ? 2 : 10) ** (body[at + 4] & 0x7f);
     if (code === 14 && at + 12 <= body.length)
       found.offset = Number(input.isBigEndian ? body.readBigInt64BE(at + 4) : body.readBigInt64LE(at + 4));

@@ -82,7 +82,7 @@ async function decode(file: string, flags: Flags): Promise<void> {
     output = '';
     return print(text);
   };
-  /** A live capture is shown as it comes. */
+  /** Prints what has been decoded before waiting for more input, so that a live capture is shown as it comes. */
   async function* flushing(chunks: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
     for await (const chunk of chunks) {
       yield chunk;

@@ -31,7 +31,7 @@ function readText(file: string): string {
   }
 }
 
-/** Empty if the tool is missing. */
+/** Returns what a tool prints, or an empty string if the tool is missing. */
 function outputOf(tool: string, ...args: string[]): string {
   const env = { ...process.env, PATH: `${process.env.PATH}:/usr/sbin:/sbin` };
   return spawnSync(tool, args, { env, encoding: 'latin1', timeout: 5000 }).stdout ?? '';

@@ -1,10 +1,11 @@
-// Where the IP packet begins, in each kind of frame that a capture may have.
+// This file finds where the IP packet begins, in each kind of frame that a capture may have.
 const IP_TYPES = [0x0800, 0x86dd];
 const VLAN_TYPES = [0x8100, 0x88a8, 0x9100];
 
-/** Undefined for a frame that has something else. */
+/** Returns the offset of the IP packet, or undefined if the frame carries another protocol. */
 type Finder = (frame: Buffer) => number | undefined;
 
+/** Makes a finder for a header that has an EtherType at `typeAt`, and that VLAN tags may follow. */
 const typed =
   (typeAt: number, headerBytes: number): Finder =>
   (frame) => {
@@ -13,7 +14,7 @@ const typed =
     return end <= frame.length && IP_TYPES.includes(frame.readUInt16BE(at)) ? end : undefined;
   };
 
-/** By LINKTYPE_ number: loopback, Ethernet, raw IP, and Linux cooked v1 and v2. */
+/** The finders by LINKTYPE_ number, for loopback, Ethernet, raw IP, and Linux cooked v1 and v2. */
 export const LINK_LAYERS = new Map<number, Finder>([
   ...[0, 108].map((type): [number, Finder] => [type, () => 4]),
   [1, typed(12, 14)],

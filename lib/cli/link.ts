@@ -1,4 +1,4 @@
-// The flags that choose a link, and the stack that they open.
+// This file defines the flags that choose a link, and opens a stack from them.
 import { type Command, Option } from 'commander';
 import type { CodepointOptions } from '../extensions/codepoints';
 import { createStack, type LinkOptions, type Stack } from '../public';
@@ -50,7 +50,7 @@ function linkOf(flags: LinkFlags, port: number, isListener: boolean): LinkOption
   return link === 'raw' ? { type: link } : { type: link, interface: flags.interface as string };
 }
 
-/** The library's own advice names its settings, and a user here has flags. */
+/** These replace the library's messages, which name its settings where a user of the command has flags. */
 const ADVICE: Record<string, string> = {
   EPERM: 'this link needs CAP_NET_RAW. Run as root, or use --link udp at both ends.',
   EADDRINUSE: 'the UDP port is in use. Choose another with --udp-port.',
@@ -59,7 +59,10 @@ const ADVICE: Record<string, string> = {
   ENOTSUP: 'that is not an Ethernet interface. Use --link raw there.',
 };
 
-/** Closes the stack afterwards, or at an interrupt, so that peers are not left waiting. */
+/**
+ * Runs `work` on a new stack. Its connections are ended afterwards, or at an interrupt, so that peers are not left
+ * waiting.
+ */
 export async function withStack(
   flags: LinkFlags,
   port: number,

@@ -25,7 +25,7 @@ const MAX_HELD_OPTIONS = 4096;
 function settingsOf(flags: Flags): ServerOptions {
   return {
     ...Object.fromEntries(EXTENSIONS.map((name) => [name, flags.extensions])),
-    // An Echo that nobody asked for could get the SYN/ACK of a plain client dropped.
+    // The listener only answers Echo. An unknown option in its SYN/ACK could make a path drop that for a plain client.
     echo: flags.extensions && { ask: false },
     ...(flags.trust && { ttcp: { trust: flags.trust } }),
     optionSpace: flags.optionSpace ?? OPTION_SPACES,
@@ -37,7 +37,7 @@ function settingsOf(flags: Flags): ServerOptions {
   };
 }
 
-/** Finds now what would otherwise fail only when a client has come. */
+/** Checks the options to be sent at once, since they would otherwise fail only when a client has come. */
 function checkSendable(flags: Flags, settings: ServerOptions, codepoints: Codepoints): void {
   if (flags.sendEcho && !flags.extensions)
     throw new CommandError('--send-echo needs Echo. Leave out --no-extensions.', Exit.Usage);
@@ -50,7 +50,7 @@ function checkSendable(flags: Flags, settings: ServerOptions, codepoints: Codepo
     encodeApplicationOption('option', option, reserved);
 }
 
-/** Keeps the options that come while the socket waits for its turn. The result emits them again. */
+/** Keeps the options that come while the socket waits for its turn. Returns a function that emits them again. */
 function holdOptions(socket: Socket): () => void {
   const held: OptionEvent[] = [];
   const hold = (option: OptionEvent): void => void (held.length < MAX_HELD_OPTIONS && held.push(option));
@@ -76,7 +76,7 @@ async function converse(socket: Socket, flags: Flags, releaseOptions: () => void
   await done;
 }
 
-/** Clients take turns. Without --keep-open, the first is the only one. */
+/** Serves clients one at a time. Without --keep-open, only the first is served. */
 async function listen(stack: Stack, port: number, flags: Flags): Promise<void> {
   const settings = settingsOf(flags);
   const codepoints = resolveCodepoints(flags.codepoint);

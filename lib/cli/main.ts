@@ -1,4 +1,6 @@
-// The `widetcp` command.
+// This folder is the `widetcp` command. Start here, and then read the file that is named for a subcommand. `listen` and
+// `connect` share netcat.ts, `probe` has its two ends in probe-trials.ts and probe-responder.ts, and `decode` reads
+// files with capture-file.ts.
 import { Command, CommanderError } from 'commander';
 import type { CodedError } from '../util/errors';
 import { defineConnect } from './connect';
@@ -27,7 +29,7 @@ function report(error: CodedError): void {
     process.exitCode = error.exitCode && Exit.Usage;
     return;
   }
-  // An error without a code is a fault of ours, and its trace is wanted.
+  // An error without a code is a bug in widetcp, so it is thrown to show its stack trace.
   if (typeof error.code !== 'string') throw error;
   const message = inFlags(error);
   if (process.argv.includes('--json'))
@@ -37,7 +39,7 @@ function report(error: CodedError): void {
 }
 
 export async function main(): Promise<void> {
-  // The reader has had enough, as with `| head`.
+  // EPIPE only means that the reader has had enough, as with `| head`, so it is not a failure.
   process.stdout.on('error', (error: CodedError) => {
     if (error.code !== 'EPIPE') warn(`cannot write the output: ${error.message}`);
     process.exit(error.code === 'EPIPE' ? 0 : Exit.Failed);
@@ -60,6 +62,6 @@ Exit codes: 0 done; 1 a connection or a capture was at fault; 2 bad arguments; 3
     );
   for (const [name, define] of Object.entries(COMMANDS)) define(program.command(name));
   await program.parseAsync().catch(report);
-  // Standard input may still be open.
+  // Standard input may still be open, and would keep the process alive.
   if (process.stdin.readableFlowing !== null) process.stdin.destroy();
 }

@@ -1,4 +1,5 @@
-// What `listen` and `connect` share: their settings, and a socket joined to standard input and output.
+// This file has what `listen` and `connect` share: their flags, and the joining of a socket to standard input and
+// output.
 import { fstatSync } from 'node:fs';
 import { Transform } from 'node:stream';
 import type { Command } from 'commander';
@@ -12,7 +13,7 @@ import { addOption, addSchemes, parseHex } from './values';
 
 export const EXTENSIONS = ['aggregate', 'echo', 'echoCookie', 'rfc1072Echo', 'fastOpen', 'ttcp'] as const;
 
-const REMINDER_DELAY = 1000;
+const WARNING_DELAY = 1000;
 
 export interface NetcatFlags extends LinkFlags {
   optionSpace?: OptionSpace[];
@@ -52,7 +53,10 @@ function describeOption({ kind, exid, data }: ReceivedOption): string {
   return `${id}=${data.toString('hex')}`;
 }
 
-/** With --json, events are lines on standard output. Otherwise that has only the data, and these go to standard error. */
+/**
+ * Prints an event. With --json it is a line on standard output. Otherwise it goes to standard error, so that standard
+ * output has only the data.
+ */
 export function announce(flags: NetcatFlags, event: object, text: string): void {
   if (flags.json) process.stdout.write(toJson(event));
   else if (!flags.quiet) process.stderr.write(`${text}\n`);
@@ -62,7 +66,8 @@ function announceConnection(socket: Socket, flags: NetcatFlags): void {
   const { remoteAddress, remotePort, optionSpace, peerSynOptions } = socket;
   const { extensions, declined, optionRoom } = socket.info();
   const inSyn = peerSynOptions.filter(({ kind }) => !isCoreCodepoint(kind)).map(describeOption);
-  // A listener accepts everything, and only a client has asked for what is off.
+  // Only a client says why an extension is off. A listener has them all on, and would list every one that its client
+  // did not ask for.
   const reasons = socket.server
     ? []
     : Object.entries(declined).map(([name, why]) => `\n  ${name} is off: ${why}`);
@@ -93,14 +98,14 @@ function dataEvents(): Transform {
   });
 }
 
-/** Call before anything is written. */
+/** Sends the options that the flags name. Call it before anything is written, so that they go with the first byte. */
 export function sendOptions(socket: Socket, flags: NetcatFlags): void {
   if (flags.segmentOption) socket.setSegmentOptions(flags.segmentOption);
   for (const option of flags.option ?? []) socket.sendOption(option);
   if (flags.sendEcho) socket.echo(flags.sendEcho);
 }
 
-/** Resolves when both directions have ended. */
+/** Joins the socket to standard input and output, and resolves when both directions have ended. */
 export function attach(socket: Socket, flags: NetcatFlags): Promise<void> {
   const { stdin, stdout } = process;
   if (socket.connecting) socket.once('connect', () => announceConnection(socket, flags));
@@ -120,13 +125,13 @@ export function attach(socket: Socket, flags: NetcatFlags): Promise<void> {
   else stdin.pipe(socket);
   const onPeerEnd = (): void => {
     if (stdin.isTTY) socket.end();
-    const remind = (): unknown =>
+    const warnIfWaiting = (): unknown =>
       !stdin.readableEnded &&
       socket.writable &&
       socket.bytesWritten === 0 &&
       !flags.quiet &&
       warn('the peer has finished. Waiting for standard input to end.');
-    setTimeout(remind, REMINDER_DELAY).unref();
+    setTimeout(warnIfWaiting, WARNING_DELAY).unref();
   };
   if (socket.readableEnded) onPeerEnd();
   else socket.on('end', onPeerEnd);

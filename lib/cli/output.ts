@@ -1,4 +1,4 @@
-// What the command prints, and how it ends.
+// This file formats the command's output and errors, and defines its exit codes.
 import { once } from 'node:events';
 
 export const enum Exit {
@@ -20,7 +20,7 @@ export class CommandError extends Error {
   }
 }
 
-/** The library's messages name its settings, and a user here has flags. */
+/** These rewrite the library's messages, which name its settings where a user of the command has flags. */
 const FLAGS: [RegExp, string][] = [
   [/(use|set) optionSpace: '([\w-]+)'/g, '$1 --option-space $2'],
   [/"optionSpace"|optionSpace/g, '--option-space'],
@@ -38,7 +38,7 @@ const FLAGS: [RegExp, string][] = [
   [/"rfc1072Echo"/g, '--rfc1072-echo'],
   [/Set echo: true at both ends/g, 'Turn Echo on at both ends'],
   [/Choose another kind or ExID/g, '$&, or turn off the extension that has it'],
-  // A listener has every extension on, and its client has asked for few.
+  // A listener has every extension on, so it leaves out the remarks on those that its client did not ask for.
   [/ [\w-]+ is off: (the peer's SYN (did|was) not|neither)[^.]*\./g, ''],
 ];
 
@@ -58,7 +58,7 @@ export function escapeBytes(bytes: Buffer): string {
     );
 }
 
-/** One line of ASCII, with buffers in hex. */
+/** Returns one line of JSON in ASCII, with buffers in hex. */
 export function toJson(value: unknown): string {
   const text = JSON.stringify(value, function (this: Record<string, unknown>, key, inner) {
     return Buffer.isBuffer(this[key]) ? this[key].toString('hex') : inner;
@@ -95,7 +95,7 @@ export function warn(message: string): void {
   process.stderr.write(`widetcp: ${message}\n`);
 }
 
-/** On a terminal each replaces the last, and an empty one clears it. */
+/** Shows progress on standard error. On a terminal each message replaces the last, and an empty one clears it. */
 export function showProgress(message: string): void {
   if (!process.stderr.isTTY) {
     if (message) process.stderr.write(`${message}\n`);

@@ -1,11 +1,12 @@
-// The listener's half of a probe.
+// This file is the listener's half of `widetcp probe`. It tells a probe from an ordinary client, and reports what
+// arrived.
 import type { Codepoints } from '../extensions/codepoints';
 import type { ServerOptions, Socket } from '../public';
 import { EXTENSIONS } from './netcat';
-import { FAREWELL, GREETING, type Report, readSample, sendSample } from './probe-sample';
+import { END_OF_PROBE, PREAMBLE, type Report, readSample, sendSample } from './probe-sample';
 
 /** A client that has been silent for this long is waiting for us to speak, which a probe never does. */
-const GREETING_WAIT = 300;
+const PREAMBLE_WAIT = 300;
 const IDLE_LIMIT = 30_000;
 
 export class ProbeResponder {
@@ -23,13 +24,13 @@ export class ProbeResponder {
     const address = socket.remoteAddress;
     const startedEarly = socket.info().halfSynchronized;
     const isExpected = this.prober?.address === address && Date.now() < (this.prober?.until ?? 0);
-    const wait = isExpected ? IDLE_LIMIT : GREETING_WAIT + 2 * socket.info().rtt;
-    if (!(await beginsWithGreeting(socket, wait))) return isExpected && socket.errored !== null;
+    const wait = isExpected ? IDLE_LIMIT : PREAMBLE_WAIT + 2 * socket.info().rtt;
+    if (!(await beginsWithPreamble(socket, wait))) return isExpected && socket.errored !== null;
     if (!isExpected) this.onProbe(address);
     this.prober = { address, until: Date.now() + IDLE_LIMIT };
     socket.setTimeout(IDLE_LIMIT, () => socket.destroy());
     readSample(socket, (_line, findings, hadOptions) => {
-      if (socket.bytesRead === FAREWELL.length) {
+      if (socket.bytesRead === END_OF_PROBE.length) {
         this.prober = undefined;
         socket.end();
         return;
@@ -55,8 +56,8 @@ export class ProbeResponder {
   }
 }
 
-/** Leaves the data where it was. */
-function beginsWithGreeting(socket: Socket, wait: number): Promise<boolean> {
+/** Resolves to whether the client's first data is the preamble of a probe. The data stays unread. */
+function beginsWithPreamble(socket: Socket, wait: number): Promise<boolean> {
   return new Promise((resolve) => {
     const decide = (isProbe: boolean): void => {
       clearTimeout(timer);
@@ -66,8 +67,8 @@ function beginsWithGreeting(socket: Socket, wait: number): Promise<boolean> {
     const look = (): void => {
       const first: Buffer = socket.read() ?? Buffer.alloc(0);
       socket.unshift(first);
-      // A probe writes its greeting at once, so that comes in one piece.
-      decide(first.subarray(0, GREETING.length).equals(GREETING));
+      // A probe sends its preamble in one write, so that arrives in one piece.
+      decide(first.subarray(0, PREAMBLE.length).equals(PREAMBLE));
     };
     const timer = setTimeout(decide, wait, false).unref();
     socket.on('readable', look).once('close', () => decide(false));

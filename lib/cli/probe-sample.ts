@@ -1,14 +1,15 @@
-// What the two ends of a probe send each other: a line, then known bytes with known options.
+// The two ends of a probe send each other a sample: one line, and then known bytes with known options. The client's
+// line is the preamble, and the listener's is its `Report` in JSON.
 import { createHash } from 'node:crypto';
 import type { OptionEvent, Socket } from '../public';
 
-export const GREETING = Buffer.from('widetcp probe 1\n');
-/** All of a probe's last connection. */
-export const FAREWELL = `${GREETING}done`;
+export const PREAMBLE = Buffer.from('widetcp probe 1\n');
+/** The whole stream of a probe's last connection, which tells the listener that the probe is over. */
+export const END_OF_PROBE = `${PREAMBLE}done`;
 export const PROBE_EXID = 0xb7ff;
 
 const PIECES = 4;
-/** Several segments, so that a device that splits or merges has something to work on. */
+/** A piece takes several segments, so that a device that splits or merges them has something to work on. */
 const PIECE_BYTES = 4000;
 const MAX_LINE_BYTES = 4096;
 
@@ -21,7 +22,7 @@ export interface Findings {
   areOptionsIntact: boolean;
 }
 
-/** What the listener saw, and what it has on. */
+/** What the listener received, and which extensions it has on. */
 export interface Report extends Findings {
   accepts: string[];
   codepoints: object;
@@ -30,7 +31,7 @@ export interface Report extends Findings {
   trustsAnyone: boolean;
 }
 
-/** The options are long if a scheme is on. */
+/** Sends the known bytes and ends the stream. The options are too long for an ordinary header if a scheme is on. */
 export function sendSample(socket: Socket, hasOptions: boolean): void {
   for (let index = 0; index < PIECES; index++) {
     if (hasOptions)

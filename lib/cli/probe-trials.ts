@@ -1,4 +1,4 @@
-// The client's half of a probe: one trial for each scheme and extension.
+// This file is the client's half of `widetcp probe`. It runs one trial for each scheme and extension.
 import { isDeepStrictEqual } from 'node:util';
 import type { Codepoints } from '../extensions/codepoints';
 import { experimental } from '../packet/options';
@@ -7,9 +7,9 @@ import type { CodedError } from '../util/errors';
 import { EXTENSIONS } from './netcat';
 import { CommandError, Exit } from './output';
 import {
-  FAREWELL,
+  END_OF_PROBE,
   type Findings,
-  GREETING,
+  PREAMBLE,
   PROBE_EXID,
   type Report,
   readSample,
@@ -31,7 +31,7 @@ export interface Target {
   readonly timeout: number;
 }
 
-/** One connection. */
+/** The outcome of one connection of a trial. */
 interface Exchange {
   readonly info: SocketInfo;
   readonly error?: CodedError;
@@ -40,7 +40,7 @@ interface Exchange {
   readonly wasEchoed: boolean;
 }
 
-/** In the order that they are recommended. */
+/** The schemes, in the order in which they are recommended. */
 export const SCHEMES = ['edo', 'inner-space', 'tcpct', 'long-options', 'extended-segments'] as const;
 export const TRIAL_NAMES = ['options', ...SCHEMES, ...EXTENSIONS];
 
@@ -62,12 +62,12 @@ function exchange(
   return new Promise((resolve) => {
     const socket = stack.connect({ ...settings, host, port, noDelay: true, timeout });
     const outcome: Partial<Exchange> & { wasEchoed: boolean } = { wasEchoed: false };
-    socket.write(GREETING);
+    socket.write(PREAMBLE);
     socket.on('connect', () => {
-      if (socket.info().extensions.includes('echo')) socket.echo(GREETING);
+      if (socket.info().extensions.includes('echo')) socket.echo(PREAMBLE);
       sendSample(socket, hasOptions);
     });
-    socket.on('echoReply', (data: Buffer) => Object.assign(outcome, { wasEchoed: data.equals(GREETING) }));
+    socket.on('echoReply', (data: Buffer) => Object.assign(outcome, { wasEchoed: data.equals(PREAMBLE) }));
     readSample(socket, (line, findings) => {
       Object.assign(outcome, { findings, report: parseReport(line) });
       if (!socket.readableEnded) socket.destroy();
@@ -112,15 +112,15 @@ export class Prober {
     private readonly codepoints: Codepoints,
   ) {}
 
-  /** The first must be 'options', which also finds out what the listener has on. */
+  /** Runs one trial. The first must be 'options', which also finds out which extensions the listener has on. */
   async run(name: string): Promise<Trial> {
     const [result, detail] = await (name === 'options' ? this.tryPlain() : this.tryExtension(name));
     return { name, result, detail };
   }
 
-  /** Lets the listener take this address for an ordinary client again. */
+  /** Tells the listener that the probe is over, so that it treats this address as an ordinary client again. */
   finish(): Promise<unknown> {
-    const socket = this.stack.connect(this.target).end(FAREWELL).resume();
+    const socket = this.stack.connect(this.target).end(END_OF_PROBE).resume();
     return new Promise((resolve) =>
       socket
         .on('error', () => {})
@@ -137,7 +137,7 @@ export class Prober {
       { synOptions: [{ exid: PROBE_EXID, data: Buffer.alloc(0) }] },
       true,
     );
-    // The options may be why it failed.
+    // If the exchange failed, the options may be the cause, so it is tried again without them.
     const { report, error, info } = plain.report ? plain : await exchange(this.stack, this.target, {}, false);
     if (!report) {
       const cause =

@@ -10,7 +10,10 @@ interface Flags extends LinkFlags {
   json?: boolean;
 }
 
-/** The scheme to use, or null. One that failed here for the path's sake may fail worse on a bad day. */
+/**
+ * Returns the scheme to use, or null. If the path has tampered with any trial, Inner Space is preferred, since a scheme
+ * that happened to work there may fail on another day.
+ */
 export function recommend(trials: readonly Trial[]): string | null {
   const works = (name: string): boolean =>
     trials.some((trial) => trial.name === name && trial.result === 'works');

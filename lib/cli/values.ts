@@ -1,10 +1,10 @@
-// The values that flags take.
+// This file parses the values that flags take.
 import { InvalidArgumentError } from 'commander';
 import { CODEPOINT_NAMES, type CodepointChoice, type CodepointOptions } from '../extensions/codepoints';
 import { OPTION_SPACES, type OptionSpace } from '../extensions/registry';
 import type { ApplicationOption } from '../packet/application-options';
 
-/** In either case, with or without 0x, and with spaces or colons between bytes. */
+/** Parses hex in either case, with or without 0x, and with any spaces or colons between bytes. */
 export function parseHex(text: string): Buffer {
   const groups = text.split(/[\s:]+/).map((group) => group.replace(/^0x/i, ''));
   const wrong = groups.find((group) => !/^([0-9a-f]{2})*$/i.test(group));
@@ -34,7 +34,7 @@ export function parseSeconds(text: string): number {
   throw new InvalidArgumentError('It must be a number of seconds above 0, and at most a day.');
 }
 
-/** "kind:77", or an ExID in hex. */
+/** Parses "kind:77", or an ExID in hex. */
 function parseId(text: string): CodepointChoice {
   const [, kind] = /^kind[:\s]*(.*)$/i.exec(text.trim()) ?? [];
   if (kind !== undefined) return { kind: integerIn(2, 255)(kind) };
@@ -66,7 +66,7 @@ export function addCodepoint(text: string, earlier: CodepointOptions = {}): Code
   };
 }
 
-/** "none" is the empty list. */
+/** Adds a comma-separated list of schemes to those of earlier flags. "none" adds nothing. */
 export function addSchemes(text: string, earlier: OptionSpace[] = []): OptionSpace[] {
   const names = text
     .toLowerCase()

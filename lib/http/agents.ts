@@ -4,12 +4,15 @@ import type { Duplex } from 'node:stream';
 import type { TLSSocket } from 'node:tls';
 import type { ConnectOptions } from '../net/arguments';
 import { CONNECTION_SETTINGS } from '../net/connection-options';
-import { dialSecurely, stackOf, type TlsConnectOptions, type TransportOptions } from './connect';
+import { connectSecurely, stackOf, type TlsConnectOptions, type TransportOptions } from './connect';
 
 export type AgentOptions = Omit<http.AgentOptions, keyof TransportOptions> & TransportOptions;
 export type HttpsAgentOptions = Omit<https.AgentOptions, keyof TransportOptions> & TransportOptions;
 
-/** A request may bring settings of its own, such as a token in its SYN. It must not get another's socket. */
+/**
+ * Returns a suffix for the name of the agent's pool. A request may bring settings of its own, such as a token in its
+ * SYN, and must not reuse a socket that was opened with others.
+ */
 function poolOf(options: object = {}): string {
   return JSON.stringify(CONNECTION_SETTINGS.map((name) => Reflect.get(options, name)));
 }
@@ -43,7 +46,7 @@ export class HttpsAgent extends https.Agent {
 
   override createConnection(options: object): Duplex {
     // https.Agent's own method keeps the cache of TLS sessions, and takes a socket to run over.
-    return dialSecurely(
+    return connectSecurely(
       options as TlsConnectOptions,
       (settings) => super.createConnection(settings) as TLSSocket,
     );

@@ -5,9 +5,9 @@ import { Stack } from '../net/stack';
 import * as defaultStack from '../public';
 import { invalidType, invalidValue } from '../util/errors';
 import { checkObject } from '../util/validate';
-import { seeThrough, type WithOptions } from './wrapper';
+import { exposeSocket, type WithOptions } from './wrapper';
 
-/** Every setting of `connect` but where to. */
+/** Every setting of `connect` except the destination. */
 export interface TransportOptions extends Omit<ConnectOptions, 'host' | 'port'> {
   /** Default: the stack of the top-level `connect`. */
   stack?: Stack;
@@ -31,13 +31,14 @@ const CONNECTING_EVENTS = [
   'ready',
 ];
 
+/** Runs TLS over `socket`. `wrap` makes the TLS socket, which then repeats the events of connecting. */
 function secureOver(
   socket: Socket,
   options: TlsSettings & TransportOptions,
   wrap: (settings: object) => tls.TLSSocket,
 ): WithOptions<tls.TLSSocket> {
   const secure = wrap({ ...options, socket });
-  seeThrough(secure);
+  exposeSocket(secure);
   if (options.timeout) secure.setTimeout(options.timeout);
   Object.assign(secure, { connecting: socket.connecting });
   socket.once('connect', () => Object.assign(secure, { connecting: false }));
@@ -45,7 +46,7 @@ function secureOver(
   return secure as WithOptions<tls.TLSSocket>;
 }
 
-export function dialSecurely(
+export function connectSecurely(
   options: TlsConnectOptions,
   wrap: (settings: object) => tls.TLSSocket,
 ): WithOptions<tls.TLSSocket> {
@@ -59,7 +60,7 @@ export function dialSecurely(
   }
 }
 
-/** `tls.connect` over widetcp: on a new connection, or on `socket`. */
+/** Does what `tls.connect` does, on a new widetcp connection or on `socket`. */
 export function connectTls(
   options: TlsConnectOptions | (TlsSettings & { socket: Socket; host?: string }),
   listener?: () => void,
@@ -74,5 +75,5 @@ export function connectTls(
   const wrap = (settings: object): tls.TLSSocket => tls.connect(settings, listener);
   return 'socket' in options && options.socket
     ? secureOver(options.socket, options, wrap)
-    : dialSecurely(options as TlsConnectOptions, wrap);
+    : connectSecurely(options as TlsConnectOptions, wrap);
 }

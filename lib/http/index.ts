@@ -1,3 +1,6 @@
+// This folder is `widetcp/http`, which runs Node's own HTTP and TLS over widetcp. Start with serve.ts for servers and
+// connect.ts for clients. agents.ts and undici.ts adapt the latter to node:http and undici, and wrapper.ts makes a TLS
+// or HTTP/2 socket show the connection beneath it.
 export { Agent, type AgentOptions, HttpsAgent, type HttpsAgentOptions } from './agents';
 export { connectTls, type TlsConnectOptions, type TransportOptions } from './connect';
 export { type ServeOptions, serve } from './serve';

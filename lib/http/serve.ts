@@ -5,17 +5,17 @@ import { closeOnAbort, type Server, type ServerOptions } from '../net/server';
 import { codedError, invalidType } from '../util/errors';
 import { checkObject } from '../util/validate';
 import { stackOf, type TransportOptions } from './connect';
-import { seeThrough } from './wrapper';
+import { exposeSocket } from './wrapper';
 
 export interface ServeOptions extends ServerOptions, Pick<TransportOptions, 'stack'> {}
 
-/** What `close`, `address`, `ref` and `getConnections` of a net.Server work from. */
+/** The private state of a `net.Server` that its `close`, `address`, `ref` and `getConnections` depend on. */
 interface ServerInternals
   extends Pick<
     ServerOptions,
     'allowHalfOpen' | 'noDelay' | 'keepAlive' | 'highWaterMark' | 'pauseOnConnect'
   > {
-  /** In seconds. */
+  /** node:net keeps this in seconds. */
   keepAliveInitialDelay?: number;
   _handle: object | null;
   _unref: boolean;
@@ -23,6 +23,7 @@ interface ServerInternals
   _emitCloseIfDrained(): void;
 }
 
+/** Returns a substitute for the kernel handle of a `net.Server`, which passes each call to the widetcp server. */
 function handleFor(inner: Server): object {
   return {
     close: () => inner.close(),
@@ -88,16 +89,18 @@ export function serve<Outer extends NodeServer>(server: Outer, options: ServeOpt
     });
     server.emit('connection', Object.assign(socket, { server }));
   });
-  server.prependListener('secureConnection', seeThrough);
-  // An HTTP/2 session shows only a proxy of its socket, but binds methods to the socket itself.
+  server.prependListener('secureConnection', exposeSocket);
+  // An HTTP/2 session exposes only a proxy of its socket. The proxy binds methods to the real socket, so `valueOf`
+  // returns that.
   server.prependListener('session', (session: { socket: NodeSocket }) =>
-    seeThrough(session.socket.valueOf() as NodeSocket),
+    exposeSocket(session.socket.valueOf() as NodeSocket),
   );
 
   const listen = (...args: unknown[]): Outer => {
     const listener = typeof args.at(-1) === 'function' ? (args.pop() as () => void) : undefined;
     const { signal } = Object(args[0]) as ListenOptions;
-    // The outer server's `close` does more than ours.
+    // An abort must close the outer server, whose `close` does more than ours, so the inner one does not get the
+    // signal.
     if (signal instanceof AbortSignal) args[0] = { ...(args[0] as ListenOptions), signal: undefined };
     Reflect.apply(inner.listen, inner, args);
     if (listener) server.once('listening', listener);
@@ -106,11 +109,11 @@ export function serve<Outer extends NodeServer>(server: Outer, options: ServeOpt
     return server;
   };
   const close = (callback?: (error?: Error) => void): Outer => {
-    // A name may still be resolving.
+    // The inner server may still be resolving a name, and must not listen afterwards.
     if (!inner.listening) inner.close();
     return Object.getPrototypeOf(server).close.call(server, callback);
   };
-  // The stack may close first.
+  // Closing the stack closes the inner server, and the outer one must follow.
   inner.on('close', () => outer._handle && !inner.listening && server.close());
   return Object.assign(server, { listen, close });
 }

@@ -3,7 +3,7 @@ import { codedError } from '../util/errors';
 import { checkObject } from '../util/validate';
 import { connectTls, stackOf, type TlsSettings, type TransportOptions } from './connect';
 
-/** What undici tells its `connect` option. */
+/** The argument that undici passes to its `connect` option. */
 interface Origin {
   hostname: string;
   protocol: string;
@@ -14,11 +14,13 @@ interface Origin {
 
 type Connected = (...result: [error: null, socket: NodeSocket] | [error: Error, socket: null]) => void;
 
-/** As undici's own. */
+/** These are the defaults of undici's own connector. */
 const CONNECT_TIMEOUT = 10_000;
 const MAX_SESSIONS = 100;
 
-/** The `connect` option of an undici Agent, Pool or Client. `timeout` limits connecting, TLS included. */
+/**
+ * Returns a `connect` option for an undici Agent, Pool or Client. `timeout` limits the time to connect, TLS included.
+ */
 export function connector(
   options: TransportOptions & TlsSettings & { allowH2?: boolean } = {},
 ): (origin: Origin, callback: Connected) => void {

@@ -1,12 +1,12 @@
-// node:tls and node:http2 put a stream that is not their own behind a stand-in for a kernel socket, which
-// has no address and ignores `unref`. This file is all that we know of that stand-in.
+// node:tls and node:http2 wrap a JavaScript stream in a stand-in for a kernel socket, which has no address and ignores
+// `unref`. Only this file depends on the private fields of that stand-in.
 import type { Socket as NodeSocket } from 'node:net';
 import { Socket } from '../net/socket';
 
 const OPTION_METHODS = ['sendOption', 'setSegmentOptions', 'info'] as const;
 const OPTION_FIELDS = ['optionSpace', 'peerSynOptions'] as const;
 
-/** `req.socket`, or a TLS socket, over widetcp. */
+/** The type of `req.socket`, or of a TLS socket, when it runs over widetcp. */
 export type WithOptions<Outer = NodeSocket> = Outer &
   Pick<Socket, (typeof OPTION_METHODS)[number] | (typeof OPTION_FIELDS)[number]>;
 
@@ -43,11 +43,11 @@ function skipEmptyWrites(outer: NodeSocket): void {
 }
 
 /** Gives `outer` the addresses, settings and options of the widetcp socket beneath it, if there is one. */
-export function seeThrough(outer: NodeSocket): void {
+export function exposeSocket(outer: NodeSocket): void {
   const standIn = (outer as StandIn)._handle?._parentWrap ?? (outer as StandIn);
   const socket = standIn.stream;
   if (!(socket instanceof Socket) || !standIn._handle || 'peerSynOptions' in outer) return;
-  // The outer socket has taken this setting, and now decides when to end.
+  // The outer socket has copied `allowHalfOpen`, and from now on it decides when to end.
   socket.allowHalfOpen = true;
   completeHandle(standIn._handle, socket);
   if (standIn !== outer) skipEmptyWrites(outer);

@@ -1,4 +1,4 @@
-// The options and overloads that node:net gives `Socket`, `connect` and `listen`.
+// This file checks and unpacks the options and overloads that node:net gives `Socket`, `connect` and `listen`.
 import { BlockList, type LookupFunction } from 'node:net';
 import type { DuplexOptions } from 'node:stream';
 import type { ApplicationOption } from '../packet/application-options';
@@ -37,7 +37,7 @@ export interface ConnectOptions extends ConnectionOptions, SocketOptions {
 }
 
 export interface ListenOptions {
-  /** Zero or undefined for any free one. */
+  /** Zero or undefined chooses any free port. */
   port?: number;
   /** Default: every address of both families. */
   host?: string;

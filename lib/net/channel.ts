@@ -18,7 +18,7 @@ import { type Callback, type Chunks, Writer } from './writer';
 
 type Task = (connection: Connection) => Error | undefined;
 
-/** What an accepted socket has of its server. */
+/** The part of a server that its accepted sockets need. */
 export interface Acceptor {
   readonly host: Host;
   /** Whether the peer's IPv4 address is shown mapped, as on a dual-stack server of node:net. */
@@ -31,14 +31,16 @@ export interface Acceptor {
 export class Channel extends AsyncResource implements EndpointUser, Member {
   older: Member | undefined = undefined;
   newer: Member | undefined = undefined;
-  /** Set once the channel is in use. */
+  /** The TCP that the channel runs on. It is undefined until `connect` or accept. */
   host: Host | undefined = undefined;
   idleTimer: IdleTimer | undefined = undefined;
   referenced = true;
   readonly reader: Reader;
   readonly writer: Writer;
   private connector: Connector | undefined = undefined;
+  /** The calls that are waiting for the handshake to end. */
   private tasks: Task[] | undefined = undefined;
+  /** Whether the channel is keeping the process alive. */
   private holding = false;
   private resuming = false;
   private closed = false;
@@ -65,7 +67,7 @@ export class Channel extends AsyncResource implements EndpointUser, Member {
     return (this.endpoint.activeOpen?.handshake ?? this.endpoint.connection)?.path;
   }
 
-  /** Known from `connect` or accept on. */
+  /** The settings of the connection. They are undefined until `connect` or accept. */
   get settings(): Settings | undefined {
     return this.connector?.request.settings ?? this.endpoint.connection?.agreement.settings;
   }
@@ -74,7 +76,10 @@ export class Channel extends AsyncResource implements EndpointUser, Member {
     return (this.settings ?? this.context).reserved;
   }
 
-  /** Runs `task` once there is a connection, after those given before it. What it returns then fails the socket. */
+  /**
+   * Runs `task` as soon as there is a connection, in the order of the calls. An error that the task returns is thrown
+   * if it ran at once, and destroys the socket if it had to wait.
+   */
   whenConnected(task: Task): void {
     if (this.connector) {
       this.tasks ??= [];
@@ -85,7 +90,10 @@ export class Channel extends AsyncResource implements EndpointUser, Member {
     if (error) throw error;
   }
 
-  /** Lets the FIN go with the last data, without waiting for the stream to call `end` in its own time. */
+  /**
+   * Queues the FIN once the last data is in the send buffer, so that both can go in one segment. The stream itself
+   * would call `end` only later.
+   */
   noteEnd(): void {
     const { socket, endpoint } = this;
     if (
@@ -128,13 +136,18 @@ export class Channel extends AsyncResource implements EndpointUser, Member {
     else this.writer.begin([], callback);
   }
 
-  /** `starved` is as for `Reader.pump`. `mayEnd` says that nothing has just been emitted. */
+  /**
+   * Passes what has arrived to the stream, and after it the FIN or the failure. `starved` is as for `Reader.pump`. The
+   * stream ends only with `mayEnd`, which says that no event has just been emitted, so that a program that awaits
+   * 'data' has time to listen for 'end'.
+   */
   deliver(starved = false, mayEnd = false): void {
     const { reader, endpoint } = this;
     if (endpoint.receiveBuffer.next) this.idleTimer?.touch();
     const { taken } = endpoint.receiveBuffer;
     reader.pump(starved);
-    // What arrived before a failure is read first. After the peer's FIN, only a writer hears of a reset.
+    // Data that arrived before a failure is read first. A reset after the peer's FIN (EPIPE) is reported only to a
+    // write.
     const failure = endpoint.failure?.code === 'EPIPE' ? undefined : endpoint.failure;
     const isOver = failure
       ? reader.isListening || reader.isHeldOnlyByOption
@@ -173,7 +186,10 @@ export class Channel extends AsyncResource implements EndpointUser, Member {
     this.context.later(() => this.socket.emit('close', error !== null));
   }
 
-  /** In the async context that made the socket, not in the stack's. */
+  /**
+   * The endpoint calls this when it has changed. Events must run in the async context that made the socket, and not in
+   * the stack's.
+   */
   onActivity(): void {
     this.runInAsyncScope(this.react, this);
   }
@@ -182,11 +198,11 @@ export class Channel extends AsyncResource implements EndpointUser, Member {
     return this.reader.wantsOptions;
   }
 
-  onStackClose(patient: boolean): void {
+  onStackClose(graceful: boolean): void {
     const { socket } = this;
-    if (socket.writableLength === 0 || (socket.connecting && !patient)) socket.destroy();
-    else if (patient) socket.destroySoon();
-    // A FIN would pass the stream off as whole.
+    if (socket.writableLength === 0 || (socket.connecting && !graceful)) socket.destroy();
+    else if (graceful) socket.destroySoon();
+    // Some written data will never be sent, and a FIN would tell the peer that the stream is complete.
     else socket.resetAndDestroy();
   }
 
@@ -236,13 +252,14 @@ export class Channel extends AsyncResource implements EndpointUser, Member {
     const { writer, endpoint } = this;
     if (!writer.isBusy) return;
     const { failure } = endpoint;
-    // EPIPE comes after the peer's FIN, and matters only to data that it will never see.
+    // EPIPE means a reset after the peer's FIN. It fails a write of data, which the peer will never see, but not `end`.
     if (failure && (failure.code !== 'EPIPE' || writer.hasData)) {
       if (!this.connector) this.fail(failure, 'write');
       return;
     }
     if (writer.advance()) this.idleTimer?.touch();
-    // A SYN can carry a second write only if the first has called back.
+    // Writes call back once there is a connection. If the SYN may carry data they do so earlier, because the stream
+    // holds back each write until the one before it has called back.
     if (!this.connector || (this.connector.sendsEarly && writer.hasData)) writer.settle();
     this.noteEnd();
   }

@@ -1,3 +1,4 @@
+// This file checks the options of `connect` and `createServer`, and turns them into the protocol's `Settings`.
 import { createExtensions, EXTENSION_SETTINGS, type ExtensionOptions } from '../extensions/registry';
 import { type ApplicationOption, encodeApplicationOptions } from '../packet/application-options';
 import type { Codepoint } from '../packet/options';
@@ -8,9 +9,9 @@ import type { Extension } from '../tcp/extension/negotiation';
 import { synOptionRoom } from '../tcp/extension/option-room';
 import { invalidValue, optionTooLarge } from '../util/errors';
 import { checkBoolean, checkChoice, checkDuration, checkNumber } from '../util/validate';
-import type { Vocabulary } from './context';
+import type { StackCodepoints } from './context';
 
-/** What both `connect` and `createServer` take. */
+/** The options that both `connect` and `createServer` take. */
 export interface ConnectionOptions extends ExtensionOptions {
   /** Fail with ERR_OPTION_SPACE_UNAVAILABLE instead of falling back to plain TCP. */
   requireOptionSpace?: boolean;
@@ -27,7 +28,7 @@ export interface ConnectionOptions extends ExtensionOptions {
   highWaterMark?: number;
 }
 
-/** The options that make one connection unlike another, beyond those of node:net. */
+/** The names of the options that affect a connection, apart from those that node:net also has. */
 export const CONNECTION_SETTINGS = [
   ...EXTENSION_SETTINGS,
   'requireOptionSpace',
@@ -41,10 +42,10 @@ export const CONNECTION_SETTINGS = [
 
 const CONGESTION_CONTROLS = { cubic: Cubic, reno: Reno };
 
-/** `report` is for a server, and hears of errors in the application's callbacks. */
+/** Only a server passes `report`, which receives the errors that the application's callbacks throw. */
 export function resolveSettings(
   options: ConnectionOptions,
-  vocabulary: Vocabulary,
+  stack: StackCodepoints,
   report?: (error: unknown) => void,
 ): Settings {
   const timestamps = checkBoolean('timestamps', options.timestamps ?? true);
@@ -53,7 +54,7 @@ export function resolveSettings(
   // Zero means the default, as with Linux's TCP_USER_TIMEOUT.
   const userTimeout = checkDuration('userTimeout', options.userTimeout ?? 0) || undefined;
   const extensions = createExtensions(options, {
-    codepoints: vocabulary.codepoints,
+    codepoints: stack.codepoints,
     timestamps,
     sack,
     windowScale,
@@ -94,13 +95,16 @@ export function resolveSettings(
         checkChoice('congestionControl', options.congestionControl ?? 'cubic', ['cubic', 'reno'])
       ],
     extensions,
-    reserved: reservedBeside(extensions, vocabulary.reserved),
+    reserved: reservedBeside(extensions, stack.reserved),
     requireOptionSpace,
     userTimeout,
   };
 }
 
-/** Another extension's codepoints are the application's to use, unless it is on. */
+/**
+ * Adds the codepoints of `extensions` to those that are always reserved. The application may use the codepoints of an
+ * extension that is off.
+ */
 function reservedBeside(
   extensions: readonly Extension[],
   always: ReadonlySet<Codepoint>,

@@ -23,7 +23,7 @@ import type { Socket } from './socket';
 const MIN_ATTEMPT_TIMEOUT = 10;
 const FAMILIES: Record<string, number | undefined> = { IPv4: 4, IPv6: 6 };
 
-/** RFC 8305 4: the two families in turn, beginning with that of the first answer. */
+/** Alternates the two address families, beginning with that of the first answer (RFC 8305 4). */
 function interleave(found: readonly Resolved[]): Resolved[] {
   const unique = [...new Map(found.map((remote) => [remote.text, remote])).values()];
   const first = unique.filter(({ family }) => family === found[0].family);
@@ -31,7 +31,10 @@ function interleave(found: readonly Resolved[]): Resolved[] {
   return unique.flatMap((_, index) => [first.at(index) ?? [], second.at(index) ?? []].flat());
 }
 
-/** One call of `connect`: the lookup, then each address in turn, with the events and errors of node:net. */
+/**
+ * Carries out one call of `connect`. It looks the name up and tries each address in turn, with the events and errors of
+ * node:net.
+ */
 export class Connector {
   readonly request: ConnectRequest;
   private readonly name: string;
@@ -43,7 +46,7 @@ export class Connector {
   private timer: IdleTimer | undefined = undefined;
   private stopped = false;
 
-  /** Checks all that can be checked before anything happens. */
+  /** Checks the arguments, so that a bad one throws before the socket has changed. */
   constructor(
     private readonly socket: Socket,
     private readonly context: Context,
@@ -74,6 +77,7 @@ export class Connector {
     };
   }
 
+  /** Whether an extension may put the application's data in the SYN. */
   get sendsEarly(): boolean {
     return this.request.settings.extensions.some(({ sendsEarly }) => sendsEarly);
   }
@@ -82,7 +86,7 @@ export class Connector {
     const literal = resolveLiteral(this.name);
     if (literal) {
       this.remotes = [literal];
-      // The caller has yet to add its listeners.
+      // Events must wait for the next tick, as the caller has yet to add its listeners.
       this.attempt(host, endpoint, process.nextTick);
       return;
     }
@@ -128,7 +132,7 @@ export class Connector {
     return this.remotes[this.errors.length];
   }
 
-  /** Returns whether there is an address to try. */
+  /** Takes the result of the lookup, and returns whether there is an address to try. */
   private accept(result: Resolved[] | Error, all: boolean): boolean {
     const { socket, name } = this;
     if (this.stopped) return false;
@@ -144,6 +148,7 @@ export class Connector {
     return !this.stopped;
   }
 
+  /** Connects to the next address. `soon` decides whether the attempt's events are emitted now or later. */
   private attempt(host: Host, endpoint: Endpoint, soon = (task: () => void): void => task()): void {
     const { socket, remote, request } = this;
     const { text, family } = remote;
@@ -155,7 +160,7 @@ export class Connector {
       soon(() => this.moveOn(host, endpoint, error));
       return;
     }
-    // Like Linux, take the unspecified address for this host.
+    // As on Linux, the unspecified address means this host.
     const loopback =
       isUnspecified(remote.address) && resolveLiteral(isV4(remote.address) ? '127.0.0.1' : '::1');
     host.connect(endpoint, request, loopback || remote, this.errors.length + 1 === this.remotes.length);
@@ -174,7 +179,7 @@ export class Connector {
 
   private onTimeout(host: Host, endpoint: Endpoint): void {
     this.timer = undefined;
-    // The outcome is known, and the socket is about to hear of it.
+    // The attempt has already ended, and the socket is about to be told how.
     if (endpoint.connection || endpoint.connectFailure || endpoint.failure) return;
     endpoint.activeOpen?.cancel();
     this.socket.emit(
@@ -186,6 +191,7 @@ export class Connector {
     this.moveOn(host, endpoint, this.errorFor({ code: 'ETIMEDOUT' }));
   }
 
+  /** Tries the next address after a failure, or destroys the socket if none is left. */
   private moveOn(host: Host, endpoint: Endpoint, error: Error, mayHaveDelivered = false): void {
     const { errors, remotes } = this;
     if (this.stopped) return;
@@ -194,7 +200,8 @@ export class Connector {
     else if (remotes.length === 1) this.socket.destroy(error);
     else {
       const aggregate = new AggregateError(errors, errors.map(({ message }) => message).join('; '));
-      // node:net gives the first code, but a refusal must not hide that the last address may have had the request.
+      // node:net reports the code of the first error. If the last address may have received the request, its code is
+      // used instead, since an earlier refusal would suggest that a retry is safe.
       const { code }: NodeJS.ErrnoException = mayHaveDelivered ? error : errors[0];
       this.socket.destroy(Object.assign(aggregate, { code }));
     }

@@ -1,3 +1,4 @@
+// This file checks the options of `createStack`, and builds the engine, link and TCP that they describe.
 import { createHash, randomBytes } from 'node:crypto';
 import { isUint8Array } from 'node:util/types';
 import { COOKIE_KEY, KEY_BYTES } from '../engine/addon';
@@ -48,16 +49,19 @@ export interface StackOptions {
   cookieSecret?: Uint8Array;
 }
 
-/** The codepoints of a stack, and those that applications may never use. */
-export interface Vocabulary {
+/** The codepoints that a stack gives its extensions, and those of them that applications may never use. */
+export interface StackCodepoints {
   readonly codepoints: Codepoints;
   readonly reserved: ReadonlySet<Codepoint>;
 }
 
 /** A socket or server that ends when its stack closes. */
 export interface Member extends Linked<Member> {
-  /** If `patient`, it may finish what it was writing, and will be called again if that takes too long. */
-  onStackClose(patient: boolean): void;
+  /**
+   * If `graceful` is set, the member may finish what it was writing. It is called again, without, if that takes too
+   * long.
+   */
+  onStackClose(graceful: boolean): void;
 }
 
 const MIN_BUFFER_BYTES = 2048;
@@ -87,7 +91,7 @@ function resolveClock(clock: Clock = systemClock): Clock {
 function withCookieSecret(key: Uint8Array, secret: Uint8Array | undefined): Uint8Array {
   if (secret === undefined) return key;
   if (!isUint8Array(secret) || secret.length < COOKIE_KEY.bytes) {
-    // Not the value itself, which would put a secret in a log.
+    // The error describes the value without showing it, to keep secrets out of logs.
     throw invalidType(
       'cookieSecret',
       'a Buffer of at least 16 random bytes',
@@ -98,8 +102,8 @@ function withCookieSecret(key: Uint8Array, secret: Uint8Array | undefined): Uint
   return key;
 }
 
-/** The parts of a stack, put together. Sockets and servers reach theirs through this. */
-export class Context implements Vocabulary {
+/** Holds the parts of one stack, which its sockets and servers share. */
+export class Context implements StackCodepoints {
   readonly codepoints: Codepoints;
   readonly reserved: ReadonlySet<Codepoint>;
   readonly clock: Clock;
@@ -108,10 +112,13 @@ export class Context implements Vocabulary {
   private opened: Host | undefined;
   private capture: Capture | undefined;
   private cancelExitHook: (() => void) | undefined;
-  /** Added to the clock's time where other programs must agree on it. */
+  /**
+   * The offset from the clock's time to Unix time, which captures and shared cookies need. It is zero for an injected
+   * clock.
+   */
   private readonly epoch: number;
 
-  /** `key` is behind every unpredictable number. Only a simulation gives one. */
+  /** Every unpredictable number is derived from `key`. Only a simulation passes one, to make its runs repeatable. */
   constructor(
     private readonly options: StackOptions,
     private readonly key?: Uint8Array,
@@ -139,13 +146,16 @@ export class Context implements Vocabulary {
     return this.opened;
   }
 
-  /** Runs `task` in a later turn, or under an injected clock, as late as this moment allows. */
+  /**
+   * Runs `task` in a later turn of the event loop. Under an injected clock it runs after pending promises instead,
+   * before time can move.
+   */
   later(task: () => void): void {
     if (this.clock === systemClock) setImmediate(task);
     else afterPromises(task);
   }
 
-  /** Lets go of the link and the capture file. */
+  /** Stops the timers, and closes the link and the capture file. */
   release(): void {
     this.cancelExitHook?.();
     this.opened?.scheduler.stop();
@@ -193,6 +203,7 @@ export class Context implements Vocabulary {
     return new RawLink(engine, user);
   }
 
+  /** Copies the packets that the engine has tapped to the capture file, and gives outgoing ones to a custom link. */
   private passOnPackets({ engine, link, now }: Host): void {
     const { capture } = this;
     if (!capture && !link.send) return;
@@ -206,5 +217,5 @@ export class Context implements Vocabulary {
   }
 }
 
-/** Behind the top-level exports. */
+/** The context of the top-level `connect`, `createServer`, `Socket` and `Server`. */
 export const defaultContext = new Context({});

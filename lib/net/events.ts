@@ -1,3 +1,4 @@
+// These interfaces type the listeners of `Socket` and `Server`.
 import type { DropArgument } from 'node:net';
 import type { Duplex } from 'node:stream';
 import type { OptionEvent } from './reader';

@@ -1,25 +1,26 @@
-// The kernel ends a process's connections for it. Ours would go silent, so they get a last word.
+// The kernel closes the connections of a process that exits. Ours would just go silent, so each stack registers a hook
+// here that ends them.
 
-type Farewell = (ranOutOfWork: boolean) => void;
+type ExitHook = (ranOutOfWork: boolean) => void;
 
-const farewells = new Set<Farewell>();
+const hooks = new Set<ExitHook>();
 let ranOutOfWork = false;
 
-/** `process.exit()` and uncaught exceptions skip this event. */
+/** 'beforeExit' means that the event loop is empty. `process.exit()` and uncaught exceptions skip it. */
 function onBeforeExit(): void {
   ranOutOfWork = true;
 }
 
 function onExit(): void {
-  for (const farewell of farewells) farewell(ranOutOfWork);
+  for (const hook of hooks) hook(ranOutOfWork);
 }
 
-/** Calls `farewell` when the process or worker exits. Returns a function that cancels that. */
-export function atExit(farewell: Farewell): () => void {
-  if (farewells.size === 0) process.on('beforeExit', onBeforeExit).on('exit', onExit);
-  farewells.add(farewell);
+/** Calls `hook` when the process or worker exits. Returns a function that cancels that. */
+export function atExit(hook: ExitHook): () => void {
+  if (hooks.size === 0) process.on('beforeExit', onBeforeExit).on('exit', onExit);
+  hooks.add(hook);
   return () => {
-    farewells.delete(farewell);
-    if (farewells.size === 0) process.off('beforeExit', onBeforeExit).off('exit', onExit);
+    hooks.delete(hook);
+    if (hooks.size === 0) process.off('beforeExit', onBeforeExit).off('exit', onExit);
   };
 }

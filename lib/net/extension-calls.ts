@@ -1,4 +1,4 @@
-// The members of a socket that speak to one extension.
+// This file implements the methods of `Socket` that belong to a single extension.
 import { isUint8Array } from 'node:util/types';
 import { type Echo, EchoSession } from '../extensions/echo';
 import { InnerSpaceSession } from '../extensions/inner-space/session';
@@ -11,7 +11,7 @@ import type { Settings } from '../tcp/connection/settings';
 import { codedError, invalidType, optionTooLarge } from '../util/errors';
 import { checkInteger, checkKeys } from '../util/validate';
 
-/** What is left out stays as it was. */
+/** The argument of `updateSynOptions`. A field that is left out keeps its value. */
 export interface SynOptionsUpdate {
   /** The largest segment that the peer may send: from 256 to what the link takes. */
   mss?: number;
@@ -19,7 +19,7 @@ export interface SynOptionsUpdate {
   synOptions?: readonly ApplicationOption[];
 }
 
-/** Checks all that can be checked before the handshake has ended. */
+/** Builds the Echo option, with the checks that do not depend on the outcome of the handshake. */
 export function encodeEcho(settings: Settings | undefined, data: Uint8Array): Buffer {
   if (!isUint8Array(data)) throw invalidType('data', 'a Buffer or Uint8Array', data);
   const extension = settings?.extensions.find(({ name }) => name === 'echo') as Echo | undefined;

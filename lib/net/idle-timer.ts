@@ -5,8 +5,9 @@ import { type Clock, MAX_TIMEOUT } from '../util/clock';
 const CLOCK_SLACK = 1e-3;
 
 /**
- * Behind `socket.setTimeout`, and the time that `connect` allows one address. Activity only notes the time; the
- * timer finds out when it fires. As with the protocol's timeouts, a blocked event loop is not taken for silence.
+ * The timer for `socket.setTimeout`, and for the time that `connect` allows each address. To keep activity cheap,
+ * `touch` only records the time, and the timer sets itself again if it fires too soon. As with the protocol's timeouts,
+ * a blocked event loop is not mistaken for a silent peer.
  */
 export class IdleTimer {
   private activeAt = 0;
@@ -14,7 +15,7 @@ export class IdleTimer {
   private handle: unknown;
   private armed = false;
 
-  /** `scheduler` gives nothing until the socket is in use. */
+  /** `scheduler` returns undefined until the socket is in use. */
   constructor(
     private readonly clock: Clock,
     private readonly scheduler: () => Scheduler | undefined,
@@ -48,7 +49,7 @@ export class IdleTimer {
     try {
       if (this.isDue) this.scheduler()?.catchUp(this.firesAt);
     } finally {
-      // What was read has gone to the application, which may have stopped this timer, or thrown.
+      // `catchUp` delivers waiting segments to the application, which may have stopped this timer, or thrown.
       if (this.armed) this.decide();
     }
   }

@@ -7,7 +7,7 @@ export interface SocketInfo {
   state: State;
   /** The largest segment, options included and the fixed header not. */
   mss: number;
-  /** Smoothed. */
+  /** The smoothed round-trip time. */
   rtt: number;
   rttVariance: number;
   rto: number;
@@ -29,7 +29,7 @@ export interface SocketInfo {
   extensions: string[];
   /** The bytes of data that the SYN and the SYN/ACK delivered. */
   earlyBytes: number;
-  /** Whether it started from a SYN alone, and the peer has yet to acknowledge our own. */
+  /** Whether the connection was opened by the peer's SYN alone, and the peer has yet to acknowledge ours. */
   halfSynchronized: boolean;
   /** For each thing that was asked for and is off, the reason. */
   declined: Record<string, string>;

@@ -10,7 +10,9 @@ export interface OnReadOptions {
   callback(bytesRead: number, buffer: Uint8Array): unknown;
 }
 
-/** The `onread` option of node:net: data goes to the application's buffer, past the stream. */
+/**
+ * Implements the `onread` option of node:net, with which data bypasses the stream and goes to the application's buffer.
+ */
 export class OnRead {
   private buffer: Uint8Array | undefined = undefined;
 
@@ -25,7 +27,10 @@ export class OnRead {
       );
   }
 
-  /** Hands on one buffer of the data at the front of `receiveBuffer`. Returns whether more is welcome. */
+  /**
+   * Fills the application's buffer once from `receiveBuffer`, and calls back. Returns whether the application wants
+   * more.
+   */
   fill(socket: Duplex, receiveBuffer: ReceiveBuffer): boolean {
     const { buffer: source, callback } = this.options;
     const next = typeof source === 'function' ? source() : source;

@@ -10,13 +10,13 @@ export interface OptionEvent extends ReceivedOption {
   offset: number;
 }
 
-/** Moves data and options from an endpoint's receiveBuffer to a stream, in order and as fast as it is read. */
+/** Moves data and options from an endpoint's receive buffer to a stream, in order and as fast as the stream is read. */
 export class Reader {
   /** Whether the stream has been told of the peer's FIN. */
   ended = false;
   /** Whether an option is waiting for the data before it to be emitted. */
   awaitsDrain = false;
-  /** Whether data is waiting for a `once` listener to be put back. */
+  /** Whether data is waiting because a `once` listener has just been used up, and the application may add another. */
   awaitsListener = false;
   /** How often the stream has asked for data. */
   private reads = 0;
@@ -25,8 +25,9 @@ export class Reader {
   private hasRoom = true;
   private pumping = false;
   private stopped = false;
-  /** The rest of one segment's options, last first. */
+  /** The options of one segment that have yet to be emitted, in reverse order. */
   private options: ReceivedOption[] | undefined = undefined;
+  /** Whether those options may overtake data that is still in the stream. */
   private areUrgent = false;
 
   constructor(
@@ -35,7 +36,7 @@ export class Reader {
     readonly onread: OnRead | undefined,
   ) {}
 
-  /** Options are kept for a socket that nobody reads yet, as its data is. */
+  /** Whether arriving options should be kept. Like data, they are kept for a socket that nobody reads yet. */
   get wantsOptions(): boolean {
     return !this.started || this.stream.listenerCount('option') > 0;
   }
@@ -44,14 +45,17 @@ export class Reader {
     return !this.options && !this.endpoint.receiveBuffer.next;
   }
 
-  /** Whether node:net would be waiting on the kernel: it would then hear of an error, and hold the process. */
+  /**
+   * Whether a socket of node:net would now be waiting to read from the kernel. Only then would it learn of an error,
+   * and keep the process alive.
+   */
   get isListening(): boolean {
     return this.hasRoom && this.isDrained;
   }
 
   /**
-   * Whether only an option keeps a socket that nobody reads from listening. In node:net the stream would have
-   * taken all the data, so a failure must not wait for a reader that may never come.
+   * Whether nobody reads the socket, and only a waiting option keeps `isListening` false. In node:net the stream would
+   * have taken all the data, so a failure must not wait for a reader that may never come.
    */
   get isHeldOnlyByOption(): boolean {
     const { stream } = this;
@@ -62,7 +66,7 @@ export class Reader {
     );
   }
 
-  /** Returns true the first time. */
+  /** Records that the application has read, and returns true the first time. */
   onConsume(): boolean {
     const first = !this.consumed;
     this.consumed = true;
@@ -75,7 +79,7 @@ export class Reader {
     this.hasRoom = true;
   }
 
-  /** Takes nothing from the receiveBuffer until the stream asks. */
+  /** Leaves data in the receive buffer until the stream first asks for it. */
   holdBack(): void {
     if (this.reads === 0) this.hasRoom = false;
   }
@@ -84,7 +88,10 @@ export class Reader {
     this.stopped = true;
   }
 
-  /** `starved` says that the consumer wants more than the stream holds before it takes any. */
+  /**
+   * Delivers as much as the stream will take. `starved` says that the consumer called `read(size)` for more than the
+   * stream holds, so an option cannot wait for the stream to drain.
+   */
   pump(starved = false): void {
     if (this.pumping) return;
     const { endpoint } = this;
@@ -114,12 +121,15 @@ export class Reader {
     return this.onread !== undefined || this.consumed || this.stream.listenerCount('readable') > 0;
   }
 
-  /** Such a consumer may leave data in the stream until more has come, so no option can wait for it to drain. */
+  /**
+   * Whether the consumer reads on 'readable'. It may then leave data in the stream until more has come, so no option
+   * can wait for the stream to drain.
+   */
   private get isPulled(): boolean {
     return this.stream.listenerCount('readable') > 0 && this.stream.listenerCount('data') === 0;
   }
 
-  /** Hands on one thing. Returns false when there is nothing to hand on, or it must wait. */
+  /** Delivers one option or one piece of data. Returns false if there is none, or if it must wait. */
   private step(starved: boolean, hasPushed: boolean): boolean {
     const { stream } = this;
     const { receiveBuffer } = this.endpoint;
@@ -139,7 +149,7 @@ export class Reader {
         hasPushed && !this.onread && stream.readableFlowing === true && stream.listenerCount('data') === 0;
       if (!this.hasRoom || this.awaitsListener) return false;
       const { reads } = this;
-      // A listener may ask for more before we have its answer.
+      // A listener may ask for more data during the call, which overrides a result of false.
       this.hasRoom =
         (this.onread?.fill(stream, receiveBuffer) ?? this.push(receiveBuffer.take())) || this.reads > reads;
     } else if (stream.listenerCount('option') === 0) {
@@ -156,6 +166,7 @@ export class Reader {
   }
 
   private push(bytes: Buffer): boolean {
+    // A short payload that will wait in the stream is copied, or it would keep its whole batch's buffer alive.
     const isKept = this.stream.readableLength > 0 && bytes.length < Capacity.SharedPayloadBytes;
     return this.stream.push(isKept ? detach(bytes) : bytes);
   }

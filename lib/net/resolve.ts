@@ -8,10 +8,13 @@ export interface Resolved extends ScopedAddress {
   readonly family: 4 | 6;
 }
 
-/** A client mostly dials one address again and again, and its connections can then share it. */
+/**
+ * The address that was parsed last. A client mostly connects to one address again and again, and its connections can
+ * then share this object.
+ */
 let lastLiteral: Resolved | undefined;
 
-/** Undefined unless `text` is an IP address. */
+/** Returns undefined unless `text` is an IP address. */
 export function resolveLiteral(text: string): Resolved | undefined {
   if (lastLiteral?.text === text) return lastLiteral;
   const parsed = parseAddress(text);

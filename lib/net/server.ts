@@ -44,16 +44,16 @@ export interface Syn {
   remotePort: number;
   localAddress: string;
   localPort: number;
-  /** In wire order, without padding. */
+  /** The options in wire order, without padding. */
   options: ReceivedOption[];
 }
 
 export interface ServerOptions extends ConnectionOptions {
   /** Application options for the SYN/ACK. */
   synOptions?: readonly ApplicationOption[] | ((syn: Syn) => readonly ApplicationOption[] | undefined);
-  /** Returning false drops the SYN in silence. */
+  /** Returning false drops the SYN without a reply. */
   filterSyn?(syn: Syn): boolean;
-  /** Default 'auto': when the backlog is full. */
+  /** When to answer with a SYN cookie. The default, 'auto', does so when the backlog is full. */
   synCookies?: SynCookiePolicy;
   pauseOnConnect?: boolean;
   /** Connections from these addresses are closed at once. */
@@ -232,7 +232,7 @@ export class Server extends EventEmitter {
     if (this.listening) await new Promise((resolve) => this.close(resolve));
   }
 
-  /** With `events.captureRejections`, an async connection listener that fails ends only its socket. */
+  /** With `events.captureRejections`, an async 'connection' listener that rejects destroys only its own socket. */
   override [EventEmitter.captureRejectionSymbol](error: Error, event: unknown, socket?: unknown): void {
     if (event === 'connection') (socket as Socket).destroy(error);
     else this.emit('error', error);
@@ -259,7 +259,7 @@ export class Server extends EventEmitter {
       wantedPort === 0
         ? ports.bindUnused(locals, flags)
         : (ports.bind(locals, wantedPort, flags | ReserveFlag.PastTimeWait) ?? wantedPort);
-    // A host without IPv6.
+    // This host has no IPv6, so the default address becomes that of IPv4.
     if (port === 'EAFNOSUPPORT' && !options.host)
       return this.#bind(locals[1] ?? local, wantedPort, { ...options, host: '0.0.0.0' });
     const address = formatAddress(local.address);
@@ -284,6 +284,7 @@ export class Server extends EventEmitter {
     return undefined;
   }
 
+  /** Runs the application's callbacks for a SYN. Returns the options for the SYN/ACK, or the reason to drop the SYN. */
   #screenSyn(segment: Segment, path: Path): Buffer | string {
     const { filterSyn, synOptions } = this.#options;
     if (!filterSyn && typeof synOptions !== 'function') return this.#synOptions;
@@ -309,7 +310,10 @@ export class Server extends EventEmitter {
     }
   }
 
-  /** A SYN that the application did not foresee must not end the process. */
+  /**
+   * Reports an error from a callback without throwing it, because a SYN that the application did not foresee must not
+   * end the process.
+   */
   #report(error: unknown): void {
     if (this.listenerCount('error') > 0) process.nextTick(() => this.emit('error', error));
     else if (!this.#hasWarned)
@@ -337,7 +341,7 @@ export class Server extends EventEmitter {
       return;
     }
     socket.server = this;
-    // The rest of the batch may already be in its receiveBuffer.
+    // Later segments of the same batch may already have put data in the receive buffer.
     endpoint.notify();
     this.emit('connection', socket);
   }

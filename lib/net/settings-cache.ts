@@ -1,7 +1,8 @@
-// Checking settings and making their extensions is a fifth of a short connection, and most connects repeat the last.
+// This file remembers the settings of each stack's last `connect`. Checking settings and making their extensions takes
+// a fifth of the time of a short connection, and most calls repeat the settings of the one before.
 import type { Settings } from '../tcp/connection/settings';
 import { CONNECTION_SETTINGS, type ConnectionOptions, resolveSettings } from './connection-options';
-import type { Vocabulary } from './context';
+import type { StackCodepoints } from './context';
 
 type Values = Record<string, unknown>;
 
@@ -9,11 +10,11 @@ const KEYS = [...CONNECTION_SETTINGS.filter((key) => key !== 'synOptions'), 'kee
 
 const isObject = (value: unknown): value is Values => typeof value === 'object' && value !== null;
 
-/** The caller may change its objects afterwards. */
+/** Makes a deep copy, because the caller may change its objects afterwards. */
 function copyOf(value: unknown): unknown {
   if (Array.isArray(value)) return value.map(copyOf);
   if (!isObject(value)) return value;
-  // Settings that are inherited would be missed, so such an object never matches.
+  // A copy would miss inherited properties, so such an object becomes a value that never matches.
   if (Object.getPrototypeOf(value) !== Object.prototype) return Symbol();
   return Object.fromEntries(Object.entries(value).map(([key, inner]) => [key, copyOf(inner)]));
 }
@@ -28,13 +29,13 @@ function matches(value: unknown, copy: unknown): boolean {
   );
 }
 
-const latest = new WeakMap<Vocabulary, { given: unknown[]; settings: Settings }>();
+const latest = new WeakMap<StackCodepoints, { given: unknown[]; settings: Settings }>();
 
-export function clientSettings(options: ConnectionOptions, vocabulary: Vocabulary): Settings {
+export function clientSettings(options: ConnectionOptions, stack: StackCodepoints): Settings {
   const values = options as Values;
-  const last = latest.get(vocabulary);
+  const last = latest.get(stack);
   if (last?.given.every((copy, index) => matches(values[KEYS[index]], copy))) return last.settings;
-  const settings = resolveSettings(options, vocabulary);
-  latest.set(vocabulary, { given: KEYS.map((key) => copyOf(values[key])), settings });
+  const settings = resolveSettings(options, stack);
+  latest.set(stack, { given: KEYS.map((key) => copyOf(values[key])), settings });
   return settings;
 }

@@ -1,3 +1,7 @@
+// This folder gives the protocol in lib/tcp the interface of node:net. Start with `Socket`, which is the stream that an
+// application holds. Its `Channel` joins it to one endpoint of the protocol: a `Connector` opens the connection, a
+// `Writer` fills the send buffer and a `Reader` empties the receive buffer. `Server` accepts connections, and `Stack`
+// is the public face of a `Context`, which holds the link and the TCP that sockets and servers share.
 import type { AddressInfo, BlockList, SocketConnectOpts } from 'node:net';
 import { addAbortSignal, Duplex } from 'node:stream';
 import { queueEcho } from '../extensions/echo';
@@ -41,7 +45,7 @@ import { OnRead } from './onread';
 import type { Server } from './server';
 import type { Callback } from './writer';
 
-/** Transport protocols keep these bits of the type of service to themselves (RFC 3168 5). */
+/** The ECN field takes these two bits of the type of service, so an application may not set them (RFC 3168 5). */
 const ECN_BITS = 3;
 
 export interface Socket {
@@ -55,9 +59,9 @@ export class Socket extends Duplex {
   connecting = false;
   /** The idle timeout, once one has been set. */
   timeout: number | undefined = undefined;
-  /** The server that accepted it. */
+  /** The server that accepted the socket. */
   server: Server | null = null;
-  /** Set if the host's name gave several addresses. */
+  /** The addresses that have been tried. It is set only if the host's name resolved to several. */
   declare autoSelectFamilyAttemptedAddresses: string[];
 
   #channel: Channel;
@@ -81,14 +85,14 @@ export class Socket extends Duplex {
     this.#blockList = checkBlockList(options.blockList);
     this.#signal = options.signal;
     this.#channel = new Channel(this, context, endpoint, onread, acceptor);
-    this.#tune(options);
+    this.#applyOptions(options);
     if (options.signal) addAbortSignal(options.signal, this);
   }
 
   connect(options: ConnectOptions, listener?: () => void): this;
   connect(port: number, host?: string, listener?: () => void): this;
   connect(port: number, listener?: () => void): this;
-  /** IPC is here for the sake of `net.Socket`'s type, and throws. */
+  /** This overload is here only to match the type of `net.Socket`. Connecting to an IPC path throws. */
   connect(path: string | SocketConnectOpts, listener?: () => void): this;
   connect(...args: ConnectArguments): this {
     const [options, listener] = parseConnectArguments(args);
@@ -109,7 +113,7 @@ export class Socket extends Duplex {
     const tooLarge = this.#endpoint.limitOptions(optionRoom(MAX_WINDOW_FIELD, timestamps, extensions));
     if (tooLarge) throw optionTooLarge(tooLarge.detail as string);
 
-    this.#tune(options);
+    this.#applyOptions(options);
     this.connecting = true;
     if (options.timeout) this.setTimeout(options.timeout);
     this.#channel.idleTimer?.touch();
@@ -118,7 +122,7 @@ export class Socket extends Duplex {
     return this;
   }
 
-  // Options.
+  // These members give access to TCP options. `net.Socket` has none of them.
 
   /** The scheme agreed for options past 40 bytes, or null. */
   get optionSpace(): OptionSpace | null {
@@ -146,7 +150,7 @@ export class Socket extends Duplex {
     return this;
   }
 
-  /** Puts `options` on every segment until the next call. Best effort. */
+  /** Puts `options` on every segment until the next call. Their delivery is best effort. */
   setSegmentOptions(options: readonly ApplicationOption[]): this {
     this.#endpoint.setSegmentOptions(encodeApplicationOptions('options', options, this.#channel.reserved));
     return this;
@@ -166,7 +170,7 @@ export class Socket extends Duplex {
     return this;
   }
 
-  /** On a client with TCPCT: gives the server another MSS or other `synOptions`. */
+  /** Gives the server another MSS or other `synOptions`. Only a client that has agreed on TCPCT can do so. */
   updateSynOptions(update: SynOptionsUpdate): this {
     if (this.writableEnded) {
       throw codedError(
@@ -182,7 +186,7 @@ export class Socket extends Duplex {
     return describe(this.#endpoint);
   }
 
-  // The rest of net.Socket.
+  // These members behave as those of `net.Socket` do.
 
   get pending(): boolean {
     return this.connecting || !this.#channel.host || this.destroyed;
@@ -300,7 +304,7 @@ export class Socket extends Duplex {
     return this.destroy();
   }
 
-  // The stream's side.
+  // These members implement or adjust `Duplex`.
 
   override on<Event extends keyof SocketEvents>(event: Event, listener: SocketEvents[Event]): this;
   override on(event: string | symbol, listener: AnyListener): this;
@@ -333,7 +337,8 @@ export class Socket extends Duplex {
     const error = codedError('EPIPE', 'This socket has been ended by the other party');
     const done = typeof encoding === 'function' ? encoding : callback;
     if (done) process.nextTick(done, error);
-    // TLS answers a bare FIN with one more record, corked, and expects its failure to stay quiet.
+    // node:tls answers a FIN that came without close_notify with one more record, written while corked. It expects that
+    // write to fail without an 'error' event.
     if (!done || !this.writableCorked) this.destroy(error);
     return false;
   }
@@ -372,7 +377,7 @@ export class Socket extends Duplex {
     return this.#channel.endpoint;
   }
 
-  #tune({ noDelay, keepAlive, keepAliveInitialDelay, typeOfService }: SocketOptions): void {
+  #applyOptions({ noDelay, keepAlive, keepAliveInitialDelay, typeOfService }: SocketOptions): void {
     if (typeOfService !== undefined) this.setTypeOfService(typeOfService);
     if (noDelay) this.setNoDelay();
     if (keepAlive) this.setKeepAlive(true, keepAliveInitialDelay);
@@ -384,7 +389,10 @@ export class Socket extends Duplex {
     return this;
   }
 
-  /** For `connect` after 'close'. Streams have no public way back, so this takes the one that node:net does. */
+  /**
+   * Makes a closed socket ready to connect again. Streams have no public way to undo `destroy`, so this calls the same
+   * private method as node:net.
+   */
   #revive(): void {
     const { context, reader, endpoint: old } = this.#channel;
     const endpoint = new Endpoint();

@@ -24,14 +24,14 @@ export interface StackStats {
   /** Of `segmentsIn`, those that header prediction handled. */
   segmentsPredicted: number;
   retransmits: number;
-  /** Every control block held, in any state. */
+  /** The number of control blocks, in any state. */
   connections: number;
   /** Of `connections`, the handshakes that peers have begun, and the TIME-WAIT entries. */
   pendingHandshakes: number;
   timeWait: number;
   /** The memory that holds unacknowledged data. */
   sendBufferBytes: number;
-  /** A count for each reason that has occurred. */
+  /** The number of dropped segments, for each reason that has occurred. */
   drops: Record<string, number>;
 }
 
@@ -44,7 +44,7 @@ export function connectOn(context: Context, args: ConnectArguments): Socket {
   return new Socket(options, context).connect(options, listener);
 }
 
-/** One TCP, on one link. */
+/** A TCP on one link, with its own ports, connections and limits. */
 export class Stack {
   readonly #context: Context;
   readonly #host: Host;
@@ -68,7 +68,7 @@ export class Stack {
     return connectOn(this.#context, args);
   }
 
-  /** A socket to connect later, as `new Socket()` makes on the default stack. */
+  /** Makes a socket to connect later, as `new Socket()` does on the default stack. */
   createSocket(options?: SocketOptions): Socket {
     return new Socket(options, this.#context);
   }
@@ -118,7 +118,7 @@ export class Stack {
     return this.#host.peers.failures(this.#host.scheduler.readClock());
   }
 
-  /** Has them offered again: everywhere, or at one IP address. */
+  /** Forgets those failures, so that the extensions are offered again: everywhere, or to one IP address. */
   clearFailures(address?: string): void {
     const parsed = typeof address === 'string' ? parseAddress(address) : undefined;
     if (address !== undefined && !parsed)
@@ -136,10 +136,10 @@ export class Stack {
     const context = this.#context;
     const { scheduler, flows } = this.#host;
     context.closed = true;
-    // The caller may be a listener, in the middle of a turn.
+    // The caller may be an event listener, so the stack must first finish the work that it is in the middle of.
     await undefined;
     try {
-      // Nobody may be moving an injected clock any more.
+      // An injected clock may have stopped for good, so only a stack on the system clock waits.
       if (context.clock === systemClock) {
         for (const member of context.members.toArray()) member.onStackClose(true);
         await this.#linger();

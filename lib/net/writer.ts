@@ -3,7 +3,7 @@ import type { Endpoint } from '../tcp/connection/endpoint';
 export type Callback = (error?: Error | null) => void;
 export type Chunks = readonly { chunk: Buffer }[];
 
-/** Moves a stream's writes into an endpoint's sendBuffer, as fast as there is room. */
+/** Moves a stream's writes into an endpoint's send buffer, as fast as there is room. */
 export class Writer {
   /** The bytes of the writes that have called back. */
   written = 0;
@@ -22,7 +22,7 @@ export class Writer {
     return this.chunks !== undefined && this.chunks.length > 0;
   }
 
-  /** A stream has one write at a time. Its end is a write of nothing. */
+  /** Starts a write. A stream has only one at a time, and its end is treated as a write of no chunks. */
   begin(chunks: Chunks, callback: Callback): void {
     this.chunks = chunks;
     this.index = 0;
@@ -30,7 +30,7 @@ export class Writer {
     this.callback = callback;
   }
 
-  /** Copies what fits. Returns whether that was anything. */
+  /** Copies as much as fits in the send buffer, and returns whether any byte did. */
   advance(): boolean {
     const { endpoint, chunks = [] } = this;
     const before = endpoint.sendBuffer.end;

@@ -6,7 +6,7 @@ import { checkBoolean, checkKeys } from '../util/validate';
 export interface Conditions {
   /** Bits per second. */
   rate: number;
-  /** One way. */
+  /** The one-way delay. */
   delay: number;
   /** The bytes that may wait for the line. A packet that finds no room is lost. */
   queue: number;
@@ -75,7 +75,7 @@ export class Lane {
     return this.#conditions;
   }
 
-  /** Takes effect for the packets sent from now on. */
+  /** Changes the conditions for the packets that are sent from now on. */
   set(changes: Partial<Conditions>): void {
     checkKeys('conditions', changes, CONDITION_NAMES);
     const given = Object.entries(changes).filter(([, value]) => value !== undefined);
@@ -90,7 +90,7 @@ export class Lane {
     this.#conditions = { ...this.#conditions, ...Object.fromEntries(given) };
   }
 
-  /** Puts an IP packet on the line, past the middleboxes and the MTU. */
+  /** Puts an IP packet on the line, bypassing the middleboxes and the check of the MTU. */
   send(packet: Buffer): void {
     const { rate, delay, queue, duplicate } = this.#conditions;
     const now = this.#clock.now();
@@ -114,7 +114,10 @@ export class Lane {
     return chance > 0 && this.#random() < chance;
   }
 
-  /** Two states, losing and not, which give both the share and the mean length of a burst. */
+  /**
+   * Decides whether to lose a packet. Bursts come from a model with two states, losing and not, whose transitions give
+   * both the share of loss and the mean length of a burst.
+   */
   #loses(): boolean {
     const { loss, burst } = this.#conditions;
     if (burst === 1 || loss === 0 || loss === 1) return this.#happens(loss);

@@ -18,7 +18,7 @@ export interface Hop {
 
 export type Middlebox = (packet: TcpPacket, hop: Hop) => void;
 
-/** The client's end and then the server's, whichever way the packet goes. */
+/** Returns a key for the packet's connection, which is the same in both directions. */
 function connectionOf(packet: TcpPacket, direction: Direction): string {
   const ends = [`${packet.source} ${packet.sourcePort}`, `${packet.destination} ${packet.destinationPort}`];
   return (direction === 'toServer' ? ends : ends.reverse()).join(' ');
@@ -75,8 +75,8 @@ export function shiftSequenceNumbers(offset: number): Middlebox {
 }
 
 /**
- * Overwrites unknown options with NOPs: on every segment, on all but SYNs, or from a time on the clock.
- * With `only`, in that direction alone.
+ * Overwrites unknown options with NOPs: on every segment, on all but SYNs, or from a time on the clock. `only` limits
+ * that to one direction.
  */
 export function stripOptions(when: 'always' | 'afterSyn' | number = 'always', only?: Direction): Middlebox {
   if (typeof when === 'number') checkDuration('when', when);

@@ -17,7 +17,7 @@ import * as factories from './middleboxes';
 import { seededRandom } from './random';
 import { VirtualClock } from './virtual-clock';
 
-/** These make middleboxes, and are easily passed in place of one. */
+/** The functions that make middleboxes. Passing one without calling it is an easy mistake, so it gets an error. */
 const FACTORIES: unknown[] = Object.values(factories);
 
 /** The conditions apply to both directions. */
@@ -26,12 +26,12 @@ export interface NetworkOptions extends Partial<Conditions> {
   seed?: number;
   /** The clock's first reading. */
   start?: number;
-  /** In order from the clients to the servers. */
+  /** The middleboxes, in order from the clients to the servers. */
   middleboxes?: readonly Middlebox[];
 }
 
 export interface SimulatedStackOptions extends Omit<StackOptions, 'link' | 'clock'> {
-  /** Of the stack's own link. Default 1500. */
+  /** The MTU of the stack's own link. Default 1500. */
   mtu?: number;
 }
 
@@ -62,7 +62,7 @@ export class Network {
     this.set(conditions);
   }
 
-  /** Changes both directions. */
+  /** Changes the conditions of both directions. */
   set(conditions: Partial<Conditions>): void {
     this.toServer.set(conditions);
     this.toClient.set(conditions);

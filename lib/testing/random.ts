@@ -13,7 +13,7 @@ export function seededRandom(seed: number): () => number {
     state[3] = rotate(state[3], 11);
     return (result >>> 0) / 2 ** 32;
   };
-  // Neighbouring seeds start out alike.
+  // Neighbouring seeds give similar numbers at first, so those are discarded.
   for (let count = 0; count < 32; count++) next();
   return next;
 }

@@ -24,7 +24,7 @@ class Moment extends Timer {
   }
 }
 
-/** Time that moves only when told to. Between two moments, promises and stream events run to their end. */
+/** A clock that moves only when told to. Before each step, pending promises and stream events run to their end. */
 export class VirtualClock implements Clock {
   readonly #heap = new TimerHeap();
   readonly #moments = new Map<number, Moment>();

@@ -1,4 +1,4 @@
-// Finds TCP in an IP packet: straight after the IP header, or in the datagrams of the UDP link.
+// This file finds the TCP segments in an IP packet: straight after the IP header, or in a datagram of the UDP link.
 import { formatAddress } from '../packet/address';
 import { HEADER_BYTES } from '../packet/header';
 import { addressAt, checksum } from '../packet/packet';
@@ -6,7 +6,7 @@ import { addressAt, checksum } from '../packet/packet';
 const TCP = 6;
 const UDP = 17;
 const FRAGMENT = 44;
-/** Hop-by-hop, routing and destination options. */
+/** The IPv6 extension headers for hop-by-hop options, routing and destination options. */
 const SKIPPED_HEADERS = [0, 43, 60];
 const UDP_BYTES = 8;
 
@@ -22,7 +22,7 @@ export interface Carried {
   readonly isFragment: boolean;
 }
 
-/** `length` is the packet's on the wire, which may be more than was captured. */
+/** Reads the IP headers. `length` is the packet's length on the wire, which may be more than was captured. */
 function readIp(packet: Buffer, length: number): (Carried & { protocol: number }) | undefined {
   const version = packet[0] >> 4;
   if (packet.length < (version === 4 ? 20 : 40) || (version !== 4 && version !== 6)) return undefined;
@@ -36,7 +36,7 @@ function readIp(packet: Buffer, length: number): (Carried & { protocol: number }
     if (protocol === FRAGMENT) fragment = (packet.readUInt16BE(at + 2) >> 3) | ((packet[at + 3] & 1) << 13);
     [protocol, at] = [packet[at], at + (protocol === FRAGMENT ? 8 : 8 * (packet[at + 1] + 1))];
   }
-  // A packet that an offload has yet to cut may say zero.
+  // The length field may be zero in a packet that segmentation offload has yet to split.
   const declared = packet.readUInt16BE(version === 4 ? 2 : 4);
   const end = declared === 0 ? length : declared + (version === 4 ? 0 : 40);
   if (fragment & 0x1fff || at < 20 || end < at) return undefined;
@@ -50,14 +50,17 @@ function readIp(packet: Buffer, length: number): (Carried & { protocol: number }
   };
 }
 
-/** The link's checksum has zero for both addresses. */
+/** Whether `bytes` have a valid checksum for the UDP link, whose pseudo-header has zero for both addresses. */
 function isSegment(bytes: Buffer): boolean {
   return (
     bytes.length >= HEADER_BYTES && bytes.readUInt32BE() !== 0 && checksum(bytes, TCP + bytes.length) === 0
   );
 }
 
-/** With UDP offload, one captured datagram is several of equal size, the last perhaps shorter. */
+/**
+ * Finds the size of the segments in a datagram by their checksums. With UDP offload, one captured datagram holds
+ * several of equal size, and the last may be shorter.
+ */
 function segmentSize(bytes: Buffer): number | undefined {
   if (isSegment(bytes)) return bytes.length;
   for (let size = 1, sum = TCP; size + HEADER_BYTES <= bytes.length; size++) {
@@ -68,7 +71,7 @@ function segmentSize(bytes: Buffer): number | undefined {
   return undefined;
 }
 
-/** `isLink` says whether a UDP port is known to be the link's, for datagrams whose checksum cannot say. */
+/** `isLink` says whether a UDP port is known to be the link's. It decides for datagrams that no checksum identifies. */
 export function findSegments(packet: Buffer, length: number, isLink: (port: number) => boolean): Carried[] {
   const ip = readIp(packet, length);
   if (ip?.protocol === TCP) return [ip];

@@ -1,4 +1,4 @@
-// Follows each connection's negotiation, so that every segment is read as its receiver would read it.
+// The decoder follows each connection's negotiation, so that it reads every segment as its receiver would.
 import type { CodepointOptions } from '../extensions/codepoints';
 import type { OptionSpace } from '../extensions/registry';
 import { Flag, HEADER_BYTES } from '../packet/header';
@@ -10,13 +10,13 @@ import { asBuffer, OptionReader } from './options';
 import { type DecodedSegment, SegmentReader } from './segment';
 
 export interface DecoderOptions {
-  /** As for `createStack`. */
+  /** The same codepoints as `createStack` takes. */
   codepoints?: CodepointOptions;
-  /** UDP ports of the UDP link. Whole datagrams are known by their checksum without this. */
+  /** The ports of the UDP link. Only truncated datagrams need them, as whole ones are recognized by their checksum. */
   udpPorts?: readonly number[];
 }
 
-/** Past either, the connection that has been quiet longest is forgotten. */
+/** Past either limit, the connections that have been quiet longest are forgotten. */
 const MAX_CONNECTIONS = 16_384;
 const MAX_HELD_BYTES = 32 << 20;
 
@@ -30,7 +30,7 @@ interface Side {
 
 interface Conversation {
   readonly sides: readonly [Side, Side];
-  /** Null for plain TCP, and undefined until a SYN/ACK has said. */
+  /** The agreed scheme. It is null for plain TCP, and undefined while it is not known. */
   scheme: OptionSpace | null | undefined;
 }
 
@@ -40,7 +40,7 @@ const heldBy = ({ sides }: Conversation): number =>
 export class Decoder {
   readonly #reader: OptionReader;
   readonly #udpPorts: Set<number>;
-  /** The least recently heard first. */
+  /** The connections, with the least recently seen first. */
   readonly #conversations = new Map<string, Conversation>();
   #heldBytes = 0;
 
@@ -52,7 +52,10 @@ export class Decoder {
     this.#udpPorts = new Set(udpPorts.map((port) => checkInteger('udpPorts', port, 1, 0xffff)));
   }
 
-  /** The segments in an IP packet. `length` is its length on the wire, if it was cut. No content makes it throw. */
+  /**
+   * Returns the segments in an IP packet. Nothing in the packet can make it throw. `length` is the packet's length on
+   * the wire, if the capture truncated it.
+   */
   decode(packet: Uint8Array, length?: number): DecodedSegment[] {
     const bytes = asBuffer('packet', packet);
     return findSegments(bytes, checkInteger('length', length ?? bytes.length, 0), (port) =>
@@ -91,7 +94,7 @@ export class Decoder {
       to.isn ??= segment.ack - 1;
       segment.relativeAck = (segment.ack - to.isn) >>> 0;
     }
-    // Later datagrams may be cut, and so have no checksum to know them by.
+    // Later datagrams may be truncated, and then only the server's port identifies them.
     if (isSyn && udpPorts) this.#udpPorts.add(udpPorts[segment.flags & Flag.Ack ? 0 : 1]);
     this.#keep(key, conversation);
     return segment;
@@ -143,7 +146,7 @@ export class Decoder {
     const conversations = this.#conversations.set(key, conversation);
     this.#heldBytes += heldBy(conversation);
     if (conversations.size <= MAX_CONNECTIONS && this.#heldBytes <= MAX_HELD_BYTES) return;
-    // Many at a time, as finding the oldest of a Map is slow after deletions.
+    // A quarter is forgotten at once, because finding the oldest entry of a Map is slow after deletions.
     for (const [oldest, forgotten] of conversations) {
       if (conversations.size <= 0.75 * MAX_CONNECTIONS && this.#heldBytes <= 0.75 * MAX_HELD_BYTES) return;
       conversations.delete(oldest);
@@ -152,7 +155,10 @@ export class Decoder {
   }
 }
 
-/** One IP packet by itself, so the scheme is the one that the segment claims. Undefined if it has no TCP segment. */
+/**
+ * Decodes one IP packet without its handshake, by the scheme that the segment claims. Returns undefined if it has no
+ * TCP segment.
+ */
 export function decodeSegment(packet: Uint8Array, options?: DecoderOptions): DecodedSegment | undefined {
   return new Decoder(options).decode(packet).at(0);
 }

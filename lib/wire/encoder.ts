@@ -1,4 +1,4 @@
-// Builds one segment, in any scheme's form.
+// This file builds one segment, in the format of plain TCP or of any scheme.
 import { type CodepointOptions, type Codepoints, resolveCodepoints } from '../extensions/codepoints';
 import { codeFor, EXTENDED_OPTION_BYTES } from '../extensions/extended-segments';
 import { headBytes, padAt, writeHead } from '../extensions/inner-space/frame';
@@ -19,18 +19,18 @@ export interface SegmentFields {
   destination: string;
   sourcePort: number;
   destinationPort: number;
-  /** These default to zero, except `window`, to 65535. */
+  /** `seq`, `ack` and `flags` default to zero, and `window` to 65535. */
   seq?: number;
   ack?: number;
   flags?: number;
   window?: number;
-  /** For the ordinary header. */
+  /** The options for the ordinary header. */
   options?: readonly OptionFields[];
   payload?: Uint8Array;
   /** Adds the scheme's own framing, with `longOptions` in the space that it makes. */
   optionSpace?: OptionSpace | null;
   longOptions?: readonly OptionFields[];
-  /** For 'tcpct'. */
+  /** The two cookies, for 'tcpct'. */
   cookiePair?: Uint8Array;
   /** For 'inner-space': how far `seq` is from the sender's ISN, which decides the pad. Default 1. */
   relativeSeq?: number;
@@ -124,7 +124,7 @@ function frame(fields: SegmentFields, codepoints: Codepoints): Parts {
   return FRAMERS[optionSpace](plain, long, codepoints, fields);
 }
 
-/** An IP packet with correct checksums. */
+/** Returns an IP packet that holds the segment, with correct checksums. */
 export function encodeSegment(
   fields: SegmentFields,
   settings: { codepoints?: CodepointOptions } = {},

@@ -1,17 +1,21 @@
-// One direction of an Inner Space connection, as a capture shows it: with repeats, gaps and missing ends.
+// This file reads the frames of one direction of an Inner Space connection from a capture, which may have
+// retransmissions, gaps and truncated segments.
 import { SHORT_INSPACE_BYTES } from '../extensions/inner-space/frame';
 import { FrameReader, MAX_INNER_OPTION_BYTES } from '../extensions/inner-space/frame-reader';
 import { NO_BYTES } from '../packet/header';
 import type { OptionReader } from './options';
 import type { DecodedSegment } from './segment';
 
-/** Past either, a gap is taken to be the capture's own, and reading goes on after it. */
+/** Past either limit, the capture is assumed to have missed the data in a gap, and reading goes on after it. */
 const MAX_HELD_SEGMENTS = 256;
 const MAX_HELD_BYTES = 1 << 20;
 
 const TOO_LONG = `it has a jumbo frame with more than ${MAX_INNER_OPTION_BYTES} bytes of options`;
 
-/** Reads as much as there is of the frame that begins `bytes`, and leaves them as they are. Undefined if it is malformed. */
+/**
+ * Reads as much as there is of the frame that begins `bytes`, without changing them. Returns undefined if it is
+ * malformed.
+ */
 function tryFrame(bytes: Buffer, pad: number): FrameReader | undefined {
   const frame = new FrameReader(-pad);
   const headBytes = frame.readHead(bytes);
@@ -20,7 +24,7 @@ function tryFrame(bytes: Buffer, pad: number): FrameReader | undefined {
   return frame.fault ? undefined : frame;
 }
 
-/** Where the first frame in `bytes` begins, and its marker. */
+/** Returns the offsets of the first frame in `bytes` and of its marker. */
 function findFrame(bytes: Buffer): [start: number, marker: number] | undefined {
   for (let marker = 0; marker + SHORT_INSPACE_BYTES <= bytes.length; marker++) {
     if (bytes.readUInt16BE(marker) !== 0) continue;
@@ -46,7 +50,10 @@ export class FrameStream {
   /** False if no frame follows the one being read. */
   private isFramed = true;
 
-  /** `next` is the sequence number wanted next, and `origin` that of any marker. Unknown, they are found by looking. */
+  /**
+   * `next` is the next sequence number expected, and `origin` is that of any marker, which fixes the frames' alignment.
+   * Without `next`, both are found by searching for a frame.
+   */
   constructor(
     private readonly reader: OptionReader,
     private next?: number,
@@ -100,13 +107,14 @@ export class FrameStream {
     segment.payload = segment.payload.subarray(seen);
   }
 
+  /** Gives up the place in the stream, so that the next data is searched for the start of a frame. */
   private lose(): void {
     this.next = undefined;
     this.frame = undefined;
     this.payload = NO_BYTES;
   }
 
-  /** `fresh` is our own copy, and is decoded in place. */
+  /** Reads the next bytes of the stream. `fresh` must be our own copy, because it is decoded in place. */
   private take(fresh: Buffer, seq: number, segment: DecodedSegment, data: Buffer[]): void {
     let bytes = fresh;
     const end = (seq + fresh.length) | 0;
@@ -143,7 +151,10 @@ export class FrameStream {
     data.push(bytes);
   }
 
-  /** The options of a frame come first, so they may be there even if its end is not. */
+  /**
+   * Reports what a truncated segment has of a frame. The options come first, so they may be there even if the frame's
+   * end is not.
+   */
   private salvage(segment: DecodedSegment, data: Buffer[]): void {
     const { frame } = this;
     if (frame && !(frame.isStreamed && frame.hasHead)) this.reportOptions(frame, segment);

@@ -1,4 +1,4 @@
-// Options as a reader of the wire wants them: named, and with their fields in words.
+// This file decodes options for people to read: each gets a name, and its fields are put in words.
 import { isUint8Array } from 'node:util/types';
 import {
   CODEPOINT_NAMES,
@@ -16,17 +16,20 @@ import { checkKeys } from '../util/validate';
 export type OptionFields = { exid: number; data?: Uint8Array } | { kind: number; data?: Uint8Array };
 
 export interface DecodedOption extends ReceivedOption {
-  /** As in `codepoints`, or 'mss', 'windowScale', 'sackPermitted', 'sack' or 'timestamps'. Null for any other. */
+  /**
+   * The option's name in `codepoints`, or 'mss', 'windowScale', 'sackPermitted', 'sack' or 'timestamps'. It is null for
+   * any other option.
+   */
   name: string | null;
   /** Its name and fields, for people. */
   text: string;
-  /** Before Data Offset, after it, counted by SLO, or inside Inner Space. */
+  /** Where the option was: before Data Offset, after it, counted by SLO, or among Inner Space's inner options. */
   place: 'header' | 'extension' | 'deferred' | 'prefix' | 'suffix';
 }
 
 export type Cookies = 'syn' | 'later' | 'none';
 
-/** By the length of the value. Undefined if the option cannot have that. */
+/** Puts an option's value in words. Returns undefined if the option cannot have a value of that length. */
 type Describer = (value: Buffer) => string | undefined;
 
 const hex = (value: Buffer): string => value.toString('hex');
@@ -160,7 +163,7 @@ export function asBuffer(name: string, bytes: Uint8Array): Buffer {
   return Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
 }
 
-/** The options in `bytes`, without padding. Throws ERR_OPTION_MALFORMED if one has an impossible length. */
+/** Returns the options in `bytes`, without padding. Throws ERR_OPTION_MALFORMED if one has an impossible length. */
 export function decodeOptions(
   bytes: Uint8Array,
   settings: { codepoints?: CodepointOptions } = {},
@@ -174,7 +177,7 @@ export function decodeOptions(
   );
 }
 
-/** Back to back, without padding. Any kind from 2 up is allowed. */
+/** Encodes the options back to back, without padding. Any kind from 2 up is allowed. */
 export function encodeOptions(options: readonly OptionFields[]): Buffer {
   if (!Array.isArray(options)) throw invalidType('options', 'an array of options', options);
   return Buffer.concat(

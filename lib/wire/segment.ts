@@ -1,4 +1,4 @@
-// One segment's header, as far as each scheme says that it goes.
+// This file reads one segment's header, including the part that a scheme puts past Data Offset.
 import { EXTENDED_OPTION_BYTES } from '../extensions/extended-segments';
 import { readSynData, SYN_INSPACE_BYTES } from '../extensions/inner-space/syn-format';
 import type { OptionSpace } from '../extensions/registry';
@@ -16,15 +16,15 @@ export interface DecodedSegment {
   udpPorts?: readonly [number, number];
   seq: number;
   ack: number;
-  /** From each end's SYN, or from the first segment seen. */
+  /** `seq` and `ack` counted from each end's SYN, or from the first segment seen. */
   relativeSeq: number;
   relativeAck: number;
   /** FIN is 1, SYN 2, RST 4, PSH 8 and ACK 16. */
   flags: number;
   window: number;
-  /** The scheme by which it was read. */
+  /** The scheme by which the segment was read. */
   optionSpace: OptionSpace | null;
-  /** In bytes, with any extension area. */
+  /** The length of the header in bytes, with any extension area. */
   headerLength: number;
   options: DecodedOption[];
   /** TCPCT's two cookies. */
@@ -37,19 +37,24 @@ export interface DecodedSegment {
   missing: number;
   /** True on the first segment of a connection whose handshake was not seen. */
   isMidConnection: boolean;
-  /** What was agreed, and whatever is wrong. */
+  /** Remarks for people on what was agreed, and on anything that is wrong. */
   notes: string[];
 }
 
 const named = ({ options }: DecodedSegment, name: string, ...lengths: number[]): Buffer | undefined =>
   options.find((option) => option.name === name && lengths.includes(option.data.length))?.data;
 
-/** Reads a segment in steps, since what was negotiated decides how. */
+/**
+ * Reads a segment in steps. The constructor reads the ordinary header, and the caller, which knows what was negotiated,
+ * decides whether to `follow` the scheme that the segment claims.
+ */
 export class SegmentReader {
   readonly segment: DecodedSegment;
-  /** For a SYN in the layout of Inner Space's C.3: the bytes that follow it before the first frame. */
+  /**
+   * The bytes between the SYN and the first frame, if the SYN has the layout of the Inner Space draft's appendix C.3.
+   */
   unframedBytes = 0;
-  private readonly code: number;
+  private readonly dataOffset: number;
 
   /** `carried` has at least the fixed header. */
   constructor(
@@ -58,7 +63,7 @@ export class SegmentReader {
     private readonly cookies: Cookies,
   ) {
     const { bytes, source, destination, udpPorts } = carried;
-    this.code = bytes[12] >> 4;
+    this.dataOffset = bytes[12] >> 4;
     this.segment = {
       source,
       destination,
@@ -80,18 +85,18 @@ export class SegmentReader {
       isMidConnection: false,
       notes: carried.isFragment ? ['it is the first IP fragment, and fragments are not joined'] : [],
     };
-    if (this.code >= 5) this.extend(4 * this.code, 'header');
+    if (this.dataOffset >= 5) this.extend(4 * this.dataOffset, 'header');
   }
 
   /** The scheme that the segment says it uses. If it seems to use several, the `agreed` one counts. */
   claim(agreed?: OptionSpace | null): OptionSpace | undefined {
     const { segment } = this;
-    if (this.code < 5) return 'extended-segments';
+    if (this.dataOffset < 5) return 'extended-segments';
     if (segment.flags & Flag.Syn) return this.synArea() && 'inner-space';
     const claims: (OptionSpace | undefined)[] = [
       named(segment, 'lo', 2) && 'long-options',
       (named(segment, 'tcpctCookie', 2) ?? named(segment, 'tcpctTimestamps', 1)) && 'tcpct',
-      // EDO is last, because TOA can look like its option.
+      // EDO is last, because the TCP Option Address (TOA) of some load balancers can look like its option.
       named(segment, 'edo', 2, 4) && 'edo',
     ];
     return claims.find((claim) => claim === agreed) ?? claims.find(Boolean);
@@ -113,14 +118,14 @@ export class SegmentReader {
     );
   }
 
-  /** Reads on by `claim`. */
+  /** Reads the rest of the header by the scheme that `claim` returned. */
   follow(scheme: OptionSpace): void {
     const { segment, carried } = this;
     segment.optionSpace = scheme;
     if (scheme === 'inner-space') this.readUpgradedSyn();
     else if (scheme === 'tcpct') this.readCookies();
     else if (scheme === 'extended-segments')
-      this.extend(HEADER_BYTES + (EXTENDED_OPTION_BYTES.at(this.code) ?? segment.length), 'extension');
+      this.extend(HEADER_BYTES + (EXTENDED_OPTION_BYTES.at(this.dataOffset) ?? segment.length), 'extension');
     else {
       const fields = (scheme === 'edo' ? named(segment, 'edo', 2, 4) : named(segment, 'lo', 2)) as Buffer;
       this.extend(4 * fields.readUInt16BE(), 'extension');
@@ -131,6 +136,7 @@ export class SegmentReader {
     }
   }
 
+  /** Marks the options that an SLO option counts as deferred from the SYN. */
   markDeferred(): void {
     let left = 0;
     for (const option of this.segment.options) {
@@ -142,7 +148,10 @@ export class SegmentReader {
     }
   }
 
-  /** Moves the end of the header. The first `fixedBytes` of what it gains are not options. */
+  /**
+   * Moves the end of the header, and reads the options that it gains. The first `fixedBytes` are not options, and are
+   * returned.
+   */
   private extend(headerLength: number, place: DecodedOption['place'], fixedBytes = 0): Buffer {
     const { segment, carried } = this;
     if (headerLength < segment.headerLength + fixedBytes || headerLength > carried.length) {
@@ -175,16 +184,18 @@ export class SegmentReader {
     if (cookiePair) segment.cookiePair = cookiePair;
   }
 
+  /** Returns the inner options of an Inner Space SYN, or undefined for any other SYN. */
   private synArea(): [area: Buffer, payloadFirst: boolean] | undefined {
     const { payload, length, flags } = this.segment;
     // Zeros stand in for what was not captured. They end the options.
     const data = Buffer.concat([payload], Math.min(length, 0xffff));
-    const leading = readSynData(this.reader.codepoints, data, false);
-    const area = leading ?? (flags & Flag.Ack ? undefined : readSynData(this.reader.codepoints, data, true));
+    const areaFirst = readSynData(this.reader.codepoints, data, false);
+    const area =
+      areaFirst ?? (flags & Flag.Ack ? undefined : readSynData(this.reader.codepoints, data, true));
     return (
       area && [
-        leading ? payload.subarray(SYN_INSPACE_BYTES, SYN_INSPACE_BYTES + area.length) : area,
-        !leading,
+        areaFirst ? payload.subarray(SYN_INSPACE_BYTES, SYN_INSPACE_BYTES + area.length) : area,
+        !areaFirst,
       ]
     );
   }

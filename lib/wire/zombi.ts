@@ -1,4 +1,5 @@
-// ZOMBI for a single frame, without the addon. native/wire/zombi.h describes it. It works in place, from the marker on.
+// This is Inner Space's ZOMBI encoding for a single frame, so that `widetcp/wire` does not need the addon. It works in
+// place, on a frame from its marker on. native/wire/zombi.h describes the encoding.
 
 export function zombiEncode(frame: Buffer): void {
   let next = Math.ceil(frame.length / 2);
