@@ -37,6 +37,7 @@ const FLAGS: [RegExp, string][] = [
   [/"echoCookie"/g, '--echo-cookie'],
   [/"rfc1072Echo"/g, '--rfc1072-echo'],
   [/Set echo: true at both ends/g, 'Turn Echo on at both ends'],
+  [/both also need echoCookie: true/g, 'the client also needs --echo-cookie'],
   [/Choose another kind or ExID/g, '$&, or turn off the extension that has it'],
   // A listener has every extension on, so it leaves out the remarks on those that its client did not ask for.
   [/ [\w-]+ is off: (the peer's SYN (did|was) not|neither)[^.]*\./g, ''],

@@ -36,7 +36,7 @@ export function sendEcho(connection: Connection, option: Buffer): Error | undefi
   if (!session?.isOn)
     return codedError(
       'ERR_ECHO_UNAVAILABLE',
-      `Echo is off: ${connection.agreement.declined.echo}. Set echo: true at both ends.`,
+      `Echo is off: ${connection.agreement.declined.echo}. Set echo: true at both ends. If the server uses SYN cookies, both also need echoCookie: true.`,
     );
   const room = connection.tcb.optionRoom(false);
   if (option.length > room)
