@@ -181,7 +181,11 @@ class EchoNegotiation implements Negotiation {
     // The Echo in our own SYN/ACK is empty, and so is the reply to it.
     const isAnswered = segment.options().seek(extension.reply, segment.has(Flag.Syn) ? undefined : 0);
     if (this.offered || asked || isAnswered) return { session: new EchoSession(extension, true, asked) };
-    if (isSynAck) return { declined: notConfirmed('Echo') };
+    if (isSynAck) {
+      // In a simultaneous open, the peer may have seen our Echo though we did not see its own, and will reply.
+      const session = this.isCrossed ? new EchoSession(extension, false, undefined) : undefined;
+      return { declined: notConfirmed('Echo'), session };
+    }
     // The ACK that had the reply may have been lost, and the peer may yet use Echo.
     return {
       declined: 'neither the SYN nor the final ACK had an Echo option',

@@ -17,12 +17,12 @@ const written = (...blocks) => aggregated(...blocks).toString('hex');
 
 describe('3.2: group 1', () => {
   test('figure 4: one block stands for window scale, SACK and an MSS of 1460', async () => {
-    expect((await new Peer(BARE).dial(ON)).options).toEqual([written(block('00', '0101 1 1'))]);
-    expect((await new Peer({ limits: BARE.limits }).dial(ON)).options).toEqual(['fe05b70317']);
+    expect((await new Peer(BARE).connect(ON)).options).toEqual([written(block('00', '0101 1 1'))]);
+    expect((await new Peer({ limits: BARE.limits }).connect(ON)).options).toEqual(['fe05b70317']);
   });
 
   test('what is not aggregated has a shift of 15, or a clear bit', async () => {
-    const syn = await new Peer({ ...BARE, mtu: 1400 }).dial({ ...ON, sack: false, windowScale: false });
+    const syn = await new Peer({ ...BARE, mtu: 1400 }).connect({ ...ON, sack: false, windowScale: false });
     expect(syn.options).toEqual(['02040550', written(block('00', '1111 0 0'))]);
   });
 
@@ -52,7 +52,7 @@ describe('3.2: group 1', () => {
     ['original', [mss(1460), windowScale(3), SACK_PERMITTED]],
   ])('a client takes an answer in the %s format', async (_, options) => {
     const peer = new Peer(BARE);
-    await peer.dial(ON);
+    await peer.connect(ON);
     await peer.send({ flags: 'SA', seq: 0, options });
     expect(peer.socket.info()).toMatchObject({ mss: 1460, sack: true, windowScale: { send: 3 } });
     expect(peer.stack.failures()).toEqual([]);
@@ -63,7 +63,7 @@ describe('3.1: blocks', () => {
   const settings = { ...ON, aggregate: { bits: BITS }, optionSpace: 'edo', synOptions: [FLAG] };
 
   test('figures 1 to 3: three blocks, with other group numbers in the SYN/ACK', async () => {
-    const syn = await new Peer(BARE).dial(settings);
+    const syn = await new Peer(BARE).connect(settings);
     expect(syn.options).toEqual([
       written(block('00', '010111'), block('01', '100000'), block('11', '000001')),
     ]);
@@ -114,7 +114,7 @@ describe('all four groups at once', () => {
 
   test('take four blocks, and a repeated SYN has the three of figure 1', async () => {
     const peer = new Peer(BARE);
-    expect((await peer.dial(settings)).options).toEqual([written(...firstThree, block('11', '000001'))]);
+    expect((await peer.connect(settings)).options).toEqual([written(...firstThree, block('11', '000001'))]);
     expect((await peer.wait(1000))[0].options).toEqual([written(...firstThree), '4d02']);
   });
 
@@ -129,7 +129,7 @@ describe('all four groups at once', () => {
 
   test.each([0, 1])('are not confirmed by a copy of SYN %i', async (index) => {
     const peer = new Peer(BARE);
-    const syns = [await peer.dial(settings), ...(await peer.wait(1000))];
+    const syns = [await peer.connect(settings), ...(await peer.wait(1000))];
     await peer.send({ flags: 'SA', seq: 0, options: [hex(syns[index].options[0])] });
     expect(peer.socket.info()).toMatchObject({ optionSpace: null, windowScale: null, extensions: [] });
   });

@@ -24,7 +24,7 @@ async function server(settings = {}, deferred = TERMS, syn = {}, ack = {}) {
 
 async function client(settings = {}) {
   const peer = new Peer(BARE);
-  await peer.dial({ ...SLO_ONLY, ...settings });
+  await peer.connect({ ...SLO_ONLY, ...settings });
   await peer.send({ flags: 'SA', seq: 0, options: SYN });
   return peer;
 }
@@ -115,7 +115,7 @@ describe('from a server', () => {
 
   test('in a simultaneous open, our SYN/ACK names them again', async () => {
     const peer = new Peer(BARE);
-    await peer.dial(SLO_ONLY);
+    await peer.connect(SLO_ONLY);
     const [synAck] = await peer.send({ flags: 'S', seq: 0, options: SYN });
     await peer.send({ options: slo(...TERMS) });
     expect([synAck.options, peer.socket.info()]).toMatchObject([
@@ -181,7 +181,7 @@ describe('our own', () => {
 
   test('a simultaneous open goes without what was deferred', async () => {
     const peer = new Peer();
-    await peer.dial(CLIENT);
+    await peer.connect(CLIENT);
     const options = [mss(1000), hex('fe06 b701 000a fe04 b702'), ...TERMS];
     await peer.send({ flags: 'S', seq: 0, options });
     const [ack] = await peer.send({ flags: 'SA', seq: 0, options });

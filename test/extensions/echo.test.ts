@@ -12,8 +12,8 @@ describe('Echo and Echo Reply', () => {
   const server = () => established({ ...ON, options: [hex('ca02')] }, BARE);
 
   test('an empty Echo in the SYN gets an empty reply, and any other its own bytes', async () => {
-    expect((await new Peer(BARE).dial(ON)).options).toContain('ca02');
-    expect((await new Peer().dial(ON)).options).toContain('fe04ec01');
+    expect((await new Peer(BARE).connect(ON)).options).toContain('ca02');
+    expect((await new Peer().connect(ON)).options).toContain('fe04ec01');
     for (const value of ['02', '05aabbcc'])
       expect((await new Peer(BARE).accept({ ...ON, options: [hex(`ca${value}`)] })).options).toEqual([
         '020405b4',
@@ -23,7 +23,7 @@ describe('Echo and Echo Reply', () => {
 
   test('a SYN/ACK may ask, and the ACK replies', async () => {
     const [client, server] = [new Peer(BARE), new Peer(BARE)];
-    await client.dial(ON);
+    await client.connect(ON);
     expect(optionsOf(await client.send({ flags: 'SA', seq: 0, options: [hex('ca03 99')] }))).toEqual([
       ['cb0399'],
     ]);
@@ -255,7 +255,7 @@ describe('EchoCookie', () => {
 
   test('a client offers it with an empty option, and returns an identical cookie until it hears back', async () => {
     const peer = new Peer(BARE);
-    expect(cookieOf(await peer.dial({ echoCookie: true }))).toBe('cc02');
+    expect(cookieOf(await peer.connect({ echoCookie: true }))).toBe('cc02');
     const sent = await peer.send({ flags: 'SA', seq: 0, options: [hex('cc07 0102030405')] });
     peer.socket.write('a');
     sent.push(...(await peer.wait()));
@@ -340,7 +340,7 @@ describe('RFC 1072 Echo', () => {
     const synAck = await new Peer().accept({ ...ON, options: [echo(100)] });
     expect([valuesOf('0606', [synAck]).length, replies([synAck])]).toEqual([1, [100]]);
     const peer = new Peer();
-    expect(valuesOf('0606', [await peer.dial(ON)])).toHaveLength(1);
+    expect(valuesOf('0606', [await peer.connect(ON)])).toHaveLength(1);
     expect(optionsOf(await peer.send({ flags: 'SA', seq: 0 }))).toEqual([[]]);
     expect((await new Peer().accept(ON)).options).toEqual(['020405b4']);
   });

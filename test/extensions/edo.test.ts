@@ -38,7 +38,7 @@ function server(stackOptions = {}, options = {}) {
 
 async function client(options = {}) {
   const peer = new Peer();
-  await peer.dial({ ...EDO, ...options });
+  await peer.connect({ ...EDO, ...options });
   return peer;
 }
 
@@ -47,12 +47,12 @@ const edoOptions = (segment) => segment.options.filter((option) => /^f[de]..0ed0
 
 describe('5.1: negotiation', () => {
   test('6.1: EDO is off by default', async () => {
-    expect(edoOptions(await new Peer().dial())).toEqual([]);
+    expect(edoOptions(await new Peer().connect())).toEqual([]);
     expect(edoOptions(await new Peer().accept({ options: [SUPPORTED] }))).toEqual([]);
   });
 
   test('the SYN has EDO Supported alone, on a 16-bit boundary', async () => {
-    const syn = await new Peer().dial(EDO);
+    const syn = await new Peer().connect(EDO);
     expect([edoOptions(syn), syn.tcp.options.indexOf(SUPPORTED) % 2, syn.length]).toEqual([
       ['fe040ed0'],
       0,
@@ -191,7 +191,7 @@ describe('sending', () => {
     [{ edo: { kind: 200 } }, {}, 'c802', 'c806 0007 001c 0101'],
   ])('figures 1 to 3 with codepoints %j and %j', async (codepoints, variant, supported, extension) => {
     const peer = new Peer({ codepoints });
-    expect((await peer.dial({ ...EDO, edo: variant })).options).toContain(hex(supported).toString('hex'));
+    expect((await peer.connect({ ...EDO, edo: variant })).options).toContain(hex(supported).toString('hex'));
     expect((await peer.send({ flags: 'SA', seq: 0, options: [hex(supported)] }))[0].tcp.options).toEqual(
       hex(extension),
     );

@@ -49,7 +49,7 @@ describe('2: the five codes', () => {
       extended(4, [bytesOf(250), bytesOf(250), bytesOf(3)], '', { flags: 'FA' }),
     );
     expect([peer.got.length, peer.got.options.length, answers.at(-1).ack]).toEqual([0, 3, 2]);
-    const syn = await new Peer().dial({ ...ON, synOptions: [option(250), option(250)] });
+    const syn = await new Peer().connect({ ...ON, synOptions: [option(250), option(250)] });
     expect([syn.tcp.dataOffset, syn.length]).toEqual([4, 524]);
   });
 
@@ -86,7 +86,7 @@ describe('2: the five codes', () => {
 describe('2.1: asking by SYN', () => {
   test('an extended SYN/ACK approves', async () => {
     const peer = new Peer();
-    const sent = [await peer.dial(ON), ...(await peer.send(SYN_ACK))];
+    const sent = [await peer.connect(ON), ...(await peer.send(SYN_ACK))];
     expect([codes(sent), peer.socket.optionSpace, peer.socket.info().mss]).toEqual([
       [
         ['S', 0],
@@ -99,7 +99,7 @@ describe('2.1: asking by SYN', () => {
 
   test('what follows the options of an extended SYN/ACK is not taken for data', async () => {
     const peer = new Peer();
-    await peer.dial(ON);
+    await peer.connect(ON);
     expect([
       brief(await peer.send(extended(0, [], 'pad', { flags: 'SA', seq: 0 }))),
       peer.got.length,
@@ -125,7 +125,7 @@ describe('2.1: asking by SYN', () => {
     ['a reset', (peer) => peer.send({ flags: 'RA', seq: 0 }), 0, []],
   ])('after %s, a plain SYN follows at %i ms', async (_, fail, at, cleanUp) => {
     const peer = new Peer();
-    await peer.dial(ON);
+    await peer.connect(ON);
     peer.socket.write('data');
     const sent = [...(await fail(peer)), ...(await peer.wait(150))];
     expect([codes(sent), sent.at(-1).at]).toEqual([[...cleanUp, 'S'].map((flags) => [flags, 'plain']), at]);
@@ -139,7 +139,7 @@ describe('2.1: asking by SYN', () => {
 
   test('after an ICMP error too, a reset and a pause come before the plain SYN', async () => {
     const peer = new Peer();
-    const { packet } = await peer.dial(ON);
+    const { packet } = await peer.connect(ON);
     const sent = [...(await peer.send(encodeIcmpError(packet, 3, 13))), ...(await peer.wait(150))];
     expect(sent.map(({ flags, at, tcp }) => [flags, at, tcp.dataOffset])).toEqual([
       ['R', 0, undefined],
@@ -196,10 +196,10 @@ describe('2.2: asking by SYN/ACK', () => {
 
   test('a client that is asked answers with an extended ACK, or a plain reset if it has other schemes', async () => {
     const [willing, other] = [new Peer(), new Peer()];
-    expect(codes([await willing.dial({ ...ON, extendedSegments: { ask: false } })])).toEqual([
+    expect(codes([await willing.connect({ ...ON, extendedSegments: { ask: false } })])).toEqual([
       ['S', 'plain'],
     ]);
-    await other.dial({ optionSpace: 'edo' });
+    await other.connect({ optionSpace: 'edo' });
     expect([codes(await willing.send(SYN_ACK)), brief(await other.send(SYN_ACK))]).toEqual([
       [['A', 0]],
       ['R 1'],

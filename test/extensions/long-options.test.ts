@@ -30,13 +30,13 @@ const server = (settings = LO_ONLY, options = [mss(1000), loOf(7)]) =>
 
 async function client(settings, options = [mss(1000), loOf(8), SLO_OK]) {
   const peer = new Peer(BARE);
-  const syn = await peer.dial(settings);
+  const syn = await peer.connect(settings);
   return { peer, syn, answers: await peer.send({ flags: 'SA', seq: 0, options }) };
 }
 
 describe('3: LO', () => {
   test('figure 1: in a SYN and a SYN/ACK, Header Length is the Data Offset', async () => {
-    const syn = await new Peer(BARE).dial(LO_ONLY);
+    const syn = await new Peer(BARE).connect(LO_ONLY);
     const synAck = await new Peer(BARE).accept({ ...LO_ONLY, options: [mss(1000), loOf(7)] });
     expect([syn.options, syn.tcp.options.length, syn.length]).toEqual([
       expect.arrayContaining(['c004000f']),
@@ -111,7 +111,7 @@ describe('3: LO', () => {
 
   test('simultaneous open agrees on LO and SLO', async () => {
     const peer = new Peer(BARE);
-    await peer.dial({ ...BOTH, synOptions: [option(77, 100)] });
+    await peer.connect({ ...BOTH, synOptions: [option(77, 100)] });
     const options = [mss(1000), loOf(8), SLO_OK];
     await peer.send({ flags: 'S', seq: 0, options });
     const [ack] = await peer.send({ flags: 'SA', seq: 0, options });

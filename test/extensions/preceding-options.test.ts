@@ -143,7 +143,7 @@ describe('the offer', () => {
     [1437, 4, true],
     [1438, 4, false],
   ])('beside %i bytes of synOptions, a SYN keeps code %i, and has it: %s', async (bytes, code, expected) => {
-    const syn = await new Peer().dial({ ...ON, synOptions: optionsOf(bytes) });
+    const syn = await new Peer().connect({ ...ON, synOptions: optionsOf(bytes) });
     expect([syn.tcp.dataOffset, offers(syn)]).toEqual([code, expected]);
   });
 
@@ -156,9 +156,9 @@ describe('the offer', () => {
   test('a server without it never sees it again, and fails longer options that were waiting', async () => {
     const synAck = withData([mss(1000)], '', { flags: 'SA', seq: 0 });
     const [peer, waiting] = [new Peer(), new Peer()];
-    await peer.dial(ON);
+    await peer.connect(ON);
     expect([(await peer.send(synAck)).map(offers), peer.socket.info().optionRoom]).toEqual([[false], 256]);
-    await waiting.dial(ON);
+    await waiting.connect(ON);
     bind(waiting.socket, LONG).write('x');
     await waiting.send(synAck);
     expect(waiting.got.error).toEqual(tooLarge);
@@ -166,7 +166,7 @@ describe('the offer', () => {
 
   test('a client repeats it until the server has answered', async () => {
     const peer = new Peer();
-    await peer.dial(ON);
+    await peer.connect(ON);
     const sent = await peer.send(withData([mss(1000), OFFER], '', { flags: 'SA', seq: 0 }));
     await peer.send({});
     peer.socket.write('x');

@@ -227,7 +227,7 @@ describe('3: formats', () => {
 
   test('3: each connection has its own cookie and timestamp offset', async () => {
     const peer = new Peer();
-    const [one, two] = [await peer.dial(using()), await peer.dial(using())];
+    const [one, two] = [await peer.connect(using()), await peer.connect(using())];
     expect([cookieOf(one).equals(cookieOf(two)), Math.abs(one.tsVal - two.tsVal) < 1000]).toEqual([
       false,
       false,
@@ -340,7 +340,7 @@ describe('3.6 and 4: the exchange', () => {
     [9500, []],
   ])('4.5: in a simultaneous open from port %i to 9000, we send %j', async (localPort, flags) => {
     const peer = new Peer();
-    await peer.dial(using({}, { localPort }));
+    await peer.connect(using({}, { localPort }));
     const answers = await peer.send({ flags: 'S', seq: 0, options: synWith() });
     expect(answers.map((answer) => answer.flags)).toEqual(flags);
     if (flags.length === 0) return;
@@ -533,7 +533,7 @@ describe('operational settings', () => {
   });
 
   test.each([{ sendCookie: false }, { cookieSize: 0 }])('%j sends none', async (tcpct) => {
-    expect(cookieOf(await new Peer().dial(using(tcpct)))).toEqual(NONE);
+    expect(cookieOf(await new Peer().connect(using(tcpct)))).toEqual(NONE);
   });
 });
 

@@ -28,7 +28,7 @@ test.each([
   '3 and 3.3: a userTimeout of %p is %s in the SYN and the first ACK, and then no more',
   async (userTimeout, option) => {
     const peer = new Peer();
-    const syn = await peer.dial({ ...ON, userTimeout });
+    const syn = await peer.connect({ ...ON, userTimeout });
     const [ack] = await peer.send({ flags: 'SA', seq: 0 });
     peer.socket.write('data');
     const [data] = await peer.wait();

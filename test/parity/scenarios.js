@@ -67,7 +67,7 @@ const closing = {
     const server = await t.listen();
     server.removeAllListeners('connection');
     server.on('connection', (far) => far.on('error', () => {}));
-    await t.closed(t.dial({ port: server.port }).resetAndDestroy());
+    await t.closed(t.connect({ port: server.port }).resetAndDestroy());
   },
   async 'resetAndDestroy() without a connection'(t) {
     await t.closed(t.watch('near', new t.net.Socket(), { except: ['close'] }).resetAndDestroy());
@@ -160,7 +160,7 @@ const connecting = {
   },
   async 'writes before the connection'(t) {
     const server = await t.listen();
-    const near = t.dial({ port: server.port });
+    const near = t.connect({ port: server.port });
     near.write('early', (error) => t.note('written', error ?? null, near.connecting));
     t.note(near.bytesWritten, near.bufferSize, near.writableLength);
     await t.closed(near.end(), t.watch('far', (await once(server, 'connection'))[0]));
@@ -171,18 +171,18 @@ const connecting = {
     await t.closed(near);
   },
   async 'destroy() while connecting'(t) {
-    const near = t.dial({ port: SILENT });
+    const near = t.connect({ port: SILENT });
     const written = new Promise((resolve) => near.write('x', resolve));
     await delay(5);
     await t.closed(near.destroy());
     t.note(await written);
   },
-  'a closed port': (t) => t.closed(t.dial({ port: CLOSED })),
-  'a closed port, over IPv6': (t) => t.closed(t.dial({ host: '::1', port: CLOSED })),
-  'localAddress that is not ours': (t) => t.closed(t.dial({ port: CLOSED, localAddress: '10.77.9.9' })),
+  'a closed port': (t) => t.closed(t.connect({ port: CLOSED })),
+  'a closed port, over IPv6': (t) => t.closed(t.connect({ host: '::1', port: CLOSED })),
+  'localAddress that is not ours': (t) => t.closed(t.connect({ port: CLOSED, localAddress: '10.77.9.9' })),
   async 'localPort that is taken'(t) {
     const { port } = await t.listen();
-    await t.closed(t.dial({ port: CLOSED, localAddress: '127.0.0.1', localPort: port }));
+    await t.closed(t.connect({ port: CLOSED, localAddress: '127.0.0.1', localPort: port }));
   },
   async 'localAddress and localPort'(t) {
     const { near, far, server } = await t.pair({ localAddress: '127.0.0.7', localPort: 7107 }, {});
@@ -191,12 +191,12 @@ const connecting = {
     t.note(near.remoteAddress, near.bufferSize, near.pending);
   },
   async 'a timeout while SYNs go unanswered'(t) {
-    const near = t.dial({ port: SILENT, timeout: 20 });
+    const near = t.connect({ port: SILENT, timeout: 20 });
     await once(near, 'timeout');
     t.note(near.timeout, near.connecting);
   },
   'a signal while SYNs go unanswered': (t) =>
-    t.closed(t.dial({ port: SILENT, signal: AbortSignal.timeout(20) })),
+    t.closed(t.connect({ port: SILENT, signal: AbortSignal.timeout(20) })),
   async 'a signal that has been aborted'(t) {
     t.note(
       await once(t.net.connect({ port: SILENT, host: '127.0.0.1', signal: AbortSignal.abort() }), 'error'),
@@ -211,11 +211,11 @@ const connecting = {
   async 'a lookup that fails'(t) {
     const lookup = (_name, _options, done) =>
       setImmediate(done, Object.assign(new Error(), { code: 'ENOTFOUND' }));
-    await t.closed(t.dial({ host: 'a.test', port: CLOSED, lookup }));
+    await t.closed(t.connect({ host: 'a.test', port: CLOSED, lookup }));
   },
   async 'a lookup that gives no address'(t) {
     await t.closed(
-      t.dial({ host: 'a.test', port: CLOSED, lookup: lookupOf(t, 'nonsense') }, { except: ['lookup'] }),
+      t.connect({ host: 'a.test', port: CLOSED, lookup: lookupOf(t, 'nonsense') }, { except: ['lookup'] }),
     );
   },
   async 'one address is asked for, given a family, a localAddress or autoSelectFamily: false'(t) {
@@ -226,25 +226,25 @@ const connecting = {
       { autoSelectFamily: false, hints: 8 },
     ])
       await t.closed(
-        t.dial({ host: 'a.test', port: CLOSED, lookup: lookupOf(t, '127.0.0.1', '::1'), ...options }),
+        t.connect({ host: 'a.test', port: CLOSED, lookup: lookupOf(t, '127.0.0.1', '::1'), ...options }),
       );
   },
   async 'autoSelectFamily alternates, and finds the address that answers'(t) {
     const server = await t.listen({}, { port: 0, host: '127.0.0.3' });
     const lookup = lookupOf(t, '127.0.0.2', '127.0.0.2', '127.0.0.3', '::1');
-    const near = t.dial({ host: 'a.test', port: server.port, lookup }).on('ready', () => near.end('once'));
+    const near = t.connect({ host: 'a.test', port: server.port, lookup }).on('ready', () => near.end('once'));
     await t.closed(near, t.watch('far', (await once(server, 'connection'))[0]));
     t.note(near.autoSelectFamilyAttemptedAddresses);
   },
   'autoSelectFamily gathers the errors': (t) =>
-    t.closed(t.dial({ host: 'a.test', port: CLOSED, lookup: lookupOf(t, '::1', '127.0.0.1') })),
+    t.closed(t.connect({ host: 'a.test', port: CLOSED, lookup: lookupOf(t, '::1', '127.0.0.1') })),
   async 'autoSelectFamily gives up on a silent address'(t) {
     const lookup = lookupOf(t, '127.0.0.1', '::1');
-    await t.closed(t.dial({ host: 'a.test', port: SILENT, lookup, autoSelectFamilyAttemptTimeout: 100 }));
+    await t.closed(t.connect({ host: 'a.test', port: SILENT, lookup, autoSelectFamilyAttemptTimeout: 100 }));
   },
   async 'the default of autoSelectFamily can be changed'(t) {
     t.net.setDefaultAutoSelectFamily(false);
-    const near = t.dial({ host: 'a.test', port: CLOSED, lookup: lookupOf(t, '127.0.0.1', '::1') });
+    const near = t.connect({ host: 'a.test', port: CLOSED, lookup: lookupOf(t, '127.0.0.1', '::1') });
     t.note(t.net.getDefaultAutoSelectFamily());
     t.net.setDefaultAutoSelectFamily(true);
     await t.closed(near);
@@ -358,7 +358,7 @@ const serving = {
   async 'a server of both families'(t) {
     const server = await t.listen({}, { port: 0 });
     for (const host of ['127.0.0.1', '::1']) {
-      const near = t.dial({ host, port: server.port });
+      const near = t.connect({ host, port: server.port });
       const [[far]] = await Promise.all([once(server, 'connection'), once(near, 'connect')]);
       t.note(namesOf(near), namesOf(far));
       await t.closed(near.end(), far);
@@ -366,7 +366,7 @@ const serving = {
   },
   async ipv6Only(t) {
     const { port } = await t.listen({}, { port: 0, host: '::', ipv6Only: true });
-    await t.closed(t.dial({ port }));
+    await t.closed(t.connect({ port }));
   },
   async 'listen fails, and is tried again'(t) {
     const { port } = await t.listen();
@@ -401,9 +401,9 @@ const serving = {
   async maxConnections(t) {
     const { server } = await t.pair();
     server.maxConnections = 1;
-    await t.closed(t.dial({ port: server.port }, { actor: 'second' }));
+    await t.closed(t.connect({ port: server.port }, { actor: 'second' }));
     server.maxConnections = 0;
-    const third = t.dial({ port: server.port }, { actor: 'third', except: ['end', 'finish', 'close'] });
+    const third = t.connect({ port: server.port }, { actor: 'third', except: ['end', 'finish', 'close'] });
     await Promise.all([
       once(third, 'ready'),
       Promise.race([once(server, 'drop'), once(server, 'connection')]),
@@ -417,7 +417,7 @@ const serving = {
       t.watch('far', far);
       throw new RangeError('mine');
     });
-    await t.closed(t.dial({ port: server.port }));
+    await t.closed(t.connect({ port: server.port }));
   },
 };
 
@@ -427,15 +427,15 @@ const major = Number.parseInt(process.versions.node, 10);
 const since22 = {
   async 'a server’s blockList'(t) {
     const server = await t.listen({ blockList: blockListOf(t.net, '127.0.0.5') }, { port: 0 });
-    await t.closed(t.dial({ port: server.port, localAddress: '127.0.0.5' }));
-    t.dial({ port: server.port }, { actor: 'second', except: ['connect', 'ready'] });
+    await t.closed(t.connect({ port: server.port, localAddress: '127.0.0.5' }));
+    t.connect({ port: server.port }, { actor: 'second', except: ['connect', 'ready'] });
     await once(server, 'connection');
   },
   async 'a client’s blockList'(t) {
     const blockList = blockListOf(t.net, '127.0.0.1');
-    await t.closed(t.dial({ port: CLOSED, blockList }));
+    await t.closed(t.connect({ port: CLOSED, blockList }));
     await t.closed(
-      t.dial({ host: 'a.test', port: CLOSED, blockList, lookup: lookupOf(t, '127.0.0.1', '::1') }),
+      t.connect({ host: 'a.test', port: CLOSED, blockList, lookup: lookupOf(t, '127.0.0.1', '::1') }),
     );
     t.attempt(() => t.net.connect({ port: CLOSED, blockList: ['127.0.0.1'] }));
   },

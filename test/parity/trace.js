@@ -82,7 +82,7 @@ async function play(net, scenario) {
     /** A connection whose two ends are watched. */
     async pair(clientOptions, serverOptions = clientOptions, how = {}) {
       const server = await t.listen(serverOptions);
-      const near = t.dial({ port: server.port, ...clientOptions }, how);
+      const near = t.connect({ port: server.port, ...clientOptions }, how);
       const accepted = new Promise((resolve) =>
         server.once('connection', (far) => resolve(t.watch('far', far, how))),
       );

@@ -143,7 +143,7 @@ export class Peer {
   }
 
   /** Returns our SYN. */
-  async dial(options = {}) {
+  async connect(options = {}) {
     this.adopt(this.stack.connect({ host: this.them, port: this.port, allowHalfOpen: true, ...options }));
     return (await this.wait())[0];
   }

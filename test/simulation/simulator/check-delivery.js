@@ -48,7 +48,13 @@ function checkOptions(from, to) {
     kind === USER_TIMEOUT &&
     !to.socket.info().extensions.includes('userTimeoutOption') &&
     from.settings.userTimeoutOption;
-  for (const { kind, exid, data } of to.options.filter((option) => !isBound(option) && !isUnasked(option)))
+  // In a simultaneous open, the peer may never hear that this end had no room for an extension, and go on using it.
+  const hasShed = Object.values(to.socket.info().declined).includes('the SYN/ACK had no room for it');
+  const isLeftOver = ({ kind }) =>
+    hasShed && to.saw('connect') && from.saw('connect') && kind !== 253 && kind !== 254;
+  for (const { kind, exid, data } of to.options.filter(
+    (option) => !isBound(option) && !isUnasked(option) && !isLeftOver(option),
+  ))
     demand(
       exid === PER_SEGMENT.exid && among(from.segmentOptions, data),
       'an event for an option that no application sent there',

@@ -35,7 +35,7 @@ class Circumstances {
     this.hasLongOutage = world.struck.some(({ act, lasts }) => act === 'outage' && lasts >= tooLong);
     // A burst is counted in packets, so one can outlast every retransmission and keep-alive, or a cookie.
     this.hasBursts = conditions.loss > 0 && conditions.burst > 1;
-    // A repeated ACK can bring back a connection from its SYN cookie, and the client may have dialled twice.
+    // A repeated ACK can bring back a connection from its SYN cookie, and the client may have connected twice.
     this.main =
       fars.find((far) => far.saw('end') && !far.error) ?? fars.find((far) => far.length > 0) ?? fars.at(-1);
   }
@@ -91,6 +91,11 @@ class Circumstances {
     const isSpare = end !== this.near && end !== this.main;
     // A T/TCP client that repeats a request cannot tell a server with no room for T/TCP from one that has restarted.
     if (/server restarted/.test(end.error?.message) && this.serverSettings.synOptions.length > 0) return true;
+    // A client's reset of an extended SYN/ACK may come late, and then fits the plain handshake that followed.
+    const isAsked =
+      this.serverSettings.extendedSegments?.ask &&
+      !schemesOf(this.near.settings).includes('extended-segments');
+    if (isAsked && !['clean', 'one'].includes(this.scenario.path.weather)) return true;
     // The peer's connection may time out, or find its options too long, after its socket has closed.
     const wasForgotten = this.mayTimeOut(end) || this.isCookieUnreturned || this.exceedsMtu;
     return (

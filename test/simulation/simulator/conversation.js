@@ -34,7 +34,7 @@ class Conversation {
   /** Where the scenario asks for it, the data that `widetcp/wire` finds in each direction's segments. */
   decoded = { toServer: [], toClient: [] };
   #decoder;
-  #dialling = {};
+  #connecting = {};
   #lastSentAt = 0;
 
   constructor(world, scenario) {
@@ -61,10 +61,10 @@ class Conversation {
       const round = { index, fars: [], longestSilence: 0 };
       this.#lastSentAt = world.clock.now();
       this.rounds.push(round);
-      round.near = this.#dial('client', drawn.client, drawn.near, index);
+      round.near = this.#connect('client', drawn.client, drawn.near, index);
       if (scenario.isSimultaneous) {
-        const dial = () => round.fars.push(this.#dial('server', scenario.server, drawn.far, index));
-        world.clock.setTimeout(dial, scenario.lag * scenario.path.conditions.delay);
+        const connect = () => round.fars.push(this.#connect('server', scenario.server, drawn.far, index));
+        world.clock.setTimeout(connect, scenario.lag * scenario.path.conditions.delay);
       }
       if (!(await world.settles(round.near.closed))) break;
     }
@@ -93,7 +93,7 @@ class Conversation {
     this.listener.listen(PORTS.server);
   }
 
-  #dial(host, drawn, script, index) {
+  #connect(host, drawn, script, index) {
     const { world, scenario } = this;
     const peer = host === 'client' ? 'server' : 'client';
     const stack = world.stacks[host];
@@ -115,7 +115,7 @@ class Conversation {
       }),
     );
     if (host === 'server') this.serverSettings = settings;
-    this.#dialling[host] = application;
+    this.#connecting[host] = application;
     return application.play(socket, settings);
   }
 
@@ -128,9 +128,9 @@ class Conversation {
     // A probe's one byte, behind a closed window of its sender's, is not from the stream (RFC 9293 3.8.4).
     for (const { payload, window } of this.#decoder?.decode(packet) ?? [])
       if (payload.length !== 1 || window > 0) this.decoded[direction].push(payload);
-    const application = this.#dialling[direction === 'toServer' ? 'client' : 'server'];
+    const application = this.#connecting[direction === 'toServer' ? 'client' : 'server'];
     if ((tcpOf(packet)[13] & (Flag.Syn | Flag.Ack)) === Flag.Syn && application?.socket?.destroyed)
-      this.faults.push(new Fault('a dial from a destroyed socket', application.name));
+      this.faults.push(new Fault('a SYN from a destroyed socket', application.name));
   }
 }
 

@@ -57,12 +57,12 @@ const WEIGHTS = {
   on: 6,
 };
 
-function drawScript(dice, dials) {
+function drawScript(dice, connects) {
   const step = (act) => ({ act, ...STEPS[act](dice) });
   const steps = dice.list(dice.pick(dice.integer(0, 3), dice.integer(0, 20)), () =>
     step(dice.weighted(WEIGHTS)),
   );
-  if (dials && dice.chance(0.6)) {
+  if (connects && dice.chance(0.6)) {
     // What comes before 'connect' is mostly a request, since long options would often only be refused.
     steps.unshift({ act: 'on', event: 'connect' });
     if (dice.chance(0.5)) steps.unshift(step('write'));
@@ -77,7 +77,7 @@ function drawScript(dice, dials) {
       'sized',
       'iterate',
       'pipe',
-      dials ? 'onread' : 'data',
+      connects ? 'onread' : 'data',
     ),
     readSize: dice.skewed(16, 5000),
     readDelay: dice.pick(0, 1, 30, 300),
@@ -119,7 +119,7 @@ function drawConversation(dice) {
   const scenario = {
     v6,
     isSimultaneous,
-    /** In a simultaneous open, how much later the second end dials, as a share of the delay. */
+    /** In a simultaneous open, how much later the second end connects, as a share of the delay. */
     lag: dice.pick(0, 0.5),
     reusesPort: isSimultaneous || dice.chance(0.35),
     stacks: {

@@ -29,17 +29,17 @@ function drawTheme(dice) {
   };
 }
 
-function drawFeatures(dice, theme, dials) {
+function drawFeatures(dice, theme, connects) {
   if (dice.chance(0.06)) return [];
   const stray = [...SCHEMES, ...EXTRAS].filter((name) => !theme.features.includes(name) && dice.chance(0.05));
   const all = [...theme.features.filter(() => dice.chance(0.93)), ...stray];
   const kept = [];
   for (const name of dice.chance(0.4) ? dice.shuffled(all) : all)
-    if (!dials || !kept.some((other) => clash(name, other))) kept.push(name);
+    if (!connects || !kept.some((other) => clash(name, other))) kept.push(name);
   return kept;
 }
 
-function drawTcpct(dice, dials) {
+function drawTcpct(dice, connects) {
   const tcpct = {
     cookieSize: dice.pick(8, 8, 10, 12, 14, 16, 16, 16, 0),
     timestamps64: dice.chance(0.4),
@@ -47,7 +47,8 @@ function drawTcpct(dice, dials) {
     sendCookie: dice.chance(0.95),
   };
   const rapidRestart = dice.chance(0.3);
-  if (dials) return dice.chance(0.4) ? { ...tcpct, synDataLimit: dice.pick(20, 496), rapidRestart } : tcpct;
+  if (connects)
+    return dice.chance(0.4) ? { ...tcpct, synDataLimit: dice.pick(20, 496), rapidRestart } : tcpct;
   tcpct.requireCookie = dice.chance(0.04);
   // With no reply from `respond`, the connection comes as a socket.
   return dice.chance(0.3) ? { ...tcpct, respond: () => undefined, rapidRestart } : tcpct;
@@ -64,19 +65,19 @@ const FEATURES = {
       dpiTraversal: dice.chance(0.4),
     },
   }),
-  tcpct: (dice, dials) => ({ tcpct: drawTcpct(dice, dials), timestamps: true }),
+  tcpct: (dice, connects) => ({ tcpct: drawTcpct(dice, connects), timestamps: true }),
   aggregate: (_dice, _dials, { aggregate }) => ({ aggregate }),
   echo: (dice) => ({ echo: dice.often(true, { ask: false }) }),
   echoCookie: () => ({ echoCookie: true }),
   userTimeoutOption: () => ({ userTimeoutOption: true }),
   rfc1072Echo: () => ({ rfc1072Echo: true }),
-  fastOpen: (dice, dials) => ({ fastOpen: dials || dice.often(true, { rotation: 30_000 }) }),
-  ttcp: (dice, dials) => ({ ttcp: dials || dice.chance(0.15) || { trust: EVERYONE } }),
+  fastOpen: (dice, connects) => ({ fastOpen: connects || dice.often(true, { rotation: 30_000 }) }),
+  ttcp: (dice, connects) => ({ ttcp: connects || dice.chance(0.15) || { trust: EVERYONE } }),
 };
 
-/** Settings for `connect` if `dials`, or else for `createServer`. `synOptions` holds only their lengths. */
-function drawSettings(dice, theme, dials) {
-  const features = drawFeatures(dice, theme, dials);
+/** Settings for `connect` if `connects`, or else for `createServer`. `synOptions` holds only their lengths. */
+function drawSettings(dice, theme, connects) {
+  const features = drawFeatures(dice, theme, connects);
   const settings = {
     timestamps: dice.chance(0.8),
     sack: dice.chance(0.8),
@@ -89,10 +90,10 @@ function drawSettings(dice, theme, dials) {
   };
   if (dice.chance(0.15)) settings.highWaterMark = dice.pick(1, 100, 2000);
   if (dice.chance(0.05)) settings.userTimeout = 400_000;
-  if (!dials) settings.synCookies = dice.pick('auto', 'auto', 'never', 'always');
+  if (!connects) settings.synCookies = dice.pick('auto', 'auto', 'never', 'always');
   const schemes = features.filter((name) => SCHEMES.includes(name));
   if (schemes.length > 0) settings.optionSpace = schemes.length > 1 ? schemes : schemes[0];
-  for (const name of features) Object.assign(settings, FEATURES[name](dice, dials, theme));
+  for (const name of features) Object.assign(settings, FEATURES[name](dice, connects, theme));
   if (schemes.length > 0 && settings.longOptions?.lo !== false && dice.chance(0.06))
     settings.requireOptionSpace = true;
   if (dice.chance(0.25))

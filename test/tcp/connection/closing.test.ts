@@ -200,12 +200,12 @@ describe('TIME-WAIT', () => {
   ])('our own port, with TSval %p, is free again after %i ms: %p', async (tsVal, wait, free) => {
     const peer = new Peer();
     peer.tsVal = tsVal;
-    await peer.dial({ localPort: 1234 });
+    await peer.connect({ localPort: 1234 });
     peer.socket.end();
     await peer.send({ flags: 'SA', seq: 0, options: [mss(1000)] });
     await peer.send({ flags: 'FA', ack: 2 });
     await peer.wait(wait);
-    const syn = await peer.dial({ localPort: 1234 });
+    const syn = await peer.connect({ localPort: 1234 });
     expect([syn?.flags, peer.got.error?.code]).toEqual(free ? ['S', undefined] : [undefined, 'EADDRINUSE']);
   });
 

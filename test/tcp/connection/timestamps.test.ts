@@ -93,9 +93,9 @@ test('appendix G: many samples in a window move the estimate as far as one would
 
 test('7.1: the offset is random, yet timestamps rise from one connection to the next', async () => {
   const peer = new Peer();
-  const first = await peer.dial();
+  const first = await peer.connect();
   await peer.wait(250);
-  expect(((await peer.dial()).tsVal - first.tsVal) | 0).toBe(250);
-  expect((await peer.dial({ host: '192.0.2.3' })).tsVal).not.toBe(first.tsVal + 250);
-  expect((await new Peer().dial()).tsVal).not.toBe(first.tsVal);
+  expect(((await peer.connect()).tsVal - first.tsVal) | 0).toBe(250);
+  expect((await peer.connect({ host: '192.0.2.3' })).tsVal).not.toBe(first.tsVal + 250);
+  expect((await new Peer().connect()).tsVal).not.toBe(first.tsVal);
 });

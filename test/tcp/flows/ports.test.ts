@@ -24,7 +24,7 @@ test('connect costs the same when a destination’s ports run out, and finds eac
     return lookups / count;
   };
   peer.tsVal = 1;
-  const syn = await peer.dial();
+  const syn = await peer.connect();
   await peer.send({ flags: 'SA', seq: 0 });
   const other = connect();
   lookupsPerConnect(COUNT - 202);

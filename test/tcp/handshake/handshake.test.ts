@@ -147,7 +147,7 @@ describe('passive open', () => {
 describe('active open', () => {
   test('offers MSS, SACK, timestamps and window scale, and sends early data with the final ACK', async () => {
     const peer = new Peer();
-    const syn = await peer.dial();
+    const syn = await peer.connect();
     expect(syn.options.map((option) => option.slice(0, 4))).toEqual(['0204', '0402', '080a', '0303']);
     expect([syn.flags, syn.tsEcr, peer.state]).toEqual(['S', 0, 'SYN-SENT']);
     peer.socket.write('hi');
@@ -157,7 +157,7 @@ describe('active open', () => {
 
   test('takes data in the SYN/ACK, and answers a repeat of it', async () => {
     const peer = new Peer();
-    await peer.dial();
+    await peer.connect();
     const synAck = { flags: 'SA', seq: 0, data: 'hey' };
     expect(brief(await peer.send(synAck))).toEqual(['A 1 4']);
     expect(brief(await peer.send(synAck))).toEqual(['A 1 4']);
@@ -166,7 +166,7 @@ describe('active open', () => {
 
   test('only a reset that acknowledges the SYN refuses it', async () => {
     const peer = new Peer();
-    await peer.dial();
+    await peer.connect();
     expect(await peer.send({ flags: 'R' }, { flags: 'RA', ack: 2 })).toEqual([]);
     expect(brief(await peer.send({ flags: 'SA', seq: 0, ack: 2 }))).toEqual(['R 2', 'S 0']);
     await peer.send({ flags: 'RA' });
@@ -182,7 +182,7 @@ describe('active open', () => {
 
   test('backs off for three minutes, then times out', async () => {
     const peer = new Peer();
-    await peer.dial();
+    await peer.connect();
     expect((await peer.wait(180_000)).map(({ at }) => at / 1000)).toEqual([1, 3, 7, 15, 31, 63, 123]);
     expect(peer.got.error).toBeUndefined();
     await peer.wait(10_000);
@@ -191,7 +191,7 @@ describe('active open', () => {
 
   test('after a lost SYN, the RTO is three seconds and the window one segment', async () => {
     const peer = new Peer();
-    await peer.dial();
+    await peer.connect();
     await peer.wait(1000);
     peer.socket.write(Buffer.alloc(5000));
     expect(brief(await peer.send({ flags: 'SA', seq: 0, options: [mss(1000)] }))).toEqual(['A 1:1001 1']);
@@ -203,7 +203,7 @@ describe('active open', () => {
     ['ACK', {}],
   ])('a simultaneous open ends with the peer’s %s', async (_name, last) => {
     const peer = new Peer();
-    await peer.dial();
+    await peer.connect();
     expect(brief(await peer.send({ flags: 'S', seq: 0 }))).toEqual(['SA 0 1']);
     expect(peer.state).toBe('SYN-RECEIVED');
     await peer.send(last);
@@ -213,7 +213,7 @@ describe('active open', () => {
 
   test('a reset refuses a simultaneous open', async () => {
     const peer = new Peer();
-    await peer.dial();
+    await peer.connect();
     await peer.send({ flags: 'S', seq: 0 }, { flags: 'R' });
     expect(peer.got.error.code).toBe('ECONNREFUSED');
   });
@@ -224,7 +224,7 @@ describe('unpredictable numbers', () => {
     const draw = async () => {
       const peer = new Peer();
       const syns = [];
-      for (let count = 0; count < 200; count++) syns.push((await peer.dial()).tcp);
+      for (let count = 0; count < 200; count++) syns.push((await peer.connect()).tcp);
       return syns;
     };
     const [first, second] = [await draw(), await draw()];
@@ -237,10 +237,10 @@ describe('unpredictable numbers', () => {
 
   test('on one path the ISN rises every four microseconds', async () => {
     const peer = new Peer();
-    const first = await peer.dial({ localPort: 1234 });
+    const first = await peer.connect({ localPort: 1234 });
     peer.socket.destroy();
     await peer.wait(10);
-    const second = await peer.dial({ localPort: 1234 });
+    const second = await peer.connect({ localPort: 1234 });
     expect((second.tcp.seq - first.tcp.seq) | 0).toBe(2500);
   });
 });

@@ -23,10 +23,10 @@ describe('the backlog', () => {
     const peer = new Peer({ limits: { pendingHandshakes: 1, connections: 2 } });
     peer.listen({ synCookies: 'never' });
     await peer.send(syn(1), syn(2));
-    await peer.dial();
+    await peer.connect();
     peer.ourPort = 80;
     await peer.send(syn(3));
-    await peer.dial();
+    await peer.connect();
     expect(peer.drops).toEqual({ backlogFull: 1, connectionLimit: 1 });
     expect(peer.got.error).toMatchObject({
       code: 'ENOBUFS',

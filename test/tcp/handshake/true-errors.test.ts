@@ -6,7 +6,7 @@ import { noise, record } from '../../support/streams';
 describe('as in Linux', () => {
   test('a stale ACK is reset and the SYN repeated at once, but only once between timeouts', async () => {
     const peer = new Peer();
-    await peer.dial();
+    await peer.connect();
     expect(brief(await peer.send({ ack: 500 }))).toEqual(['R 500', 'S 0']);
     expect(brief(await peer.send({ ack: 500 }))).toEqual(['R 500']);
     await peer.send({ flags: 'SA', seq: 0 });
@@ -122,7 +122,7 @@ test('any set of extensions either is refused by name or connects, and never bla
       const names = extras.filter((_, bit) => set & (1 << bit));
       const peer = new Peer();
       try {
-        await peer.dial({ optionSpace, ...Object.fromEntries(names.map((name) => [name, true])) });
+        await peer.connect({ optionSpace, ...Object.fromEntries(names.map((name) => [name, true])) });
         await peer.send({ flags: 'SA', seq: 0, options: [mss(1000)] });
         outcomes.add(peer.got.error?.message ?? peer.got.events[0]);
       } catch (error) {

@@ -109,13 +109,13 @@ describe('ICMP errors', () => {
     [true, 1, 4, 'ECONNREFUSED'],
   ])('IPv6: %p, type %i code %i fails a connect with %s', async (v6, type, icmpCode, code) => {
     const peer = new Peer({ v6 });
-    await peer.send(encodeIcmpError((await peer.dial()).packet, type, icmpCode));
+    await peer.send(encodeIcmpError((await peer.connect()).packet, type, icmpCode));
     expect(peer.got.error).toMatchObject({ code, syscall: 'connect' });
   });
 
   test('Source Quench, and an error about another sequence number, are ignored', async () => {
     const peer = new Peer();
-    const { packet, tcp } = await peer.dial();
+    const { packet, tcp } = await peer.connect();
     await peer.send(
       encodeIcmpError(packet, 4, 0),
       encodeIcmpError(encodePacket({ ...tcp, seq: tcp.seq + 1 }), 3, 1),
