@@ -48,7 +48,7 @@ interface CoreSettings {
   readonly sack: boolean;
   readonly windowScale: boolean;
   readonly userTimeout: number | undefined;
-  /** Only a server has this. It is told of errors in the application's callbacks. */
+  /** It is told of errors in the application's callbacks. Only a server has it, so it also tells the two ends apart. */
   readonly report: ((error: unknown) => void) | undefined;
 }
 

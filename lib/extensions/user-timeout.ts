@@ -1,7 +1,8 @@
-// The TCP User Timeout option. Sections are those of RFC 5482; docs/user-timeout.md has our readings.
+// The TCP User Timeout option. Sections are those of RFC 5482, and docs/user-timeout.md says how we interpret it.
 //
 // Each end tells the other how long it lets sent data go unacknowledged, so that both can outlast the same outage.
 // The option is advice and not a negotiation, so it is sent whether or not the peer has sent one.
+// The timer itself is the core's (tcp/timers/user-timeout.ts). This extension only changes its length.
 import type { Segment } from '../engine/segment';
 import { Flag } from '../packet/header';
 import { type Codepoint, encodeOption, type OptionCursor } from '../packet/options';
@@ -33,6 +34,7 @@ function encodeValue(milliseconds: number): number[] {
 
 export class UserTimeoutOption implements Extension {
   readonly name = 'userTimeoutOption';
+  /** The peer repeats the option after its SYN, so a server can answer with a SYN cookie and forget it. */
   readonly keeps = 'nothing';
   readonly codepoints: readonly Codepoint[];
   readonly synBytes: number;
@@ -80,6 +82,7 @@ export class UserTimeoutOption implements Extension {
       extension: this,
       compose: (draft) => void draft.options.push(this.option),
       conclude: (segment) => {
+        // An active open ends with the peer's SYN/ACK. A passive one ends with an ACK, which `onOptions` will read.
         const remote = segment.has(Flag.Syn) ? this.read(segment.options()) : inSyn;
         return { session: new UserTimeoutSession(this, remote) };
       },
@@ -123,7 +126,8 @@ class UserTimeoutSession implements Session {
   }
 
   /**
-   * Section 3.1 takes the longer of the two timeouts. Our default is above the 100 s that it wants as a lower limit.
+   * Section 3.1 sets USER_TIMEOUT to min(U_LIMIT, max(ADV_UTO, REMOTE_UTO, L_LIMIT)). While the timeout is changeable,
+   * ADV_UTO is our default. That is above the 100 s that the RFC wants for L_LIMIT, so L_LIMIT drops out.
    */
   private adopt(remote: number): void {
     this.remote = remote;

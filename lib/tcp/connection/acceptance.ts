@@ -17,15 +17,16 @@ export const enum Action {
   Drop,
   /** The peer has reset the connection. */
   Reset,
-  /** It is a reset that an extension could not verify. The second kind is exactly at RCV.NXT. */
+  /** It is a reset in the window that an extension could not verify. */
   DoubtReset,
+  /** It is such a reset, and its sequence number is exactly RCV.NXT. */
   DoubtExactReset,
-  /** It shows that the path breaks the scheme. */
+  /** It shows that a device on the path breaks the scheme that carries options past 40 bytes. */
   Abandon,
   /** It begins another connection, which the listener must hear of. With `Supersede`, this one is over. */
   Pass,
   Supersede,
-  /** The peer has repeated its SYN, or the scale guard has something to send. */
+  /** The peer has repeated its SYN, or scale-guard.ts has something to send. Either calls for output. */
   Answer,
 }
 
@@ -106,7 +107,10 @@ export function checkSyn(
   return drop(isRepeat || isNewer === false ? 'duplicateSyn' : 'unexpectedSyn');
 }
 
-/** PAWS, step 1 and step 5, for a segment with neither RST nor SYN. */
+/**
+ * Applies PAWS, the sequence number check (step 1) and the ACK check (step 5) to a segment with neither RST nor SYN.
+ * `mayLackAck` is for a peer that may send data before it has our SYN/ACK, and so has nothing to acknowledge.
+ */
 export function checkOrdinary(
   parts: Parts,
   segment: Segment,

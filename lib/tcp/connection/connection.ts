@@ -95,7 +95,7 @@ export class Connection extends Flow {
     const { sessions } = headers;
     const isFramed = sessions.at(0)?.frameStream !== undefined;
     if (isFramed) frameStreams(parts, this.tcb, this.endpoint, start, host.link.offloadsSegmentation);
-    // What the SYN had and the peer did not take goes again, in frames if there are any.
+    // Data that our SYN carried and the peer did not acknowledge counts as unsent if it must now go in frames.
     const sent = isFramed ? acknowledged : start.sent;
     sender.open(acknowledged, sent, peer.window);
     this.pendingSynAck = pendingSynAck;
@@ -166,6 +166,7 @@ export class Connection extends Flow {
   // Input.
 
   onSegment(segment: Segment): void {
+    // Header prediction in C++ has already made the checks of `admit` on a predicted segment.
     if (segment.predicted || this.admit(segment)) this.process(segment);
   }
 
@@ -243,6 +244,7 @@ export class Connection extends Flow {
     const hasSyn = segment.has(Flag.Syn);
     const seq = sequence.receivedPosition(segment.seq, receiver.rcvNxt);
     const ack = segment.has(Flag.Ack) ? sequence.sentPosition(segment.ack, sender.sndUna) : -1;
+    // The options that these sessions claim are left out of those that the application gets.
     segment.claimants = headers.sessions;
     timestamps?.note(segment, seq, receiver, now);
     if (!segment.predicted) this.onUnpredicted(segment);
@@ -256,6 +258,7 @@ export class Connection extends Flow {
     if (!acks.peerIsSynchronized && !hasSyn) acks.onPeerSynchronized();
 
     if (segment.length > 0 && timestamps) receiver.window.noteEcho(timestamps.elapsed(segment, now));
+    // An immediate ACK is written now, since `output` would send only one for the whole batch.
     if (receiver.receive(segment, hasSyn ? seq + 1 : seq)) acks.acknowledge();
     this.afterInput();
   }
@@ -293,6 +296,7 @@ export class Connection extends Flow {
     if (headers.typeOfService !== endpoint.typeOfService) headers.setTypeOfService(endpoint.typeOfService);
     if (sender.pathMss.hasChanged && !this.fitOptionsToPath(now)) return;
     pendingSynAck?.output(parts, endpoint.sendBuffer, now);
+    // A server that started early may delay its SYN/ACK to carry the application's reply, and nothing may overtake it.
     const isWaitingForReply = pendingSynAck?.hasBeenSent === false;
     if (!isWaitingForReply) {
       acks.beforeData(now);

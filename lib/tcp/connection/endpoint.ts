@@ -178,6 +178,7 @@ export class Endpoint implements Wakeable {
       : undefined;
   }
 
+  /** The peer has acknowledged data, so a write that did not fit in the send buffer may be able to go on. */
   onRoom(): void {
     const host = this.host as FlowServices;
     // Waking the writer for every ACK would cost more than it gains.

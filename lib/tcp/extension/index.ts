@@ -1,4 +1,4 @@
-// The interface that drafts are written against, and the only part of the core that an extension imports.
+// The interface that extensions are written against, and the only part of the core that an extension imports.
 //
 // An extension takes part in a connection in three stages, and each has a file. In negotiation.ts, an `Extension`
 // starts a `Negotiation` for one handshake. That may leave a `Session` (session.ts), which acts through the

@@ -17,13 +17,18 @@ export function showTo(session: Session, segment: Segment): Rejection | undefine
   return session.inspect?.(segment);
 }
 
-/** The scheme's session comes first, since it says where the options are. No other has a `framing`. */
+/**
+ * Shows a segment to every session and then parses its options. Returns the reason to drop it, if there is one. The
+ * scheme's session comes first, since it says where the options are. No other has a `framing`.
+ */
 export function inspect(sessions: readonly Session[], segment: Segment): Rejection | undefined {
+  // C++ makes a run only of segments whose headers it has read in full, with no option that a session must see.
   if (segment.isRun) return undefined;
   for (const session of sessions) {
     const rejection = showTo(session, segment);
     if (rejection) return rejection;
   }
+  // A Data Offset below 5 is malformed, unless a scheme has given it a meaning.
   if (segment.isUnclaimed) return BAD_DATA_OFFSET;
   return segment.readOptions() ? undefined : MALFORMED;
 }

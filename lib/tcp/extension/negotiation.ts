@@ -16,7 +16,7 @@ export interface Extension {
   readonly name: string;
   /** The application may not send options with these codepoints while the extension is on. */
   readonly codepoints: readonly Codepoint[];
-  /** The least that it adds to the options of a SYN. */
+  /** The fewest bytes that it adds to the options of a SYN. */
   readonly synBytes: number;
   /** What a server must keep between its SYN/ACK and the final ACK. A plain SYN cookie allows only 'nothing'. */
   readonly keeps: 'nothing' | 'synOptions' | 'state';
@@ -34,7 +34,10 @@ export interface Extension {
   screen?(syn: Segment, context: HandshakeContext): Rejection | undefined;
   /** Begins a passive open. */
   answer(syn: Segment, context: HandshakeContext): Decision;
-  /** Picks up a passive open from the final ACK alone, behind a cookie. A scheme is asked only if it was chosen. */
+  /**
+   * Makes a new negotiation at the final ACK, when the server answered with a cookie and so did not keep the one from
+   * `answer`. A scheme is asked only if the cookie says that it was chosen.
+   */
   resume?(context: HandshakeContext): Negotiation;
 }
 
@@ -67,7 +70,7 @@ export interface Negotiation {
   readonly tsOffset?: number;
   readonly rto?: number;
 
-  /** Adds the extension's part to our SYN or SYN/ACK, each time that is sent. */
+  /** Adds the extension's part to our SYN or SYN/ACK. It runs for each sending, and also just to see if all fits. */
   compose?(draft: SynDraft): void;
   /** Runs after every extension's `compose`, to rearrange or measure what is there. Schemes come last. */
   finish?(draft: SynDraft): void;
@@ -78,8 +81,8 @@ export interface Negotiation {
   /** May answer 'retry', to have the SYN or SYN/ACK composed and sent again, or 'drop', to ignore the event. */
   onEvent?(event: HandshakeEvent): 'retry' | 'drop' | undefined;
   /**
-   * Returns the outcome if `segment` completes the handshake, or undefined to take no further part. The segment may
-   * yet prove unacceptable, so this must change nothing.
+   * Returns the outcome that holds if `segment` completes the handshake, or undefined to take no further part. It runs
+   * for every segment that the handshake receives, before the core has checked it, so it must change nothing.
    */
   conclude(segment: Segment): Outcome | undefined;
 }

@@ -10,6 +10,7 @@ import type { Tcb } from './tcb';
 
 /** A session has only the members that it needs. Options that it `claims` never reach the application. */
 export interface Session extends Claimant {
+  /** Runs once the connection exists, before the final ACK is processed and before the application hears of it. */
   start?(tcb: Tcb): void;
   onClose?(tcb: Tcb): void;
   /** A scheme's session has one of these two: it lengthens the header, or it frames the stream. */
@@ -18,13 +19,16 @@ export interface Session extends Claimant {
 
   // Receiving. C++ never predicts a segment that has one of the extension's codepoints, unless `expects` says so.
 
-  /** Sees each segment that C++ has not merged, before the core checks it. This is the place to verify a signature. */
+  /**
+   * Sees each segment that C++ has neither predicted nor merged, before the core checks it. With `needsEverySegment`,
+   * this is the place to verify a signature. It also sees the segment that ends the handshake, before `start`.
+   */
   inspect?(segment: Segment): Rejection | undefined;
   /** An unpredicted segment has passed every check, so it is the peer's. */
   onAccepted?(segment: Segment): void;
   /** Gets the options of such a segment, and any that come inside a framed stream. */
   onOptions?(options: OptionCursor): void;
-  /** True while prediction must be off. */
+  /** While this is true, C++ neither predicts nor merges segments, so `inspect` sees them all. */
   readonly needsEverySegment?: boolean;
   /** Options of four bytes that C++ can check: a timestamp and its echo, and a tag whose value never changes. */
   readonly expects?: {

@@ -60,7 +60,7 @@ export abstract class Flow extends Timer {
 
   abstract onSegment(segment: Segment): void;
   abstract onIcmp(error: IcmpError): void;
-  /** Sends what is due. Called once per turn, after `scheduler.wantOutput`. */
+  /** Sends what is due. The scheduler's next flush calls it once, however often `scheduler.wantOutput` was called. */
   abstract output(): void;
   /** Ends in silence, because the peer has begun a new connection on the same path. */
   supersede(): void {

@@ -37,8 +37,9 @@ export class Scheduler {
   readonly timers = new TimerHeap();
   private readonly outputs = new Queue<OutputSource>(Capacity.BatchPackets);
   private readonly wakes = new Queue<Wakeable>(Capacity.BatchPackets);
-  /** Whether a flush has been deferred, and whether one will follow what is running anyway. */
+  /** Whether a flush has been scheduled with `io.defer`. */
   private deferred = false;
+  /** Whether a batch, the timers or a flush is running. Each sees to a flush when it ends, so `wantFlush` need not. */
   private busy = false;
   private waking = false;
   private alarm: unknown;
@@ -116,7 +117,10 @@ export class Scheduler {
     this.busy = true;
   }
 
-  /** With `sendNow`, what the application wrote in its listeners leaves without waiting for the turn's end. */
+  /**
+   * Tells the application of the batch. With `sendNow`, the ACKs and what the application wrote in its listeners leave
+   * before this returns. Without it, they wait for a deferred flush.
+   */
   endBatch(sendNow: boolean): void {
     if (sendNow) {
       this.flush();
@@ -147,6 +151,7 @@ export class Scheduler {
     }
   }
 
+  /** Wakes the application before the flows send, so that its reply can carry the ACK of what it has just read. */
   flush(): void {
     if (this.stopped) return;
     this.busy = true;

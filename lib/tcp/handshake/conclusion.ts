@@ -91,6 +91,7 @@ function concludeSchemes(schemes: readonly Negotiation[], segment: Segment): (Ou
   });
 }
 
+/** Asks each extension how the handshake would end if `segment` proved to be its last. */
 export function conclude({ list, declined: known }: Negotiations, segment: Segment): Conclusion {
   let declined = known;
   const outcomes: [string, Outcome][] = [];

@@ -256,9 +256,12 @@ export class Handshake extends Flow {
         )
       : undefined;
     if (rejection) return rejection.reason;
+    // The extensions come before the checks of RFC 9293, since a scheme says where the header ends. What they conclude
+    // is thrown away unless this segment completes the handshake.
     const conclusion = conclude(negotiations, segment);
     if (conclusion.rejection) {
-      // A server that asks for a header form that we lack should hear at once, since we have other ways.
+      // A SYN/ACK with a Data Offset below 5 asks for a scheme that we do not have. If we have another, a reset tells
+      // the server so without a timeout.
       const isAsking =
         segment.isUnclaimed &&
         isSyn &&

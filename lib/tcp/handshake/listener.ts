@@ -71,6 +71,7 @@ export class Listener implements HandshakeOwner, PortListener {
       if (flow.state === 'TIME-WAIT' && flow.path.localPort === this.port) flow.shutDown();
   }
 
+  /** Takes a segment that has no flow or, with `isReopening`, a SYN that the path's TIME-WAIT entry has let through. */
   onSegment(segment: Segment, path: Path, route: Route, isReopening: boolean): void {
     const { host } = this;
     const context = {
@@ -80,6 +81,7 @@ export class Listener implements HandshakeOwner, PortListener {
       linkMss: route.mtu - host.headerBytes(path),
     };
     let reason: string | undefined = segment.isExtended ? 'badDataOffset' : 'noSyn';
+    // A pending handshake has a flow of its own, so an ACK that comes here is good only if it returns a cookie.
     if (segment.has(Flag.Ack)) reason = this.stateless.onAck(segment, context);
     else if (segment.has(Flag.Syn))
       reason = this.onSyn(segment, context, isReopening ? (host.flows.find(path) as TimeWait) : undefined);
@@ -89,7 +91,7 @@ export class Listener implements HandshakeOwner, PortListener {
   onEstablished(handshake: Handshake): Endpoint {
     this.forget(handshake);
     const endpoint = new Endpoint(this.host);
-    // The application hears of the connection after this batch, like any other change.
+    // The application hears of the connection after this batch. This user stands in until `onAccept` makes a socket.
     endpoint.user = {
       onActivity: () =>
         endpoint.connection ? this.options.onAccept(endpoint) : this.host.counters.drop('synOptionsTooLarge'),
@@ -139,7 +141,8 @@ export class Listener implements HandshakeOwner, PortListener {
       return 'badAddress';
     const rejection = unwrap(extensions, syn);
     if (rejection) return rejection.reason;
-    // A client that asks for a header form that we lack should hear at once, if we have other ways.
+    // A Data Offset below 5 asks for a scheme that we do not have. If we have another, a reset lets the client try that
+    // without waiting for a timeout.
     if (syn.isUnclaimed)
       return extensions.some(({ scheme }) => scheme)
         ? this.refuse(syn, path, 'badDataOffset')
@@ -168,6 +171,7 @@ export class Listener implements HandshakeOwner, PortListener {
     if (this.isClosed || timeWait?.slot === -1) return 'noConnection';
     if (lacksRequiredSpace(settings, negotiations.declined))
       return this.refuse(syn, path, 'optionSpaceRequired');
+    // If the options do not fit in the SYN/ACK, one extension is turned off and the SYN is answered afresh.
     const answerWithLess = (isStateless: boolean): string | undefined => {
       const fewer = negotiations.withOneLess(syn, isStateless);
       if (!fewer) return this.refuse(syn, path, 'synOptionsTooLarge');

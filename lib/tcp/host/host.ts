@@ -117,13 +117,14 @@ export class Host implements FlowServices, LinkUser {
     } finally {
       this.inBatch = false;
     }
-    // A link that sends through JavaScript could re-enter this method, so its output waits for the end of the turn.
+    // Only a link that sends through JavaScript has `send`. That could re-enter this method, so its output is deferred.
     this.scheduler.endBatch(this.link.send === undefined);
   }
 
   /** An event is one segment, a run of segments that C++ has merged, or an ICMP error. */
   onEvent(segment: Segment): void {
-    // An earlier event of the batch may have made or ended this flow.
+    // C++ found the slot before any event of the batch was handled. If a flow has begun or ended since, the slot may be
+    // wrong, so the path is looked up again.
     const flow =
       this.flows.version === this.batchVersion
         ? this.flows.at(segment.slot)

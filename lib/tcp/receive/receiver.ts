@@ -43,6 +43,7 @@ export interface ReceiverUser {
  * when an ACK is due.
  */
 export class Receiver {
+  /** RCV.NXT and every `seq` here are positions, which count from the first data byte and never wrap. */
   rcvNxt = 0;
   lastAckSent = 0;
   /** The time by which an ACK must be sent. */
@@ -108,7 +109,10 @@ export class Receiver {
     return seq <= Math.max(this.limit, this.rcvNxt) && seq + Math.max(1, sequenceLength) > this.rcvNxt;
   }
 
-  /** Takes an acceptable segment whose data begins at `seq`. Returns true if it must be ACKed by itself. */
+  /**
+   * Takes an acceptable segment whose data begins at `seq`. Returns true if it needs an immediate ACK of its own, as
+   * one that is out of order or fills a gap does (RFC 5681 4.2). Otherwise `ackAt` says when the ACK is due.
+   */
   receive(segment: Segment, seq: number): boolean {
     if (!this.user.released || segment.length === 0 || seq + segment.length <= this.rcvNxt)
       return this.accept(segment, seq);
@@ -214,7 +218,7 @@ export class Receiver {
 
   /**
    * Delivers a segment that begins at RCV.NXT, and returns how much of it was taken. In a run of merged segments, each
-   * mark (see layout.ts) places one segment's options before that segment's data.
+   * mark (see lib/engine/layout.ts) places one segment's options before that segment's data.
    */
   private deliver(segment: Segment): number {
     const { user, rcvNxt } = this;

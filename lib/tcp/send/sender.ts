@@ -23,9 +23,11 @@ export const MIN_UNSENT = 128 << 10;
  * so all connections share this.
  */
 const plan = {
-  /** Options bound to the first byte. */
+  /** The options that the application has bound to the first byte, and that go wherever that byte is sent. */
   bound: NO_BYTES,
+  /** The options that the application wants on every segment. */
   segmentOptions: NO_BYTES,
+  /** Whether the options go in an extension area, the part of a header that a scheme adds beyond Data Offset. */
   extended: false,
   /** Set if the options go in a segment of their own, before the data. */
   preceding: undefined as Framing['preceding'],
@@ -46,6 +48,7 @@ export interface SenderUser {
 
 /** The sending half of a connection. It decides what goes into each segment, and tracks the peer's window. */
 export class Sender {
+  /** SND.UNA and SND.NXT are positions, which count from the first data byte and never wrap. */
   sndUna = 0;
   sndNxt = 0;
   /** The furthest position sent. It is past `sndNxt` if something was sent that loss recovery is not tracking. */
@@ -379,6 +382,7 @@ export class Sender {
     );
   }
 
+  /** Queues one command for the burst that `plan` describes. Nothing leaves until `SegmentWriter.transmit`. */
   private transmit(start: number, end: number, fin: boolean): void {
     const { headers, receiver, sendBuffer } = this;
     // PSH also ends a receiver's GRO batch, so two segments with equal bound options are never merged into one.
