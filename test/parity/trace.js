@@ -77,7 +77,7 @@ async function play(net, scenario) {
       await once(server, 'listening');
       return Object.assign(server, { port: server.address().port });
     },
-    dial: (options, how) =>
+    connect: (options, how) =>
       t.watch(how?.actor ?? 'near', net.connect({ host: '127.0.0.1', ...options }), how),
     /** A connection whose two ends are watched. */
     async pair(clientOptions, serverOptions = clientOptions, how = {}) {
