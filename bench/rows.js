@@ -12,6 +12,7 @@ const oneShot = { workload: 'oneShot', link: 'packet', settings: { connections: 
 
 module.exports = [
   { ...bulk, name: 'Bulk', target: 1.25 },
+  { ...bulk, name: 'Bulk', link: 'raw', target: 1 },
   { ...bulk, name: 'Bulk, EDO agreed', options: EDO, target: 1.25 },
   { ...bulk, name: 'Bulk to Linux', linux: 'client', target: 1 },
   { ...bulk, name: 'Bulk from Linux', linux: 'server', target: 1 },

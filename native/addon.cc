@@ -1,10 +1,11 @@
 // This is the C++ half of widetcp. It does the work that is paid for each byte or packet, and leaves the TCP
 // state machine to TypeScript. Each folder uses only those listed after it, and the named file introduces it:
 //
-//   binding/engine.h      the class that JavaScript calls
-//   link/socket_link.h    the kernel's sockets
-//   fastpath/ingress.h    header prediction and segmentation
-//   wire/tcp.h            packet formats and checksums
+//   binding/engine.h       the class that JavaScript calls
+//   link/socket_link.h     the kernel's sockets
+//   kernel/host_network.h  the host's routes, neighbours and policies
+//   fastpath/ingress.h     header prediction and segmentation
+//   wire/tcp.h             packet formats and checksums
 //
 // The addon is built as one unit, which takes a third of the time and lets the compiler inline across files.
 #include "binding/engine.cc"
@@ -20,12 +21,18 @@
 #include "fastpath/ingress.cc"
 #include "fastpath/segmenter.cc"
 #include "fastpath/tap.cc"
+#include "kernel/firewall.cc"
+#include "kernel/host_network.cc"
+#include "kernel/interfaces.cc"
+#include "kernel/ipsec.cc"
+#include "kernel/netlink.cc"
+#include "kernel/routes.cc"
+#include "kernel/socket.cc"
 #include "link/filter.cc"
 #include "link/host_link.cc"
-#include "link/next_hops.cc"
 #include "link/packet_link.cc"
 #include "link/raw_link.cc"
-#include "link/socket.cc"
+#include "link/send_failures.cc"
 #include "link/socket_link.cc"
 #include "link/udp_link.cc"
 #include "wire/checksum.cc"

@@ -2,6 +2,10 @@ import { spawnSync } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import { networkInterfaces, release } from 'node:os';
 import type { Command } from 'commander';
+import { Offload } from '../engine/layout';
+import { whyNoOffload } from '../link/offload';
+import { Context } from '../net/context';
+import { type Address, parseAddress, type ScopedAddress } from '../packet/address';
 import { createStack, type LinkOptions } from '../public';
 import type { CodedError } from '../util/errors';
 import { Exit, formatTable, print, toJson } from './output';
@@ -89,14 +93,43 @@ function checkOffloads(name: string): Check {
   const states = Object.entries(OFFLOADS).map(
     ([feature, short]) => `${short} ${features.includes(`${feature}: on`) ? 'on' : 'off'}`,
   );
-  const isBig = Number(/gro_max_size (\d+)/.exec(outputOf('ip', '-d', 'link', 'show', name))?.[1]) > 65_536;
   const isSlow = states.includes('tx off') || (states.includes('tso off') && states.includes('gso off'));
-  const warning = isBig
-    ? '; gro_max_size is above 65536, and the packet link loses such frames'
-    : isSlow
-      ? '; bulk sending will be slow'
-      : '';
-  return { name: `offloads of ${name}`, ok: warning === '', detail: states.join(', ') + warning };
+  return {
+    name: `offloads of ${name}`,
+    ok: !isSlow,
+    detail: states.join(', ') + (isSlow ? '; bulk sending will be slow' : ''),
+  };
+}
+
+/** Asks the raw link about the host's policies, and about the way to a neighbour on each of `interfaces`. */
+function checkRawLink(interfaces: readonly string[]): Check[] {
+  const context = new Context({});
+  const { link, engine } = context.host();
+  const offloads = interfaces.map((name) => {
+    const [own] = (networkInterfaces()[name] ?? []).filter(({ internal }) => !internal);
+    const { address, scope } = parseAddress(
+      `${own.address}${own.scopeid ? `%${own.scopeid}` : ''}`,
+    ) as ScopedAddress;
+    // Of the other addresses near ours, one may be the subnet's broadcast address or another of our own.
+    const offload = [1, 2, 3]
+      .map((bits): Address => [address[0], address[1], address[2], address[3] ^ bits])
+      .map((remote) =>
+        link.offloadFor({ local: address, remote, localPort: 0, remotePort: 0, udpPort: 0, scope }),
+      )
+      .find((each) => each !== Offload.NoRoute && each !== Offload.LocalPeer);
+    const reason = whyNoOffload(offload ?? Offload.NoRoute);
+    return {
+      name: `raw link's offload on ${name}`,
+      ok: reason === null,
+      detail: reason ? `not in use, as ${reason}` : 'in use',
+    };
+  });
+  const seesIpsec = engine.native.canSeeIpsec();
+  context.release();
+  const detail = seesIpsec
+    ? 'can be read, so no link passes by one'
+    : 'cannot be read without CAP_NET_ADMIN. The raw link would send in the clear past one that selects by port, and the packet link and offload: true past any';
+  return [...offloads, { name: 'IPsec policies', ok: seesIpsec, detail }];
 }
 
 /** Opening a link sends nothing. */
@@ -126,7 +159,14 @@ async function doctor({ json }: { json?: boolean }): Promise<void> {
   const packets = await Promise.all(
     interfaces.map((name) => checkLink(`packet link on ${name}`, { type: 'packet', interface: name })),
   );
-  const checks = [...checkKernel(), udp, raw, ...packets, ...interfaces.map(checkOffloads)];
+  const checks = [
+    ...checkKernel(),
+    udp,
+    raw,
+    ...(raw.ok ? checkRawLink(interfaces) : []),
+    ...packets,
+    ...interfaces.map(checkOffloads),
+  ];
   const fastest = interfaces.find((_, index) => packets[index].ok);
   const recommended = raw.ok ? 'raw' : udp.ok ? 'udp' : null;
   const advice = [

@@ -1,4 +1,5 @@
 import { codedError } from '../util/errors';
+import type { Offload, OffloadSetting, SegmentOwner } from './layout';
 
 /** The arrays that C++ reads and writes in place. layout.ts describes their rows. */
 export interface SharedMemory {
@@ -20,12 +21,13 @@ type OnBatch = (payloads: Payloads) => void;
 
 /** C++ keeps pointers into every array given to it, so the caller must keep those alive. Failures return -errno. */
 export interface NativeEngine {
-  openRaw(receiveArea: Buffer, onBatch: OnBatch): number;
+  openRaw(receiveArea: Buffer, onBatch: OnBatch, offload: OffloadSetting): number;
   openPacket(receiveArea: Buffer, onBatch: OnBatch, interfaceName: string): number;
   /** Returns the port that was bound. */
   openUdp(receiveArea: Buffer, onBatch: OnBatch, port: number, reusePort: boolean, offload: boolean): number;
   keepAlive(keep: boolean): void;
   close(): void;
+  canSeeIpsec(): boolean;
   /** Reads a batch from one of the link's sockets now. Undefined past the last socket. */
   receive(socketIndex: number): Payloads | undefined;
   /** Makes a batch of `count` IP packets that lie back to back, with their lengths in scratch. */
@@ -52,8 +54,10 @@ export interface NativeEngine {
   addFlow(slot: number): void;
   removeFlow(): void;
   findFlow(): number;
-  /** Returns the MTU, and fills in an unspecified local address. */
+  /** Returns the MTU, and fills in an unspecified local address and its scope. */
   route(): number;
+  offloadFor(): Offload;
+  ownerOf(): SegmentOwner;
   reservePort(flags: number): number;
   releasePort(): void;
 }

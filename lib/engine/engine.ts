@@ -22,6 +22,7 @@ const DROP_COUNTERS: readonly [Counter, string][] = [
   [Counter.BadDataOffset, 'badDataOffset'],
   [Counter.SendQueueFull, 'sendQueueFull'],
   [Counter.SendFailed, 'sendFailed'],
+  [Counter.NeighbourUnresolved, 'neighbourUnresolved'],
 ];
 
 const NO_PAYLOADS: Payloads = [];

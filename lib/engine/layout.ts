@@ -49,7 +49,7 @@ export const enum PathField {
   Ports = 8,
   /** The peer's UDP port on the UDP link, else zero. */
   UdpPort,
-  /** The interface index of a link-local IPv6 peer, else zero. */
+  /** The interface index of a path with a link-local IPv6 address, else zero. */
   Scope,
   Words,
 }
@@ -59,6 +59,42 @@ export const enum ReserveFlag {
   PastTimeWait = 1,
   /** Share the port with other stacks, among which the kernel spreads the flows. */
   ReusePort = 2,
+}
+
+/** The reasons for which a link refuses a path, besides those that have an errno. */
+export const enum LinkError {
+  /** The link cannot obey the host's IPsec policy for the path. */
+  Ipsec = 1000,
+}
+
+/** The raw link's `offload` setting. */
+export const enum OffloadSetting {
+  Never,
+  Auto,
+  Always,
+}
+
+/** Whether a path's bulk data leaves as GSO frames, or else why not. */
+export const enum Offload {
+  InUse,
+  TurnedOff,
+  Unsupported,
+  NoRoute,
+  LocalPeer,
+  NotEthernet,
+  OtherInterface,
+  Ipsec,
+  Firewall,
+  ConnectionTracking,
+  RulesInvisible,
+}
+
+/** The packet link sees segments before NAT does, so one that is addressed to our port may be another host's. */
+export const enum SegmentOwner {
+  Us,
+  Nat,
+  /** The host forwards and tracks connections, and we may not read its table. */
+  Unknown,
 }
 
 /** What TypeScript expects next on a flow, for header prediction. C++ only reads it. */
@@ -154,6 +190,11 @@ export const enum EventTrait {
   Run = 16,
   /** Its Data Offset was 0 to 4, and `DataOffset` is what that stands for. */
   Extended = 32,
+  /**
+   * The host could not send a segment. Seq is the segment's, Flags is an errno or a `LinkError`, and Window is the MTU.
+   * If Flags is zero, the cause of an earlier failure has gone.
+   */
+  SendFailure = 64,
 }
 
 /** A mark, which locates a segment inside a run that has application options. */
@@ -189,6 +230,11 @@ export const enum CommandField {
   Words,
 }
 
+/** A command's `Flags` may have these beside the TCP header's own. */
+export const enum CommandFlag {
+  Retransmission = 0x100,
+}
+
 /** One piece of a command's payload, which lies in a send block. */
 export const enum PieceField {
   Block,
@@ -213,6 +259,7 @@ export const enum Counter {
   BadDataOffset,
   SendQueueFull,
   SendFailed,
+  NeighbourUnresolved,
   Count,
 }
 

@@ -2,7 +2,7 @@ import type { Path } from '../packet/address';
 import { HEADER_BYTES } from '../packet/header';
 import { type Codepoint, Kind, prefixBytes, TIMESTAMPS_BYTES } from '../packet/options';
 import type { NativeEngine, SharedMemory } from './addon';
-import { Capacity, CommandField, PieceField } from './layout';
+import { Capacity, CommandField, CommandFlag, PieceField } from './layout';
 import { writePath } from './path-row';
 
 /** The most payload in one command, which also bounds its pieces. */
@@ -114,6 +114,11 @@ export class SegmentWriter {
   /** Makes Data Offset point here, or gives it a value. Without this call it covers every option. */
   endOrdinaryHeader(dataOffset = this.headerLength >> 2): void {
     this.commands[this.row + CommandField.DataOffset] = dataOffset;
+  }
+
+  /** Has the link send it in the most ordinary way, in case another is why it was lost. */
+  markRetransmission(): void {
+    this.commands[this.row + CommandField.Flags] |= CommandFlag.Retransmission;
   }
 
   /** Adds payload by reference, so the block must not change before the next `transmit`. */

@@ -5,6 +5,7 @@ import { type Claimant, isApplicationOption, Kind, OptionCursor, TIMESTAMPS_BYTE
 import type { Payloads, SharedMemory } from './addon';
 import { EventField, EventTrait, MarkField } from './layout';
 import { readPath } from './path-row';
+import { linkErrorCode, type SendError } from './send-error';
 
 /**
  * The event being handled, which is one segment, or a run of merged segments that reads as one (see layout.ts). A stack
@@ -115,7 +116,18 @@ export class Segment {
     return readPath(this.events, this.row);
   }
 
-  /** Defined if the event is not a segment but an error about one of ours. */
+  /** False if the event is news of a segment that we sent, which `icmpError` or else `sendError` gives. */
+  get isSegment(): boolean {
+    return (this.traits & (EventTrait.Icmp | EventTrait.SendFailure)) === 0;
+  }
+
+  /** Undefined if the event says that the cause of an earlier error has gone. */
+  sendError(): SendError | undefined {
+    return this.flags === 0
+      ? undefined
+      : { code: linkErrorCode(this.flags), seq: this.seq, mtu: this.window };
+  }
+
   icmpError(): IcmpError | undefined {
     if ((this.traits & EventTrait.Icmp) === 0) return undefined;
     const code = icmpErrorCode(isV4(this.path().remote), this.flags >> 8, this.flags & 0xff);

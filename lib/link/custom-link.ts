@@ -1,5 +1,5 @@
 import type { Engine } from '../engine/engine';
-import { Capacity } from '../engine/layout';
+import { Capacity, Offload, SegmentOwner } from '../engine/layout';
 import {
   type Address,
   covers,
@@ -14,6 +14,7 @@ import {
 import { MAX_TIMEOUT } from '../util/clock';
 import { invalidType, invalidValue } from '../util/errors';
 import { checkFunction, checkInteger, checkKeys } from '../util/validate';
+import { type EphemeralPorts, usualPorts } from './ephemeral-ports';
 import type { Link, LinkUser, Route } from './link';
 
 export interface CustomLinkOptions {
@@ -43,7 +44,7 @@ function parseOwnAddress(text: unknown): Address {
 export class CustomLink implements Link {
   readonly peerUdpPort = 0;
   readonly encapsulationBytes = 0;
-  readonly offloadsSegmentation = false;
+  readonly natKeepAlive = 0;
   /** Spreading the flows is up to whoever calls `input`. */
   readonly portReuse = 'onRequest';
   private readonly addresses: Address[];
@@ -87,7 +88,21 @@ export class CustomLink implements Link {
     const candidates = this.addresses.filter((address) => covers(path.local, address));
     const local = candidates.find((address) => sameAddress(address, path.remote)) ?? candidates.at(0);
     if (!local) return isUnspecified(path.local) ? 'ENETUNREACH' : 'EADDRNOTAVAIL';
-    return isV4(local) === isV4(path.remote) ? { local, mtu: Math.min(this.mtu, 65535) } : 'EINVAL';
+    return isV4(local) === isV4(path.remote)
+      ? { local, scope: path.scope, mtu: Math.min(this.mtu, 65535) }
+      : 'EINVAL';
+  }
+
+  offloadFor(): Offload {
+    return Offload.Unsupported;
+  }
+
+  ownerOf(): SegmentOwner {
+    return SegmentOwner.Us;
+  }
+
+  ephemeralPorts(): EphemeralPorts {
+    return usualPorts();
   }
 
   reserve({ address }: ScopedAddress): string | undefined {

@@ -36,6 +36,7 @@ function kernelOnlyWaitsOn(port: number): boolean {
 export abstract class HostLink extends SocketLink {
   readonly peerUdpPort = 0;
   readonly encapsulationBytes = 0;
+  readonly natKeepAlive = 0;
 
   // SO_REUSEADDR alone would also pass the kernel's live connections, whose segments we would then reset.
   override reserve(local: ScopedAddress, port: number, flags: number): string | undefined {

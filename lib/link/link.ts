@@ -2,10 +2,13 @@
 // and UDP links use kernel sockets through socket-link.ts, and the custom link hands IP packets to the application.
 // capture.ts records the packets of any link.
 import type { Payloads } from '../engine/addon';
+import type { Offload, SegmentOwner } from '../engine/layout';
 import type { Address, Path, ScopedAddress } from '../packet/address';
+import type { EphemeralPorts } from './ephemeral-ports';
 
 export interface Route {
   readonly local: Address;
+  readonly scope: number;
   readonly mtu: number;
 }
 
@@ -25,14 +28,19 @@ export interface Link {
   /** The bytes between the IP and TCP headers. */
   readonly encapsulationBytes: number;
   readonly portReuse: PortReuse;
-  /** Whether the link takes many segments as one packet, which the kernel or the network card then cuts up. */
-  readonly offloadsSegmentation: boolean;
+  /** How often to refresh the mapping of a NAT on the way to each peer, in milliseconds, or zero for never. */
+  readonly natKeepAlive: number;
 
   /**
    * Finds the local address and MTU. It fails unless `path.local` is unspecified or ours and `path.remote` is
    * reachable.
    */
-  route(path: Path, now: number): Route | string;
+  route(path: Path): Route | string;
+  /** Whether the link now takes the path's segments many at a time, for the kernel or the network card to cut up. */
+  offloadFor(path: Path): Offload;
+  /** Whose segments arrive on a path that has no flow of ours. */
+  ownerOf(path: Path): SegmentOwner;
+  ephemeralPorts(now: number): EphemeralPorts;
   /** Keeps others from using a local port. `flags` are `ReserveFlag` bits, of which `PastTimeWait` is slow to check. */
   reserve(local: ScopedAddress, port: number, flags: number): string | undefined;
   release(local: ScopedAddress, port: number): void;

@@ -1,5 +1,7 @@
 import { networkInterfaces } from 'node:os';
 import type { Engine } from '../engine/engine';
+import { SegmentOwner } from '../engine/layout';
+import type { Path } from '../packet/address';
 import { checkBoolean, checkKeys, checkString } from '../util/validate';
 import { checkOpened, HostLink } from './host-link';
 import type { LinkUser, PortReuse } from './link';
@@ -12,9 +14,10 @@ export interface PacketLinkOptions {
   reusePort?: boolean;
 }
 
+const FIRST_USUAL_CLIENT_PORT = 32768;
+
 /** Sends and receives Ethernet frames on one interface, through packet sockets, which allow segmentation offload. */
 export class PacketLink extends HostLink {
-  override readonly offloadsSegmentation = true;
   readonly portReuse: PortReuse;
 
   constructor(engine: Engine, user: LinkUser, options: PacketLinkOptions) {
@@ -27,6 +30,16 @@ export class PacketLink extends HostLink {
         return `there is no interface '${name}'. Set link.interface to one of ${Object.keys(networkInterfaces()).join(', ')}.`;
       },
       ENOTSUP: `'${name}' is not an Ethernet interface. Use link: { type: 'raw' } there.`,
+      EAFNOSUPPORT:
+        'the packet link needs the address families AF_PACKET and AF_NETLINK. Allow both, or use the raw link.',
     });
+  }
+
+  override ownerOf(path: Path): SegmentOwner {
+    const owner = this.engine.about(path).ownerOf();
+    // Masquerade keeps a client's own port where it can, and that is an ephemeral one.
+    return owner === SegmentOwner.Unknown && path.localPort < FIRST_USUAL_CLIENT_PORT
+      ? SegmentOwner.Us
+      : owner;
   }
 }

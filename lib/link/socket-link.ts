@@ -1,14 +1,13 @@
 import { getSystemErrorName } from 'node:util';
 import type { Payloads } from '../engine/addon';
 import type { Engine } from '../engine/engine';
-import { Capacity, Counter, PathField } from '../engine/layout';
+import { Capacity, Counter, type Offload, PathField, SegmentOwner } from '../engine/layout';
 import { readAddress } from '../engine/path-row';
-import { type Address, ANY_V6, isV4, type Path, type ScopedAddress } from '../packet/address';
+import { linkErrorCode } from '../engine/send-error';
+import { ANY_V6, type Path, type ScopedAddress, sameAddress } from '../packet/address';
+import { type EphemeralPorts, HostPorts } from './ephemeral-ports';
 import type { Link, LinkUser, PortReuse, Route } from './link';
 
-const ROUTE_LIFETIME = 1000;
-const MAX_ROUTES = 1024;
-const MAX_IP_PACKET = 65535;
 /** A packet that is dropped before it makes an event adds to one of these. Good ones may be waiting behind it. */
 const ARRIVALS = [
   Counter.SegmentsIn,
@@ -20,10 +19,6 @@ const ARRIVALS = [
   Counter.BadChecksum,
 ];
 
-function keyOf(address: Address): string | number {
-  return isV4(address) ? address[3] : address.join();
-}
-
 function portPath({ address, scope }: ScopedAddress, localPort: number): Path {
   return { local: address, remote: ANY_V6, localPort, remotePort: 0, udpPort: 0, scope };
 }
@@ -33,36 +28,39 @@ export abstract class SocketLink implements Link {
   abstract readonly peerUdpPort: number;
   abstract readonly encapsulationBytes: number;
   abstract readonly portReuse: PortReuse;
-  readonly offloadsSegmentation: boolean = false;
+  abstract readonly natKeepAlive: number;
 
   // The area is left uninitialized, so that only the pages that packets touch become resident.
   protected readonly receiveArea = Buffer.allocUnsafeSlow(Capacity.BatchPackets * Capacity.SlotBytes);
   protected readonly onBatch = (payloads: Payloads): void => this.user.onBatch(this.receiveArea, payloads);
-  private readonly routes = new Map<string, Route>();
-  private routesExpireAt = -Infinity;
+  private readonly hostPorts = new HostPorts();
+  /** Most connections have the same local address, and can share one copy of it. */
+  private lastLocal = ANY_V6;
 
   constructor(
-    private readonly engine: Engine,
+    protected readonly engine: Engine,
     private readonly user: LinkUser,
   ) {}
 
-  route(path: Path, now: number): Route | string {
-    if (now >= this.routesExpireAt || this.routes.size >= MAX_ROUTES) {
-      this.routes.clear();
-      this.routesExpireAt = now + ROUTE_LIFETIME;
-    }
-    const key = `${keyOf(path.local)} ${keyOf(path.remote)} ${path.scope}`;
-    let route = this.routes.get(key);
-    if (!route) {
-      const mtu = this.engine.about(path).route();
-      if (mtu < 0) return getSystemErrorName(mtu);
-      route = {
-        local: readAddress(this.engine.memory.scratch, PathField.Local),
-        mtu: Math.min(mtu, MAX_IP_PACKET),
-      };
-      this.routes.set(key, route);
-    }
-    return route;
+  route(path: Path): Route | string {
+    const mtu = this.engine.about(path).route();
+    if (mtu < 0) return linkErrorCode(-mtu);
+    const { scratch } = this.engine.memory;
+    const local = readAddress(scratch, PathField.Local);
+    if (!sameAddress(local, this.lastLocal)) this.lastLocal = local;
+    return { local: this.lastLocal, scope: scratch[PathField.Scope], mtu };
+  }
+
+  offloadFor(path: Path): Offload {
+    return this.engine.about(path).offloadFor();
+  }
+
+  ownerOf(_path: Path): SegmentOwner {
+    return SegmentOwner.Us;
+  }
+
+  ephemeralPorts(now: number): EphemeralPorts {
+    return this.hostPorts.get(now);
   }
 
   reserve(local: ScopedAddress, port: number, flags: number): string | undefined {

@@ -1,5 +1,8 @@
 import { getSystemErrorName } from 'node:util';
 import type { Engine } from '../engine/engine';
+import { Offload } from '../engine/layout';
+import type { Path } from '../packet/address';
+import { MAX_TIMEOUT } from '../util/clock';
 import { systemError } from '../util/errors';
 import { checkBoolean, checkInteger, checkKeys } from '../util/validate';
 import type { LinkUser, PortReuse } from './link';
@@ -15,7 +18,12 @@ export interface UdpLinkOptions {
   reusePort?: boolean;
   /** False turns UDP_SEGMENT and UDP_GRO off. */
   offload?: boolean;
+  /** How often to probe each connected peer, so that a NAT keeps its mapping. In milliseconds; zero turns it off. */
+  natKeepAlive?: number;
 }
+
+/** RFC 8085 3.5 asks for no shorter an interval. */
+const NAT_KEEP_ALIVE = 15_000;
 
 /** Carries each segment in a UDP datagram, which needs no privilege. */
 export class UdpLink extends SocketLink {
@@ -23,20 +31,32 @@ export class UdpLink extends SocketLink {
   readonly peerUdpPort: number;
   readonly encapsulationBytes = 8;
   readonly portReuse: PortReuse;
+  readonly natKeepAlive: number;
+  private readonly wantsOffload: boolean;
 
   constructor(engine: Engine, user: LinkUser, options: UdpLinkOptions) {
     super(engine, user);
-    checkKeys('link', options, ['type', 'port', 'peerPort', 'reusePort', 'offload']);
+    checkKeys('link', options, ['type', 'port', 'peerPort', 'reusePort', 'offload', 'natKeepAlive']);
     const port = checkInteger('link.port', options.port ?? 0, 0, 0xffff);
     if (options.peerPort !== undefined) checkInteger('link.peerPort', options.peerPort, 1, 0xffff);
     const reusePort = checkBoolean('link.reusePort', options.reusePort ?? false);
-    const offload = checkBoolean('link.offload', options.offload ?? true);
+    this.wantsOffload = checkBoolean('link.offload', options.offload ?? true);
+    this.natKeepAlive = checkInteger(
+      'link.natKeepAlive',
+      options.natKeepAlive ?? NAT_KEEP_ALIVE,
+      0,
+      MAX_TIMEOUT,
+    );
     this.portReuse = reusePort ? 'byDefault' : 'never';
-    this.port = engine.native.openUdp(this.receiveArea, this.onBatch, port, reusePort, offload);
+    this.port = engine.native.openUdp(this.receiveArea, this.onBatch, port, reusePort, this.wantsOffload);
     if (this.port < 0) {
       const fix = 'the UDP link cannot bind this port. Choose another link.port, or 0 for any free one.';
       throw systemError(getSystemErrorName(this.port), 'bind', { address: '::', port }, fix);
     }
     this.peerUdpPort = options.peerPort ?? this.port;
+  }
+
+  override offloadFor(path: Path): Offload {
+    return this.wantsOffload ? super.offloadFor(path) : Offload.TurnedOff;
   }
 }

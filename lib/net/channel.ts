@@ -107,7 +107,9 @@ export class Channel extends AsyncResource implements EndpointUser, Member {
 
   show(address: Address | undefined): string | undefined {
     if (!address) return undefined;
-    return (this.acceptor?.mapped && isV4(address) ? '::ffff:' : '') + formatAddress(address);
+    return (
+      (this.acceptor?.mapped && isV4(address) ? '::ffff:' : '') + formatAddress(address, this.path?.scope)
+    );
   }
 
   familyOf(path: Path | undefined): string | undefined {

@@ -13,7 +13,7 @@ import { Capture } from '../link/capture';
 import { CustomLink, type CustomLinkOptions } from '../link/custom-link';
 import type { Link, LinkUser } from '../link/link';
 import { PacketLink, type PacketLinkOptions } from '../link/packet-link';
-import { RawLink } from '../link/raw-link';
+import { RawLink, type RawLinkOptions } from '../link/raw-link';
 import { UdpLink, type UdpLinkOptions } from '../link/udp-link';
 import type { Codepoint } from '../packet/options';
 import { DEFAULT_LIMITS, type Limits } from '../tcp/common/limits';
@@ -33,7 +33,7 @@ import {
 } from '../util/validate';
 import { atExit } from './exit-hook';
 
-export type LinkOptions = { type: 'raw' } | PacketLinkOptions | UdpLinkOptions | CustomLinkOptions;
+export type LinkOptions = RawLinkOptions | PacketLinkOptions | UdpLinkOptions | CustomLinkOptions;
 
 export interface StackOptions {
   /** Default: `{ type: 'raw' }`. */
@@ -199,8 +199,7 @@ export class Context implements StackCodepoints {
     if (link.type === 'packet') return new PacketLink(engine, user, link);
     if (link.type === 'udp') return new UdpLink(engine, user, link);
     if (link.type === 'custom') return new CustomLink(engine, user, link, clock === undefined);
-    checkKeys('link', link, ['type']);
-    return new RawLink(engine, user);
+    return new RawLink(engine, user, link);
   }
 
   /** Copies the packets that the engine has tapped to the capture file, and gives outgoing ones to a custom link. */

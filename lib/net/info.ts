@@ -1,4 +1,5 @@
 import type { OptionSpace } from '../extensions/registry';
+import { whyNoOffload } from '../link/offload';
 import type { Endpoint } from '../tcp/connection/endpoint';
 import type { State } from '../tcp/flows/flow';
 
@@ -31,6 +32,10 @@ export interface SocketInfo {
   earlyBytes: number;
   /** Whether the connection was opened by the peer's SYN alone, and the peer has yet to acknowledge ours. */
   halfSynchronized: boolean;
+  /** Whether bulk data now leaves many segments at a time, for the kernel or the network card to cut up. */
+  offload: boolean;
+  /** Why `offload` is false, and what would allow it. Null if it is true. */
+  offloadReason: string | null;
   /** For each thing that was asked for and is off, the reason. */
   declined: Record<string, string>;
 }
@@ -53,6 +58,8 @@ const UNCONNECTED = {
   synCookie: false,
   earlyBytes: 0,
   halfSynchronized: false,
+  offload: false,
+  offloadReason: 'the socket is not connected',
 };
 
 export function describe({ connection, activeOpen, optionRoom }: Endpoint): SocketInfo {
@@ -74,6 +81,7 @@ export function describe({ connection, activeOpen, optionRoom }: Endpoint): Sock
     if (agreement.settings[name] && !agreed[name]) declined[name] = "the peer's SYN did not have the option";
   }
   if (declined.timestamps && agreement.timestamps) declined.timestamps = 'an extension does their work';
+  const offloadReason = whyNoOffload(connection.host.link.offloadFor(connection.path));
   return {
     state,
     ...variables,
@@ -84,6 +92,8 @@ export function describe({ connection, activeOpen, optionRoom }: Endpoint): Sock
     extensions: agreement.extensions.filter((name) => !declined[name] && name !== abandonedScheme),
     earlyBytes: agreement.earlyBytes,
     halfSynchronized: connection.isHalfSynchronized,
+    offload: offloadReason === null,
+    offloadReason,
     declined,
   };
 }

@@ -16,7 +16,8 @@ let lastLiteral: Resolved | undefined;
 
 /** Returns undefined unless `text` is an IP address. */
 export function resolveLiteral(text: string): Resolved | undefined {
-  if (lastLiteral?.text === text) return lastLiteral;
+  // An interface that is made anew has another index, so a zone is looked up each time.
+  if (lastLiteral?.text === text && !text.includes('%')) return lastLiteral;
   const parsed = parseAddress(text);
   lastLiteral = parsed && {
     address: parsed.address,

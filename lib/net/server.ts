@@ -65,6 +65,7 @@ export type ConnectionListener = (socket: Socket) => void;
 const LISTEN_ADVICE: Record<string, string | undefined> = {
   EADDRINUSE: 'Another server, of the kernel or of widetcp, has the port: stop it or choose another.',
   EADDRNOTAVAIL: 'Listen on one of the addresses that the link has.',
+  EINVAL: "A link-local address needs the zone of its interface, as in 'fe80::1%eth0'.",
   EACCES: 'A port below 1024 needs CAP_NET_BIND_SERVICE.',
 };
 
@@ -262,7 +263,7 @@ export class Server extends EventEmitter {
     // This host has no IPv6, so the default address becomes that of IPv4.
     if (port === 'EAFNOSUPPORT' && !options.host)
       return this.#bind(locals[1] ?? local, wantedPort, { ...options, host: '0.0.0.0' });
-    const address = formatAddress(local.address);
+    const address = formatAddress(local.address, local.scope);
     if (typeof port === 'string')
       return listenError(port, { address, port: wantedPort }, LISTEN_ADVICE[port]);
 
@@ -289,9 +290,9 @@ export class Server extends EventEmitter {
     const { filterSyn, synOptions } = this.#options;
     if (!filterSyn && typeof synOptions !== 'function') return this.#synOptions;
     const syn: Syn = {
-      remoteAddress: formatAddress(path.remote),
+      remoteAddress: formatAddress(path.remote, path.scope),
       remotePort: path.remotePort,
-      localAddress: formatAddress(path.local),
+      localAddress: formatAddress(path.local, path.scope),
       localPort: path.localPort,
       options: decodeOptions(Buffer.from(segment.optionsText(), 'latin1')),
     };

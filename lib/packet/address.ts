@@ -1,5 +1,5 @@
 import { isIP, SocketAddress } from 'node:net';
-import { networkInterfaces } from 'node:os';
+import { formatZone, parseZone } from './zones';
 
 /** Four signed words, most significant first. IPv4 addresses are mapped (::ffff:a.b.c.d). */
 export type Address = readonly [number, number, number, number];
@@ -54,6 +54,15 @@ export function covers(bound: Address, address: Address): boolean {
   return sameAddress(bound, address) || sameAddress(bound, anyAddressLike(address));
 }
 
+export function isLinkLocal(address: Address): boolean {
+  return address[0] >>> 22 === 0xfe80 >> 6;
+}
+
+/** As `covers`, but a link-local address on another link is another address. */
+export function coversScoped(bound: ScopedAddress, address: Address, scope: number): boolean {
+  return covers(bound.address, address) && (bound.scope === 0 || bound.scope === scope);
+}
+
 export function ipHeaderBytes(address: Address): number {
   return isV4(address) ? 20 : 40;
 }
@@ -71,11 +80,6 @@ function parseGroups(text: string): number[] {
   });
 }
 
-function parseZone(zone: string | undefined): number {
-  if (zone === undefined) return 0;
-  return Number(zone) || networkInterfaces()[zone]?.find((entry) => entry.scopeid)?.scopeid || 0;
-}
-
 export function parseAddress(text: string): ScopedAddress | undefined {
   const family = isIP(text);
   if (family === 0) return undefined;
@@ -84,14 +88,16 @@ export function parseAddress(text: string): ScopedAddress | undefined {
   const [head, tail = []] = literal.split('::').map(parseGroups);
   const groups = [...head, ...new Array<number>(8 - head.length - tail.length).fill(0), ...tail];
   const word = (index: number): number => (groups[2 * index] << 16) | groups[2 * index + 1];
-  // The kernel reports a scope only for link-local peers, and flow keys must match.
-  const linkLocal = groups[0] >> 6 === 0xfe80 >> 6;
-  return { address: [word(0), word(1), word(2), word(3)], scope: linkLocal ? parseZone(zone) : 0 };
+  const address: Address = [word(0), word(1), word(2), word(3)];
+  // The kernel reports a scope only for link-local addresses, and flow keys must match.
+  return { address, scope: zone !== undefined && isLinkLocal(address) ? parseZone(zone) : 0 };
 }
 
-export function formatAddress(address: Address): string {
+/** As in Node, a link-local address is followed by the zone of its `scope`. */
+export function formatAddress(address: Address, scope = 0): string {
   const last = address[3];
   if (isV4(address)) return `${last >>> 24}.${(last >>> 16) & 255}.${(last >>> 8) & 255}.${last & 255}`;
   const groups = address.map((word) => `${(word >>> 16).toString(16)}:${(word & 0xffff).toString(16)}`);
-  return new SocketAddress({ address: groups.join(':'), family: 'ipv6' }).address;
+  const text = new SocketAddress({ address: groups.join(':'), family: 'ipv6' }).address;
+  return scope !== 0 && isLinkLocal(address) ? `${text}%${formatZone(scope)}` : text;
 }

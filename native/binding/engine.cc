@@ -29,6 +29,9 @@ Napi::Function Engine::define(Napi::Env env) {
                          InstanceMethod<&Engine::encodeFrames>("encodeFrames"),
                          InstanceMethod<&Engine::decodeFrames>("decodeFrames"),
                          InstanceMethod<&Engine::route>("route"),
+                         InstanceMethod<&Engine::offloadFor>("offloadFor"),
+                         InstanceMethod<&Engine::ownerOf>("ownerOf"),
+                         InstanceMethod<&Engine::canSeeIpsec>("canSeeIpsec"),
                          InstanceMethod<&Engine::reservePort>("reservePort"),
                          InstanceMethod<&Engine::releasePort>("releasePort"),
                      });

@@ -44,6 +44,9 @@ class Engine final : public Napi::ObjectWrap<Engine>, private SocketWatcher, pri
   void unwatch(const Socket& socket) override;
   void keepAlive(const CallbackInfo& info);
   Napi::Value route(const CallbackInfo& info);
+  Napi::Value offloadFor(const CallbackInfo& info);
+  Napi::Value ownerOf(const CallbackInfo& info);
+  Napi::Value canSeeIpsec(const CallbackInfo& info);
   Napi::Value reservePort(const CallbackInfo& info);
   void releasePort(const CallbackInfo& info);
 
@@ -57,7 +60,7 @@ class Engine final : public Napi::ObjectWrap<Engine>, private SocketWatcher, pri
   // engine_transmit.cc
   void setBlock(const CallbackInfo& info);
   void transmit(const CallbackInfo& info);
-  Egress egressFor(const Path& path) override;
+  Egress egressFor(const SendRequest& request) override;
   void send(std::span<const OutboundSegment> segments) override;
 
   // engine_flows.cc

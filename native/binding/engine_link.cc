@@ -27,7 +27,7 @@ Link& Engine::attach(const CallbackInfo& info) {
 
 Napi::Value Engine::openRaw(const CallbackInfo& info) {
   auto& link = attach<RawLink>(info);
-  return opened(link.open(), 0);
+  return opened(link.open(static_cast<int>(uint32Of(info[2]))), 0);
 }
 
 Napi::Value Engine::openPacket(const CallbackInfo& info) {
@@ -78,10 +78,22 @@ void Engine::keepAlive(const CallbackInfo& info) {
 
 Napi::Value Engine::route(const CallbackInfo& /*info*/) {
   Path path = scratchPath();
-  int mtu = 0;
+  uint32_t mtu = 0;
   const int error = link_ ? link_->route(path, mtu) : EBADF;
   path.write(shared_.scratch.data());
-  return number(error == 0 ? mtu : -error);
+  return number(error == 0 ? static_cast<int32_t>(mtu) : -error);
+}
+
+Napi::Value Engine::offloadFor(const CallbackInfo& /*info*/) {
+  return number(link_ ? link_->offloadFor(scratchPath()) : Offload::NoRoute);
+}
+
+Napi::Value Engine::ownerOf(const CallbackInfo& /*info*/) {
+  return number(link_ ? link_->ownerOf(scratchPath()) : SegmentOwner::Us);
+}
+
+Napi::Value Engine::canSeeIpsec(const CallbackInfo& /*info*/) {
+  return Napi::Boolean::New(Env(), link_ && link_->canSeeIpsec());
 }
 
 Napi::Value Engine::reservePort(const CallbackInfo& info) {

@@ -43,7 +43,7 @@ Napi::Value Engine::inject(const CallbackInfo& info) {
 
 Napi::Array Engine::readBatch(const Socket& socket, bool errors) {
   ingress_.begin(shared_.receiveArea.data());
-  errors ? SocketLink::receiveErrors(socket, ingress_) : link_->receive(socket, ingress_);
+  errors ? link_->receiveErrors(socket, ingress_) : link_->receive(socket, ingress_);
   return finishBatch();
 }
 

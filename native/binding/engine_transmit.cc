@@ -12,12 +12,15 @@ void Engine::setBlock(const CallbackInfo& info) {
 }
 
 void Engine::transmit(const CallbackInfo& info) {
+  if (link_) link_->beginSending();
   if (!segmenter_.run(uint32Of(info[0]))) {
     Napi::Error::New(Env(), "widetcp built a malformed send command").ThrowAsJavaScriptException();
   }
 }
 
-Egress Engine::egressFor(const Path& path) { return link_ ? link_->egressFor(path) : Egress{}; }
+Egress Engine::egressFor(const SendRequest& request) {
+  return link_ ? link_->egressFor(request) : Egress{.typeOfService = request.typeOfService};
+}
 
 void Engine::send(std::span<const OutboundSegment> segments) {
   shared_.counters[Counter::SegmentsOut] += static_cast<double>(segments.size());

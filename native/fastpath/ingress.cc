@@ -48,11 +48,22 @@ std::optional<int> Ingress::addOtherProtocol(const IpPacket& packet) {
   return std::nullopt;
 }
 
-void Ingress::addIcmpPacket(const IpPacket& packet, uint32_t scope) {
+std::optional<IcmpError> Ingress::addIcmpPacket(const IpPacket& packet, uint32_t scope) {
   auto error = parseIcmpError(packet.payload, packet.source.isV4());
-  if (!error || !hasValidIcmpChecksum(packet)) return;
-  if (error->path.remote.isLinkLocal()) error->path.scope = scope;
+  if (!error || !hasValidIcmpChecksum(packet)) return std::nullopt;
+  if (error->path.needsScope()) error->path.scope = scope;
   if (addIcmp(*error)) tap_.addIcmp(packet);
+  return error;
+}
+
+void Ingress::addSendFailure(const SendFailure& failure) {
+  Flow* flow = flows_.find(failure.path);
+  if (flow == nullptr) return;
+  uint32_t* row = nextRow(failure.path, flow);
+  row[EventField::Traits] = EventTrait::SendFailure;
+  row[EventField::Seq] = failure.seq;
+  row[EventField::Flags] = static_cast<uint32_t>(failure.error);
+  row[EventField::Window] = failure.mtu;
 }
 
 bool Ingress::addIcmp(const IcmpError& error) {
@@ -66,11 +77,13 @@ bool Ingress::addIcmp(const IcmpError& error) {
   return true;
 }
 
-void Ingress::addSegment(InboundSegment segment, ChecksumRule rule) {
+void Ingress::addSegment(InboundSegment segment, ChecksumRule rule, MergeDetector* detector) {
   if (segments_++ >= Capacity::BatchSegments) return count(Counter::Truncated);
   count(Counter::SegmentsIn);
   const Bytes bytes = segment.bytes;
-  const bool verified = bytes.size() >= kTcpHeaderBytes && hasValidChecksum(segment, rule);
+  const bool verified =
+      bytes.size() >= kTcpHeaderBytes &&
+      (hasValidChecksum(segment, rule) || (detector != nullptr && detector->wasMerged(segment)));
   tap_.addInbound(segment, verified);
   if (!verified) return count(bytes.size() < kTcpHeaderBytes ? Counter::Truncated : Counter::BadChecksum);
 

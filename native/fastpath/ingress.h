@@ -5,7 +5,7 @@
 // tries header prediction (prediction.h). For sending, read segmenter.h.
 //
 // Ingress reports a batch of packets as events, which are rows in shared memory (lib/engine/layout.ts). An
-// event is one segment, one ICMP error, or a "run": consecutive segments of a flow that are coalesced, as in
+// event is one segment, one error, or a "run": consecutive segments of a flow that are coalesced, as in
 // receive offload. A "mark" records where a segment with application options lies within a run.
 #pragma once
 
@@ -19,6 +19,16 @@
 
 namespace widetcp {
 
+// A link implements this if the kernel may give it merged segments whose checksum field is out of date.
+class MergeDetector {
+ public:
+  // Returns true if a segment that fails its checksum is made of several that the kernel has verified.
+  virtual bool wasMerged(const InboundSegment& segment) = 0;
+
+ protected:
+  ~MergeDetector() = default;
+};
+
 class Ingress {
  public:
   // An Allocate function returns the batch's next payload buffer, or null if there is no memory.
@@ -29,12 +39,14 @@ class Ingress {
   // Starts a batch. Every packet must lie in `area`, because events locate headers by their offset in it.
   void begin(const uint8_t* area);
   void addPacket(Bytes bytes);
-  void addSegment(InboundSegment segment, ChecksumRule rule);
+  void addSegment(InboundSegment segment, ChecksumRule rule, MergeDetector* detector = nullptr);
+  void addSendFailure(const SendFailure& failure);
   // Adds an event for an ICMP error. Returns false, and adds nothing, if the error is about no flow of ours.
   bool addIcmp(const IcmpError& error);
   // Adds an ICMP error from a raw or packet socket. Such a socket also receives other programs' errors, so
   // one that is not ours is neither counted nor captured.
-  void addIcmpPacket(const IpPacket& packet, uint32_t scope);
+  // Returns the error, whoever it is for.
+  std::optional<IcmpError> addIcmpPacket(const IpPacket& packet, uint32_t scope);
   // Ends the batch, and returns the number of events. Each event's payload is copied into contiguous memory,
   // because the next batch overwrites the receive area.
   uint32_t finish(const Allocate& allocate);

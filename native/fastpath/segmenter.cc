@@ -1,6 +1,7 @@
 #include "fastpath/segmenter.h"
 
 #include <algorithm>
+#include <utility>
 
 #include "wire/checksum.h"
 
@@ -40,7 +41,7 @@ bool Segmenter::run(size_t words) {
                        collectPieces(rest.subspan(CommandField::Words, pieceWords)) &&
                        (segmentSize > 0 || remaining_ == 0);
     if (!valid) break;
-    buildSegments(command, shared_.commandOptions.subspan(optionsAt, optionsLength));
+    runCommand(command, shared_.commandOptions.subspan(optionsAt, optionsLength));
     rest = rest.subspan(CommandField::Words + pieceWords);
   }
   flush();
@@ -62,23 +63,48 @@ bool Segmenter::collectPieces(std::span<const uint32_t> rows) {
   return pieces_.size() < kMaxParts;
 }
 
-void Segmenter::buildSegments(const uint32_t* command, Bytes options) {
-  const Path path = Path::read(command);
-  Egress egress = sink_.egressFor(path);
-  egress.typeOfService = static_cast<uint8_t>(command[CommandField::TypeOfService]);
+void Segmenter::runCommand(const uint32_t* command, Bytes options) {
+  const size_t headerLength = kTcpHeaderBytes + options.size();
+  const size_t segmentSize = command[CommandField::SegmentSize];
+  // The kernel's segmentation (GSO) repeats the header only as far as Data Offset, so it cannot be used for a
+  // header that extends further.
+  const bool isBurst = remaining_ > segmentSize && command[CommandField::DataOffset] * 4 == headerLength &&
+                       headerLength + segmentSize <= kMaxGsoBytes;
+  const SendRequest request{Path::read(command),
+                            command[CommandField::Seq],
+                            headerLength + std::min(remaining_, segmentSize),
+                            static_cast<uint8_t>(command[CommandField::Flags]),
+                            static_cast<uint8_t>(command[CommandField::TypeOfService]),
+                            isBurst,
+                            (command[CommandField::Flags] & CommandFlag::Retransmission) != 0};
+  const Egress egress = sink_.egressFor(request);
+  if (egress.way == Way::kRefused) return;
+  if (egress.announcesEnd) {
+    const size_t length = std::exchange(remaining_, 0);
+    SendRequest ack = request;
+    ack.seq += static_cast<uint32_t>(length);
+    ack.segmentBytes = headerLength;
+    ack.flags &= ~kPsh;
+    ack.isBurst = false;
+    if (const Egress way = sink_.egressFor(ack); way.way != Way::kRefused)
+      buildSegments(command, options, ack, way);
+    remaining_ = length;
+  }
+  buildSegments(command, options, request, egress);
+}
+
+void Segmenter::buildSegments(const uint32_t* command, Bytes options, const SendRequest& request,
+                              const Egress& egress) {
+  const Path& path = request.path;
   const bool offloaded = egress.checksum == ChecksumRule::kKernel;
   const Path summed = egress.checksum == ChecksumRule::kZeroAddresses ? Path{} : path;
   const size_t headerLength = kTcpHeaderBytes + options.size();
   const size_t segmentSize = command[CommandField::SegmentSize];
   const size_t lengthFieldAt = command[CommandField::LengthFieldAt];
-  const uint32_t flags = command[CommandField::Flags];
-  TcpHeader header{command[CommandField::Seq], command[CommandField::Ack],
-                   size_t{command[CommandField::DataOffset]} * 4, 0,
+  const uint8_t flags = request.flags;
+  TcpHeader header{request.seq, command[CommandField::Ack], size_t{command[CommandField::DataOffset]} * 4, 0,
                    static_cast<uint16_t>(command[CommandField::Window])};
-  // The kernel's segmentation (GSO) repeats the header only as far as Data Offset, so it cannot be used for a
-  // header that extends further.
-  const bool gso =
-      offloaded && header.dataOffset == headerLength && headerLength + segmentSize <= kMaxGsoBytes;
+  const bool gso = offloaded && request.isBurst;
   do {
     if (segments_.size() == kBatchSegments ||
         headers_.size() + kLinkHeadroom + headerLength > kHeaderArenaBytes ||
@@ -108,7 +134,7 @@ void Segmenter::buildSegments(const uint32_t* command, Bytes options) {
     const uint64_t total = takePayload(payloadLength, !offloaded) + pseudoHeaderSum(summed, length);
     store16(bytes + kChecksumAt, offloaded ? total : fold(total + sum({bytes, headerLength})) ^ 0xffff);
     segments_.push_back({path, egress, std::span(parts_).subspan(firstPart), length,
-                         payloadLength > segmentSize ? segmentSize : 0});
+                         payloadLength > segmentSize ? segmentSize : 0, header.seq});
     header.seq += static_cast<uint32_t>(payloadLength);
   } while (remaining_ > 0);
 }

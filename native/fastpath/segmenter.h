@@ -10,7 +10,7 @@ namespace widetcp {
 // A SegmentSink says how segments for a path must be built, and takes the finished ones.
 class SegmentSink {
  public:
-  virtual Egress egressFor(const Path& path) = 0;
+  virtual Egress egressFor(const SendRequest& request) = 0;
   virtual void send(std::span<const OutboundSegment> segments) = 0;
 
  protected:
@@ -27,7 +27,9 @@ class Segmenter {
 
  private:
   bool collectPieces(std::span<const uint32_t> rows);
-  void buildSegments(const uint32_t* command, Bytes options);
+  void runCommand(const uint32_t* command, Bytes options);
+  void buildSegments(const uint32_t* command, Bytes options, const SendRequest& request,
+                     const Egress& egress);
   uint32_t takePayload(size_t length, bool summed);
   void flush();
 

@@ -14,6 +14,7 @@ namespace {
 
 // The filter runs on every TCP packet that the host receives, so it stays short.
 constexpr size_t kMaxRanges = 64;
+constexpr int kMaxExtensionHeaders = 3;
 constexpr uint32_t kDestinationPortAt = 2;
 constexpr uint32_t kWholePacket = 0xffffffff;
 
@@ -54,6 +55,23 @@ class Program {
         when(type, [&] { add(BPF_RET | BPF_K, kWholePacket); });
     }
     drop();
+  }
+
+  // If register A names an IPv6 extension header, this moves X past it, and loads the next one's type.
+  void skipExtensionHeader(uint32_t base) {
+    add(BPF_JMP | BPF_JEQ | BPF_K, kHopByHop, 3, 0);
+    add(BPF_JMP | BPF_JEQ | BPF_K, kRouting, 2, 0);
+    add(BPF_JMP | BPF_JEQ | BPF_K, kFragment, 1, 0);
+    add(BPF_JMP | BPF_JEQ | BPF_K, kDestinationOptions, 0, 8);
+    add(BPF_LD | BPF_B | BPF_IND, base);
+    add(BPF_ST, 0);
+    // The second byte is the length in units of 8 bytes, less one (RFC 8200 4).
+    add(BPF_LD | BPF_B | BPF_IND, base + 1);
+    add(BPF_ALU | BPF_ADD | BPF_K, 1);
+    add(BPF_ALU | BPF_LSH | BPF_K, 3);
+    add(BPF_ALU | BPF_ADD | BPF_X, 0);
+    add(BPF_MISC | BPF_TAX, 0);
+    add(BPF_LD | BPF_MEM, 0);
   }
 
   void drop() { add(BPF_RET | BPF_K, 0); }
@@ -98,8 +116,12 @@ bool attachDropFilter(const Socket& socket) {
   return program.attach(socket);
 }
 
-bool attachRawFilter(const Socket& socket, const PortRanges& ranges) {
+bool attachRawFilter(const Socket& socket, const PortRanges& ranges, uint32_t exceptInterface) {
   Program program;
+  if (exceptInterface != 0) {
+    program.loadMetadata(SKF_AD_IFINDEX);
+    program.when(exceptInterface, [&] { program.drop(); });
+  }
   // A raw IPv4 socket sees the IP header; a raw IPv6 socket starts after it.
   const bool v4 = socket.family() == AF_INET;
   program.add(v4 ? BPF_LDX | BPF_B | BPF_MSH : BPF_LDX | BPF_IMM, 0);
@@ -112,6 +134,7 @@ bool attachFrameFilter(const Socket& socket, uint32_t interfaceIndex, const Port
   const auto acceptFamily = [&](bool v4) {
     program.add(v4 ? BPF_LDX | BPF_B | BPF_MSH : BPF_LDX | BPF_IMM, v4 ? ETH_HLEN : 40);
     program.add(BPF_LD | BPF_B | BPF_ABS, ETH_HLEN + (v4 ? 9 : 6));
+    for (int i = 0; !v4 && i < kMaxExtensionHeaders; i++) program.skipExtensionHeader(ETH_HLEN);
     program.when(kProtocolTcp, [&] { program.acceptPorts(ranges, ETH_HLEN); });
     if (icmp)
       program.when(v4 ? kProtocolIcmp : kProtocolIcmpV6, [&] { program.acceptIcmpErrors(v4, ETH_HLEN); });

@@ -3,7 +3,7 @@
 
 #include <vector>
 
-#include "link/socket.h"
+#include "kernel/socket.h"
 
 namespace widetcp {
 
@@ -20,8 +20,8 @@ PortRanges coverPorts(const std::vector<uint16_t>& sortedPorts);
 bool attachDropFilter(const Socket& socket);
 
 // Makes a raw TCP socket accept only segments addressed to `ranges`, or a raw ICMP socket only the errors
-// that concern TCP.
-bool attachRawFilter(const Socket& socket, const PortRanges& ranges);
+// that concern TCP. It drops all that comes from `exceptInterface`, unless that is zero.
+bool attachRawFilter(const Socket& socket, const PortRanges& ranges, uint32_t exceptInterface);
 
 // Makes a packet socket accept only frames for this host that hold a segment addressed to `ranges`, or an
 // ICMP error if `icmp` is set.

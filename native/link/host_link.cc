@@ -45,8 +45,8 @@ int HostLink::reservePort(const Path& path, uint32_t flags) {
       (listener.family() == AF_INET || listener.set(IPPROTO_IPV6, IPV6_V6ONLY, 1)) &&
       bind(listener.fd(), &address.any, address.length()) == 0 && listen(listener.fd(), 1) == 0;
   if (!ready) return errno;
-  const auto added =
-      reservations_.emplace(path.localPort(), Reservation{path.local, std::move(listener), reusePort});
+  const auto added = reservations_.emplace(
+      path.localPort(), Reservation{path.local, path.scope, std::move(listener), reusePort});
   const int error = reusePort ? 0 : addToFilter(path.localPort());
   if (error != 0) reservations_.erase(added);
   return error;
@@ -54,8 +54,9 @@ int HostLink::reservePort(const Path& path, uint32_t flags) {
 
 void HostLink::releasePort(const Path& path) {
   const auto [first, last] = reservations_.equal_range(path.localPort());
-  const auto found =
-      std::find_if(first, last, [&](const auto& entry) { return entry.second.address == path.local; });
+  const auto found = std::find_if(first, last, [&](const auto& entry) {
+    return entry.second.address == path.local && entry.second.scope == path.scope;
+  });
   if (found != last) reservations_.erase(found);
 }
 
@@ -80,20 +81,24 @@ int HostLink::addToFilter(uint16_t port) {
   return errno;
 }
 
-void HostLink::deliverPacket(const IpPacket& packet, uint32_t scope, ChecksumRule rule, bool reusePort,
-                             Ingress& ingress) {
-  if (packet.protocol != kProtocolTcp) return ingress.addIcmpPacket(packet, scope);
+void HostLink::deliverPacket(const IpPacket& packet, const Arrival& arrival, Ingress& ingress) {
+  if (packet.protocol != kProtocolTcp) {
+    if (const auto error = ingress.addIcmpPacket(packet, arrival.scope)) onIcmp(*error);
+    return;
+  }
   if (packet.payload.size() < 4) return;
   const Address& local = packet.destination;
   const uint16_t port = load16(&packet.payload[2]);
   for (auto entry = reservations_.lower_bound(port); entry != reservations_.end() && entry->first == port;
        ++entry) {
     const Reservation& reservation = entry->second;
-    const bool covers = reservation.address == local ||
-                        (reservation.address.isUnspecified() && reservation.address.isV4() == local.isV4());
-    if (covers && reservation.reusePort == reusePort) {
-      const Path path{local, packet.source, 0, 0, packet.source.isLinkLocal() ? scope : 0};
-      return ingress.addSegment({path, packet.payload, packet.header}, rule);
+    const bool covers =
+        (reservation.address == local && (!local.isLinkLocal() || reservation.scope == arrival.scope)) ||
+        (reservation.address.isUnspecified() && reservation.address.isV4() == local.isV4());
+    if (covers && reservation.reusePort == arrival.reusePort) {
+      Path path{local, packet.source};
+      if (path.needsScope()) path.scope = arrival.scope;
+      return ingress.addSegment({path, packet.payload, packet.header}, arrival.rule, arrival.detector);
     }
   }
   // Any other segment is the kernel's, or another stack's: it must be neither answered nor captured.

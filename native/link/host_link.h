@@ -17,10 +17,18 @@ class HostLink : public SocketLink {
   void releasePort(const Path& path) override;
 
  protected:
-  // Passes an ICMP error, or a segment for one of our ports, to `ingress`. `reusePort` is true if the packet
-  // came from a socket for a port that is shared with other stacks.
-  void deliverPacket(const IpPacket& packet, uint32_t scope, ChecksumRule rule, bool reusePort,
-                     Ingress& ingress);
+  // Says how a packet reached us.
+  struct Arrival {
+    uint32_t scope;
+    ChecksumRule rule;
+    // This is true if it came from a socket for a port that is shared with other stacks.
+    bool reusePort = false;
+    MergeDetector* detector = nullptr;
+  };
+
+  // Passes an ICMP error, or a segment for one of our ports, to `ingress`.
+  void deliverPacket(const IpPacket& packet, const Arrival& arrival, Ingress& ingress);
+  const PortRanges& filterRanges() const { return filterRanges_; }
   bool isSharedPort(uint16_t port) const;
 
   // Replaces the filters of the link's sockets, so that they accept segments addressed to `ranges`.
@@ -31,6 +39,7 @@ class HostLink : public SocketLink {
   // port, and the kernel sends no resets for it.
   struct Reservation {
     Address address;
+    uint32_t scope;
     Socket socket;
     bool reusePort;
   };

@@ -4,9 +4,14 @@
 #include <array>
 #include <optional>
 
-#include "link/socket.h"
+#include "kernel/socket.h"
 
 namespace widetcp {
+
+// These are IPV6_RECVFRAGSIZE, IPV6_FREEBIND and IPV6_AUTOFLOWLABEL, which older C libraries lack.
+constexpr int kIpv6RecvFragSize = 77;
+constexpr int kIpv6FreeBind = 78;
+constexpr int kIpv6AutoFlowLabel = 70;
 
 class Message {
  public:
@@ -34,16 +39,21 @@ class Message {
     header_->msg_namelen = peer_.length();
   }
 
-  // The source address is part of the flow, so the kernel must not choose another.
-  void setPath(int family, const Path& path, int typeOfService) {
-    setDestination(SocketAddress::of(family, path.remote, static_cast<uint16_t>(path.udpPort), path.scope));
+  // The source address is part of the flow, so the kernel must not choose another. `interface` may be zero.
+  void setSource(int family, const Address& address, uint32_t interface) {
     if (family == AF_INET) {
-      addControl(IPPROTO_IP, IP_PKTINFO, in_pktinfo{0, {htonl(path.local.words[3])}, {}});
+      addControl(IPPROTO_IP, IP_PKTINFO,
+                 in_pktinfo{static_cast<int>(interface), {htonl(address.words[3])}, {}});
     } else {
-      in6_pktinfo source{{}, path.scope};
-      path.local.storeV6(source.ipi6_addr.s6_addr);
+      in6_pktinfo source{{}, interface};
+      address.storeV6(source.ipi6_addr.s6_addr);
       addControl(IPPROTO_IPV6, IPV6_PKTINFO, source);
     }
+  }
+
+  void setPath(int family, const Path& path, int typeOfService) {
+    setDestination(SocketAddress::of(family, path.remote, static_cast<uint16_t>(path.udpPort), path.scope));
+    setSource(family, path.local, path.scope);
     if (typeOfService == 0) return;
     path.remote.isV4() ? addControl(IPPROTO_IP, IP_TOS, typeOfService)
                        : addControl(IPPROTO_IPV6, IPV6_TCLASS, typeOfService);
@@ -58,7 +68,20 @@ class Message {
     } else if (const auto v4 = control<in_pktinfo>(IPPROTO_IP, IP_PKTINFO)) {
       local = Address::v4(ntohl(v4->ipi_addr.s_addr));
     }
-    return {local, peer_.address(), 0, peer_.port(), peer_.scope()};
+    return {local, peer_.address(), 0, peer_.port(), local.isLinkLocal() ? interface() : peer_.scope()};
+  }
+
+  // Returns the interface that a message arrived on, or zero if the socket does not report it.
+  uint32_t interface() const {
+    if (peer_.any.sa_family == AF_PACKET) return static_cast<uint32_t>(peer_.link.sll_ifindex);
+    if (const auto v6 = control<in6_pktinfo>(IPPROTO_IPV6, IPV6_PKTINFO)) return v6->ipi6_ifindex;
+    return static_cast<uint32_t>(
+        control<in_pktinfo>(IPPROTO_IP, IP_PKTINFO).value_or(in_pktinfo{}).ipi_ifindex);
+  }
+
+  // Returns true if the kernel made the message from fragments, and the socket has asked to be told so.
+  bool wasReassembled() const {
+    return control<int>(IPPROTO_IP, IP_RECVFRAGSIZE) || control<int>(IPPROTO_IPV6, kIpv6RecvFragSize);
   }
 
   template <typename Value>

@@ -1,102 +1,136 @@
 #include "link/packet_link.h"
 
-#include <linux/if_ether.h>
-#include <linux/if_packet.h>
+#include <net/if.h>
 
 #include <cerrno>
+
+#include "link/frame.h"
 
 namespace widetcp {
 namespace {
 
-// This is a copy of struct virtio_net_hdr, because <linux/virtio_net.h> does not compile as C++. It precedes
-// each frame and describes its offloads, in host byte order.
-struct VirtioNetHeader {
-  enum Flag : uint8_t { kNeedsChecksum = 1, kDataValid = 2 };
-  enum GsoType : uint8_t { kNoGso = 0, kTcpV4 = 1, kTcpV6 = 4 };
-
-  uint8_t flags;
-  uint8_t gsoType;
-  uint16_t headerLength;
-  uint16_t gsoSize;
-  uint16_t checksumStart;
-  uint16_t checksumOffset;
-};
-
 // Each socket is bound to one EtherType. Unlike an ETH_P_ALL socket, it then receives nothing that we send,
 // and gets frames only after the interface's ingress rules.
 constexpr std::array<uint16_t, 2> kEtherTypes{ETH_P_IP, ETH_P_IPV6};
+// Linux gives the loopback interface this index in every network namespace.
+constexpr uint32_t kLoopback = 1;
+// After this many segments in a row that needed no reassembly, the raw sockets stop getting copies.
+constexpr size_t kWholeSegmentsBeforeClosing = 4096;
 
-constexpr size_t kFrameHeaderBytes = sizeof(VirtioNetHeader) + ETH_HLEN;
-static_assert(kFrameHeaderBytes + kMaxIpHeaderBytes <= kLinkHeadroom);
-
-uint8_t* prepend(iovec& part, size_t length) {
-  part = {static_cast<uint8_t*>(part.iov_base) - length, part.iov_len + length};
-  return static_cast<uint8_t*>(part.iov_base);
+uint32_t indexOf(const std::string& name) {
+  return name.size() < IFNAMSIZ ? if_nametoindex(name.c_str()) : 0;
 }
 
-}  // namespace
-
-int PacketLink::open(const std::string& interface) {
-  if (const int error = nextHops_.open(interface)) return error;
-  for (size_t i = 0; i < frameSockets_.size(); i++) {
-    Socket socket = openFrameSocket(kEtherTypes[i], true);
-    if (!socket.isOpen()) return errno;
-    frameSockets_[i] = &addSocket(std::move(socket));
-    ipSockets_[i] = Socket(i == 0 ? AF_INET : AF_INET6, SOCK_RAW, IPPROTO_RAW);
-    ipSockets_[i].enlargeBuffers();
-  }
-  return 0;
-}
-
-// A socket with protocol zero receives nothing until it is bound. Attaching the filter first keeps other
+// A socket with protocol zero receives nothing until it is bound. Attaching a filter first keeps other
 // programs' frames out of its queue.
-Socket PacketLink::openFrameSocket(uint16_t etherType, bool icmp) const {
+Socket openReceiver(uint32_t interface, uint16_t etherType) {
   Socket socket(AF_PACKET, SOCK_RAW, 0);
-  sockaddr_ll address{};
-  address.sll_family = AF_PACKET;
-  address.sll_protocol = htons(etherType);
-  address.sll_ifindex = static_cast<int>(nextHops_.interfaceIndex());
+  const auto address = SocketAddress::ofInterface(interface, etherType);
   const bool ready = socket.isOpen() && socket.set(SOL_PACKET, PACKET_VNET_HDR, 1) &&
-                     filter(socket, {}, icmp) &&
-                     bind(socket.fd(), reinterpret_cast<sockaddr*>(&address), sizeof address) == 0;
+                     attachDropFilter(socket) && bind(socket.fd(), &address.any, address.length()) == 0;
   if (!ready) return {};
   socket.enlargeBuffers();
   return socket;
 }
 
-bool PacketLink::filter(const Socket& socket, const PortRanges& ranges, bool icmp) const {
-  return attachFrameFilter(socket, nextHops_.interfaceIndex(), ranges, icmp);
+// Returns a socket that gets this stack's share of the segments for `port`. A group's ID is derived from the
+// port, so stacks that share a port join the same group without coordinating.
+Socket openFanoutMember(uint32_t interface, uint16_t etherType, uint16_t port, int idMask) {
+  Socket socket = openReceiver(interface, etherType);
+  const int group = (port ^ idMask ^ (etherType == ETH_P_IP ? 0 : 0x8000)) | PACKET_FANOUT_HASH << 16;
+  // The kernel reassembles IPv4 fragments for a group, unless its first member did not ask for that. The
+  // filter accepts the port only after the socket has joined, or it would get every other member's flows.
+  const bool ready = socket.isOpen() &&
+                     (socket.set(SOL_PACKET, PACKET_FANOUT, group | PACKET_FANOUT_FLAG_DEFRAG << 16) ||
+                      socket.set(SOL_PACKET, PACKET_FANOUT, group)) &&
+                     attachFrameFilter(socket, interface, {{port, port}}, false);
+  return ready ? std::move(socket) : Socket();
+}
+
+}  // namespace
+
+int PacketLink::open(const std::string& interface) {
+  name_ = interface;
+  alwaysRoutes_ = true;
+  interface_ = indexOf(name_);
+  if (interface_ == 0) return ENODEV;
+  if (const int error = RawLink::open(OffloadSetting::Always)) return error;
+  if (!network_.hasNetlink()) return EAFNOSUPPORT;
+  const Interface& device = network_.interfaces().find(interface_);
+  if (!device.isEthernet && !device.isLoopback) return ENOTSUP;
+  // This tells the copies that `takeReassembled` lets in from other interfaces' segments.
+  sockets().front().set(IPPROTO_IP, IP_PKTINFO, 1);
+  return frameSocket().isOpen() ? openFrameSockets() : errno;
+}
+
+int PacketLink::openFrameSockets() {
+  for (const uint16_t etherType : kEtherTypes) {
+    Socket socket = openReceiver(interface_, etherType);
+    if (!socket.isOpen()) return errno;
+    frameSockets_.push_back(&addSocket(std::move(socket)));
+  }
+  return filterPorts(filterRanges()) ? 0 : errno;
+}
+
+void PacketLink::closeAll(Sockets& sockets) {
+  for (const Socket* socket : std::exchange(sockets, {})) removeSocket(*socket);
 }
 
 bool PacketLink::filterPorts(const PortRanges& ranges) {
-  return filter(*frameSockets_[0], ranges, true) && filter(*frameSockets_[1], ranges, true);
+  return filterRawSockets(ranges, wholeSegmentsLeft_ > 0 ? 0 : interface_, interface_) &&
+         std::ranges::all_of(frameSockets_, [&](const Socket* socket) {
+           return attachFrameFilter(*socket, interface_, ranges, true);
+         });
+}
+
+// The link belongs to the interface's name, and a device that is made anew has another index.
+void PacketLink::onNetworkChanged(const NetworkChanges& changes) {
+  if (changes.interfaces) {
+    uint32_t index = indexOf(name_);
+    if (index != kLoopback && !network_.interfaces().find(index).isEthernet) index = 0;
+    if (index != interface_) {
+      closeAll(frameSockets_);
+      for (auto& [port, sockets] : fanouts_) closeAll(sockets);
+      interface_ = index;
+      if (interface_ == 0 || openFrameSockets() != 0) {
+        interface_ = 0;
+        closeAll(frameSockets_);
+        filterPorts(filterRanges());
+      }
+    }
+  }
+  // Joining fails while the interface is down, or another stack still holds the old device's group.
+  if (!changes.routes && changes.resolved.empty()) return;
+  for (auto& [port, sockets] : fanouts_) {
+    if (sockets.empty() && interface_ != 0) joinFanout(port, sockets);
+  }
 }
 
 int PacketLink::reservePort(const Path& path, uint32_t flags) {
   int error = HostLink::reservePort(path, flags);
   if (error == 0 && (flags & ReserveFlag::ReusePort) != 0 && !fanouts_.contains(path.localPort())) {
-    error = joinFanout(path.localPort());
-    if (error != 0) HostLink::releasePort(path);
+    error = interface_ != 0 ? joinFanout(path.localPort(), fanouts_[path.localPort()]) : ENODEV;
+    if (error != 0) releasePort(path);
   }
   return error;
 }
 
-// A fanout group's ID is derived from the port, so stacks that share a port join the same group without
-// coordinating.
-int PacketLink::joinFanout(uint16_t port) {
-  std::array<Socket, 2> joined;
-  for (size_t i = 0; i < joined.size(); i++) {
-    joined[i] = openFrameSocket(kEtherTypes[i], false);
-    if (!joined[i].isOpen()) return errno;
-    const int group = i == 0 ? port : port ^ 0x8000;
-    // The kernel returns EINVAL if the group already exists for another interface or protocol.
-    if (!joined[i].set(SOL_PACKET, PACKET_FANOUT, group | PACKET_FANOUT_HASH << 16))
-      return errno == EINVAL ? EADDRINUSE : errno;
-    // The filter accepts the port only after the socket has joined. Before that, the socket would receive a
-    // copy of every other member's flows.
-    if (!filter(joined[i], {{port, port}}, false)) return errno;
+int PacketLink::joinFanout(uint16_t port, Sockets& sockets) {
+  for (const uint16_t etherType : kEtherTypes) {
+    Socket socket = openFanoutMember(interface_, etherType, port, 0);
+    if (!socket.isOpen()) {
+      // The kernel returns EINVAL if the group already exists for another interface or protocol.
+      const int error = errno == EINVAL ? EADDRINUSE : errno;
+      closeAll(sockets);
+      return error;
+    }
+    sockets.push_back(&addSocket(std::move(socket)));
   }
-  fanouts_[port] = {&addSocket(std::move(joined[0])), &addSocket(std::move(joined[1]))};
+  // Clients on this host need groups of their own, as every stack's raw sockets would get their segments.
+  for (const uint16_t etherType : kEtherTypes) {
+    Socket socket = interface_ != kLoopback ? openFanoutMember(kLoopback, etherType, port, 0x5a5a) : Socket();
+    if (socket.isOpen()) sockets.push_back(&addSocket(std::move(socket)));
+  }
   return 0;
 }
 
@@ -104,63 +138,103 @@ void PacketLink::releasePort(const Path& path) {
   HostLink::releasePort(path);
   const auto fanout = fanouts_.find(path.localPort());
   if (fanout == fanouts_.end() || isSharedPort(path.localPort())) return;
-  for (const Socket* socket : fanout->second) removeSocket(*socket);
+  closeAll(fanout->second);
   fanouts_.erase(fanout);
 }
 
-// A route by another interface counts as unreachable, because this link would never see the replies.
-int PacketLink::route(Path& path, int& mtu) {
-  if (const int error = findRoute(path, mtu)) return error;
-  return nextHops_.gatewayOf(path) ? 0 : ENETUNREACH;
+int PacketLink::ownerOf(const Path& path) {
+  // What does not come as a frame has already been through NAT.
+  const bool comesAsFrame = network_.routes().find(path).nextHop.interface == interface_;
+  network_.firewall().onHandshake();
+  return comesAsFrame ? network_.firewall().ownerOf(path) : SegmentOwner::Us;
 }
 
-Egress PacketLink::egressFor(const Path& path) {
-  const auto addresses = nextHops_.find(path);
-  return addresses ? Egress{ChecksumRule::kKernel, *addresses} : Egress{};
+void PacketLink::deliver(const Socket& socket, const Message& message, Bytes datagram, Ingress& ingress) {
+  if (socket.family() == AF_PACKET) return deliverFrame(socket, message, datagram, ingress);
+  if (wholeSegmentsLeft_ > 0 && socket.protocol() == kProtocolTcp && message.interface() == interface_) {
+    const bool isCopy = !message.wasReassembled();
+    takeReassembled(!isCopy);
+    // The kernel also names the interface for this host's own segments to one of its addresses.
+    if (isCopy && !network_.routes().isLocal(message.path().remote, interface_)) return;
+  }
+  RawLink::deliver(socket, message, datagram, ingress);
 }
 
-void PacketLink::deliver(const Socket& socket, const Message& /*message*/, Bytes datagram, Ingress& ingress) {
+void PacketLink::deliverFrame(const Socket& socket, const Message& message, Bytes frame, Ingress& ingress) {
   IpPacket packet;
-  const auto fault = datagram.size() < kFrameHeaderBytes
-                         ? Counter::Truncated
-                         : parseIp(datagram.subspan(kFrameHeaderBytes), packet);
+  const auto fault = frame.size() < kFrameHeaderBytes ? Counter::Truncated
+                                                      : parseIp(frame.subspan(kFrameHeaderBytes), packet);
+  if (fault == Counter::Fragment && wholeSegmentsLeft_ > 0) return;
+  if (fault == Counter::Fragment) takeReassembled(true);
   if (fault) {
     shared_.counters[*fault]++;
     return;
   }
-  const bool verified = (datagram[0] & (VirtioNetHeader::kNeedsChecksum | VirtioNetHeader::kDataValid)) != 0;
-  const bool reusePort = &socket != frameSockets_[0] && &socket != frameSockets_[1];
-  deliverPacket(packet, nextHops_.interfaceIndex(),
-                verified ? ChecksumRule::kKernel : ChecksumRule::kStandard, reusePort, ingress);
+  // The frame may be one that the host only forwards.
+  const uint32_t interface = message.interface();
+  if (!network_.routes().isLocal(packet.destination, interface)) return;
+  // The IP layer would drop a loopback address that came over a wire (RFC 1122 3.2.1.3).
+  if (interface != kLoopback && (packet.source.isLoopback() || packet.destination.isLoopback())) {
+    shared_.counters[Counter::BadAddress]++;
+    return;
+  }
+  const bool verified = (frame[0] & (VirtioNetHeader::kNeedsChecksum | VirtioNetHeader::kDataValid)) != 0;
+  const bool reusePort = std::ranges::find(frameSockets_, &socket) == frameSockets_.end();
+  deliverPacket(packet, {interface, verified ? ChecksumRule::kKernel : ChecksumRule::kStandard, reusePort},
+                ingress);
 }
 
-SocketLink::BuiltMessage PacketLink::buildMessage(Message& message,
-                                                  std::span<const OutboundSegment> segments) {
-  const OutboundSegment& segment = segments[0];
-  const Path& path = segment.path;
-  const bool v4 = path.remote.isV4();
-  iovec& head = segment.parts[0];
-  const size_t ipLength = ipHeaderLength(path.remote);
-  buildIpHeader(prepend(head, ipLength), path.local, path.remote, kProtocolTcp, segment.length,
-                segment.egress.typeOfService);
-  message.setBuffers(segment.parts);
-  if (segment.egress.checksum != ChecksumRule::kKernel) {
-    message.setDestination(SocketAddress::of(familyOf(path.remote), path.remote, 0, path.scope));
-    return {&ipSockets_[v4 ? 0 : 1], 1};
-  }
+// Call this with true for each sign of fragments, and with false for each segment that came whole.
+void PacketLink::takeReassembled(bool takes) {
+  const bool wasTaking = wholeSegmentsLeft_ > 0;
+  wholeSegmentsLeft_ = takes ? kWholeSegmentsBeforeClosing : wholeSegmentsLeft_ - 1;
+  if (wasTaking != (wholeSegmentsLeft_ > 0)) filterPorts(filterRanges());
+}
 
-  uint8_t* ethernet = prepend(head, ETH_HLEN);
-  std::memcpy(ethernet, segment.egress.linkAddresses.data(), segment.egress.linkAddresses.size());
-  store16(ethernet + segment.egress.linkAddresses.size(), v4 ? ETH_P_IP : ETH_P_IPV6);
-  const uint8_t gsoType = v4 ? VirtioNetHeader::kTcpV4 : VirtioNetHeader::kTcpV6;
-  const VirtioNetHeader offload{VirtioNetHeader::kNeedsChecksum,
-                                segment.gsoSize > 0 ? gsoType : uint8_t{VirtioNetHeader::kNoGso},
-                                static_cast<uint16_t>(head.iov_len),
-                                static_cast<uint16_t>(segment.gsoSize),
-                                static_cast<uint16_t>(ETH_HLEN + ipLength),
-                                kChecksumAt};
-  std::memcpy(prepend(head, sizeof offload), &offload, sizeof offload);
-  return {frameSockets_[v4 ? 0 : 1], 1};
+// The kernel would check what it decrypts against the policy, but we take frames before it has.
+int PacketLink::errorOn(const Route& route) {
+  const bool isProtected = route.ipsec != IpsecVerdict::kNone && route.nextHop.interface == interface_;
+  return isProtected ? LinkError::Ipsec : RawLink::errorOn(route);
+}
+
+int PacketLink::offloadOn(const Route& route) {
+  if (const int obstacle = frameObstacle(route)) return obstacle;
+  return route.nextHop.interface == interface_ ? Offload::InUse : Offload::OtherInterface;
+}
+
+// The kernel gets its own copy of each frame that we receive. A firewall that rejects what it does not know
+// would answer that with a reset, unless connection tracking has seen our side of the flow too.
+bool PacketLink::kernelMayReject() {
+  const FirewallRules rules = network_.firewall().rules();
+  return rules == FirewallRules::kRejecting ||
+         (rules == FirewallRules::kInvisible && network_.firewall().tracksConnections());
+}
+
+Egress PacketLink::egressOn(const Route* route, const SendRequest& request) {
+  const bool isSyn = (request.flags & kSyn) != 0;
+  // A SYN may be what gives an empty tracking table its first entry.
+  const bool mustBeSeen = kernelMayReject() || (isSyn && (request.flags & kAck) == 0 &&
+                                                network_.firewall().rules() == FirewallRules::kInvisible);
+  if (isSyn) network_.firewall().onHandshake();
+  std::optional<Egress> frame = offloadOn(*route) == Offload::InUse ? asFrame(*route) : std::nullopt;
+  if (!frame) return throughIpLayer(*route);
+  if (!mustBeSeen || (request.isBurst && (request.flags & kFin) == 0)) {
+    frame->announcesEnd = mustBeSeen;
+    return *frame;
+  }
+  Egress egress = throughIpLayer(*route);
+  egress.linkAddresses = frame->linkAddresses;
+  return egress;
+}
+
+// The firewall's output rules do not apply to this link, so what they drop goes as a frame after all.
+bool PacketLink::onSendError(const Message& /*message*/, const OutboundSegment& segment, int error) {
+  if (error != EPERM || segment.egress.way == Way::kFrame || !segment.egress.linkAddresses) return false;
+  if (segment.egress.way == Way::kIpLayer) prependIpHeader(segment);
+  msghdr header{};
+  Message message(&header);
+  buildFrame(message, segment, *segment.egress.linkAddresses);
+  return sendmsg(frameSocket().fd(), &header, 0) >= 0;
 }
 
 }  // namespace widetcp

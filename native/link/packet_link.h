@@ -1,39 +1,52 @@
-// PacketLink sends and receives Ethernet frames on one interface with packet sockets (AF_PACKET), which lets
-// it leave segmentation and checksums to the kernel or the network card.
+// PacketLink sends and receives one interface's segments as Ethernet frames, on packet sockets (AF_PACKET).
+// They pass by the host's firewall, and segmentation and checksums are left to the kernel or the network
+// card. Whatever does not use that interface is carried as on the raw link.
 #pragma once
 
-#include "link/host_link.h"
-#include "link/next_hops.h"
+#include <string>
+
+#include "link/raw_link.h"
 
 namespace widetcp {
 
-class PacketLink final : public HostLink {
+class PacketLink final : public RawLink {
  public:
-  using HostLink::HostLink;
+  using RawLink::RawLink;
 
   int open(const std::string& interface);
 
-  Egress egressFor(const Path& path) override;
-  int route(Path& path, int& mtu) override;
+  int ownerOf(const Path& path) override;
   int reservePort(const Path& path, uint32_t flags) override;
   void releasePort(const Path& path) override;
 
  private:
-  void deliver(const Socket& socket, const Message& message, Bytes datagram, Ingress& ingress) override;
-  BuiltMessage buildMessage(Message& message, std::span<const OutboundSegment> segments) override;
-  bool filterPorts(const PortRanges& ranges) override;
-  Socket openFrameSocket(uint16_t etherType, bool icmp) const;
-  bool filter(const Socket& socket, const PortRanges& ranges, bool icmp) const;
-  int joinFanout(uint16_t port);
+  using Sockets = std::vector<const Socket*>;
 
-  NextHops nextHops_;
-  // Each pair of sockets has the one for IPv4 first, and the one for IPv6 second.
-  std::array<const Socket*, 2> frameSockets_{};
-  // These raw sockets send through the kernel's IP layer while a next hop is not known.
-  std::array<Socket, 2> ipSockets_;
+  void deliver(const Socket& socket, const Message& message, Bytes datagram, Ingress& ingress) override;
+  bool filterPorts(const PortRanges& ranges) override;
+  Egress egressOn(const Route* route, const SendRequest& request) override;
+  int offloadOn(const Route& route) override;
+  int errorOn(const Route& route) override;
+  bool onSendError(const Message& message, const OutboundSegment& segment, int error) override;
+  void onNetworkChanged(const NetworkChanges& changes) override;
+
+  void deliverFrame(const Socket& socket, const Message& message, Bytes frame, Ingress& ingress);
+  void takeReassembled(bool takes);
+  bool kernelMayReject();
+  int openFrameSockets();
+  int joinFanout(uint16_t port, Sockets& sockets);
+  void closeAll(Sockets& sockets);
+
+  std::string name_;
+  // This is zero while no Ethernet interface has that name.
+  uint32_t interface_ = 0;
+  Sockets frameSockets_;
   // A port that is shared with other stacks has sockets of its own. They join PACKET_FANOUT groups, through
   // which the kernel gives each flow to one stack.
-  std::map<uint16_t, std::array<const Socket*, 2>> fanouts_;
+  std::map<uint16_t, Sockets> fanouts_;
+  // While fragments are arriving, the raw sockets take the interface's segments too, since they get them
+  // reassembled. This counts down the segments that have come whole since the last that did not.
+  size_t wholeSegmentsLeft_ = 0;
 };
 
 }  // namespace widetcp

@@ -11,10 +11,26 @@ namespace {
 // A batch aims at this size, so that it stays in the processor's cache and blocks the event loop only
 // briefly.
 constexpr size_t kBatchBytes = 256 << 10;
+// An eighth of the receive area holds the largest packet that Linux can merge, which is 512 KiB (BIG TCP).
+constexpr size_t kLargeSlots = 8;
+// A segment of up to this size fits every path that TCP will use, so its route's MTU need not be checked.
+constexpr size_t kSmallSegmentBytes = 512;
+
+size_t headerBytesBelowTcp(const Path& path) {
+  return ipHeaderLength(path.remote) + (path.udpPort != 0 ? 8 : 0);
+}
 
 }  // namespace
 
+SocketLink::SocketLink(Shared& shared, SocketWatcher& watcher) : shared_(shared), watcher_(watcher) {
+  for (const Socket* socket : {&network_.notifications(), &failures_.signal()}) {
+    if (socket->isOpen()) watcher_.watch(*socket);
+  }
+}
+
 SocketLink::~SocketLink() {
+  watcher_.unwatch(network_.notifications());
+  watcher_.unwatch(failures_.signal());
   for (const Socket& socket : sockets_) watcher_.unwatch(socket);
 }
 
@@ -29,25 +45,37 @@ void SocketLink::removeSocket(const Socket& socket) {
 }
 
 void SocketLink::receive(const Socket& socket, Ingress& ingress) {
-  const auto slot = [&](size_t i) {
-    return shared_.receiveArea.subspan(i * Capacity::SlotBytes, Capacity::SlotBytes);
-  };
+  if (&socket == &network_.notifications()) {
+    followChanges();
+  } else if (&socket == &failures_.signal()) {
+    failures_.moveReportsTo(ingress);
+  } else {
+    receivePackets(socket, ingress);
+  }
+}
+
+void SocketLink::receivePackets(const Socket& socket, Ingress& ingress) {
+  const size_t slotBytes = Capacity::BatchPackets / slots_ * Capacity::SlotBytes;
+  const auto slot = [&](size_t i) { return shared_.receiveArea.subspan(i * slotBytes, slotBytes); };
   for (size_t i = 0; i < usedSlots_; i++) inbound_.messages[i].prepareToReceive(slot(i));
   const int count =
       recvmmsg(socket.fd(), inbound_.headers.data(), static_cast<unsigned>(offeredSlots_), 0, nullptr);
   usedSlots_ = count > 0 ? static_cast<size_t>(count) : 0;
   size_t bytes = 0;
+  bool wasTruncated = false;
   for (size_t i = 0; i < usedSlots_; i++) {
     const mmsghdr& header = inbound_.headers[i];
     bytes += header.msg_len;
     if ((header.msg_hdr.msg_flags & MSG_TRUNC) != 0) {
       shared_.counters[Counter::Truncated]++;
+      wasTruncated = true;
     } else {
       deliver(socket, inbound_.messages[i], slot(i).first(header.msg_len), ingress);
     }
   }
-  if (bytes > 0)
-    offeredSlots_ = std::clamp<size_t>(kBatchBytes * usedSlots_ / bytes, 1, Capacity::BatchPackets);
+  if (wasTruncated) slots_ = kLargeSlots;
+  if (bytes > 0) offeredSlots_ = std::clamp<size_t>(kBatchBytes * usedSlots_ / bytes, 1, slots_);
+  if (wasTruncated) usedSlots_ = slots_;
 }
 
 void SocketLink::receiveErrors(const Socket& socket, Ingress& ingress) {
@@ -66,11 +94,67 @@ void SocketLink::receiveErrors(const Socket& socket, Ingress& ingress) {
       continue;
     }
     path.ports = load32(quoted);
-    ingress.addIcmp({path, load32(quoted + 4), error->ee_type, error->ee_code, error->ee_info});
+    const IcmpError icmp{path, load32(quoted + 4), error->ee_type, error->ee_code, error->ee_info};
+    ingress.addIcmp(icmp);
+    onIcmp(icmp);
   }
   int pending = 0;
   socklen_t length = sizeof pending;
   getsockopt(socket.fd(), SOL_SOCKET, SO_ERROR, &pending, &length);
+}
+
+// The kernel may have learned a path MTU from the error, and does not announce that.
+void SocketLink::onIcmp(const IcmpError& error) {
+  if (error.mtu != 0) network_.routes().forget(error.path);
+}
+
+void SocketLink::followChanges() {
+  hasFollowedChanges_ = true;
+  const NetworkChanges changes = network_.readChanges();
+  onNetworkChanged(changes);
+  failures_.onChanges(changes);
+}
+
+int SocketLink::errorOn(const Route& route) {
+  return route.ipsec == IpsecVerdict::kForbidden ? LinkError::Ipsec : route.error;
+}
+
+int SocketLink::route(Path& path, uint32_t& mtu) {
+  followChanges();
+  const Route& route = network_.routes().find(path);
+  if (const int error = errorOn(route)) return error;
+  path.local = route.source;
+  if (path.needsScope() && path.scope == 0) path.scope = route.nextHop.interface;
+  mtu = route.pathMtu;
+  return 0;
+}
+
+int SocketLink::offloadFor(const Path& path) {
+  followChanges();
+  const Route& route = network_.routes().find(path);
+  const int error = errorOn(route);
+  if (error == 0) return offloadOn(route);
+  return error == LinkError::Ipsec ? Offload::Ipsec : Offload::NoRoute;
+}
+
+Egress SocketLink::egressFor(const SendRequest& request) {
+  // A burst may pass by the IP layer, so it must not be sent on the strength of what was true a turn ago.
+  if (request.isBurst && !hasFollowedChanges_) followChanges();
+  const Route* route = nullptr;
+  if (alwaysRoutes_ || request.isBurst || request.segmentBytes > kSmallSegmentBytes ||
+      network_.routes().portsMatter()) {
+    route = &network_.routes().find(request.path, request.typeOfService);
+    int error = errorOn(*route);
+    if (error == 0 && headerBytesBelowTcp(request.path) + request.segmentBytes > route->mtu) error = EMSGSIZE;
+    if (error != 0) {
+      shared_.counters[Counter::SendFailed]++;
+      failures_.add({request.path, request.seq, error, route->pathMtu});
+      return {.way = Way::kRefused};
+    }
+  }
+  Egress egress = egressOn(route, request);
+  egress.typeOfService = request.typeOfService;
+  return egress;
 }
 
 void SocketLink::send(std::span<const OutboundSegment> segments) {
@@ -78,11 +162,18 @@ void SocketLink::send(std::span<const OutboundSegment> segments) {
     const Socket* socket = nullptr;
     size_t first = 0;
     size_t end = 0;
-    for (; !segments.empty() && end < outbound_.messages.size(); end++) {
+    while (!segments.empty() && end < outbound_.messages.size()) {
+      if (failures_.withholds(segments[0])) {
+        shared_.counters[Counter::NeighbourUnresolved]++;
+        segments = segments.subspan(1);
+        continue;
+      }
       const BuiltMessage built = buildMessage(outbound_.messages[end], segments);
+      outboundSegments_[end] = segments.first(built.segments);
       segments = segments.subspan(built.segments);
       if (socket != nullptr && socket != built.socket) sendMessages(*socket, std::exchange(first, end), end);
       socket = built.socket;
+      end++;
     }
     if (socket != nullptr) sendMessages(*socket, first, end);
   }
@@ -99,10 +190,29 @@ void SocketLink::sendMessages(const Socket& socket, size_t first, size_t end) {
     } else if (retried != next) {
       retried = next;
     } else {
-      shared_.counters[errno == EAGAIN || errno == ENOBUFS ? Counter::SendQueueFull : Counter::SendFailed]++;
-      onSendError(outbound_.messages[next++], errno);
+      onSendFailed(next++, errno);
     }
   }
+  if (socket.family() == AF_PACKET) return;
+  size_t segments = 0;
+  for (size_t i = first; i < end; i++) segments += outboundSegments_[i].size();
+  failures_.measureQueue(socket, segments);
+}
+
+void SocketLink::onSendFailed(size_t message, int error) {
+  const std::span<const OutboundSegment> segments = outboundSegments_[message];
+  if (onSendError(outbound_.messages[message], segments[0], error)) return;
+  shared_.counters[error == EAGAIN || error == ENOBUFS ? Counter::SendQueueFull : Counter::SendFailed]++;
+  uint32_t mtu = 0;
+  // An MTU has fallen since we asked. For UDP_SEGMENT, older kernels say so with EINVAL.
+  if (error == EMSGSIZE || (error == EINVAL && segments.size() > 1)) {
+    followChanges();
+    network_.routes().forget(segments[0].path);
+    mtu = network_.routes().find(segments[0].path).pathMtu;
+    if (mtu == 0 || headerBytesBelowTcp(segments[0].path) + segments[0].length <= mtu) return;
+    error = EMSGSIZE;
+  }
+  for (const OutboundSegment& segment : segments) failures_.add({segment.path, segment.seq, error, mtu});
 }
 
 }  // namespace widetcp

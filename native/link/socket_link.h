@@ -1,6 +1,6 @@
 // link/ moves segments between the fast path and the kernel's sockets. There are three links: UdpLink carries
-// TCP in UDP, RawLink uses raw IP sockets, and PacketLink uses packet sockets. The last two derive from
-// HostLink, which keeps the kernel's own TCP off their ports.
+// TCP in UDP, RawLink uses raw IP sockets, and PacketLink adds packet sockets to those. The last two derive
+// from HostLink, which keeps the kernel's own TCP off their ports.
 //
 // Start with SocketLink below, the base of all three, which makes one recvmmsg or sendmmsg call for each
 // batch. Then read udp_link.cc, the simplest link.
@@ -11,6 +11,7 @@
 
 #include "fastpath/ingress.h"
 #include "link/message.h"
+#include "link/send_failures.h"
 
 namespace widetcp {
 
@@ -27,23 +28,31 @@ class SocketWatcher {
 // Functions that can fail return an errno, or zero.
 class SocketLink {
  public:
-  SocketLink(Shared& shared, SocketWatcher& watcher) : shared_(shared), watcher_(watcher) {}
+  SocketLink(Shared& shared, SocketWatcher& watcher);
   SocketLink(const SocketLink&) = delete;
   virtual ~SocketLink();
 
   // Returns the sockets that the link receives on.
   const std::list<Socket>& sockets() const { return sockets_; }
 
-  // Reads one batch from one of `sockets()` into the receive area.
+  // Reads one batch from a socket that is being watched. Packets go into the receive area.
   void receive(const Socket& socket, Ingress& ingress);
   // Clears the socket's error, and reads a batch of the ICMP errors that IP_RECVERR has queued.
-  static void receiveErrors(const Socket& socket, Ingress& ingress);
+  void receiveErrors(const Socket& socket, Ingress& ingress);
   // A segment that the kernel refuses is counted and lost, as it might be on a wire.
   void send(std::span<const OutboundSegment> segments);
 
-  // Tells the Segmenter how to build segments for `path`.
-  virtual Egress egressFor(const Path& path) = 0;
-  virtual int route(Path& path, int& mtu) { return findRoute(path, mtu); }
+  // Call this before each series of `egressFor` and `send`.
+  void beginSending() { hasFollowedChanges_ = false; }
+  // Tells the Segmenter how to build the segments, or reports why they cannot be sent.
+  Egress egressFor(const SendRequest& request);
+  // Finds the MTU for a new connection, and fills in an unspecified local address and its scope.
+  int route(Path& path, uint32_t& mtu);
+  // Returns the `Offload` that bulk data on `path` would get now.
+  int offloadFor(const Path& path);
+  bool canSeeIpsec() { return network_.ipsec().isVisible(); }
+  // Returns the `SegmentOwner` of what arrives on `path`.
+  virtual int ownerOf(const Path& /*path*/) { return SegmentOwner::Us; }
   // Keeps the kernel's own TCP off `path.local` and its port. `flags` are ReserveFlag bits.
   virtual int reservePort(const Path& path, uint32_t flags) = 0;
   virtual void releasePort(const Path& path) = 0;
@@ -62,21 +71,42 @@ class SocketLink {
   // Fills `message` with the first segment, or the first few. Returns the socket to send it on, and how many
   // segments it took.
   virtual BuiltMessage buildMessage(Message& message, std::span<const OutboundSegment> segments) = 0;
-  virtual void onSendError(const Message& /*message*/, int /*error*/) {}
+  // Returns true if it has sent the segment in another way.
+  virtual bool onSendError(const Message& /*message*/, const OutboundSegment& /*segment*/, int /*error*/) {
+    return false;
+  }
+
+  // `route` is null for a small segment that the kernel may be left to route, unless `alwaysRoutes_` is set.
+  virtual Egress egressOn(const Route* route, const SendRequest& request) = 0;
+  virtual int offloadOn(const Route& route) = 0;
+  // Returns the errno or `LinkError` that keeps this link from using a route, or zero.
+  virtual int errorOn(const Route& route);
+  virtual void onNetworkChanged(const NetworkChanges& /*changes*/) {}
+  void onIcmp(const IcmpError& error);
 
   Shared& shared_;
+  HostNetwork network_;
+  bool alwaysRoutes_ = false;
 
  private:
+  void receivePackets(const Socket& socket, Ingress& ingress);
+  void followChanges();
   void sendMessages(const Socket& socket, size_t first, size_t end);
+  void onSendFailed(size_t message, int error);
 
   SocketWatcher& watcher_;
   std::list<Socket> sockets_;
+  SendFailures failures_{network_};
+  bool hasFollowedChanges_ = false;
+  // The receive area is cut into fewer and larger slots once a packet has not fitted in one.
+  size_t slots_ = Capacity::BatchPackets;
   // The last recvmmsg overwrote `usedSlots_` message headers, so only those need preparing again. The next
   // may fill `offeredSlots_`, which shrinks as packets grow.
   size_t usedSlots_ = Capacity::BatchPackets;
   size_t offeredSlots_ = Capacity::BatchPackets;
   MessageBatch inbound_;
   MessageBatch outbound_;
+  std::array<std::span<const OutboundSegment>, Capacity::BatchPackets> outboundSegments_;
 };
 
 }  // namespace widetcp

@@ -33,7 +33,10 @@ int UdpLink::open(uint16_t& port, bool reusePort, bool offload) {
   gso_ = offload && socket.set(IPPROTO_UDP, UDP_SEGMENT, 0);
   if (offload) socket.set(IPPROTO_UDP, UDP_GRO, 1);
   socket.enlargeBuffers();
+  // IPv6 would otherwise refuse a source address that only a `local` route makes ours.
+  socket.set(IPPROTO_IPV6, kIpv6FreeBind, 1);
   port = address.port();
+  network_.routes().useUdp(port);
   addSocket(std::move(socket));
   return 0;
 }
@@ -73,8 +76,9 @@ SocketLink::BuiltMessage UdpLink::buildMessage(Message& message, std::span<const
 }
 
 // Older kernels find out only on sending that a device has no checksum offload, which UDP_SEGMENT needs.
-void UdpLink::onSendError(const Message& message, int error) {
+bool UdpLink::onSendError(const Message& message, const OutboundSegment& /*segment*/, int error) {
   if (error == EIO && message.control<uint16_t>(IPPROTO_UDP, UDP_SEGMENT)) gso_ = false;
+  return false;
 }
 
 }  // namespace widetcp

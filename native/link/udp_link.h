@@ -14,8 +14,6 @@ class UdpLink final : public SocketLink {
   // many datagrams at a time (UDP GSO and GRO).
   int open(uint16_t& port, bool reusePort, bool offload);
 
-  Egress egressFor(const Path& /*path*/) override { return {ChecksumRule::kZeroAddresses}; }
-
   // The kernel never sees the TCP ports inside the datagrams, so only the local address needs checking.
   int reservePort(const Path& path, uint32_t /*flags*/) override {
     return path.local.isUnspecified() ? 0 : checkLocalAddress(path.local, path.scope);
@@ -25,7 +23,11 @@ class UdpLink final : public SocketLink {
  private:
   void deliver(const Socket& socket, const Message& message, Bytes datagram, Ingress& ingress) override;
   BuiltMessage buildMessage(Message& message, std::span<const OutboundSegment> segments) override;
-  void onSendError(const Message& message, int error) override;
+  bool onSendError(const Message& message, const OutboundSegment& segment, int error) override;
+  Egress egressOn(const Route* /*route*/, const SendRequest& /*request*/) override {
+    return {ChecksumRule::kZeroAddresses};
+  }
+  int offloadOn(const Route& /*route*/) override { return gso_ ? Offload::InUse : Offload::Unsupported; }
 
   bool gso_ = false;
 };

@@ -7,13 +7,16 @@ namespace {
 
 constexpr uint16_t kDontFragment = 0x4000;
 constexpr uint16_t kFragmentBits = 0x3fff;
-constexpr uint8_t kHopLimit = 64;
 
-enum NextHeader : uint8_t { kHopByHop = 0, kRouting = 43, kFragment = 44, kDestinationOptions = 60 };
+// Linux writes a length of zero in a merged packet that is too long for the field (BIG TCP).
+size_t lengthOf(Bytes packet, size_t fieldAt, size_t uncounted) {
+  const size_t field = load16(&packet[fieldAt]);
+  return field == 0 && packet.size() > uncounted + UINT16_MAX ? packet.size() : uncounted + field;
+}
 
 std::optional<int> parseV4(Bytes bytes, IpPacket& packet) {
   const size_t headerLength = (bytes[0] & 0xf) * 4;
-  const size_t totalLength = load16(&bytes[2]);
+  const size_t totalLength = lengthOf(bytes, 2, 0);
   if (headerLength < kV4HeaderBytes || totalLength < headerLength) return Counter::BadIpHeader;
   if (totalLength > bytes.size()) return Counter::Truncated;
   if (sum(bytes.first(headerLength)) != 0xffff) return Counter::BadIpHeader;
@@ -24,7 +27,7 @@ std::optional<int> parseV4(Bytes bytes, IpPacket& packet) {
 }
 
 std::optional<int> parseV6(Bytes bytes, IpPacket& packet) {
-  const size_t totalLength = kV6HeaderBytes + load16(&bytes[4]);
+  const size_t totalLength = lengthOf(bytes, 4, kV6HeaderBytes);
   if (totalLength > bytes.size()) return Counter::Truncated;
   uint8_t next = bytes[6];
   size_t at = kV6HeaderBytes;
@@ -52,20 +55,22 @@ std::optional<int> parseIp(Bytes bytes, IpPacket& packet) {
 }
 
 size_t buildIpHeader(uint8_t* at, const Address& source, const Address& destination, uint8_t protocol,
-                     size_t length, uint8_t typeOfService) {
+                     size_t length, uint8_t typeOfService, uint8_t hopLimit) {
+  // A merged packet may be too long for the length field, which is then zero.
+  const auto field = [](size_t value) { return value > UINT16_MAX ? 0 : value; };
   if (!source.isV4()) {
     store32(at, 6U << 28 | uint32_t{typeOfService} << 20);
-    store16(at + 4, length);
+    store16(at + 4, field(length));
     at[6] = protocol;
-    at[7] = kHopLimit;
+    at[7] = hopLimit;
     source.storeV6(at + 8);
     destination.storeV6(at + 24);
     return kV6HeaderBytes;
   }
   store16(at, 0x4500U | typeOfService);
-  store16(at + 2, kV4HeaderBytes + length);
+  store16(at + 2, field(kV4HeaderBytes + length));
   store32(at + 4, kDontFragment);
-  at[8] = kHopLimit;
+  at[8] = hopLimit;
   at[9] = protocol;
   store16(at + 10, 0);
   store32(at + 12, source.words[3]);

@@ -10,9 +10,12 @@ namespace widetcp {
 constexpr uint8_t kProtocolIcmp = 1;
 constexpr uint8_t kProtocolTcp = 6;
 constexpr uint8_t kProtocolIcmpV6 = 58;
+constexpr uint8_t kUsualHopLimit = 64;
 constexpr size_t kV4HeaderBytes = 20;
 constexpr size_t kV6HeaderBytes = 40;
 constexpr size_t kMaxIpHeaderBytes = kV6HeaderBytes;
+
+enum NextHeader : uint8_t { kHopByHop = 0, kRouting = 43, kFragment = 44, kDestinationOptions = 60 };
 
 inline size_t ipHeaderLength(const Address& address) {
   return address.isV4() ? kV4HeaderBytes : kV6HeaderBytes;
@@ -32,6 +35,6 @@ std::optional<int> parseIp(Bytes bytes, IpPacket& packet);
 
 // Writes the header for `length` bytes of `protocol`, and returns its length.
 size_t buildIpHeader(uint8_t* at, const Address& source, const Address& destination, uint8_t protocol,
-                     size_t length, uint8_t typeOfService = 0);
+                     size_t length, uint8_t typeOfService = 0, uint8_t hopLimit = kUsualHopLimit);
 
 }  // namespace widetcp

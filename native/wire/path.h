@@ -24,6 +24,7 @@ struct Address {
 
   bool isV4() const { return words[0] == 0 && words[1] == 0 && words[2] == 0xffff; }
   bool isUnspecified() const { return *this == Address{} || *this == v4(0); }
+  bool isLoopback() const { return isV4() ? words[3] >> 24 == 127 : *this == Address{{0, 0, 0, 1}}; }
   bool isLinkLocal() const { return words[0] >> 22 == 0xfe80 >> 6; }
 
   // A broadcast, multicast or unspecified address cannot be an end of a connection (RFC 9293 3.9.2.3).
@@ -54,7 +55,10 @@ struct Path {
   uint16_t localPort() const { return static_cast<uint16_t>(ports >> 16); }
   uint16_t remotePort() const { return static_cast<uint16_t>(ports); }
 
+  bool needsScope() const { return local.isLinkLocal() || remote.isLinkLocal(); }
+
   bool operator==(const Path&) const = default;
+  bool operator<(const Path& other) const { return std::memcmp(this, &other, sizeof other) < 0; }
 };
 
 static_assert(sizeof(Path) == 4 * PathField::Words);

@@ -9,6 +9,7 @@
 #include <sys/uio.h>
 
 #include <array>
+#include <optional>
 
 #include "wire/path.h"
 
@@ -66,13 +67,54 @@ struct InboundSegment {
   Bytes ipHeader;
 };
 
-// An Egress says how a link needs one command's segments to be built.
+// A SendRequest describes one command's segments to the link, before they are built.
+struct SendRequest {
+  Path path;
+  uint32_t seq;
+  // This is the length of the first segment, with its TCP header.
+  size_t segmentBytes;
+  uint8_t flags;
+  uint8_t typeOfService;
+  // A burst is several segments that the kernel could make from one (GSO).
+  bool isBurst;
+  bool isRetransmission;
+};
+
+enum class Way : uint8_t {
+  // The kernel's IP layer routes the segment, and writes its IP header.
+  kIpLayer,
+  // The segment passes through the IP layer, but we write its IP header and name its next hop.
+  kNamedNextHop,
+  // The segment goes to the device as an Ethernet frame.
+  kFrame,
+  // The segment cannot be sent, and is not built.
+  kRefused,
+};
+
+// These are the destination and source MAC addresses of a frame.
+using LinkAddresses = std::array<uint8_t, 12>;
+
+// An Egress is the link's answer to a SendRequest.
 struct Egress {
   // With kKernel, the link also takes many segments as one, and the kernel splits them (GSO).
   ChecksumRule checksum = ChecksumRule::kStandard;
-  // These are the destination and source MAC addresses, for a link that writes Ethernet headers.
-  std::array<uint8_t, 12> linkAddresses{};
+  Way way = Way::kIpLayer;
+  // Connection tracking does not see frames, and would take the peer's ACK of them for invalid. If this is
+  // set, an ACK with the sequence number of their end goes first.
+  bool announcesEnd = false;
   uint8_t typeOfService = 0;
+  uint8_t hopLimit = 0;
+  uint32_t interface = 0;
+  Address nextHop{};
+  std::optional<LinkAddresses> linkAddresses{};
+};
+
+// A SendFailure has an errno or a `LinkError`, or zero once the flow may try again.
+struct SendFailure {
+  Path path;
+  uint32_t seq = 0;
+  int error = 0;
+  uint32_t mtu = 0;
 };
 
 // This many bytes are left free before each outbound TCP header, so that a link can prepend its own headers
@@ -88,6 +130,7 @@ struct OutboundSegment {
   size_t length;
   // If the kernel is to split this segment, this is the payload size of each result. Otherwise it is zero.
   size_t gsoSize;
+  uint32_t seq;
 };
 
 }  // namespace widetcp

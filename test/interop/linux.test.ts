@@ -214,7 +214,7 @@ test.each(['raw', 'packet'])(
     expect(result.segmentsPredicted / result.segmentsIn).toBeGreaterThanOrEqual(0.9);
     expect(tshark(capture, '_ws.malformed || tcp.checksum.status != 1')).toEqual([]);
     // Only GSO makes a packet longer than the MTU.
-    expect(tshark(capture, 'ip.len > 1500').length > 0).toBe(type === 'packet');
+    expect(tshark(capture, 'ip.len > 1500')).not.toEqual([]);
 
     const extended = scapy(
       `

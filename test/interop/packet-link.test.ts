@@ -88,12 +88,6 @@ test('it sees packets before the firewall, and survives its interface going down
   expect((await echo()).connections).toBe(1);
 });
 
-test('a peer that is not behind the interface is unreachable', async () => {
-  const task = async ({ open, once }, link) =>
-    (await once(open({ link }).connect(7000, '127.0.0.1'), 'error'))[0].code;
-  expect(await run(left.namespace, task, link)).toBe('ENETUNREACH');
-});
-
 test('padding is ignored, a bad checksum is counted, and frames for other hosts are not seen', async () => {
   left.namespace.sh(`ip link set ${left.device} address 02:00:00:00:00:01`);
   const frames = scapy(`

@@ -46,7 +46,7 @@ class Collector : public SegmentSink {
  public:
   explicit Collector(ChecksumRule rule) : rule_(rule) {}
 
-  Egress egressFor(const Path& /*path*/) override { return {rule_}; }
+  Egress egressFor(const SendRequest& /*request*/) override { return {rule_}; }
 
   void send(std::span<const OutboundSegment> segments) override {
     for (const OutboundSegment& segment : segments) {
@@ -91,7 +91,8 @@ class Harness {
         return ingress_.addSegment({kPath, bytes, {}}, ChecksumRule::kStandard);
       case kChecksummedIcmp:
         fixChecksum(bytes, bytes.size(), 2, 0);
-        return ingress_.addIcmpPacket({kPath.remote, kPath.local, kProtocolIcmp, {}, bytes}, 0);
+        ingress_.addIcmpPacket({kPath.remote, kPath.local, kProtocolIcmp, {}, bytes}, 0);
+        return;
       case kCommands:
         return runCommands(bytes);
       case kFrames:

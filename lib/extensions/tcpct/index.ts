@@ -128,7 +128,7 @@ export class Tcpct implements Extension {
   respond(request: Buffer, { host, path }: HandshakeContext): Buffer | undefined {
     try {
       const reply: unknown = this.options.respond?.(request, {
-        remoteAddress: formatAddress(path.remote),
+        remoteAddress: formatAddress(path.remote, path.scope),
         remotePort: path.remotePort,
       });
       if (reply === undefined || reply === null) return undefined;

@@ -1,3 +1,4 @@
+import { IPSEC_POLICY } from '../../engine/send-error';
 import type { Address } from '../../packet/address';
 
 /** Why a connection, or an attempt at one, failed. The socket turns this into an error. */
@@ -8,6 +9,15 @@ export interface Failure {
   readonly mayHaveDelivered?: boolean;
   /** Set if the fault lies with our own address or port. */
   readonly local?: { readonly address: Address; readonly port: number };
+}
+
+/** The failure for an error code that our own host gave in place of a route, or for a segment. */
+export function hostFailure(code: string): Failure {
+  if (code !== IPSEC_POLICY) return { code };
+  const detail =
+    "the host's IPsec policy discards this connection, or cannot be obeyed on this link. The raw link obeys a policy " +
+    'that does not select by port, and the UDP link obeys any.';
+  return { code, detail };
 }
 
 /** For each extension that was asked for and is off, the reason. */

@@ -3,10 +3,11 @@
 // runs the timers (../timers). endpoint.ts is the side that a socket sees, and extension-tcb.ts the one that
 // extensions see.
 import type { Segment } from '../../engine/segment';
+import { IPSEC_POLICY, type SendError } from '../../engine/send-error';
 import type { Path } from '../../packet/address';
 import { Flag } from '../../packet/header';
 import type { IcmpError } from '../../packet/icmp';
-import type { Failure } from '../common/failure';
+import { type Failure, hostFailure } from '../common/failure';
 import { FAILURE_LIFETIME } from '../common/peer-cache';
 import { TWO_MSL } from '../common/timing';
 import { inspect } from '../extension/inspection';
@@ -94,7 +95,7 @@ export class Connection extends Flow {
     const { headers, sender, receiver } = parts;
     const { sessions } = headers;
     const isFramed = sessions.at(0)?.frameStream !== undefined;
-    if (isFramed) frameStreams(parts, this.tcb, this.endpoint, start, host.link.offloadsSegmentation);
+    if (isFramed) frameStreams(parts, this.tcb, this.endpoint, start, host.link);
     // Data that our SYN carried and the peer did not acknowledge counts as unsent if it must now go in frames.
     const sent = isFramed ? acknowledged : start.sent;
     sender.open(acknowledged, sent, peer.window);
@@ -180,8 +181,7 @@ export class Connection extends Flow {
     if (position < sender.sndUna - (pendingSynAck ? 1 : 0) || position > last) {
       host.counters.drop('icmpIgnored');
     } else if (code === 'EMSGSIZE') {
-      if (sender.onPacketTooBig(mtu, host.now)) pendingSynAck?.hurry(host.now);
-      this.wantOutput();
+      this.onPacketTooBig(mtu, false);
     } else if (code === 'ECONNREFUSED' && this.path.udpPort !== 0) {
       // On the UDP link, no stack is there any more to send a reset.
       this.onReset();
@@ -189,6 +189,26 @@ export class Connection extends Flow {
       // ECONNREFUSED would say that nothing had been delivered, and invite the application to send it all again.
       this.softError = code === 'ECONNREFUSED' ? 'ECONNRESET' : code;
     }
+  }
+
+  /** As in Linux, a connection outlives the loss of its route or address, which may come back. */
+  override onSendError({ code, mtu }: SendError): void {
+    if (code === 'EMSGSIZE') this.onPacketTooBig(mtu, true);
+    else if (code === IPSEC_POLICY) this.finish(hostFailure(code));
+    else this.softError = code;
+  }
+
+  override onPathRestored(): void {
+    this.parts.sender.recovery.resendInFlight();
+    this.parts.receiver.acknowledgeBy(this.host.now);
+    this.pendingSynAck?.hurry(this.host.now);
+    this.wantOutput();
+  }
+
+  private onPacketTooBig(mtu: number, isLocal: boolean): void {
+    if (this.parts.sender.onPacketTooBig(mtu, this.host.now, isLocal))
+      this.pendingSynAck?.hurry(this.host.now);
+    this.wantOutput();
   }
 
   /** Returns true if the segment's ACK, text and FIN are to be processed. Otherwise it has been dealt with. */
@@ -286,6 +306,11 @@ export class Connection extends Flow {
 
   wantOutput(): void {
     this.host.scheduler.wantOutput(this);
+  }
+
+  /** Sends a segment that draws an ACK, but does not wait for it. */
+  probe(): void {
+    this.parts.acks.probe();
   }
 
   /** Sends all that is due, sets the timer, and tells C++ what to expect next. */
@@ -463,7 +488,7 @@ export class Connection extends Flow {
     this.endPendingSynAck();
     sender.discardFrames();
     this.holdsProcess = host.hold(this.holdsProcess, false);
-    host.ports.listenerAt(path.local, path.localPort)?.onConnectionClosed(path, {
+    host.ports.listenerAt(path)?.onConnectionClosed(path, {
       iss: this.agreed.iss,
       sndUna: headers.sequence.seqAt(sender.sndUna),
       sndMax: headers.sequence.seqAt(sender.sndMax),

@@ -1,4 +1,6 @@
 // The parts that do a connection's work, and how they are put together.
+import { Offload } from '../../engine/layout';
+import type { Link } from '../../link/link';
 import type { Path } from '../../packet/address';
 import { SequenceSpace } from '../common/sequence-space';
 import type { Tcb } from '../extension/tcb';
@@ -52,11 +54,11 @@ export function buildParts(
 
 /** Puts the scheme's encoder and decoder between the user's buffers and the two halves of the connection. */
 export function frameStreams(
-  { headers: { sessions }, sender, receiver }: Parts,
+  { headers: { sessions, path }, sender, receiver }: Parts,
   tcb: Tcb,
   user: SenderUser & ReceiverUser,
   start: StreamStart,
-  isOffloaded: boolean,
+  link: Link,
 ): void {
   if (!(sender instanceof FramedSender && receiver instanceof FramedReceiver)) return;
   sender.sendBuffer.skipTo(start.acknowledged);
@@ -69,6 +71,7 @@ export function frameStreams(
       receiver.deliverOptions(sessions, bytes, from, to, isUrgent),
   });
   if (!codec) return;
-  sender.useEncoder(codec.encoder, isOffloaded);
+  // On the UDP link, each segment still has a header and a checksum of our making.
+  sender.useEncoder(codec.encoder, path.udpPort === 0 && link.offloadFor(path) === Offload.InUse);
   receiver.useDecoder(codec.decoder, sender.recovery.rtt);
 }

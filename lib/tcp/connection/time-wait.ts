@@ -108,8 +108,8 @@ export class TimeWait extends Flow {
   private reopen(syn: Segment): string | undefined {
     const { host, path } = this;
     if (!syn.readOptions()) return 'malformedOption';
-    const listener = host.ports.listenerAt(path.local, path.localPort);
-    const route = host.link.route(path, host.now);
+    const listener = host.ports.listenerAt(path);
+    const route = host.link.route(path);
     const canListen = listener !== undefined && typeof route !== 'string';
     const opinion = canListen ? isSuccessor(this.headers.sessions, syn) : undefined;
     if (canListen && (opinion ?? this.isNewer(syn, listener.usesTimestamps)) === true) {

@@ -1,6 +1,7 @@
 // This folder keeps track of a stack's connections: which control block a path has (flow-table.ts), which local ports
 // are taken (port-table.ts), and when each gets to run (scheduler.ts). Start with `Flow`, which they all deal in.
 import type { Segment } from '../../engine/segment';
+import type { SendError } from '../../engine/send-error';
 import type { Link } from '../../link/link';
 import type { Path } from '../../packet/address';
 import type { IcmpError } from '../../packet/icmp';
@@ -60,6 +61,10 @@ export abstract class Flow extends Timer {
 
   abstract onSegment(segment: Segment): void;
   abstract onIcmp(error: IcmpError): void;
+  /** Our own host could not send one of the flow's segments. */
+  onSendError(_error: SendError): void {}
+  /** The host has a route or a neighbour again, so what it could not send need not wait for a timeout. */
+  onPathRestored(): void {}
   /** Sends what is due. The scheduler's next flush calls it once, however often `scheduler.wantOutput` was called. */
   abstract output(): void;
   /** Ends in silence, because the peer has begun a new connection on the same path. */

@@ -1,9 +1,7 @@
+import type { EphemeralPorts } from '../../link/ephemeral-ports';
 import { Queue } from '../../util/queue';
 import type { Secrets } from '../common/secrets';
 
-// This is Linux's own ephemeral range, which administrators already keep their services out of.
-export const FIRST_EPHEMERAL = 32768;
-export const EPHEMERAL_PORTS = 28232;
 /** Nothing tells us when the kernel lets a port go, so one that it refused is tried again after this long. */
 const RETRY_REFUSED_AFTER = 1000;
 /** Each try is a system call, so one search retries no more than this many refused ports. */
@@ -25,22 +23,25 @@ interface DeferredPort {
  * with all of them. A port that is found taken is removed until there is a reason to think that it has come free.
  */
 export class FreePorts {
-  private readonly numbers = new Uint16Array(EPHEMERAL_PORTS);
-  private length = EPHEMERAL_PORTS;
+  private readonly numbers: Uint16Array;
+  private length: number;
   /** The `Place` bits of each port, which keep it from being in the list or in a queue twice. */
-  private readonly places = new Uint8Array(EPHEMERAL_PORTS).fill(Place.Listed);
+  private readonly places = new Uint8Array(0x10000).fill(Place.Listed);
   /** Ports whose TIME-WAIT is about to become reusable. */
   private readonly waiting = new Queue<DeferredPort>();
   private readonly refused = new Queue<DeferredPort>();
 
-  constructor(private readonly secrets: Secrets) {
-    for (let index = 0; index < EPHEMERAL_PORTS; index++) this.numbers[index] = FIRST_EPHEMERAL + index;
+  constructor(
+    private readonly secrets: Secrets,
+    readonly ephemeral: EphemeralPorts,
+  ) {
+    this.numbers = ephemeral.numbers.slice();
+    this.length = this.numbers.length;
   }
 
   /** Lists a port that may have become free. */
   add(number: number): void {
-    const isEphemeral = number >= FIRST_EPHEMERAL && number < FIRST_EPHEMERAL + EPHEMERAL_PORTS;
-    if (isEphemeral && this.enter(number, Place.Listed)) this.numbers[this.length++] = number;
+    if (this.ephemeral.has(number) && this.enter(number, Place.Listed)) this.numbers[this.length++] = number;
   }
 
   /**
@@ -86,12 +87,12 @@ export class FreePorts {
 
   /** Returns false if the port was there already. */
   private enter(number: number, place: Place): boolean {
-    const before = this.places[number - FIRST_EPHEMERAL];
-    this.places[number - FIRST_EPHEMERAL] |= place;
+    const before = this.places[number];
+    this.places[number] |= place;
     return (before & place) === 0;
   }
 
   private leave(number: number, place: Place): void {
-    this.places[number - FIRST_EPHEMERAL] &= ~place;
+    this.places[number] &= ~place;
   }
 }

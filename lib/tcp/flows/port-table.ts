@@ -1,10 +1,11 @@
 import { ReserveFlag } from '../../engine/layout';
 import type { Segment } from '../../engine/segment';
+import type { EphemeralPorts } from '../../link/ephemeral-ports';
 import type { Link, Route } from '../../link/link';
-import { type Address, covers, type Path, type ScopedAddress, sameAddress } from '../../packet/address';
+import { type Address, coversScoped, type Path, type ScopedAddress, sameAddress } from '../../packet/address';
 import { Timer } from '../../util/timer-heap';
 import type { Secrets } from '../common/secrets';
-import { EPHEMERAL_PORTS, FIRST_EPHEMERAL, FreePorts } from './free-ports';
+import { FreePorts } from './free-ports';
 import type { Scheduler } from './scheduler';
 
 const RANDOM_TRIES = 16;
@@ -16,7 +17,7 @@ const PORTS_BEFORE_SHARING = 256;
  */
 const RELEASES_BEFORE_SPARING = 32;
 const SPARE_LIFETIME = 1000;
-/** A list of free ports takes 85 kB, so few are kept, and none that has long been unused. */
+/** A list of free ports takes 120 kB, so few are kept, and none that has long been unused. */
 const MAX_FREE_LISTS = 32;
 const FREE_LIST_LIFETIME = 60_000;
 
@@ -31,8 +32,8 @@ export interface SendSequence {
 export interface PortListener {
   readonly port: number;
   readonly usesTimestamps: boolean;
-  covers(address: Address): boolean;
-  overlaps(address: Address): boolean;
+  covers(address: Address, scope: number): boolean;
+  overlaps(local: ScopedAddress): boolean;
   /** Takes a segment that belongs to no flow, or a SYN that may take over the TIME-WAIT on its path. */
   onSegment(segment: Segment, path: Path, route: Route, isReopening: boolean): void;
   onConnectionClosed(path: Path, sequence: SendSequence): void;
@@ -85,8 +86,8 @@ export class PortTable extends Timer {
     super();
   }
 
-  listenerAt(address: Address, number: number): PortListener | undefined {
-    return this.ports.get(number)?.listeners.find((listener) => listener.covers(address));
+  listenerAt({ local, scope, localPort }: Path): PortListener | undefined {
+    return this.ports.get(localPort)?.listeners.find((listener) => listener.covers(local, scope));
   }
 
   /** Reserves the port on all of `locals` with these `ReserveFlag` bits, or returns an error code. Follow with `hold`. */
@@ -102,7 +103,7 @@ export class PortTable extends Timer {
     port.isAnonymous &&= isAnonymous;
     port.users++;
     for (const local of locals) {
-      const error = port.listeners.some((listener) => listener.overlaps(local.address))
+      const error = port.listeners.some((listener) => listener.overlaps(local))
         ? 'EADDRINUSE'
         : this.reserve(port, local, flags);
       if (error) {
@@ -117,18 +118,20 @@ export class PortTable extends Timer {
   /** Binds an unpredictable port (RFC 6056 3.3) that suits `request`, or returns an error code. */
   bindAny(locals: readonly ScopedAddress[], request: PortRequest, flags = 0): number | string {
     const now = this.scheduler.now;
+    const ephemeral = this.link.ephemeralPorts(now);
+    const { numbers } = ephemeral;
+    if (numbers.length === 0) return 'EADDRNOTAVAIL';
     const bind = (number: number): number | string => this.bind(locals, number, flags, true) ?? number;
     const sharingTries = this.list.length >= PORTS_BEFORE_SHARING ? RANDOM_TRIES / 4 : 0;
     const isScarce = this.freeLists.size > 0 && this.freeLists.has(request.key());
     for (let tries = 0; tries < (isScarce ? sharingTries : RANDOM_TRIES); tries++) {
-      const offset = this.secrets.random() % EPHEMERAL_PORTS;
-      const number =
-        tries < sharingTries ? this.list[offset % this.list.length].number : FIRST_EPHEMERAL + offset;
-      if (number < FIRST_EPHEMERAL || request.usableAt(number) > now) continue;
+      const offset = this.secrets.random() % numbers.length;
+      const number = tries < sharingTries ? this.list[offset % this.list.length].number : numbers[offset];
+      if (!ephemeral.has(number) || request.usableAt(number) > now) continue;
       const result = bind(number);
       if (result !== 'EADDRINUSE') return result;
     }
-    return this.freePortsFor(request, now).search(now, request.usableAt, bind);
+    return this.freePortsFor(request, ephemeral, now).search(now, request.usableAt, bind);
   }
 
   /** Binds an unpredictable port for a listener, which shares its port with nothing. */
@@ -187,11 +190,13 @@ export class PortTable extends Timer {
     this.letGo(listener.port);
   }
 
-  private freePortsFor(request: PortRequest, now: number): FreePorts {
+  private freePortsFor(request: PortRequest, ephemeral: EphemeralPorts, now: number): FreePorts {
     const { freeLists } = this;
     const key = request.key();
+    // The host's settings may have changed since the list was made.
+    if (freeLists.get(key)?.ports.ephemeral !== ephemeral) freeLists.delete(key);
     const list = freeLists.get(key) ?? {
-      ports: new FreePorts(this.secrets),
+      ports: new FreePorts(this.secrets, ephemeral),
       path: request.path,
       usedAt: now,
     };
@@ -250,11 +255,11 @@ export class PortTable extends Timer {
   }
 
   private reserve(port: Port, local: ScopedAddress, flags: number): string | undefined {
-    const covering = port.reserved.find(({ address }) => covers(address, local.address));
+    const covering = port.reserved.find((old) => coversScoped(old, local.address, local.scope));
     // A connection on a reused port would have its answers spread to other stacks.
     if (covering) return (covering.flags ^ flags) & ReserveFlag.ReusePort ? 'EADDRINUSE' : undefined;
     // The kernel would count our own narrower reservations as a conflict.
-    const narrower = port.reserved.filter(({ address }) => covers(local.address, address));
+    const narrower = port.reserved.filter(({ address, scope }) => coversScoped(local, address, scope));
     for (const old of narrower) this.link.release(old, port.number);
     const error = this.link.reserve(local, port.number, flags);
     if (error) for (const old of narrower) this.link.reserve(old, port.number, old.flags);

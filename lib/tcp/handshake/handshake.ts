@@ -2,10 +2,11 @@
 // more handshakes that a `connect` needs, and a `Listener` those that peers begin, unless it answers with a cookie
 // (stateless.ts). syn-sender.ts writes the segments, and negotiations.ts and conclusion.ts consult the extensions.
 import type { Segment } from '../../engine/segment';
+import type { SendError } from '../../engine/send-error';
 import type { Path } from '../../packet/address';
 import { Flag } from '../../packet/header';
 import type { IcmpError } from '../../packet/icmp';
-import { type Declined, type Failure, synTooLarge } from '../common/failure';
+import { type Declined, type Failure, hostFailure, synTooLarge } from '../common/failure';
 import { resetSender } from '../common/reset';
 import type { SynTerms } from '../common/syn-terms';
 import { hidesTimestamps } from '../common/timestamps';
@@ -244,6 +245,16 @@ export class Handshake extends Flow {
       });
     else if (this.owner.endpoint || code === 'ECONNREFUSED') this.fail({ code });
     else this.softError = code;
+  }
+
+  override onSendError(error: SendError): void {
+    if (error.code === 'EMSGSIZE') this.onIcmp(error);
+    else if (!this.owner.endpoint) this.softError = error.code;
+    else this.fail({ detail: 'this host could not send the SYN.', ...hostFailure(error.code) });
+  }
+
+  override onPathRestored(): void {
+    this.repeatUnlessAnswered();
   }
 
   private read(segment: Segment): string | undefined {

@@ -1,6 +1,6 @@
 import type { Segment } from '../../engine/segment';
 import type { Route } from '../../link/link';
-import { type Address, covers, type Path, type ScopedAddress, sameAddress } from '../../packet/address';
+import { type Address, coversScoped, type Path, type ScopedAddress, sameAddress } from '../../packet/address';
 import { Flag } from '../../packet/header';
 import { Chain } from '../../util/chain';
 import { resetSender } from '../common/reset';
@@ -52,12 +52,15 @@ export class Listener implements HandshakeOwner, PortListener {
     return this.options.settings.timestamps;
   }
 
-  covers(address: Address): boolean {
-    return this.locals.some((local) => covers(local.address, address));
+  covers(address: Address, scope: number): boolean {
+    return this.locals.some((local) => coversScoped(local, address, scope));
   }
 
-  overlaps(address: Address): boolean {
-    return this.covers(address) || this.locals.some((local) => covers(address, local.address));
+  overlaps(other: ScopedAddress): boolean {
+    return (
+      this.covers(other.address, other.scope) ||
+      this.locals.some(({ address, scope }) => coversScoped(other, address, scope))
+    );
   }
 
   close(): void {

@@ -1,11 +1,21 @@
 // These functions choose the local address and port of an active open.
-import { ReserveFlag } from '../../engine/layout';
+import { ReserveFlag, SegmentOwner } from '../../engine/layout';
 import type { Route } from '../../link/link';
-import { anyAddressLike, type Path, type ScopedAddress, sameAddress, withLocal } from '../../packet/address';
-import type { Failure } from '../common/failure';
+import {
+  anyAddressLike,
+  isLinkLocal,
+  type Path,
+  type ScopedAddress,
+  sameAddress,
+  withLocal,
+} from '../../packet/address';
+import { type Failure, hostFailure } from '../common/failure';
 import type { Settings } from '../connection/settings';
 import { TimeWait } from '../connection/time-wait';
 import type { FlowServices } from '../flows/flow';
+
+/** Nothing tells us when a flow that the host masquerades has ended, and left its path free. */
+const ASK_NAT_AGAIN_AFTER = 1000;
 
 export interface Destination {
   readonly settings: Settings;
@@ -27,26 +37,28 @@ export function routeTo(
     localPort: 0,
     remotePort: destination.remotePort,
     udpPort: host.link.peerUdpPort,
-    scope: remote.scope,
+    scope: remote.scope || (destination.local?.scope ?? 0),
   };
-  const route = host.link.route(unbound, host.now);
+  const route = host.link.route(unbound);
   if (route === 'EADDRNOTAVAIL')
     return { code: route, local: { address: unbound.local, port: destination.localPort } };
-  if (typeof route === 'string') return { code: route };
+  if (typeof route === 'string') return hostFailure(route);
   if (destination.remotePort === 0) return { code: 'ECONNREFUSED' };
-  return { path: withLocal(unbound, route.local, 0), route };
+  const scoped = route.scope === unbound.scope ? unbound : { ...unbound, scope: route.scope };
+  return { path: withLocal(scoped, route.local, 0), route };
 }
 
 /** Gives `path` a local port. */
 export function bindPath(
-  { ports, flows, now }: FlowServices,
+  { ports, flows, link, now }: FlowServices,
   { local, localPort, settings }: Destination,
   path: Path,
 ): Path | Failure {
-  const locals = [{ address: path.local, scope: path.scope }];
+  const locals = [{ address: path.local, scope: isLinkLocal(path.local) ? path.scope : 0 }];
   const freeAt = (port: number): number => {
-    const flow = flows.find(withLocal(path, path.local, port));
-    if (!flow) return -Infinity;
+    const bound = withLocal(path, path.local, port);
+    const flow = flows.find(bound);
+    if (!flow) return link.ownerOf(bound) === SegmentOwner.Nat ? now + ASK_NAT_AGAIN_AFTER : -Infinity;
     return flow instanceof TimeWait ? flow.reusableAt(settings) : Infinity;
   };
   if (localPort !== 0) {

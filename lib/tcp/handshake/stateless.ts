@@ -1,3 +1,4 @@
+import { SegmentOwner } from '../../engine/layout';
 import type { Segment } from '../../engine/segment';
 import type { Path } from '../../packet/address';
 import { Flag, NO_BYTES } from '../../packet/header';
@@ -79,7 +80,7 @@ export class StatelessResponder {
     const isSyn = ack.has(Flag.Syn);
     const decoded = isSyn ? undefined : this.decodeExtensionCookies(ack, context);
     // The application may have run, and closed the server.
-    if (!host.ports.listenerAt(path.local, path.localPort)) return 'noConnection';
+    if (!host.ports.listenerAt(path)) return 'noConnection';
     if (closed.hadCookie(path, ack.ack, host.now)) {
       resetSender(host.engine.writer, ack, path);
       return 'noConnection';
@@ -105,7 +106,8 @@ export class StatelessResponder {
     }
     if (ack.isExtended && !this.settings.extensions.some(({ scheme }) => scheme)) return 'badDataOffset';
     // It may have overtaken the segment that returns one of our cookies, so a reset could end a good connection.
-    if (!mayBeOurs || closed.awaited(path, ack.ack, host.now)) resetSender(host.engine.writer, ack, path);
+    const isStray = !mayBeOurs || closed.awaited(path, ack.ack, host.now);
+    if (isStray && host.link.ownerOf(path) === SegmentOwner.Us) resetSender(host.engine.writer, ack, path);
     return mayHaveCookie ? 'badCookie' : 'noConnection';
   }
 

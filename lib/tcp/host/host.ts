@@ -2,7 +2,9 @@
 // opens them for the application, and hands each arriving segment to its control block.
 import type { Payloads } from '../../engine/addon';
 import type { Engine } from '../../engine/engine';
+import { SegmentOwner } from '../../engine/layout';
 import type { Segment } from '../../engine/segment';
+import { IPSEC_POLICY } from '../../engine/send-error';
 import type { Link, LinkUser } from '../../link/link';
 import { ipHeaderBytes, type Path, type ScopedAddress } from '../../packet/address';
 import { Flag, HEADER_BYTES } from '../../packet/header';
@@ -13,12 +15,13 @@ import { PeerCache } from '../common/peer-cache';
 import { resetSender } from '../common/reset';
 import { Secrets } from '../common/secrets';
 import type { Endpoint } from '../connection/endpoint';
-import type { FlowServices } from '../flows/flow';
+import type { Flow, FlowServices } from '../flows/flow';
 import { FlowTable } from '../flows/flow-table';
 import { PortTable } from '../flows/port-table';
 import { Scheduler } from '../flows/scheduler';
 import { ActiveOpen, type ConnectRequest } from '../handshake/active-open';
 import { Listener, type ListenerOptions } from '../handshake/listener';
+import { NatKeepAlive } from './nat-keep-alive';
 
 interface HostOptions {
   readonly engine: Engine;
@@ -30,6 +33,14 @@ interface HostOptions {
   openLink(user: LinkUser): Link;
   /** Called when packets may have gone in or out. */
   onTraffic(): void;
+}
+
+function reportError(event: Segment, flow: Flow | undefined): void {
+  const icmpError = event.icmpError();
+  const sendError = icmpError ? undefined : event.sendError();
+  if (icmpError) flow?.onIcmp(icmpError);
+  else if (sendError) flow?.onSendError(sendError);
+  else flow?.onPathRestored();
 }
 
 export class Host implements FlowServices, LinkUser {
@@ -47,6 +58,7 @@ export class Host implements FlowServices, LinkUser {
   private batchVersion = 0;
   private holds = 0;
   private readonly onTraffic: () => void;
+  private readonly natKeepAlive: NatKeepAlive | undefined;
 
   constructor(options: HostOptions) {
     const { engine } = options;
@@ -68,6 +80,8 @@ export class Host implements FlowServices, LinkUser {
     this.peers = new PeerCache(options.limits.peers);
     this.ports = new PortTable(this.link, this.secrets, this.scheduler);
     this.flows = new FlowTable(engine, this.ports, this.scheduler.timers);
+    this.natKeepAlive =
+      this.link.natKeepAlive > 0 ? new NatKeepAlive(this, this.link.natKeepAlive) : undefined;
   }
 
   get now(): number {
@@ -117,11 +131,12 @@ export class Host implements FlowServices, LinkUser {
     } finally {
       this.inBatch = false;
     }
+    this.natKeepAlive?.start();
     // Only a link that sends through JavaScript has `send`. That could re-enter this method, so its output is deferred.
     this.scheduler.endBatch(this.link.send === undefined);
   }
 
-  /** An event is one segment, a run of segments that C++ has merged, or an ICMP error. */
+  /** An event is one segment, a run of segments that C++ has merged, or an error. */
   onEvent(segment: Segment): void {
     // C++ found the slot before any event of the batch was handled. If a flow has begun or ended since, the slot may be
     // wrong, so the path is looked up again.
@@ -129,8 +144,7 @@ export class Host implements FlowServices, LinkUser {
       this.flows.version === this.batchVersion
         ? this.flows.at(segment.slot)
         : this.flows.find(segment.path());
-    const icmpError = segment.icmpError();
-    if (icmpError) flow?.onIcmp(icmpError);
+    if (!segment.isSegment) reportError(segment, flow);
     else if (flow) flow.onSegment(segment);
     else this.onStraySegment(segment, segment.path());
   }
@@ -146,10 +160,13 @@ export class Host implements FlowServices, LinkUser {
       this.counters.drop('noConnection');
       return;
     }
-    const route = this.link.route(path, this.now);
-    const listener = this.ports.listenerAt(path.local, path.localPort);
+    const route = this.link.route(path);
+    const listener = this.ports.listenerAt(path);
+    const owner = this.link.ownerOf(path);
     if (typeof route === 'string') {
-      this.counters.drop('noRoute');
+      this.counters.drop(route === IPSEC_POLICY ? 'ipsecPolicy' : 'noRoute');
+    } else if (owner === SegmentOwner.Nat || (owner === SegmentOwner.Unknown && !listener)) {
+      this.counters.drop('forwarded');
     } else if (listener) {
       listener.onSegment(segment, path, route, false);
     } else if (segment.isExtended) {

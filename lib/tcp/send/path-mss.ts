@@ -65,11 +65,16 @@ export class PathMss {
     this.hasChanged = true;
   }
 
-  /** Takes the MTU from an ICMP "packet too big" message. Returns whether what is in flight may be too big. */
-  onTooBig(mtu: number, now: number): boolean {
+  /**
+   * Takes the MTU from an ICMP "packet too big" message (RFC 1191) or, with `isLocal`, from our own host, whose word
+   * cannot be forged. Returns whether what is in flight may be too big.
+   */
+  onTooBig(mtu: number, now: number, isLocal = false): boolean {
     // By RFC 8201 4, a message that reports less than IPv6's minimum MTU is discarded.
     if (!isV4(this.remote) && mtu < this.minMtu) return false;
-    const mss = this.mssAt(mtu === 0 ? this.nextBelow(PLATEAUS, this.mss) : mtu);
+    const mss = isLocal
+      ? mtu - this.headerBytes
+      : this.mssAt(mtu === 0 ? this.nextBelow(PLATEAUS, this.mss) : mtu);
     if (mss >= this.known) return false;
     this.known = mss;
     this.lower(mss, now + RAISE_AFTER);

@@ -123,9 +123,9 @@ export class Sender {
     return Math.min(this.headers.host.limits.sendBufferBytes, target) - this.framedBytes;
   }
 
-  /** Takes an ICMP message about the path's MTU (RFC 1191). Returns true if what is in flight must go again. */
-  onPacketTooBig(mtu: number, now: number): boolean {
-    const hasShrunk = this.pathMss.onTooBig(mtu, now);
+  /** As `PathMss.onTooBig`. Returns true if what is in flight must go again. */
+  onPacketTooBig(mtu: number, now: number, isLocal: boolean): boolean {
+    const hasShrunk = this.pathMss.onTooBig(mtu, now, isLocal);
     if (hasShrunk) this.recovery.resendInFlight();
     return hasShrunk;
   }
@@ -405,6 +405,7 @@ export class Sender {
       plan.extended,
       end > start ? 'data' : 'ack',
     );
+    if (start < this.sndNxt) writer.markRetransmission();
     sendBuffer.writePayload(writer, start, end);
     // A FIN's header may be longer than was planned, and leave no room for a full segment.
     writer.commit(Math.min(plan.segmentSize, end - start));

@@ -1,3 +1,4 @@
+import { usualPorts } from '../../../lib/link/ephemeral-ports';
 import { FlowTable } from '../../../lib/tcp/flows/flow-table';
 import { PortTable } from '../../../lib/tcp/flows/port-table';
 import { seededRandom } from '../../../lib/testing/random';
@@ -56,6 +57,7 @@ function tableBeside(held) {
   const scheduler = { now: 0, readClock() {}, timers: { fireBy() {} } };
   const link = {
     calls: 0,
+    ephemeralPorts: usualPorts,
     reserve(_local, port) {
       link.calls++;
       return held.has(port) ? 'EADDRINUSE' : undefined;

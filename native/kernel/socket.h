@@ -1,7 +1,8 @@
-// This file wraps the kernel's socket descriptors, socket addresses and route look-up. A function that
-// returns an int for failure returns an errno, or zero.
+// This file wraps the kernel's socket descriptors and socket addresses. A function that returns an int for
+// failure returns an errno, or zero.
 #pragma once
 
+#include <linux/if_packet.h>
 #include <netinet/in.h>
 #include <sys/socket.h>
 #include <unistd.h>
@@ -19,6 +20,8 @@ class Socket {
       : fd_(socket(family, type | SOCK_NONBLOCK | SOCK_CLOEXEC, protocol)),
         family_(family),
         protocol_(protocol) {}
+  // Takes over another kind of descriptor that can be polled or read.
+  explicit Socket(int fd) : fd_(fd) {}
   Socket(Socket&& other) noexcept { *this = std::move(other); }
   Socket& operator=(Socket&& other) noexcept {
     std::swap(fd_, other.fd_);
@@ -39,6 +42,13 @@ class Socket {
     return setsockopt(fd_, level, name, &value, sizeof value) == 0;
   }
 
+  // Returns zero if the option cannot be read.
+  int get(int level, int name) const {
+    int value = 0;
+    socklen_t length = sizeof value;
+    return getsockopt(fd_, level, name, &value, &length) == 0 ? value : 0;
+  }
+
   // Every connection of a stack shares the socket, so this asks for buffers as large as the host allows.
   void enlargeBuffers() const;
 
@@ -52,10 +62,15 @@ union SocketAddress {
   sockaddr any;
   sockaddr_in v4;
   sockaddr_in6 v6;
+  sockaddr_ll link;
 
   static SocketAddress of(int family, const Address& address, uint16_t port, uint32_t scope);
+  static SocketAddress ofInterface(uint32_t index, uint16_t etherType);
 
-  socklen_t length() const { return any.sa_family == AF_INET ? sizeof v4 : sizeof v6; }
+  socklen_t length() const {
+    if (any.sa_family == AF_PACKET) return sizeof link;
+    return any.sa_family == AF_INET ? sizeof v4 : sizeof v6;
+  }
   Address address() const;
   uint16_t port() const { return ntohs(any.sa_family == AF_INET ? v4.sin_port : v6.sin6_port); }
   uint32_t scope() const { return any.sa_family == AF_INET ? 0 : v6.sin6_scope_id; }
@@ -63,9 +78,10 @@ union SocketAddress {
 
 inline int familyOf(const Address& address) { return address.isV4() ? AF_INET : AF_INET6; }
 
-// Asks the kernel's routing table for the MTU toward `path.remote`, and for `path.local` if it is
-// unspecified. Sends nothing.
-int findRoute(Path& path, int& mtu);
+// Connects a UDP socket, which sends nothing, to learn the MTU toward `path.remote`, and `path.local` if it
+// is unspecified. This works without netlink and allows for IPsec's headers, but misses routing rules for
+// TCP.
+int probeRoute(Path& path, uint32_t& mtu);
 
 // Returns zero if the host has this address, or else the errno from binding to it.
 int checkLocalAddress(const Address& address, uint32_t scope);

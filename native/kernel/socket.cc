@@ -1,4 +1,4 @@
-#include "link/socket.h"
+#include "kernel/socket.h"
 
 #include <cerrno>
 
@@ -6,7 +6,7 @@ namespace widetcp {
 namespace {
 
 constexpr int kBufferBytes = 8 << 20;
-constexpr int kFallbackMtu = 1280;
+constexpr uint32_t kFallbackMtu = 1280;
 constexpr uint16_t kDiscardPort = 9;
 
 int bindAddress(const Socket& socket, const Address& address, uint32_t scope) {
@@ -33,15 +33,20 @@ SocketAddress SocketAddress::of(int family, const Address& address, uint16_t por
   return result;
 }
 
+SocketAddress SocketAddress::ofInterface(uint32_t index, uint16_t etherType) {
+  return {.link = {AF_PACKET, htons(etherType), static_cast<int>(index), 0, 0, 0, {}}};
+}
+
 Address SocketAddress::address() const {
   return any.sa_family == AF_INET ? Address::v4(ntohl(v4.sin_addr.s_addr))
                                   : Address::v6(v6.sin6_addr.s6_addr);
 }
 
-int findRoute(Path& path, int& mtu) {
+int probeRoute(Path& path, uint32_t& mtu) {
   const Socket probe(familyOf(path.remote), SOCK_DGRAM, 0);
   if (const int error = bindAddress(probe, path.local, path.scope)) return error;
-  auto address = SocketAddress::of(probe.family(), path.remote, kDiscardPort, path.scope);
+  const uint16_t port = path.udpPort != 0 ? static_cast<uint16_t>(path.udpPort) : kDiscardPort;
+  auto address = SocketAddress::of(probe.family(), path.remote, port, path.scope);
   socklen_t addressLength = address.length();
   socklen_t mtuLength = sizeof mtu;
   const bool v4 = probe.family() == AF_INET;

@@ -1,0 +1,19 @@
+import { getSystemErrorName } from 'node:util';
+import { LinkError } from './layout';
+
+/** Why the host could not send one of a flow's segments. */
+export interface SendError {
+  /** An error code of Node's, or `IPSEC_POLICY`. */
+  readonly code: string;
+  /** The sequence number of the segment. */
+  readonly seq: number;
+  /** With `EMSGSIZE`, the largest packet that the host will send. */
+  readonly mtu: number;
+}
+
+export const IPSEC_POLICY = 'ERR_IPSEC_POLICY';
+
+/** Returns the code for an errno or a `LinkError`. */
+export function linkErrorCode(error: number): string {
+  return error === LinkError.Ipsec ? IPSEC_POLICY : getSystemErrorName(-error);
+}
