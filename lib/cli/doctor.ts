@@ -171,7 +171,8 @@ async function doctor({ json }: { json?: boolean }): Promise<void> {
   const recommended = raw.ok ? 'raw' : udp.ok ? 'udp' : null;
   const advice = [
     raw.ok && 'Use the raw link: it reaches any TCP, behind the firewall.',
-    fastest && `For speed, use the packet link on ${fastest}. The host's firewall does not protect it.`,
+    fastest &&
+      `The packet link on ${fastest} always has offload, and can share a port. The host's firewall does not protect it.`,
     recommended === 'udp' && 'Use the udp link. It joins only widetcp ends.',
     !recommended && 'No link opens here.',
   ].filter(Boolean);

@@ -246,6 +246,25 @@ describe('doctor', () => {
     });
   });
 
+  test('it says whether the raw link has offload, what would allow it, and whether IPsec can be seen', async () => {
+    const { namespace, device } = left;
+    const details = async (prefix = []) => {
+      const { checks } = JSON.parse((await runCommand(['doctor', '--json'], { namespace, prefix })).stdout);
+      return [`raw link's offload on ${device}`, 'IPsec policies'].map(
+        (wanted) => checks.find(({ name }) => name === wanted).detail,
+      );
+    };
+    expect(await details()).toEqual(['in use', expect.stringMatching(/^can be read/)]);
+    expect(await details(['setpriv', '--bounding-set', '-net_admin'])).toEqual([
+      expect.stringMatching(/^not in use.*CAP_NET_ADMIN.*offload: true/),
+      expect.stringMatching(/^cannot be read.*in the clear/),
+    ]);
+    namespace.sh(`nft 'table ip t { chain c { type filter hook output priority 0; counter; }; }'`);
+    const [withRule] = await details();
+    namespace.sh('nft delete table ip t');
+    expect(withRule).toMatch(/^not in use.*firewall rules.*offload: true/);
+  });
+
   test('without it, it recommends the UDP link, and so does a failed listen', async () => {
     const options = { namespace: left.namespace, prefix: UNPRIVILEGED };
     expect(await runCommand(['doctor'], options)).toMatchObject({

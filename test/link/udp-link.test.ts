@@ -1,6 +1,7 @@
 import dgram from 'node:dgram';
 import { once } from 'node:events';
 import { createStack } from '../../lib';
+import { VirtualClock } from '../../lib/testing';
 import { scratchFolder, tshark } from '../support/decoders';
 import { Namespace } from '../support/namespaces';
 import { run } from '../support/remote';
@@ -126,4 +127,21 @@ test('a closed TCP port is refused, and a UDP port in use is named', async () =>
     expect.objectContaining({ code: 'EADDRINUSE', message: expect.stringContaining('link.port') }),
   );
   expect(() => stack.input(Buffer.alloc(40))).toThrow(/type: 'custom'/);
+});
+
+test('by default, one probe every 15 seconds serves all the idle connections to a peer', async () => {
+  const clock = new VirtualClock();
+  const client = open({ peerPort: echoServer().udpPort }, { clock });
+  const sockets = [1, 2, 3].map(() => client.connect(80, '127.0.0.1'));
+  await Promise.all(sockets.map((socket) => once(socket, 'connect')));
+  const sentIn = async (milliseconds) => {
+    const before = client.stats().segmentsOut;
+    await clock.advance(milliseconds);
+    return client.stats().segmentsOut - before;
+  };
+  await sentIn(0);
+  expect([await sentIn(14_999), await sentIn(1)]).toEqual([0, 1]);
+  for (const socket of sockets) socket.resetAndDestroy();
+  await sentIn(15_000);
+  expect([await sentIn(60_000), clock.pending]).toEqual([0, 0]);
 });
