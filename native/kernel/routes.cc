@@ -3,6 +3,7 @@
 #include <linux/fib_rules.h>
 #include <linux/rtnetlink.h>
 
+#include "wire/ip.h"
 #include "wire/tcp.h"
 
 namespace widetcp {
