@@ -33,6 +33,11 @@ export const enum Capacity {
   RunBytes = 65536,
   /** Shorter payloads share one buffer per batch; longer ones each get their own. */
   SharedPayloadBytes = 4096,
+  /**
+   * While packets are this large, each is read into a buffer of `SlotBytes` that the application then gets. It is more
+   * than half of that, which bounds the waste.
+   */
+  LargePayloadBytes = 34000,
 }
 
 /** A codepoint is a bare kind, or this flag with an ExID (RFC 6994). */

@@ -11,6 +11,7 @@
 #include <map>
 #include <memory>
 
+#include "binding/node_buffers.h"
 #include "binding/poller.h"
 #include "fastpath/segmenter.h"
 #include "link/socket_link.h"
@@ -93,6 +94,7 @@ class Engine final : public Napi::ObjectWrap<Engine>, private SocketWatcher, pri
   Tap tap_;
   Ingress ingress_{shared_, flows_, tap_};
   Segmenter segmenter_{shared_, *this};
+  NodeBuffers packetBuffers_{Env()};
   std::map<const Socket*, Poller> pollers_;
   // The link is null after `close`, and when JavaScript carries the packets itself (`inject` and `tap`).
   std::unique_ptr<SocketLink> link_;

@@ -54,6 +54,7 @@ void Engine::closeLink() {
   napi_remove_env_cleanup_hook(Env(), onExit, this);
   link_.reset();
   onBatch_.Reset();
+  packetBuffers_.clear();
 }
 
 void Engine::onExit(void* data) {

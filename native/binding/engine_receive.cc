@@ -30,8 +30,9 @@ Napi::Value Engine::receive(const CallbackInfo& info) {
 }
 
 Napi::Value Engine::inject(const CallbackInfo& info) {
-  Bytes rest = elementsOf<uint8_t>(info[0]);
-  ingress_.begin(rest.data());
+  const auto packets = elementsOf<uint8_t>(info[0]);
+  ingress_.begin(packets);
+  Bytes rest = packets;
   static_assert(int{Capacity::ScratchWords} >= int{Capacity::BatchPackets});
   for (uint32_t length : shared_.scratch.first(std::min<size_t>(uint32Of(info[1]), Capacity::BatchPackets))) {
     if (length > rest.size()) break;
@@ -42,8 +43,8 @@ Napi::Value Engine::inject(const CallbackInfo& info) {
 }
 
 Napi::Array Engine::readBatch(const Socket& socket, bool errors) {
-  ingress_.begin(shared_.receiveArea.data());
-  errors ? link_->receiveErrors(socket, ingress_) : link_->receive(socket, ingress_);
+  ingress_.begin(shared_.receiveArea);
+  errors ? link_->receiveErrors(socket, ingress_) : link_->receive(socket, packetBuffers_, ingress_);
   return finishBatch();
 }
 
@@ -52,14 +53,20 @@ inline Napi::Array Engine::finishBatch() {
   uint32_t count = 0;
   // This uses the C API because node-addon-api can abort the process when a call fails, as calls do in a
   // worker that is being terminated.
-  shared_.counters[Counter::Events] = ingress_.finish([&](size_t length) -> uint8_t* {
+  const auto allocate = [&](size_t length) -> uint8_t* {
     raiseTrimThresholdFor(length);
     void* data = nullptr;
     napi_value buffer = nullptr;
     const bool made = napi_create_buffer(Env(), length, &data, &buffer) == napi_ok &&
                       napi_set_element(Env(), payloads, count++, buffer) == napi_ok;
     return made ? static_cast<uint8_t*>(data) : nullptr;
-  });
+  };
+  const auto adopt = [&](Bytes payload) -> const uint8_t* {
+    const auto [buffer, start] = packetBuffers_.take(payload.data());
+    return buffer != nullptr && napi_set_element(Env(), payloads, count++, buffer) == napi_ok ? start
+                                                                                              : nullptr;
+  };
+  shared_.counters[Counter::Events] = ingress_.finish(allocate, adopt);
   return payloads;
 }
 

@@ -1,5 +1,7 @@
 #include "fastpath/ingress.h"
 
+#include <utility>
+
 #include "wire/checksum.h"
 #include "wire/extended_segments.h"
 
@@ -18,8 +20,9 @@ bool hasValidChecksum(const InboundSegment& segment, ChecksumRule rule) {
 
 }  // namespace
 
-void Ingress::begin(const uint8_t* area) {
+void Ingress::begin(std::span<uint8_t> area) {
   area_ = area;
+  copiedBytes_ = 0;
   batch_++;
   segments_ = 0;
   events_ = 0;
@@ -146,7 +149,7 @@ void Ingress::addPredicted(Flow& flow, const InboundSegment& segment, const TcpH
   const Bytes payload = segment.bytes.subspan(options.headerLength);
   const uint32_t* last = eventRow(flow.event);
   if (flow.batch != batch_ || (last[EventField::Traits] & EventTrait::Predicted) == 0 ||
-      last[EventField::PayloadLength] + payload.size() > Capacity::RunBytes) {
+      !hasRoomFor(flow.event, payload)) {
     openEvent(segment, header, options, &flow, EventTrait::Run | EventTrait::Predicted);
   } else {
     uint32_t* row = eventRow(flow.event);
@@ -178,8 +181,7 @@ bool Ingress::merge(Flow& flow, const InboundSegment& segment, const TcpHeader& 
                          (row[EventField::Traits] & ~EventTrait::Timestamps) == EventTrait::Run &&
                          row[EventField::Seq] + row[EventField::PayloadLength] == header.seq &&
                          row[EventField::Ack] == header.ack && row[EventField::Window] == header.window &&
-                         row[EventField::TsVal] == options.tsVal &&
-                         row[EventField::PayloadLength] + payload.size() <= Capacity::RunBytes;
+                         row[EventField::TsVal] == options.tsVal && hasRoomFor(flow.event, payload);
   if (continues) {
     row[EventField::Segments]++;
   } else {
@@ -200,7 +202,9 @@ uint32_t Ingress::openEvent(const InboundSegment& segment, const TcpHeader& head
   row[EventField::Window] = header.window;
   row[EventField::TsVal] = options.tsVal;
   row[EventField::TsEcr] = options.tsEcr;
-  row[EventField::HeaderAt] = offsetOf(segment.bytes);
+  // Only in a run is it settled where the header ends.
+  const bool isRun = (traits & EventTrait::Run) != 0;
+  row[EventField::HeaderAt] = placeInArea(isRun ? segment.bytes.first(options.headerLength) : segment.bytes);
   row[EventField::DataOffset] = static_cast<uint32_t>(header.dataOffset);
   row[EventField::FirstMark] = kNone;
   return events_ - 1;
@@ -220,7 +224,7 @@ void Ingress::addMark(uint32_t event, Bytes segment, size_t dataOffset, size_t h
   uint32_t* row = eventRow(event);
   uint32_t* mark = &shared_.marks[marks_ * MarkField::Words];
   mark[MarkField::RunOffset] = row[EventField::PayloadLength];
-  mark[MarkField::HeaderAt] = offsetOf(segment);
+  mark[MarkField::HeaderAt] = placeInArea(segment.first(headerLength));
   mark[MarkField::DataOffset] = static_cast<uint32_t>(dataOffset);
   mark[MarkField::HeaderLength] = static_cast<uint32_t>(headerLength);
   mark[MarkField::Next] = kNone;
@@ -232,14 +236,30 @@ void Ingress::addMark(uint32_t event, Bytes segment, size_t dataOffset, size_t h
   eventStates_[event].lastMark = marks_++;
 }
 
+uint32_t Ingress::placeInArea(Bytes bytes) {
+  const auto offset = reinterpret_cast<uintptr_t>(bytes.data()) - reinterpret_cast<uintptr_t>(area_.data());
+  if (offset < area_.size()) return static_cast<uint32_t>(offset);
+  std::memcpy(&area_[copiedBytes_], bytes.data(), bytes.size());
+  return static_cast<uint32_t>(std::exchange(copiedBytes_, copiedBytes_ + bytes.size()));
+}
+
+// A large payload is joined to no other, since that would mean copying it.
+bool Ingress::hasRoomFor(uint32_t event, Bytes payload) {
+  const uint32_t length = eventRow(event)[EventField::PayloadLength];
+  if (length == 0 || payload.empty()) return true;
+  return length + payload.size() <= Capacity::RunBytes && payload.size() < Capacity::LargePayloadBytes &&
+         eventStates_[event].largePayload.empty();
+}
+
 void Ingress::addPayload(uint32_t event, Bytes bytes) {
   if (bytes.empty()) return;
+  if (bytes.size() >= Capacity::LargePayloadBytes) eventStates_[event].largePayload = bytes;
   uint32_t& length = eventRow(event)[EventField::PayloadLength];
   payloads_.push_back({event, length, bytes});
   length += static_cast<uint32_t>(bytes.size());
 }
 
-uint32_t Ingress::finish(const Allocate& allocate) {
+uint32_t Ingress::finish(const Allocate& allocate, const Adopt& adopt) {
   // A chunk that the application keeps holds its whole buffer in memory, so only short payloads share a
   // buffer.
   const auto isShort = [](uint32_t length) { return length < Capacity::SharedPayloadBytes; };
@@ -257,10 +277,16 @@ uint32_t Ingress::finish(const Allocate& allocate) {
     uint32_t* row = eventRow(event);
     const uint32_t length = row[EventField::PayloadLength];
     row[EventField::PayloadBuffer] = isShort(length) ? 0 : static_cast<uint32_t>(buffers_.size());
-    if (!isShort(length)) buffers_.push_back(allocate(length));
+    if (isShort(length)) continue;
+    Bytes& large = eventStates_[event].largePayload;
+    const uint8_t* adopted = adopt && !large.empty() ? adopt(large) : nullptr;
+    if (adopted != nullptr) row[EventField::PayloadAt] = static_cast<uint32_t>(large.data() - adopted);
+    if (adopted == nullptr) large = {};
+    buffers_.push_back(adopted != nullptr ? nullptr : allocate(length));
   }
 
   for (const Payload& payload : payloads_) {
+    if (!eventStates_[payload.event].largePayload.empty()) continue;
     const uint32_t* row = eventRow(payload.event);
     uint8_t* buffer = buffers_[row[EventField::PayloadBuffer]];
     if (buffer == nullptr) return 0;

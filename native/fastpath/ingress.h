@@ -33,11 +33,15 @@ class Ingress {
  public:
   // An Allocate function returns the batch's next payload buffer, or null if there is no memory.
   using Allocate = std::function<uint8_t*(size_t)>;
+  // An Adopt function makes the buffer that holds these bytes the batch's next payload buffer, and returns
+  // its start. It returns null if they are in no buffer that can be given away.
+  using Adopt = std::function<const uint8_t*(Bytes)>;
 
   Ingress(Shared& shared, FlowTable& flows, Tap& tap) : shared_(shared), flows_(flows), tap_(tap) {}
 
-  // Starts a batch. Every packet must lie in `area`, because events locate headers by their offset in it.
-  void begin(const uint8_t* area);
+  // Starts a batch. Events locate headers by their offset in `area`. So either every packet lies in it, or
+  // none does, and it has room for a copy of them all.
+  void begin(std::span<uint8_t> area);
   void addPacket(Bytes bytes);
   void addSegment(InboundSegment segment, ChecksumRule rule, MergeDetector* detector = nullptr);
   void addSendFailure(const SendFailure& failure);
@@ -48,8 +52,8 @@ class Ingress {
   // Returns the error, whoever it is for.
   std::optional<IcmpError> addIcmpPacket(const IpPacket& packet, uint32_t scope);
   // Ends the batch, and returns the number of events. Each event's payload is copied into contiguous memory,
-  // because the next batch overwrites the receive area.
-  uint32_t finish(const Allocate& allocate);
+  // because the next batch overwrites the receive area, unless it is one large piece that can be adopted.
+  uint32_t finish(const Allocate& allocate, const Adopt& adopt = nullptr);
 
  private:
   // C++ keeps this state for each event of the batch. TypeScript never sees it.
@@ -58,6 +62,8 @@ class Ingress {
     // the flow expects.
     std::optional<Prediction> prediction;
     uint32_t lastMark = 0;
+    // This is the event's whole payload, if that came in one large packet.
+    Bytes largePayload;
   };
   struct Payload {
     uint32_t event;
@@ -79,13 +85,15 @@ class Ingress {
 
   uint32_t* eventRow(uint32_t event) { return &shared_.events[event * EventField::Words]; }
   const uint32_t* record(const Flow& flow) { return &shared_.flows[flow.slot * FlowField::Words]; }
-  uint32_t offsetOf(Bytes bytes) const { return static_cast<uint32_t>(bytes.data() - area_); }
+  uint32_t placeInArea(Bytes bytes);
+  bool hasRoomFor(uint32_t event, Bytes payload);
   void count(int counter) { shared_.counters[counter]++; }
 
   Shared& shared_;
   FlowTable& flows_;
   Tap& tap_;
-  const uint8_t* area_ = nullptr;
+  std::span<uint8_t> area_;
+  size_t copiedBytes_ = 0;
   uint64_t batch_ = 0;
   uint32_t segments_ = 0;
   uint32_t events_ = 0;

@@ -25,6 +25,8 @@ class Message {
     header_->msg_controllen = sizeof control_;
   }
 
+  Bytes slot() const { return {static_cast<const uint8_t*>(slot_.iov_base), slot_.iov_len}; }
+
   // Starts a message to send, with no address and no control data.
   void setBuffers(std::span<iovec> parts) {
     *header_ = {};

@@ -44,37 +44,54 @@ void SocketLink::removeSocket(const Socket& socket) {
   sockets_.remove_if([&](const Socket& listed) { return &listed == &socket; });
 }
 
-void SocketLink::receive(const Socket& socket, Ingress& ingress) {
+void SocketLink::receive(const Socket& socket, PacketBuffers& buffers, Ingress& ingress) {
   if (&socket == &network_.notifications()) {
     followChanges();
   } else if (&socket == &failures_.signal()) {
     failures_.moveReportsTo(ingress);
   } else {
-    receivePackets(socket, ingress);
+    receivePackets(socket, buffers, ingress);
   }
 }
 
-void SocketLink::receivePackets(const Socket& socket, Ingress& ingress) {
+// Returns how many messages are ready to receive into.
+size_t SocketLink::prepareSlots(PacketBuffers& buffers) {
+  const bool arePacketsLarge = offeredSlots_ * Capacity::LargePayloadBytes <= kBatchBytes;
+  static_assert(kBatchBytes / Capacity::LargePayloadBytes <= PacketBuffers::kCount);
+  size_t count = 0;
+  // UDP's merged datagrams have headers between their payloads, and BIG TCP's packets would not fit.
+  if (arePacketsLarge && slots_ == Capacity::BatchPackets && sockets_.front().protocol() == kProtocolTcp) {
+    for (; count < offeredSlots_ && !buffers.at(count).empty(); count++)
+      inbound_.messages[count].prepareToReceive(buffers.at(count));
+  }
+  usedSlots_ = std::max(usedSlots_, count);
+  if (count > 0) return count;
   const size_t slotBytes = Capacity::BatchPackets / slots_ * Capacity::SlotBytes;
-  const auto slot = [&](size_t i) { return shared_.receiveArea.subspan(i * slotBytes, slotBytes); };
-  for (size_t i = 0; i < usedSlots_; i++) inbound_.messages[i].prepareToReceive(slot(i));
-  const int count =
-      recvmmsg(socket.fd(), inbound_.headers.data(), static_cast<unsigned>(offeredSlots_), 0, nullptr);
-  usedSlots_ = count > 0 ? static_cast<size_t>(count) : 0;
+  for (size_t i = 0; i < usedSlots_; i++)
+    inbound_.messages[i].prepareToReceive(shared_.receiveArea.subspan(i * slotBytes, slotBytes));
+  usedSlots_ = 0;
+  return offeredSlots_;
+}
+
+void SocketLink::receivePackets(const Socket& socket, PacketBuffers& buffers, Ingress& ingress) {
+  const auto slots = static_cast<unsigned>(prepareSlots(buffers));
+  const int result = recvmmsg(socket.fd(), inbound_.headers.data(), slots, 0, nullptr);
+  const size_t count = result > 0 ? static_cast<size_t>(result) : 0;
+  usedSlots_ = std::max(usedSlots_, count);
   size_t bytes = 0;
   bool wasTruncated = false;
-  for (size_t i = 0; i < usedSlots_; i++) {
+  for (size_t i = 0; i < count; i++) {
     const mmsghdr& header = inbound_.headers[i];
     bytes += header.msg_len;
     if ((header.msg_hdr.msg_flags & MSG_TRUNC) != 0) {
       shared_.counters[Counter::Truncated]++;
       wasTruncated = true;
     } else {
-      deliver(socket, inbound_.messages[i], slot(i).first(header.msg_len), ingress);
+      deliver(socket, inbound_.messages[i], inbound_.messages[i].slot().first(header.msg_len), ingress);
     }
   }
   if (wasTruncated) slots_ = kLargeSlots;
-  if (bytes > 0) offeredSlots_ = std::clamp<size_t>(kBatchBytes * usedSlots_ / bytes, 1, slots_);
+  if (bytes > 0) offeredSlots_ = std::clamp<size_t>(kBatchBytes * count / bytes, 1, slots_);
   if (wasTruncated) usedSlots_ = slots_;
 }
 

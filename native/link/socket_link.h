@@ -25,6 +25,17 @@ class SocketWatcher {
   ~SocketWatcher() = default;
 };
 
+// A link reads large packets into these buffers, which can be given to the application without a copy.
+class PacketBuffers {
+ public:
+  static constexpr size_t kCount = 8;
+  // Returns a buffer of `Capacity::SlotBytes`, or no bytes if there is no memory.
+  virtual std::span<uint8_t> at(size_t index) = 0;
+
+ protected:
+  ~PacketBuffers() = default;
+};
+
 // Functions that can fail return an errno, or zero.
 class SocketLink {
  public:
@@ -35,8 +46,8 @@ class SocketLink {
   // Returns the sockets that the link receives on.
   const std::list<Socket>& sockets() const { return sockets_; }
 
-  // Reads one batch from a socket that is being watched. Packets go into the receive area.
-  void receive(const Socket& socket, Ingress& ingress);
+  // Reads one batch from a socket that is being watched. Packets go into the receive area, or into `buffers`.
+  void receive(const Socket& socket, PacketBuffers& buffers, Ingress& ingress);
   // Clears the socket's error, and reads a batch of the ICMP errors that IP_RECVERR has queued.
   void receiveErrors(const Socket& socket, Ingress& ingress);
   // A segment that the kernel refuses is counted and lost, as it might be on a wire.
@@ -89,7 +100,8 @@ class SocketLink {
   bool alwaysRoutes_ = false;
 
  private:
-  void receivePackets(const Socket& socket, Ingress& ingress);
+  size_t prepareSlots(PacketBuffers& buffers);
+  void receivePackets(const Socket& socket, PacketBuffers& buffers, Ingress& ingress);
   void followChanges();
   void sendMessages(const Socket& socket, size_t first, size_t end);
   void onSendFailed(size_t message, int error);
@@ -100,7 +112,7 @@ class SocketLink {
   bool hasFollowedChanges_ = false;
   // The receive area is cut into fewer and larger slots once a packet has not fitted in one.
   size_t slots_ = Capacity::BatchPackets;
-  // The last recvmmsg overwrote `usedSlots_` message headers, so only those need preparing again. The next
+  // Only the first `usedSlots_` messages need preparing again for the receive area. The next recvmmsg
   // may fill `offeredSlots_`, which shrinks as packets grow.
   size_t usedSlots_ = Capacity::BatchPackets;
   size_t offeredSlots_ = Capacity::BatchPackets;

@@ -1,5 +1,7 @@
 // The raw link's offload, as the kernel's own counters see it.
 import { createStack } from '../../lib';
+import { setLoss } from '../support/namespaces';
+import { run, start } from '../support/remote';
 import { WITH_ONLY_IP_SOCKETS } from './system-calls';
 import { addFirewall, counted, ipBoth, nft, sh, sysctl, World } from './world';
 
@@ -117,6 +119,31 @@ test('a service that may open only IP sockets works without it', async () => {
   await us.listen({ port: 7000 });
   expect(await us.talk({ host: '::1' })).toBe('ok');
 });
+
+test.each([0, 0.02])(
+  'large packets keep their bytes and options in buffers that are not copied, with loss of %d',
+  async (loss) => {
+    setLoss(peer, loss);
+    const receiver = start(peer.namespace, async ({ widetcp, acceptOne, record, noise }) => {
+      const socket = await acceptOne(widetcp, { allowHalfOpen: false }, { port: 7001 });
+      let uncopied = 0;
+      socket.on('data', ({ length, byteOffset }) => length > 34_000 && byteOffset > 0 && uncopied++);
+      const { data, options } = await record(socket).closed;
+      const values = new Set(options.map((option) => option.data.toString()));
+      return { isIntact: data.equals(noise(2e7)), values: [...values], uncopied };
+    });
+    await receiver.ready;
+    const send = async ({ widetcp, record, noise }, host) => {
+      const socket = widetcp
+        .connect(7001, host)
+        .setSegmentOptions([{ exid: 0xa001, data: Buffer.from('mark') }]);
+      await record(socket.end(noise(2e7))).closed;
+    };
+    await run(host.namespace, send, peer.v4);
+    const { uncopied, ...result } = await receiver.result;
+    expect([result, uncopied > 0]).toEqual([{ isIntact: true, values: ['mark'] }, true]);
+  },
+);
 
 test('a wrong setting is refused by name', () => {
   expect(() => createStack({ link: { type: 'raw', offload: 'yes' } })).toThrow(

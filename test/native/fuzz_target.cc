@@ -69,12 +69,13 @@ class Collector : public SegmentSink {
 
 class Harness {
  public:
-  explicit Harness(Bytes record) {
+  // No packet lies in the receive area, so headers are copied to it: once for an event, and once for a mark.
+  Harness(Bytes record, size_t inputBytes) : area_(2 * inputBytes) {
     for (size_t i = 0; i < flows_.size(); i++) flows_[i] = load32(&record[4 * i]);
     shared_ = {counters_, flows_, events_, marks_, {}, reserved_, {}, {}, {}, {}};
     table_.add(kPath, 0);
     tap_.inbound = tap_.outbound = true;
-    ingress_.begin(nullptr);
+    ingress_.begin(area_);
   }
 
   void add(uint8_t kind, Bytes item) {
@@ -193,6 +194,7 @@ class Harness {
   Words marks_ = Words(size_t{Capacity::BatchPackets} * MarkField::Words);
   Words reserved_{CodepointTag::Experimental | 0x0ed0, 0};
   std::list<Buffer> packets_;
+  Buffer area_;
   Shared shared_;
   FlowTable table_{SipHash(Buffer(SipHash::kKeyBytes).data())};
   Tap tap_;
@@ -206,7 +208,7 @@ extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
   using namespace widetcp;
   constexpr size_t kRecordBytes = 4 * FlowField::Words;
   if (size < kRecordBytes) return 0;
-  Harness harness({data, kRecordBytes});
+  Harness harness({data, kRecordBytes}, size);
   Bytes rest(data + kRecordBytes, size - kRecordBytes);
   for (int items = 0; items < Capacity::BatchPackets && rest.size() >= 3; items++) {
     const size_t length = std::min<size_t>(load16(&rest[1]), rest.size() - 3);
