@@ -127,7 +127,7 @@ function checkRawLink(interfaces: readonly string[]): Check[] {
   const seesIpsec = engine.native.canSeeIpsec();
   context.release();
   const detail = seesIpsec
-    ? 'can be read, so no link passes by one'
+    ? 'can be read, so a link obeys each one or fails with ERR_IPSEC_POLICY'
     : 'cannot be read without CAP_NET_ADMIN. The raw link would send in the clear past one that selects by port, and the packet link and offload: true past any';
   return [...offloads, { name: 'IPsec policies', ok: seesIpsec, detail }];
 }

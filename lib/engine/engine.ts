@@ -23,6 +23,7 @@ const DROP_COUNTERS: readonly [Counter, string][] = [
   [Counter.SendQueueFull, 'sendQueueFull'],
   [Counter.SendFailed, 'sendFailed'],
   [Counter.NeighbourUnresolved, 'neighbourUnresolved'],
+  [Counter.IpsecPolicy, 'ipsecPolicy'],
 ];
 
 const NO_PAYLOADS: Payloads = [];

@@ -70,6 +70,8 @@ export const enum ReserveFlag {
 export const enum LinkError {
   /** The link cannot obey the host's IPsec policy for the path. */
   Ipsec = 1000,
+  /** A routing rule selects the path by its ports, and gives it a route that a raw socket cannot ask for. */
+  RoutingRule,
 }
 
 /** The raw link's `offload` setting. */
@@ -265,6 +267,7 @@ export const enum Counter {
   SendQueueFull,
   SendFailed,
   NeighbourUnresolved,
+  IpsecPolicy,
   Count,
 }
 

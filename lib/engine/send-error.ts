@@ -3,7 +3,7 @@ import { LinkError } from './layout';
 
 /** Why the host could not send one of a flow's segments. */
 export interface SendError {
-  /** An error code of Node's, or `IPSEC_POLICY`. */
+  /** An error code of Node's, or one of the two below. */
   readonly code: string;
   /** The sequence number of the segment. */
   readonly seq: number;
@@ -12,8 +12,10 @@ export interface SendError {
 }
 
 export const IPSEC_POLICY = 'ERR_IPSEC_POLICY';
+export const ROUTING_RULE = 'ERR_ROUTING_RULE';
 
 /** Returns the code for an errno or a `LinkError`. */
 export function linkErrorCode(error: number): string {
+  if (error === LinkError.RoutingRule) return ROUTING_RULE;
   return error === LinkError.Ipsec ? IPSEC_POLICY : getSystemErrorName(-error);
 }

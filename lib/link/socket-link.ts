@@ -17,6 +17,7 @@ const ARRIVALS = [
   Counter.Fragment,
   Counter.BadAddress,
   Counter.BadChecksum,
+  Counter.IpsecPolicy,
 ];
 
 function portPath({ address, scope }: ScopedAddress, localPort: number): Path {

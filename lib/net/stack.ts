@@ -99,7 +99,11 @@ export class Stack {
 
   stats(): StackStats {
     const { engine, flows, counters } = this.#host;
-    const { drops, retransmits, pendingHandshakes } = counters;
+    const { retransmits, pendingHandshakes } = counters;
+    // C++ and TypeScript count some of the same reasons.
+    const drops: Record<string, number> = {};
+    for (const [reason, count] of [...engine.drops(), ...counters.drops])
+      if (count > 0) drops[reason] = (drops[reason] ?? 0) + count;
     return {
       segmentsIn: engine.count(Counter.SegmentsIn),
       segmentsOut: engine.count(Counter.SegmentsOut),
@@ -109,7 +113,7 @@ export class Stack {
       pendingHandshakes,
       timeWait: flows.timeWaits,
       sendBufferBytes: engine.blocks.bytesInUse,
-      drops: Object.fromEntries([...engine.drops(), ...drops].filter(([, count]) => count > 0)),
+      drops,
     };
   }
 

@@ -9,7 +9,10 @@ void Engine::setFlows(const CallbackInfo& info) { shared_.flows = wordsOf(info[0
 
 void Engine::addFlow(const CallbackInfo& info) { flows_.add(scratchPath(), uint32Of(info[0])); }
 
-void Engine::removeFlow(const CallbackInfo& /*info*/) { flows_.remove(scratchPath()); }
+void Engine::removeFlow(const CallbackInfo& /*info*/) {
+  flows_.remove(scratchPath());
+  if (link_) link_->onFlowEnded(scratchPath());
+}
 
 Napi::Value Engine::findFlow(const CallbackInfo& /*info*/) {
   const Flow* flow = flows_.find(scratchPath());

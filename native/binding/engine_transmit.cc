@@ -12,7 +12,7 @@ void Engine::setBlock(const CallbackInfo& info) {
 }
 
 void Engine::transmit(const CallbackInfo& info) {
-  if (link_) link_->beginSending();
+  if (link_) link_->followChanges();
   if (!segmenter_.run(uint32Of(info[0]))) {
     Napi::Error::New(Env(), "widetcp built a malformed send command").ThrowAsJavaScriptException();
   }

@@ -12,16 +12,20 @@ namespace widetcp {
 namespace {
 
 constexpr auto kProcLifetime = std::chrono::milliseconds(100);
+constexpr size_t kLargeRuleSet = 1000;
+// After reading a large rule set, we wait this many times as long as that took.
+constexpr int kRestFactor = 100;
 
 // Returns the first character of a file, zero if it is empty or absent, or nothing if we may not read it.
 std::optional<char> firstCharacterOf(const char* name) {
-  const Socket file(open(name, O_RDONLY | O_CLOEXEC));
+  const Socket file(::open(name, O_RDONLY | O_CLOEXEC));
   if (!file.isOpen()) return errno == ENOENT ? std::optional<char>(0) : std::nullopt;
   char first = 0;
   return read(file.fd(), &first, 1) >= 0 ? std::optional(first) : std::nullopt;
 }
 
-bool holdsPositiveNumber(const char* name) { return firstCharacterOf(name).value_or(0) > '0'; }
+// A file that cannot be read, for want of a descriptor, is assumed to.
+bool holdsPositiveNumber(const char* name) { return firstCharacterOf(name).value_or('1') > '0'; }
 
 // A table of legacy iptables exists from its first use. Its rules are not read, so the worst is assumed.
 FirewallRules readIptables() {
@@ -54,14 +58,25 @@ bool rejects(const Attributes& rule) {
 
 }  // namespace
 
+// The subscription comes first, so that no change can fall between it and the dump.
+void Firewall::open() {
+  notifications_ = Netlink(NETLINK_NETFILTER);
+  requests_ = Netlink(NETLINK_NETFILTER);
+  isWatched_ = notifications_.subscribe(NFNLGRP_NFTABLES) && watch_(notifications_);
+  haveRulesChanged_ = true;
+}
+
 FirewallRules Firewall::rules() {
-  if (!nftables_) nftables_ = readNftables();
-  if (*nftables_ == FirewallRules::kInvisible) return *nftables_;
+  if (haveRulesChanged_ && (!nextReadAt_ || std::chrono::steady_clock::now() >= *nextReadAt_)) {
+    haveRulesChanged_ = false;
+    nftables_ = readNftables();
+  }
+  if (nftables_ == FirewallRules::kInvisible) return nftables_;
   if (const Time now = std::chrono::steady_clock::now(); now >= iptablesExpireAt_) {
     iptables_ = readIptables();
     iptablesExpireAt_ = now + kProcLifetime;
   }
-  return std::max(*nftables_, iptables_);
+  return std::max(nftables_, iptables_);
 }
 
 bool Firewall::tracksConnections() {
@@ -90,8 +105,7 @@ int Firewall::ownerOf(const Path& path) {
     });
   });
   uint32_t status = 0;
-  if (!requests_) requests_.emplace(NETLINK_NETFILTER);
-  const int error = requests_->ask(request, [&](const NetlinkMessage& reply) {
+  const int error = requests_.ask(request, [&](const NetlinkMessage& reply) {
     status = ntohl(reply.attributes<nfgenmsg>().number(CTA_STATUS));
   });
   if ((status & IPS_NAT_MASK) != 0) return SegmentOwner::Nat;
@@ -102,26 +116,24 @@ int Firewall::ownerOf(const Path& path) {
 }
 
 void Firewall::readNotifications() {
-  if (!notifications_) return;
-  const bool isComplete = notifications_->readNotifications([&](const NetlinkMessage& message) {
+  if (!isWatched_) return;
+  const bool isComplete = notifications_.readNotifications([&](const NetlinkMessage& message) {
     // The elements of sets may change many times a second, and the rules stay the same.
     const int type = NFNL_MSG_TYPE(message.type);
-    if (type != NFT_MSG_NEWSETELEM && type != NFT_MSG_DELSETELEM && isOfIpLayer(message)) nftables_.reset();
+    if (type != NFT_MSG_NEWSETELEM && type != NFT_MSG_DELSETELEM && isOfIpLayer(message))
+      haveRulesChanged_ = true;
   });
-  if (!isComplete) nftables_.reset();
+  if (!isComplete) haveRulesChanged_ = true;
 }
 
-// The subscription comes first, so that no change can fall between it and the dump.
 FirewallRules Firewall::readNftables() {
-  if (!notifications_) {
-    const Netlink& netlink = notifications_.emplace(NETLINK_NETFILTER);
-    isWatched_ = netlink.subscribe(NFNLGRP_NFTABLES) && watch_(netlink);
-  }
-  if (!requests_) requests_.emplace(NETLINK_NETFILTER);
+  const Time start = std::chrono::steady_clock::now();
+  size_t count = 0;
   FirewallRules rules = FirewallRules::kNone;
-  const auto dump = [&, &netlink = *requests_](int type, const auto& weigh) {
+  const auto dump = [&](int type, const auto& weigh) {
     NetlinkRequest request(NFNL_SUBSYS_NFTABLES << 8 | type, nfgenmsg{}, NLM_F_DUMP);
-    return netlink.ask(request, [&](const NetlinkMessage& message) {
+    return requests_.ask(request, [&](const NetlinkMessage& message) {
+      count++;
       if (isOfIpLayer(message)) rules = std::max(rules, weigh(message.attributes<nfgenmsg>()));
     });
   };
@@ -134,6 +146,9 @@ FirewallRules Firewall::readNftables() {
       return rejects(rule) ? FirewallRules::kRejecting : FirewallRules::kSome;
     });
   }
+  const Time now = std::chrono::steady_clock::now();
+  const bool isLarge = count > kLargeRuleSet && rules != FirewallRules::kNone;
+  nextReadAt_ = isLarge ? std::optional(now + kRestFactor * (now - start)) : std::nullopt;
   // The first error means a kernel without netfilter's netlink, and the second one without nftables.
   if (error == EPROTONOSUPPORT || (error == EINVAL && isWatched_)) return FirewallRules::kNone;
   return error == 0 && isWatched_ ? rules : FirewallRules::kInvisible;

@@ -21,6 +21,8 @@ class Firewall {
  public:
   explicit Firewall(std::function<bool(const Netlink&)> watch) : watch_(std::move(watch)) {}
 
+  // Until this is called, the rules are invisible.
+  void open();
   FirewallRules rules();
   // Returns true if the connection tracking table has any entry. This needs no privilege.
   bool tracksConnections();
@@ -39,10 +41,13 @@ class Firewall {
   FirewallRules readNftables();
 
   std::function<bool(const Netlink&)> watch_;
-  std::optional<Netlink> notifications_;
-  std::optional<Netlink> requests_;
+  Netlink notifications_;
+  Netlink requests_;
   bool isWatched_ = false;
-  std::optional<FirewallRules> nftables_;
+  FirewallRules nftables_ = FirewallRules::kInvisible;
+  bool haveRulesChanged_ = false;
+  // Reading a large rule set blocks the event loop, so one that keeps changing is not read again before this.
+  std::optional<Time> nextReadAt_;
   // The kernel announces no change to these two, so they are read again after a short time.
   FirewallRules iptables_ = FirewallRules::kNone;
   Time iptablesExpireAt_;

@@ -8,6 +8,8 @@ namespace {
 
 // This is RTNLGRP_NEXTHOP, which the headers have only since Linux 5.3.
 constexpr int kNextHopGroup = 32;
+// The kernel does not announce an ICMP redirect, or a change to a setting such as IPv6's MTU or a hop limit.
+constexpr auto kSettingsLifetime = std::chrono::seconds(1);
 
 }  // namespace
 
@@ -22,6 +24,11 @@ HostNetwork::HostNetwork() : epoll_(epoll_create1(EPOLL_CLOEXEC)) {
 
 NetworkChanges HostNetwork::readChanges() {
   NetworkChanges changes;
+  if (const auto now = std::chrono::steady_clock::now(); now >= settingsExpireAt_) {
+    settingsExpireAt_ = now + kSettingsLifetime;
+    interfaces_.forgetSettings();
+    routes_.forget();
+  }
   epoll_event event{};
   if (epoll_wait(epoll_.fd(), &event, 1, 0) <= 0) return changes;
   firewall_.readNotifications();

@@ -1,5 +1,5 @@
 // kernel/ asks the kernel about the host's network: its routes, interfaces, neighbours, IPsec policies and
-// firewall. Every link uses it, and it changes nothing on the host.
+// firewall. Every link uses it, and it changes no setting of the host.
 //
 // Start with HostNetwork below, which holds one cache for each subject, and empties them when netlink
 // announces a change. Then read routes.h.
@@ -49,6 +49,7 @@ class HostNetwork {
   Netlink requests_{NETLINK_ROUTE};
   Netlink routing_{NETLINK_ROUTE};
   bool hasNetlink_ = false;
+  std::chrono::steady_clock::time_point settingsExpireAt_;
   Interfaces interfaces_{requests_};
   Neighbours neighbours_{requests_};
   IpsecPolicies ipsec_{[this](const Netlink& netlink) { return watch(netlink); }};

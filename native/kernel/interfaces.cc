@@ -12,8 +12,10 @@
 namespace widetcp {
 namespace {
 
-// This is DEVCONF_HOPLIMIT, an index into IFLA_INET6_CONF. Its header clashes with the C library's.
+// These are DEVCONF_HOPLIMIT and DEVCONF_MTU6, two indexes into IFLA_INET6_CONF. Their header clashes with
+// the C library's.
 constexpr size_t kHopLimitSetting = 1;
+constexpr size_t kMtuSetting = 2;
 // The kernel has about 64 features, and writes all their names without being told the buffer's size.
 constexpr uint32_t kMaxFeatures = 256;
 
@@ -40,6 +42,16 @@ bool hasFeature(const Socket& socket, std::string_view interface, std::string_vi
   return false;
 }
 
+NetlinkRequest requestAbout(const NextHop& hop, int type, int flags = 0, uint8_t neighbourFlags = 0) {
+  ndmsg body{};
+  body.ndm_family = static_cast<uint8_t>(familyOf(hop.address));
+  body.ndm_ifindex = static_cast<int>(hop.interface);
+  body.ndm_flags = neighbourFlags;
+  NetlinkRequest request(type, body, flags);
+  request.add(NDA_DST, hop.address);
+  return request;
+}
+
 }  // namespace
 
 std::optional<Address> addressIn(Bytes bytes) {
@@ -62,16 +74,19 @@ const Interface& Interfaces::find(uint32_t index) {
     interface.resolvesNeighbours = (body.ifi_flags & (IFF_NOARP | IFF_LOOPBACK | IFF_POINTOPOINT)) == 0;
     interface.address = valueIn<MacAddress>(attributes.find(IFLA_ADDRESS)).value_or(MacAddress{});
     const Bytes settings = attributes.nested(IFLA_AF_SPEC).nested(AF_INET6).find(IFLA_INET6_CONF);
-    if (const auto first = valueIn<std::array<int32_t, kHopLimitSetting + 1>>(settings))
-      interface.v6HopLimit = static_cast<uint8_t>(first->back());
+    if (const auto first = valueIn<std::array<int32_t, kMtuSetting + 1>>(settings)) {
+      interface.v6HopLimit = static_cast<uint8_t>((*first)[kHopLimitSetting]);
+      interface.v6Mtu = static_cast<uint32_t>((*first)[kMtuSetting]);
+    }
   });
   return interface;
 }
 
-const Merging& Interfaces::merging() {
+Merging Interfaces::merging() {
   if (merging_) return *merging_;
-  Merging& merging = merging_.emplace();
   const Socket socket(AF_INET, SOCK_DGRAM, 0);
+  if (!socket.isOpen()) return {};
+  Merging& merging = merging_.emplace();
   NetlinkRequest request(RTM_GETLINK, ifinfomsg{}, NLM_F_DUMP);
   netlink_.ask(request, [&](const NetlinkMessage& reply) {
     if (reply.body<ifinfomsg>().ifi_type == ARPHRD_LOOPBACK) return;
@@ -91,11 +106,7 @@ void Interfaces::forget() {
 
 Neighbour Neighbours::find(const NextHop& hop) {
   if (const auto known = resolved_.find(hop); known != resolved_.end()) return {NUD_REACHABLE, known->second};
-  ndmsg body{};
-  body.ndm_family = static_cast<uint8_t>(familyOf(hop.address));
-  body.ndm_ifindex = static_cast<int>(hop.interface);
-  NetlinkRequest request(RTM_GETNEIGH, body);
-  request.add(NDA_DST, hop.address);
+  NetlinkRequest request = requestAbout(hop, RTM_GETNEIGH);
   Neighbour neighbour;
   netlink_.ask(request, [&](const NetlinkMessage& reply) {
     // The kernel leaves the address out unless it is usable.
@@ -104,6 +115,11 @@ Neighbour Neighbours::find(const NextHop& hop) {
   });
   if (neighbour.address) resolved_[hop] = *neighbour.address;
   return neighbour;
+}
+
+int Neighbours::resolve(const NextHop& hop) {
+  NetlinkRequest request = requestAbout(hop, RTM_NEWNEIGH, NLM_F_CREATE | NLM_F_ACK, NTF_USE);
+  return netlink_.ask(request, [](const NetlinkMessage& /*reply*/) {});
 }
 
 NextHop Neighbours::subjectOf(const NetlinkMessage& message) {

@@ -16,6 +16,7 @@ struct Interface {
   // This is false on a device, such as a tunnel, that needs neither ARP nor Neighbor Discovery.
   bool resolvesNeighbours = false;
   uint8_t v6HopLimit = 0;
+  uint32_t v6Mtu = 0;
   MacAddress address{};
 };
 
@@ -33,8 +34,9 @@ class Interfaces {
 
   // An interface that does not exist has an MTU of zero.
   const Interface& find(uint32_t index);
-  const Merging& merging();
+  Merging merging();
   void forget();
+  void forgetSettings() { entries_.clear(); }
 
  private:
   Netlink& netlink_;
@@ -64,6 +66,8 @@ class Neighbours {
   // A stale neighbour is reported as stale only once. The caller should then send through the IP layer, which
   // makes the kernel check it.
   Neighbour find(const NextHop& hop);
+  // Has the kernel look for a neighbour without sending it a packet. Returns an errno, or zero.
+  int resolve(const NextHop& hop);
   void forget(const NextHop& hop) { resolved_.erase(hop); }
   void forget() { resolved_.clear(); }
 

@@ -38,12 +38,16 @@ bool selects(const xfrm_selector& selector, const Path& path, uint32_t interface
 
 }  // namespace
 
-bool IpsecPolicies::isVisible() {
-  if (!isLoaded_) load();
-  return isVisible_;
+// The subscription comes first, so that no change can fall between it and the dump.
+void IpsecPolicies::open() {
+  notifications_ = Netlink(NETLINK_XFRM);
+  requests_ = Netlink(NETLINK_XFRM);
+  isWatched_ = notifications_.subscribe(XFRMNLGRP_POLICY) && notifications_.subscribe(XFRMNLGRP_EXPIRE) &&
+               watch_(notifications_);
+  load();
 }
 
-IpsecVerdict IpsecPolicies::verdictFor(const Path& path, uint32_t interface) {
+IpsecVerdict IpsecPolicies::verdictFor(const Path& path, uint32_t interface) const {
   if (isEmpty()) return IpsecVerdict::kNone;
   const Policy* outbound = match(path, interface, true);
   const Policy* withoutPorts = match({path.local, path.remote}, interface, true);
@@ -54,48 +58,62 @@ IpsecVerdict IpsecPolicies::verdictFor(const Path& path, uint32_t interface) {
 }
 
 bool IpsecPolicies::readNotifications() {
-  if (!notifications_) return false;
+  if (!isWatched_) return false;
   bool hasChanged = false;
-  const bool isComplete = notifications_->readNotifications([&](const NetlinkMessage& message) {
+  const bool isComplete = notifications_.readNotifications([&](const NetlinkMessage& message) {
     // The group for expiry also reports on security associations, which do not concern us.
-    hasChanged = hasChanged || message.type != XFRM_MSG_EXPIRE;
+    if (message.type == XFRM_MSG_EXPIRE) return;
+    hasChanged = true;
+    apply(message);
   });
-  if (hasChanged || !isComplete) isLoaded_ = false;
-  return !isLoaded_;
+  if (hasChanged || !isComplete) load();
+  return hasChanged || !isComplete;
 }
 
-// The subscription comes first, so that no change can fall between it and the dump.
-void IpsecPolicies::load() {
-  isLoaded_ = true;
-  policies_.clear();
-  if (!notifications_) {
-    const Netlink& netlink = notifications_.emplace(NETLINK_XFRM);
-    isWatched_ =
-        netlink.subscribe(XFRMNLGRP_POLICY) && netlink.subscribe(XFRMNLGRP_EXPIRE) && watch_(netlink);
-  }
-  Netlink netlink(NETLINK_XFRM);
-  NetlinkRequest dump(XFRM_MSG_GETPOLICY, xfrm_userpolicy_id{}, NLM_F_DUMP);
-  const int error = netlink.ask(dump, [&](const NetlinkMessage& message) { add(message); });
-  // A kernel that lacks the protocol has no IPsec.
-  isVisible_ = error == EPROTONOSUPPORT || (error == 0 && isWatched_);
-
-  NetlinkRequest request(kGetDefaultPolicy, DefaultPolicy{});
-  netlink.ask(request, [&](const NetlinkMessage& reply) {
-    const auto defaults = reply.body<DefaultPolicy>();
+// This keeps the list right, or errs toward more policies, in case it cannot be read again.
+void IpsecPolicies::apply(const NetlinkMessage& notification) {
+  const auto remove = [&](const xfrm_userpolicy_info& old) {
+    std::erase_if(policies_,
+                  [&](const Policy& policy) { return old.index != 0 && policy.index == old.index; });
+  };
+  if (notification.type == XFRM_MSG_NEWPOLICY || notification.type == XFRM_MSG_UPDPOLICY) {
+    remove(notification.body<xfrm_userpolicy_info>());
+    add(notification, policies_);
+  } else if (notification.type == XFRM_MSG_DELPOLICY) {
+    const Bytes old = notification.attributes<xfrm_userpolicy_id>().find(XFRMA_POLICY);
+    remove(valueIn<xfrm_userpolicy_info>(old).value_or(xfrm_userpolicy_info{}));
+  } else if (notification.type == XFRM_MSG_FLUSHPOLICY) {
+    std::erase_if(policies_, [](const Policy& policy) { return policy.index != 0; });
+  } else if (notification.type == kGetDefaultPolicy) {
+    const auto defaults = notification.body<DefaultPolicy>();
+    std::erase_if(policies_, [](const Policy& policy) { return policy.index == 0; });
     if (defaults.out == DefaultPolicy::kBlock) policies_.push_back({{}, UINT32_MAX, true, true, false});
     if (defaults.in == DefaultPolicy::kBlock) policies_.push_back({{}, UINT32_MAX, false, true, false});
-  });
+  }
 }
 
-void IpsecPolicies::add(const NetlinkMessage& message) {
+void IpsecPolicies::load() {
+  std::vector<Policy> policies;
+  NetlinkRequest dump(XFRM_MSG_GETPOLICY, xfrm_userpolicy_id{}, NLM_F_DUMP);
+  const int error = requests_.ask(dump, [&](const NetlinkMessage& message) { add(message, policies); });
+  // A kernel that lacks the protocol has no IPsec.
+  isVisible_ = error == EPROTONOSUPPORT || (error == 0 && isWatched_);
+  if (error != 0) return;
+  policies_ = std::move(policies);
+  NetlinkRequest request(kGetDefaultPolicy, DefaultPolicy{});
+  requests_.ask(request, [&](const NetlinkMessage& reply) { apply(reply); });
+}
+
+void IpsecPolicies::add(const NetlinkMessage& message, std::vector<Policy>& policies) {
   const auto policy = message.body<xfrm_userpolicy_info>();
   const Attributes attributes = message.attributes<xfrm_userpolicy_info>();
   // Only the firewall could mark our packets, and the kernel then finds the policy again, with the ports. A
   // policy with an interface ID applies only on an XFRM interface, which sends nothing in the clear.
   const auto mark = valueIn<xfrm_mark>(attributes.find(XFRMA_MARK)).value_or(xfrm_mark{});
   if (policy.dir > XFRM_POLICY_OUT || (mark.v & mark.m) != 0 || attributes.number(XFRMA_IF_ID) != 0) return;
-  policies_.push_back({policy.sel, policy.priority, policy.dir == XFRM_POLICY_OUT,
-                       policy.action == XFRM_POLICY_BLOCK, !attributes.find(XFRMA_TMPL).empty()});
+  policies.push_back({policy.sel, policy.priority, policy.dir == XFRM_POLICY_OUT,
+                      policy.action == XFRM_POLICY_BLOCK, !attributes.find(XFRMA_TMPL).empty(),
+                      policy.index});
 }
 
 // The lowest number has the highest priority. Of two with the same, the stricter is assumed to win.

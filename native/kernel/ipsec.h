@@ -24,10 +24,13 @@ class IpsecPolicies {
  public:
   explicit IpsecPolicies(std::function<bool(const Netlink&)> watch) : watch_(std::move(watch)) {}
 
-  bool isVisible();
+  // Reads the policies, and follows them from then on. The process may later lose the privilege to read them,
+  // but it is still told of each change.
+  void open();
+  bool isVisible() const { return isVisible_; }
   // Returns true if there is no policy, or none that we can see.
-  bool isEmpty() { return !isVisible() || policies_.empty(); }
-  IpsecVerdict verdictFor(const Path& path, uint32_t interface);
+  bool isEmpty() const { return policies_.empty(); }
+  IpsecVerdict verdictFor(const Path& path, uint32_t interface) const;
 
   // Returns true if the policies have changed.
   bool readNotifications();
@@ -39,18 +42,21 @@ class IpsecPolicies {
     bool isOutbound;
     bool discards;
     bool protects;
+    // This is the kernel's number for the policy, or zero for a default one.
+    uint32_t index = 0;
   };
 
   void load();
-  void add(const NetlinkMessage& message);
+  static void add(const NetlinkMessage& message, std::vector<Policy>& policies);
+  void apply(const NetlinkMessage& notification);
   // Returns the policy that applies, or null if the packet may bypass IPsec.
   const Policy* match(const Path& path, uint32_t interface, bool isOutbound) const;
 
   std::function<bool(const Netlink&)> watch_;
-  std::optional<Netlink> notifications_;
+  Netlink notifications_;
+  Netlink requests_;
   std::vector<Policy> policies_;
   bool isWatched_ = false;
-  bool isLoaded_ = false;
   bool isVisible_ = false;
 };
 

@@ -24,14 +24,6 @@ Address gatewayOr(const Address& destination, const Attributes& route) {
 
 }  // namespace
 
-Routes::Routes(Netlink& netlink, Interfaces& interfaces, IpsecPolicies& ipsec)
-    : netlink_(netlink), interfaces_(interfaces), ipsec_(ipsec) {
-  const Socket sample(AF_INET, SOCK_DGRAM, 0);
-  boundInterface_ = static_cast<uint32_t>(sample.get(SOL_SOCKET, SO_BINDTOIFINDEX));
-  mark_ = static_cast<uint32_t>(sample.get(SOL_SOCKET, SO_MARK));
-  v4HopLimit_ = static_cast<uint8_t>(sample.get(IPPROTO_IP, IP_TTL));
-}
-
 const Route& Routes::find(const Path& path, uint8_t typeOfService) {
   const Key key = keyFor(path, typeOfService);
   if (latest_ == nullptr || std::memcmp(&latest_->first, &key, sizeof key) != 0) {
@@ -104,17 +96,35 @@ Routes::Entry Routes::resolve(Key key) {
   route.source = path.local;
 
   if (udpPort_ == 0) {
-    route.ipsec = ipsec_.verdictFor(path, route.nextHop.interface);
-    if (rulesUsePorts() && !route.isLocal) {
-      const Route withoutPorts = ask({{path.local, path.remote, 0, 0, path.scope}, key.typeOfService}).route;
-      route.dependsOnPorts = withoutPorts.error != 0 || withoutPorts.nextHop != route.nextHop;
-    }
+    // What stays on this host is never on a wire, and the kernel exempts most of it from IPsec.
+    if (!route.isLocal) route.ipsec = ipsec_.verdictFor(path, route.nextHop.interface);
+    if (rulesUsePorts()) allowForPortRules(key, route);
   }
   // Only a socket is told how much room IPsec takes.
   const bool mayHaveIpsec = udpPort_ != 0 || route.ipsec != IpsecVerdict::kNone || !ipsec_.isVisible();
   uint32_t probedMtu = 0;
   if (mayHaveIpsec && probeRoute(path, probedMtu) == 0) route.pathMtu = std::min(route.pathMtu, probedMtu);
   return entry;
+}
+
+// A raw socket can name a packet's next hop, and nothing else about its route.
+void Routes::allowForPortRules(const Key& key, Route& route) {
+  const Path& path = key.path;
+  const Route usual = ask({{path.local, path.remote, 0, 0, path.scope}, key.typeOfService}).route;
+  route.dependsOnPorts =
+      usual.error != 0 || usual.nextHop != route.nextHop || usual.encapsulates != route.encapsulates;
+  if (!route.dependsOnPorts) return;
+  const NextHop& hop = route.nextHop;
+  bool canName = !route.isLocal && !route.encapsulates && route.ipsec == IpsecVerdict::kNone &&
+                 hop.address.isV4() == path.remote.isV4();
+  // The kernel looks the next hop up in its turn, and must find it on the link. Given an interface, IPv4 says
+  // that of any address.
+  const bool v4 = hop.address.isV4();
+  if (canName && (!v4 || hop.address != path.remote)) {
+    const Route toHop = ask({{path.local, hop.address, 0, 0, v4 ? 0 : hop.interface}, 0}).route;
+    canName = toHop.error == 0 && toHop.nextHop.address == hop.address;
+  }
+  if (!canName) route.error = LinkError::RoutingRule;
 }
 
 Routes::Entry Routes::ask(const Key& key) {
@@ -146,6 +156,7 @@ Routes::Entry Routes::ask(const Key& key) {
   const Interface& interface = interfaces_.find(route.nextHop.interface);
   route.isLocal = type == RTN_LOCAL;
   route.mtu = std::min(interface.mtu, kMaxPacketBytes);
+  if (!remote.isV4() && interface.v6Mtu != 0) route.mtu = std::min(route.mtu, interface.v6Mtu);
   route.pathMtu = routeMtu != 0 ? std::min(routeMtu, route.mtu) : route.mtu;
   // An MTU that expires came from ICMP, which the kernel does not check for a raw socket (RFC 5927 4.1). So
   // it is not forced on open connections.
@@ -153,7 +164,9 @@ Routes::Entry Routes::ask(const Key& key) {
   if (advertisedMss != 0)
     route.pathMtu =
         std::min<uint32_t>(route.pathMtu, advertisedMss + ipHeaderLength(remote) + kTcpHeaderBytes);
-  if (route.hopLimit == 0) route.hopLimit = remote.isV4() ? v4HopLimit_ : interface.v6HopLimit;
+  if (route.hopLimit == 0)
+    route.hopLimit =
+        remote.isV4() ? static_cast<uint8_t>(sample_.get(IPPROTO_IP, IP_TTL)) : interface.v6HopLimit;
   return entry;
 }
 

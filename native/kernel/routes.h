@@ -10,7 +10,7 @@
 namespace widetcp {
 
 struct Route {
-  // This is an errno, or zero. The other members are set only if it is zero.
+  // This is an errno, a `LinkError` or zero. The other members are set only if it is zero.
   int error = 0;
   Address source{};
   // The interface is zero where netlink cannot be used.
@@ -30,7 +30,8 @@ struct Route {
 
 class Routes {
  public:
-  Routes(Netlink& netlink, Interfaces& interfaces, IpsecPolicies& ipsec);
+  Routes(Netlink& netlink, Interfaces& interfaces, IpsecPolicies& ipsec)
+      : netlink_(netlink), interfaces_(interfaces), ipsec_(ipsec) {}
 
   // Makes the questions be about UDP datagrams from `port`, and not TCP segments.
   void useUdp(uint16_t port) { udpPort_ = port; }
@@ -65,6 +66,7 @@ class Routes {
   Key keyFor(const Path& path, uint8_t typeOfService);
   Entry resolve(Key key);
   Entry ask(const Key& key);
+  void allowForPortRules(const Key& key, Route& route);
   NetlinkRequest requestFor(const Key& key) const;
   bool rulesUsePorts();
 
@@ -74,9 +76,9 @@ class Routes {
   uint16_t udpPort_ = 0;
   bool usesProbes_ = false;
   // A cgroup may bind every new socket to a device or give it a mark, as "ip vrf exec" does.
-  uint32_t boundInterface_;
-  uint32_t mark_;
-  uint8_t v4HopLimit_;
+  Socket sample_{AF_INET, SOCK_DGRAM, 0};
+  uint32_t boundInterface_ = static_cast<uint32_t>(sample_.get(SOL_SOCKET, SO_BINDTOIFINDEX));
+  uint32_t mark_ = static_cast<uint32_t>(sample_.get(SOL_SOCKET, SO_MARK));
   std::optional<bool> rulesUsePorts_;
   std::map<Key, Entry> entries_;
   // Segments come in trains, so most look-ups are for the latest key.

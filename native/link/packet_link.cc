@@ -2,6 +2,7 @@
 
 #include <net/if.h>
 
+#include <bit>
 #include <cerrno>
 
 #include "link/frame.h"
@@ -14,11 +15,22 @@ namespace {
 constexpr std::array<uint16_t, 2> kEtherTypes{ETH_P_IP, ETH_P_IPV6};
 // Linux gives the loopback interface this index in every network namespace.
 constexpr uint32_t kLoopback = 1;
-// After this many segments in a row that needed no reassembly, the raw sockets stop getting copies.
-constexpr size_t kWholeSegmentsBeforeClosing = 4096;
+constexpr size_t kEndedFlowsKept = 64;
+// After this many useless copies in a row, the raw sockets stop getting them.
+constexpr size_t kMaxUselessCopies = 4096;
 
 uint32_t indexOf(const std::string& name) {
   return name.size() < IFNAMSIZ ? if_nametoindex(name.c_str()) : 0;
+}
+
+bool isSegment(const IpPacket& packet) {
+  return packet.protocol == kProtocolTcp && packet.payload.size() >= kTcpHeaderBytes;
+}
+
+Path pathOf(const IpPacket& segment, uint32_t interface) {
+  Path path{segment.destination, segment.source, std::rotl(load32(segment.payload.data()), 16)};
+  if (path.needsScope()) path.scope = interface;
+  return path;
 }
 
 // A socket with protocol zero receives nothing until it is bound. Attaching a filter first keeps other
@@ -58,7 +70,7 @@ int PacketLink::open(const std::string& interface) {
   if (!network_.hasNetlink()) return EAFNOSUPPORT;
   const Interface& device = network_.interfaces().find(interface_);
   if (!device.isEthernet && !device.isLoopback) return ENOTSUP;
-  // This tells the copies that `takeReassembled` lets in from other interfaces' segments.
+  // This tells the copies that `takeCopies` lets in from other interfaces' segments.
   sockets().front().set(IPPROTO_IP, IP_PKTINFO, 1);
   return frameSocket().isOpen() ? openFrameSockets() : errno;
 }
@@ -77,10 +89,18 @@ void PacketLink::closeAll(Sockets& sockets) {
 }
 
 bool PacketLink::filterPorts(const PortRanges& ranges) {
-  return filterRawSockets(ranges, wholeSegmentsLeft_ > 0 ? 0 : interface_, interface_) &&
+  return filterRawSockets(ranges, uselessCopiesLeft_ > 0 ? 0 : interface_, interface_) &&
          std::ranges::all_of(frameSockets_, [&](const Socket* socket) {
            return attachFrameFilter(*socket, interface_, ranges, true);
          });
+}
+
+// The kernel unbinds a socket for good when its device leaves, even if that comes back with the same index.
+bool PacketLink::isBound() {
+  SocketAddress address{.link = {}};
+  socklen_t length = sizeof address;
+  return frameSockets_.empty() ||
+         (getsockname(frameSockets_[0]->fd(), &address.any, &length) == 0 && address.link.sll_ifindex > 0);
 }
 
 // The link belongs to the interface's name, and a device that is made anew has another index.
@@ -88,7 +108,7 @@ void PacketLink::onNetworkChanged(const NetworkChanges& changes) {
   if (changes.interfaces) {
     uint32_t index = indexOf(name_);
     if (index != kLoopback && !network_.interfaces().find(index).isEthernet) index = 0;
-    if (index != interface_) {
+    if (index != interface_ || !isBound()) {
       closeAll(frameSockets_);
       for (auto& [port, sockets] : fanouts_) closeAll(sockets);
       interface_ = index;
@@ -143,29 +163,54 @@ void PacketLink::releasePort(const Path& path) {
 }
 
 int PacketLink::ownerOf(const Path& path) {
-  // What does not come as a frame has already been through NAT.
-  const bool comesAsFrame = network_.routes().find(path).nextHop.interface == interface_;
   network_.firewall().onHandshake();
-  return comesAsFrame ? network_.firewall().ownerOf(path) : SegmentOwner::Us;
+  return path.remote.isLoopback() ? SegmentOwner::Us : network_.firewall().ownerOf(path);
+}
+
+void PacketLink::onFlowEnded(const Path& path) {
+  RawLink::onFlowEnded(path);
+  const auto flow = maybeTranslated_.find(path);
+  if (flow == maybeTranslated_.end()) return;
+  if (++endedFlows_ > std::max(kEndedFlowsKept, maybeTranslated_.size() / 2)) {
+    std::erase_if(maybeTranslated_, [](const auto& each) { return each.second; });
+    endedFlows_ = 0;
+  }
+  maybeTranslated_[path] = true;
+}
+
+void PacketLink::onSynThroughIpLayer(const Path& path) {
+  const auto [flow, isNew] = maybeTranslated_.try_emplace(path, false);
+  // The first SYN's answer may have come to another address or port, which only the IP layer can translate.
+  if (!isNew && !flow->second) takeCopies(true);
+  flow->second = false;
 }
 
 void PacketLink::deliver(const Socket& socket, const Message& message, Bytes datagram, Ingress& ingress) {
-  if (socket.family() == AF_PACKET) return deliverFrame(socket, message, datagram, ingress);
-  if (wholeSegmentsLeft_ > 0 && socket.protocol() == kProtocolTcp && message.interface() == interface_) {
-    const bool isCopy = !message.wasReassembled();
-    takeReassembled(!isCopy);
-    // The kernel also names the interface for this host's own segments to one of its addresses.
-    if (isCopy && !network_.routes().isLocal(message.path().remote, interface_)) return;
-  }
-  RawLink::deliver(socket, message, datagram, ingress);
+  socket.family() == AF_PACKET ? deliverFrame(socket, message, datagram, ingress)
+                               : RawLink::deliver(socket, message, datagram, ingress);
+}
+
+bool PacketLink::isCopyOfFrame(const Message& message, const IpPacket& packet) {
+  if (!isSegment(packet) || !mayHaveCopies_ || message.interface() != interface_) return false;
+  const bool isNeeded = message.wasReassembled() || maybeTranslated_.contains(pathOf(packet, interface_));
+  takeCopies(isNeeded);
+  // The kernel also names the interface for this host's own segments to one of its addresses.
+  return !isNeeded && (interface_ == kLoopback || !network_.routes().isLocal(packet.source, interface_));
+}
+
+// The kernel would drop a segment that came in the clear, where a policy wants it protected.
+bool PacketLink::isForIpsec(const Path& path) {
+  const Route& route = network_.routes().find(path);
+  return (route.error == 0 ? route.ipsec : network_.ipsec().verdictFor(path, interface_)) !=
+         IpsecVerdict::kNone;
 }
 
 void PacketLink::deliverFrame(const Socket& socket, const Message& message, Bytes frame, Ingress& ingress) {
   IpPacket packet;
   const auto fault = frame.size() < kFrameHeaderBytes ? Counter::Truncated
                                                       : parseIp(frame.subspan(kFrameHeaderBytes), packet);
-  if (fault == Counter::Fragment && wholeSegmentsLeft_ > 0) return;
-  if (fault == Counter::Fragment) takeReassembled(true);
+  if (fault == Counter::Fragment && uselessCopiesLeft_ > 0) return;
+  if (fault == Counter::Fragment) takeCopies(true);
   if (fault) {
     shared_.counters[*fault]++;
     return;
@@ -178,17 +223,25 @@ void PacketLink::deliverFrame(const Socket& socket, const Message& message, Byte
     shared_.counters[Counter::BadAddress]++;
     return;
   }
+  if (isSegment(packet) && !network_.ipsec().isEmpty() && isForIpsec(pathOf(packet, interface))) {
+    shared_.counters[Counter::IpsecPolicy]++;
+    return;
+  }
+  if (isSegment(packet) && (TcpHeader::read(packet.payload.data()).flags & kSyn) != 0)
+    maybeTranslated_.erase(pathOf(packet, interface));
   const bool verified = (frame[0] & (VirtioNetHeader::kNeedsChecksum | VirtioNetHeader::kDataValid)) != 0;
   const bool reusePort = std::ranges::find(frameSockets_, &socket) == frameSockets_.end();
   deliverPacket(packet, {interface, verified ? ChecksumRule::kKernel : ChecksumRule::kStandard, reusePort},
                 ingress);
 }
 
-// Call this with true for each sign of fragments, and with false for each segment that came whole.
-void PacketLink::takeReassembled(bool takes) {
-  const bool wasTaking = wholeSegmentsLeft_ > 0;
-  wholeSegmentsLeft_ = takes ? kWholeSegmentsBeforeClosing : wholeSegmentsLeft_ - 1;
-  if (wasTaking != (wholeSegmentsLeft_ > 0)) filterPorts(filterRanges());
+// Call this with true for each sign that the raw sockets' copies are needed, and with false for each that was
+// not.
+void PacketLink::takeCopies(bool takes) {
+  const bool wasTaking = uselessCopiesLeft_ > 0;
+  mayHaveCopies_ = true;
+  uselessCopiesLeft_ = takes ? kMaxUselessCopies : std::max<size_t>(uselessCopiesLeft_, 1) - 1;
+  if (wasTaking != (uselessCopiesLeft_ > 0)) filterPorts(filterRanges());
 }
 
 // The kernel would check what it decrypts against the policy, but we take frames before it has.
@@ -211,29 +264,39 @@ bool PacketLink::kernelMayReject() {
 }
 
 Egress PacketLink::egressOn(const Route* route, const SendRequest& request) {
-  const bool isSyn = (request.flags & kSyn) != 0;
+  if (offloadOn(*route) != Offload::InUse) return throughIpLayer(*route);
+  const bool isOpening = (request.flags & (kSyn | kAck)) == kSyn;
   // A SYN may be what gives an empty tracking table its first entry.
-  const bool mustBeSeen = kernelMayReject() || (isSyn && (request.flags & kAck) == 0 &&
-                                                network_.firewall().rules() == FirewallRules::kInvisible);
-  if (isSyn) network_.firewall().onHandshake();
-  std::optional<Egress> frame = offloadOn(*route) == Offload::InUse ? asFrame(*route) : std::nullopt;
-  if (!frame) return throughIpLayer(*route);
-  if (!mustBeSeen || (request.isBurst && (request.flags & kFin) == 0)) {
+  const bool mustBeSeen =
+      kernelMayReject() || (isOpening && network_.firewall().rules() == FirewallRules::kInvisible);
+  if ((request.flags & kSyn) != 0) network_.firewall().onHandshake();
+  std::optional<Egress> frame = asFrame(*route);
+  const bool canAnnounce = request.isBurst && (request.flags & kFin) == 0;
+  if (frame && (!mustBeSeen || canAnnounce) && !maybeTranslated_.contains(request.path)) {
     frame->announcesEnd = mustBeSeen;
     return *frame;
   }
-  Egress egress = throughIpLayer(*route);
-  egress.linkAddresses = frame->linkAddresses;
-  return egress;
+  if (isOpening) onSynThroughIpLayer(request.path);
+  return throughIpLayer(*route);
 }
 
 // The firewall's output rules do not apply to this link, so what they drop goes as a frame after all.
 bool PacketLink::onSendError(const Message& /*message*/, const OutboundSegment& segment, int error) {
-  if (error != EPERM || segment.egress.way == Way::kFrame || !segment.egress.linkAddresses) return false;
+  const Route route = network_.routes().find(segment.path, segment.egress.typeOfService);
+  if (error != EPERM || segment.egress.way == Way::kFrame || errorOn(route) != 0 ||
+      offloadOn(route) != Offload::InUse)
+    return false;
+  const std::optional<LinkAddresses> addresses =
+      linkAddressesOf(route, network_.neighbours().find(route.nextHop));
+  if (!addresses) {
+    network_.neighbours().resolve(route.nextHop) == 0 ? failures_.awaitNeighbour(route.nextHop, segment)
+                                                      : failures_.report({segment.path, segment.seq, EPERM});
+    return false;
+  }
   if (segment.egress.way == Way::kIpLayer) prependIpHeader(segment);
   msghdr header{};
   Message message(&header);
-  buildFrame(message, segment, *segment.egress.linkAddresses);
+  buildFrame(message, segment, *addresses);
   return sendmsg(frameSocket().fd(), &header, 0) >= 0;
 }
 

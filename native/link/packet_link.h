@@ -16,6 +16,7 @@ class PacketLink final : public RawLink {
   int open(const std::string& interface);
 
   int ownerOf(const Path& path) override;
+  void onFlowEnded(const Path& path) override;
   int reservePort(const Path& path, uint32_t flags) override;
   void releasePort(const Path& path) override;
 
@@ -23,6 +24,7 @@ class PacketLink final : public RawLink {
   using Sockets = std::vector<const Socket*>;
 
   void deliver(const Socket& socket, const Message& message, Bytes datagram, Ingress& ingress) override;
+  bool isCopyOfFrame(const Message& message, const IpPacket& packet) override;
   bool filterPorts(const PortRanges& ranges) override;
   Egress egressOn(const Route* route, const SendRequest& request) override;
   int offloadOn(const Route& route) override;
@@ -31,7 +33,10 @@ class PacketLink final : public RawLink {
   void onNetworkChanged(const NetworkChanges& changes) override;
 
   void deliverFrame(const Socket& socket, const Message& message, Bytes frame, Ingress& ingress);
-  void takeReassembled(bool takes);
+  void takeCopies(bool takes);
+  void onSynThroughIpLayer(const Path& path);
+  bool isForIpsec(const Path& path);
+  bool isBound();
   bool kernelMayReject();
   int openFrameSockets();
   int joinFanout(uint16_t port, Sockets& sockets);
@@ -44,9 +49,16 @@ class PacketLink final : public RawLink {
   // A port that is shared with other stacks has sockets of its own. They join PACKET_FANOUT groups, through
   // which the kernel gives each flow to one stack.
   std::map<uint16_t, Sockets> fanouts_;
-  // While fragments are arriving, the raw sockets take the interface's segments too, since they get them
-  // reassembled. This counts down the segments that have come whole since the last that did not.
-  size_t wholeSegmentsLeft_ = 0;
+  // These flows' SYNs went through the IP layer, and no answer has come as a frame. NAT may be translating
+  // them, so they stay on the IP layer. The value says that a flow has ended, though it may have a reset yet
+  // to send.
+  std::map<Path, bool> maybeTranslated_;
+  size_t endedFlows_ = 0;
+  // While fragments or translated segments are arriving, the raw sockets take the interface's segments too,
+  // since they get them reassembled and translated back. This counts down the copies that were of no use.
+  size_t uselessCopiesLeft_ = 0;
+  // Copies may still be queued after the raw sockets have stopped getting them.
+  bool mayHaveCopies_ = false;
 };
 
 }  // namespace widetcp

@@ -24,6 +24,10 @@ bool hasChecksumOfFirst(const InboundSegment& segment, size_t length) {
 
 int RawLink::open(int offload) {
   offload_ = offload;
+  // These need privileges that the process may give up once it is listening.
+  network_.ipsec().open();
+  network_.firewall().open();
+  if (offload == OffloadSetting::Always) frameSocket();
   for (const int family : {AF_INET, AF_INET6}) {
     const bool v4 = family == AF_INET;
     for (const int protocol : {kProtocolTcp, v4 ? kProtocolIcmp : kProtocolIcmpV6}) {
@@ -39,12 +43,17 @@ int RawLink::open(int offload) {
       if (protocol != kProtocolTcp) continue;
       added.enlargeBuffers();
       v4 ? added.set(IPPROTO_IP, IP_RECVFRAGSIZE, 1) : added.set(IPPROTO_IPV6, kIpv6RecvFragSize, 1);
-      if (v4) continue;
-      // IPv6 would otherwise refuse a source address that only a `local` route makes ours.
-      added.set(IPPROTO_IPV6, kIpv6FreeBind, 1);
-      // Frames have no flow label, and routers must send all of a flow's packets the same way.
-      added.set(IPPROTO_IPV6, kIpv6AutoFlowLabel, 0);
     }
+    Socket& headerSocket = headerSockets_[v4 ? 0 : 1] = Socket(family, SOCK_RAW, IPPROTO_RAW);
+    if (!headerSocket.isOpen()) return errno;
+    headerSocket.enlargeBuffers();
+    headerSocket.set(SOL_SOCKET, SO_DONTROUTE, 1);
+    if (v4) continue;
+    // IPv6 would otherwise refuse a source address that only a `local` route makes ours.
+    headerSocket.set(IPPROTO_IPV6, kIpv6FreeBind, 1);
+    tcpSockets_.back()->set(IPPROTO_IPV6, kIpv6FreeBind, 1);
+    // Frames have no flow label, and routers must send all of a flow's packets the same way.
+    tcpSockets_.back()->set(IPPROTO_IPV6, kIpv6AutoFlowLabel, 0);
   }
   return 0;
 }
@@ -66,6 +75,7 @@ void RawLink::deliver(const Socket& socket, const Message& message, Bytes datagr
     shared_.counters[Counter::BadIpHeader]++;
     return;
   }
+  if (isCopyOfFrame(message, packet)) return;
   delivering_ = &message;
   deliverPacket(packet, {v4 ? 0 : message.interface(), ChecksumRule::kPartial, false, this}, ingress);
 }
@@ -124,34 +134,42 @@ Egress RawLink::egressOn(const Route* route, const SendRequest& request) {
 }
 
 Egress RawLink::throughIpLayer(const Route& route) {
-  const bool namesNextHop = route.dependsOnPorts && route.ipsec == IpsecVerdict::kNone;
-  return {.way = namesNextHop ? Way::kNamedNextHop : Way::kIpLayer,
+  return {.way = route.dependsOnPorts ? Way::kNamedNextHop : Way::kIpLayer,
           .hopLimit = route.hopLimit,
           .interface = route.nextHop.interface,
           .nextHop = route.nextHop.address};
 }
 
-std::optional<Egress> RawLink::asFrame(const Route& route) {
-  const Neighbour neighbour = network_.neighbours().find(route.nextHop);
-  if (!neighbour.address || (neighbour.state & NUD_STALE) != 0) return std::nullopt;
+std::optional<LinkAddresses> RawLink::linkAddressesOf(const Route& route, const Neighbour& neighbour) {
+  if (!neighbour.address) return std::nullopt;
   LinkAddresses addresses{};
   const MacAddress& own = network_.interfaces().find(route.nextHop.interface).address;
   std::ranges::copy(own, std::ranges::copy(*neighbour.address, addresses.begin()).out);
+  return addresses;
+}
+
+std::optional<Egress> RawLink::asFrame(const Route& route) {
+  const Neighbour neighbour = network_.neighbours().find(route.nextHop);
+  const std::optional<LinkAddresses> addresses = linkAddressesOf(route, neighbour);
+  if (!addresses || (neighbour.state & NUD_STALE) != 0) return std::nullopt;
   return Egress{.checksum = ChecksumRule::kKernel,
                 .way = Way::kFrame,
                 .hopLimit = route.hopLimit,
                 .interface = route.nextHop.interface,
-                .linkAddresses = addresses};
+                .linkAddresses = *addresses};
 }
 
 const Socket& RawLink::frameSocket() {
-  if (!frameSocket_) {
-    // A packet socket with protocol zero receives nothing.
-    Socket socket(AF_PACKET, SOCK_RAW, 0);
+  if (frameSocket_.isOpen() || areFramesRefused_) return frameSocket_;
+  // A packet socket with protocol zero receives nothing.
+  Socket socket(AF_PACKET, SOCK_RAW, 0);
+  if (socket.isOpen() && socket.set(SOL_PACKET, PACKET_VNET_HDR, 1)) {
     socket.enlargeBuffers();
-    frameSocket_ = socket.set(SOL_PACKET, PACKET_VNET_HDR, 1) ? std::move(socket) : Socket();
+    frameSocket_ = std::move(socket);
+  } else {
+    areFramesRefused_ = errno != EMFILE && errno != ENFILE && errno != ENOBUFS && errno != ENOMEM;
   }
-  return *frameSocket_;
+  return frameSocket_;
 }
 
 SocketLink::BuiltMessage RawLink::buildMessage(Message& message, std::span<const OutboundSegment> segments) {
@@ -164,21 +182,15 @@ SocketLink::BuiltMessage RawLink::buildMessage(Message& message, std::span<const
     return {family == AF_INET ? tcpSockets_.front() : tcpSockets_.back(), 1};
   }
   prependIpHeader(segment);
-  if (egress.way == Way::kFrame && egress.linkAddresses) {
-    buildFrame(message, segment, *egress.linkAddresses);
+  if (egress.way == Way::kFrame) {
+    buildFrame(message, segment, egress.linkAddresses);
     return {&frameSocket(), 1};
   }
   // The kernel routes such a packet to the address that it is sent to, whatever its header says.
-  Socket& socket = headerSockets_[family == AF_INET ? 0 : 1];
-  if (!socket.isOpen()) {
-    socket = Socket(family, SOCK_RAW, IPPROTO_RAW);
-    socket.enlargeBuffers();
-    socket.set(IPPROTO_IPV6, kIpv6FreeBind, 1);
-  }
   message.setBuffers(segment.parts);
   message.setDestination(SocketAddress::of(family, egress.nextHop, 0, egress.interface));
   message.setSource(family, segment.path.local, egress.interface);
-  return {&socket, 1};
+  return {&headerSockets_[family == AF_INET ? 0 : 1], 1};
 }
 
 }  // namespace widetcp

@@ -22,14 +22,18 @@ class RawLink : public HostLink, private MergeDetector {
   Egress egressOn(const Route* route, const SendRequest& request) override;
   int offloadOn(const Route& route) override;
 
+  virtual bool isCopyOfFrame(const Message& /*message*/, const IpPacket& /*packet*/) { return false; }
+
   // The TCP sockets, and the ICMP sockets, ignore the interface that is given for them unless it is zero.
   bool filterRawSockets(const PortRanges& ranges, uint32_t notTcpFrom, uint32_t notIcmpFrom) const;
   // Returns the `Offload` that the route itself allows, whatever the firewall.
   int frameObstacle(const Route& route);
   Egress throughIpLayer(const Route& route);
+  std::optional<LinkAddresses> linkAddressesOf(const Route& route, const Neighbour& neighbour);
   // Returns nothing if the kernel must first find the neighbour, or check that it is still there.
   std::optional<Egress> asFrame(const Route& route);
-  // This socket only sends. It is opened on first use, since closing one takes the kernel milliseconds.
+  // This socket only sends. Unless offload was asked for, it is opened on first use, since closing one takes
+  // the kernel milliseconds.
   const Socket& frameSocket();
 
  private:
@@ -41,7 +45,8 @@ class RawLink : public HostLink, private MergeDetector {
   std::vector<const Socket*> icmpSockets_;
   // These send packets whose IP header we write.
   std::array<Socket, 2> headerSockets_;
-  std::optional<Socket> frameSocket_;
+  Socket frameSocket_;
+  bool areFramesRefused_ = false;
   const Message* delivering_ = nullptr;
 };
 

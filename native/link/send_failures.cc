@@ -16,7 +16,8 @@ constexpr size_t kChargePerPacket = 2048;
 
 bool isAboutRoute(int error) {
   return error == ENETUNREACH || error == EHOSTUNREACH || error == ENETDOWN || error == EADDRNOTAVAIL ||
-         error == EACCES || error == EINVAL || error == ENODEV || error == ENXIO;
+         error == EACCES || error == EINVAL || error == ENODEV || error == ENXIO ||
+         error == LinkError::RoutingRule;
 }
 
 }  // namespace
@@ -35,7 +36,7 @@ void SendFailures::moveReportsTo(Ingress& ingress) {
 
 void SendFailures::add(const SendFailure& failure) {
   if (isAboutRoute(failure.error)) {
-    // Flows that have since ended are never removed one by one.
+    // A reset that belongs to no flow is never removed by `forget`.
     if (awaitingRoute_.size() >= kMaxFlows) awaitingRoute_.clear();
     awaitingRoute_[failure.path] = failure.seq;
   } else if (failure.error != EMSGSIZE && failure.error != LinkError::Ipsec) {
@@ -57,7 +58,7 @@ void SendFailures::measureQueue(const Socket& socket, size_t segments) {
   maxNeighbours_ = static_cast<size_t>(size) / kChargePerPacket;
 }
 
-bool SendFailures::awaitsNeighbour(const OutboundSegment& segment) {
+bool SendFailures::mustWait(const OutboundSegment& segment) {
   if (segment.egress.way == Way::kFrame) return false;
   const Route& route = network_.routes().find(segment.path, segment.egress.typeOfService);
   const NextHop hop = route.nextHop;
@@ -68,11 +69,16 @@ bool SendFailures::awaitsNeighbour(const OutboundSegment& segment) {
   const Neighbour neighbour = network_.neighbours().find(hop);
   if (neighbour.address) return false;
   if (!awaitingNeighbour_.contains(hop) && awaitingNeighbour_.size() >= maxNeighbours_) return true;
-  Flows& flows = awaitingNeighbour_[hop];
+  awaitingNeighbour_.try_emplace(hop);
   // Only a packet makes the kernel begin to look for a neighbour.
   if ((neighbour.state & NUD_INCOMPLETE) == 0) return false;
-  if (withheldFlows_ < kMaxFlows && flows.try_emplace(segment.path, segment.seq).second) withheldFlows_++;
+  awaitNeighbour(hop, segment);
   return true;
+}
+
+void SendFailures::awaitNeighbour(const NextHop& hop, const OutboundSegment& segment) {
+  if (withheldFlows_ < kMaxFlows && awaitingNeighbour_[hop].try_emplace(segment.path, segment.seq).second)
+    withheldFlows_++;
 }
 
 void SendFailures::onChanges(const NetworkChanges& changes) {

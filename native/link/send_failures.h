@@ -19,14 +19,16 @@ class SendFailures {
 
   // Reports the failure. If a change of route could mend it, the flow is told when one has.
   void add(const SendFailure& failure);
+  void report(const SendFailure& failure);
+  // The segment's flow is told when the neighbour answers, or fails to.
+  void awaitNeighbour(const NextHop& hop, const OutboundSegment& segment);
+  void forget(const Path& path) { awaitingRoute_.erase(path); }
 
   // A packet that waits for ARP or Neighbor Discovery is charged to its socket, which all flows share. Call
   // this after sending `segments` on it, so that absent neighbours cannot fill the socket's buffer.
   void measureQueue(const Socket& socket, size_t segments);
   // Returns true if the segment must not be sent. Its flow is told when the neighbour answers, or fails to.
-  bool withholds(const OutboundSegment& segment) {
-    return !fillingSockets_.empty() && awaitsNeighbour(segment);
-  }
+  bool withholds(const OutboundSegment& segment) { return !fillingSockets_.empty() && mustWait(segment); }
 
   void onChanges(const NetworkChanges& changes);
 
@@ -34,8 +36,7 @@ class SendFailures {
   // Each flow has the sequence number of the segment that was not sent.
   using Flows = std::map<Path, uint32_t>;
 
-  bool awaitsNeighbour(const OutboundSegment& segment);
-  void report(const SendFailure& failure);
+  bool mustWait(const OutboundSegment& segment);
   void release(const NextHop& hop, int error);
 
   HostNetwork& network_;

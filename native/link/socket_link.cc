@@ -126,7 +126,6 @@ void SocketLink::onIcmp(const IcmpError& error) {
 }
 
 void SocketLink::followChanges() {
-  hasFollowedChanges_ = true;
   const NetworkChanges changes = network_.readChanges();
   onNetworkChanged(changes);
   failures_.onChanges(changes);
@@ -155,8 +154,6 @@ int SocketLink::offloadFor(const Path& path) {
 }
 
 Egress SocketLink::egressFor(const SendRequest& request) {
-  // A burst may pass by the IP layer, so it must not be sent on the strength of what was true a turn ago.
-  if (request.isBurst && !hasFollowedChanges_) followChanges();
   const Route* route = nullptr;
   if (alwaysRoutes_ || request.isBurst || request.segmentBytes > kSmallSegmentBytes ||
       network_.routes().portsMatter()) {

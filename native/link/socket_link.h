@@ -53,8 +53,8 @@ class SocketLink {
   // A segment that the kernel refuses is counted and lost, as it might be on a wire.
   void send(std::span<const OutboundSegment> segments);
 
-  // Call this before each series of `egressFor` and `send`.
-  void beginSending() { hasFollowedChanges_ = false; }
+  // Call this before sending, so that nothing leaves on the strength of what was true a turn ago.
+  void followChanges();
   // Tells the Segmenter how to build the segments, or reports why they cannot be sent.
   Egress egressFor(const SendRequest& request);
   // Finds the MTU for a new connection, and fills in an unspecified local address and its scope.
@@ -64,6 +64,7 @@ class SocketLink {
   bool canSeeIpsec() { return network_.ipsec().isVisible(); }
   // Returns the `SegmentOwner` of what arrives on `path`.
   virtual int ownerOf(const Path& /*path*/) { return SegmentOwner::Us; }
+  virtual void onFlowEnded(const Path& path) { failures_.forget(path); }
   // Keeps the kernel's own TCP off `path.local` and its port. `flags` are ReserveFlag bits.
   virtual int reservePort(const Path& path, uint32_t flags) = 0;
   virtual void releasePort(const Path& path) = 0;
@@ -97,19 +98,17 @@ class SocketLink {
 
   Shared& shared_;
   HostNetwork network_;
+  SendFailures failures_{network_};
   bool alwaysRoutes_ = false;
 
  private:
   size_t prepareSlots(PacketBuffers& buffers);
   void receivePackets(const Socket& socket, PacketBuffers& buffers, Ingress& ingress);
-  void followChanges();
   void sendMessages(const Socket& socket, size_t first, size_t end);
   void onSendFailed(size_t message, int error);
 
   SocketWatcher& watcher_;
   std::list<Socket> sockets_;
-  SendFailures failures_{network_};
-  bool hasFollowedChanges_ = false;
   // The receive area is cut into fewer and larger slots once a packet has not fitted in one.
   size_t slots_ = Capacity::BatchPackets;
   // Only the first `usedSlots_` messages need preparing again for the receive area. The next recvmmsg

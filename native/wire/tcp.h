@@ -9,7 +9,6 @@
 #include <sys/uio.h>
 
 #include <array>
-#include <optional>
 
 #include "wire/path.h"
 
@@ -106,7 +105,7 @@ struct Egress {
   uint8_t hopLimit = 0;
   uint32_t interface = 0;
   Address nextHop{};
-  std::optional<LinkAddresses> linkAddresses{};
+  LinkAddresses linkAddresses{};
 };
 
 // A SendFailure has an errno or a `LinkError`, or zero once the flow may try again.

@@ -48,6 +48,26 @@ test('the UDP link keeps an idle connection alive behind masquerade, unless told
   expect(await Promise.all(heard)).toEqual(['news', 'silence']);
 });
 
+test('the packet link finds a neighbour past an output rule, or names what stops it', async () => {
+  const { host, peer } = await pairFor('packet');
+  await world.peerProgram(peer);
+  nft(host, 'table inet t { chain c { type filter hook output priority 0; meta l4proto tcp drop; }; }');
+  expect(await world.program(host, { onlyNetRaw: true }).talk({ host: peer.v4 })).toBe('EPERM');
+  const us = world.program(host);
+  expect([await us.talk({ host: peer.v4 }), await us.talk({ host: peer.v6 })]).toEqual(['ok', 'ok']);
+});
+
+test('the packet link follows a device that leaves and comes back unseen, with the same index', async () => {
+  const { host, peer } = await pairFor('packet');
+  const { us, them } = await world.programs(host, peer);
+  const away = await world.namespace();
+  await us.blockOn(
+    `ip link set veth0 netns ${away.pid} && nsenter -t ${away.pid} -n ip link set veth0 netns ${host.namespace.pid} &&
+    ip address add ${host.v4}/24 dev veth0 && ip link set veth0 up`,
+  );
+  expect(await them.talk({ host: host.v4 })).toBe('ok');
+});
+
 test('a shared port serves local clients, and an interface that is made anew', async () => {
   const { host, peer } = await pairFor('packet');
   const servers = [world.program(host), world.program(host)];

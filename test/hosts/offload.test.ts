@@ -66,8 +66,15 @@ test.each([
   const us = await connected({});
   expect(await isOffloaded(us, 'bulk')).toBe(true);
   const before = transmitted().bytes;
-  expect(await us.echoAfter(command, 'bulk', 300)).toBe('silence');
+  expect(await us.echoAfter(command, 'bulk', BYTES, 300)).toBe('silence');
   expect(transmitted().bytes - before).toBeLessThan(1000);
+});
+
+test('nor does a small segment leave past an IPsec policy for its port', async () => {
+  const us = await connected({});
+  nft(peer, 'table inet t { chain c { type filter hook input priority 0; tcp flags psh counter; }; }');
+  const policy = 'ip xfrm policy add dst 10.77.0.2 proto tcp dport 7000 dir out tmpl proto esp';
+  expect([await us.echoAfter(policy, 'bulk', 10), counted(peer, 'psh')]).toEqual(['ERR_IPSEC_POLICY', 0]);
 });
 
 test('frames follow a route to another interface, with the hop limit that the IP layer would give', async () => {

@@ -1,5 +1,6 @@
 // An echo server and client on node:net or on one link, which a test drives by messages. See world.ts.
 const { execSync } = require('node:child_process');
+const { readFileSync } = require('node:fs');
 const { noise } = require('../support/streams');
 
 /** What works does so well within this time, even on a busy machine. */
@@ -62,10 +63,12 @@ module.exports = ({ open, ready }, kind) => {
       return outcome(socket, begin, patience);
     },
 
-    /** Runs a command and then echoes, with no turn of the event loop in which to hear of what the command changed. */
-    echoAfter(command, name, patience) {
-      execSync(command, { env: { PATH: `${process.env.PATH}:/usr/sbin:/sbin` } });
-      return calls.echo(name, undefined, patience);
+    /** Runs a command, with no turn of the event loop in which to hear of what it changes. */
+    blockOn: (command) => void execSync(command, { env: { PATH: `${process.env.PATH}:/usr/sbin:/sbin` } }),
+
+    echoAfter(command, ...args) {
+      calls.blockOn(command);
+      return calls.echo(...args);
     },
 
     /** Connects, and echoes if that works. */
@@ -80,6 +83,10 @@ module.exports = ({ open, ready }, kind) => {
     async connectAll(list) {
       return [...new Set(await Promise.all(list.map((options, index) => calls.connect(index, options))))];
     },
+
+    /** Gives up root, as a service does once it is listening. A user namespace has no other user to become. */
+    dropPrivileges: () =>
+      void (readFileSync('/proc/self/uid_map', 'latin1').includes('4294967295') && process.setuid(65534)),
 
     /** Has the latest accepted socket send unasked. */
     push: () => void sockets.get('accepted').write('news'),

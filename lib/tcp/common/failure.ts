@@ -1,4 +1,4 @@
-import { IPSEC_POLICY } from '../../engine/send-error';
+import { IPSEC_POLICY, ROUTING_RULE } from '../../engine/send-error';
 import type { Address } from '../../packet/address';
 
 /** Why a connection, or an attempt at one, failed. The socket turns this into an error. */
@@ -11,13 +11,21 @@ export interface Failure {
   readonly local?: { readonly address: Address; readonly port: number };
 }
 
+const HOST_DETAILS: Record<string, string | undefined> = {
+  [IPSEC_POLICY]:
+    "the host's IPsec policy discards this connection, or cannot be obeyed on this link. The raw link obeys a policy " +
+    'that does not select by port, and the UDP link obeys any.',
+  [ROUTING_RULE]:
+    'a routing rule selects this connection by port, and its route is more than a next hop on the link. Have the ' +
+    'rule select by address, or use the UDP link.',
+  EPERM:
+    "the firewall's output rules keep the kernel from finding the next hop. Allow this connection, or grant CAP_NET_ADMIN.",
+};
+
 /** The failure for an error code that our own host gave in place of a route, or for a segment. */
 export function hostFailure(code: string): Failure {
-  if (code !== IPSEC_POLICY) return { code };
-  const detail =
-    "the host's IPsec policy discards this connection, or cannot be obeyed on this link. The raw link obeys a policy " +
-    'that does not select by port, and the UDP link obeys any.';
-  return { code, detail };
+  const detail = HOST_DETAILS[code];
+  return detail ? { code, detail } : { code };
 }
 
 /** For each extension that was asked for and is off, the reason. */
