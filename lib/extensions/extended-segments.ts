@@ -200,6 +200,7 @@ class ExtendedSession implements Session, Framing {
   readonly framing = this;
   readonly ready = true;
   readonly extendsRepeatedOptions = true;
+  readonly isDroppedByOthers = true;
   readonly mostWithData = MOST_WITH_DATA;
   readonly preceding: PrecedingOption | undefined;
   /**

@@ -7,7 +7,7 @@
 // Options and payload, and deframer.ts takes them apart. frame.ts and syn-format.ts have the layouts.
 import type { Segment } from '../../engine/segment';
 import { alignToWord, Flag, NO_BYTES, ORDINARY_OPTION_BYTES } from '../../packet/header';
-import { type Codepoint, encodeOption, padOptions, prefixBytes } from '../../packet/options';
+import { type Codepoint, encodeOption, Kind, padOptions, prefixBytes } from '../../packet/options';
 import {
   type Decision,
   defaultMss,
@@ -150,6 +150,7 @@ class InnerSpaceNegotiation implements Negotiation {
   readonly opening = 'holdingData';
   /** This is built once, since the sequence space that it takes must not change when it is sent again. */
   private inner: SynData | undefined = undefined;
+  private isCrossed = false;
 
   /** `peerSyn` describes the SYN-U that we answer. */
   constructor(
@@ -170,6 +171,7 @@ class InnerSpaceNegotiation implements Negotiation {
     // The peer could not tell from our SYN/ACK-U that bytes without frames will follow.
     if (this.inner?.rawBytes) return 'unexpectedSyn';
     this.peerSyn = this.extension.upgradeOf(syn);
+    this.isCrossed = this.peerSyn !== undefined;
     return this.peerSyn ? undefined : 'unexpectedSyn';
   }
 
@@ -186,6 +188,7 @@ class InnerSpaceNegotiation implements Negotiation {
       return;
     }
     this.inner ??= this.build(draft);
+    if (draft.isAnswer && this.isCrossed) this.inner = this.asAnswer(this.inner, draft);
     const { options, payload, segmentLimit, rawBytes } = this.inner;
     draft.options = [];
     draft.application = NO_BYTES;
@@ -213,6 +216,18 @@ class InnerSpaceNegotiation implements Negotiation {
       ports.add(context.path.remotePort);
     };
     return { session, commit };
+  }
+
+  /**
+   * A peer that has missed our SYN-U reads the inner options of our SYN/ACK-U as answers. So in a simultaneous open
+   * they take the place of the offers, if they fit in the same sequence space.
+   */
+  private asAnswer(sent: SynData, draft: SynDraft): SynData {
+    const answers = this.build(draft).options;
+    if (answers.length > sent.options.length) return sent;
+    const options = Buffer.alloc(sent.options.length, Kind.Nop);
+    answers.copy(options);
+    return { ...sent, options };
   }
 
   private build(draft: SynDraft): SynData {

@@ -12,6 +12,8 @@ export interface Framing {
   readonly ready: boolean;
   /** Set if `Session.repeatedOptions` may go past 40 bytes from the start. */
   readonly extendsRepeatedOptions?: boolean;
+  /** Set if a host that has forgotten the connection drops an extended header, and does not reset it. */
+  readonly isDroppedByOthers?: boolean;
   /** The bytes that a FIN adds to a header. */
   readonly finBytes?: number;
   /** The most option bytes that data may follow. */

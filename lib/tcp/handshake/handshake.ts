@@ -68,6 +68,7 @@ export class Handshake extends Flow {
   private softError: string | undefined = undefined;
   private wasRefusedAtOnce = false;
   private hasMetStaleAck = false;
+  private hasRetriedAfterReset = false;
 
   constructor(
     host: FlowServices,
@@ -197,6 +198,7 @@ export class Handshake extends Flow {
     const { syn, peer } = this;
     syn.onTimeout();
     this.hasMetStaleAck = false;
+    this.hasRetriedAfterReset = false;
     this.host.counters.addRetransmits(1);
     if (peer) this.negotiations.report(SYN_ACK_FAILED);
     this.output();
@@ -381,6 +383,8 @@ export class Handshake extends Flow {
     }
     if (!hasAck) return 'noAck';
     if (acknowledged === undefined) return this.refuseAck(segment);
+    // A crossed SYN may have deferred options that its SYN/ACK, now without the scheme, has in the header.
+    if (isSyn) this.peer = { ...peer, options: segment.optionsText() };
     this.establish(segment, conclusion, acknowledged);
     return undefined;
   }
@@ -390,7 +394,10 @@ export class Handshake extends Flow {
       if (isInWindow) this.challenge(peer, reset);
       return 'badReset';
     }
-    if (this.negotiations.report(SYN_ACK_FAILED) === 'retry') this.sendSyn();
+    // Until the next timeout, this may be a copy of the reset that refused our earlier SYN/ACK.
+    if (this.hasRetriedAfterReset) return 'badReset';
+    this.hasRetriedAfterReset = this.negotiations.report(SYN_ACK_FAILED) === 'retry';
+    if (this.hasRetriedAfterReset) this.sendSyn();
     else this.fail({ code: 'ECONNREFUSED' });
     return undefined;
   }

@@ -84,7 +84,7 @@ export class AckSender {
     }
     const mss = isShort ? sender.pathMss.safeMss : sender.pathMss.ackMss(headers.host.now);
     if (seq === sender.sndMax && sender.sendOptionsOnlyFrame(mss)) return;
-    const options = this.takeOptions(seq, mss);
+    const options = this.takeOptions(seq, mss, isProbe);
     headers.sendWithoutData(seq, receiver.rcvNxt, Flag.Ack, receiver.onAckSent(), options, isProbe);
   }
 
@@ -126,12 +126,12 @@ export class AckSender {
   }
 
   /** Returns as much as fits of the one-shot options, then the SACK blocks, then the application's segment options. */
-  private takeOptions(seq: number, mss: number): Buffer {
+  private takeOptions(seq: number, mss: number, isProbe: boolean): Buffer {
     const { headers, receiver, sender } = this;
     const { ordinaryRoom } = headers;
-    const longest = headers.framing?.ready
-      ? Math.max(headers.optionRoom(mss, false), ordinaryRoom)
-      : ordinaryRoom;
+    // A probe must draw a reset from a peer that has forgotten the connection.
+    const mayExtend = headers.framing?.ready && !(isProbe && headers.framing.isDroppedByOthers);
+    const longest = mayExtend ? Math.max(headers.optionRoom(mss, false), ordinaryRoom) : ordinaryRoom;
     // To a device that merges segments, an extension area is data that follows what we last sent.
     const fits = (bytes: number): boolean =>
       bytes <= ordinaryRoom || (bytes <= longest && sender.safeLength(seq, 0, alignToWord(bytes)) >= 0);
