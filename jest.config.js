@@ -2,6 +2,7 @@ module.exports = {
   roots: ['<rootDir>/test'],
   testMatch: ['**/*.test.ts'],
   maxWorkers: 2,
+  testSequencer: '<rootDir>/test/support/sequencer.js',
   testTimeout: 120_000,
   // Reading a global through jest's sandbox is slow enough to triple the time of a simulation.
   sandboxInjectedGlobals: ['Math', 'Infinity', 'Buffer', 'Array', 'Map', 'Set', 'String'],

@@ -131,7 +131,9 @@ test('a closed TCP port is refused, and a UDP port in use is named', async () =>
 
 test('by default, one probe every 15 seconds serves all the idle connections to a peer', async () => {
   const clock = new VirtualClock();
-  const client = open({ peerPort: echoServer().udpPort }, { clock });
+  const server = open();
+  server.createServer((socket) => socket.on('error', () => {})).listen(80);
+  const client = open({ peerPort: server.udpPort }, { clock });
   const sockets = [1, 2, 3].map(() => client.connect(80, '127.0.0.1'));
   await Promise.all(sockets.map((socket) => once(socket, 'connect')));
   const sentIn = async (milliseconds) => {

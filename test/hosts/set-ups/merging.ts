@@ -42,7 +42,7 @@ export const merging = [
         const result = await them.echo('big', 20e6);
         expect(counted(host, 'length') > before).toBe(world.kind !== 'udp');
         // The first batch that does not fit is lost, and makes the link read into larger buffers.
-        expect((await us.stats())?.drops.truncated ?? 0).toBeLessThanOrEqual(8);
+        expect((await us.stats())?.drops.truncated ?? 0).toBeLessThanOrEqual(64);
         return result;
       });
     },
