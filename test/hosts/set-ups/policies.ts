@@ -113,7 +113,8 @@ export const policies = [
   },
   {
     name: 'An inbound IPsec policy that appears after root has been given up',
-    expected: { before: 'ok', after: 'silence' },
+    expected: { before: 'ok', isHeard: false, after: 'silence' },
+    packet: { before: 'ok', isHeard: false, after: 'ERR_IPSEC_POLICY' },
     async run(world) {
       const { host, peer } = await world.pair();
       const { us, them } = await world.programs(host, peer);
@@ -121,10 +122,10 @@ export const policies = [
       return inBothFamilies(async (family) => {
         const before = await us.talk({ host: peer[family] });
         sh(host, `ip xfrm policy add src ${peer[family]} dst ${host[family]} dir in tmpl proto esp`);
-        const after = us.hear('last', SILENCE);
+        const heard = us.hear('last', SILENCE);
         await us.stats();
         await them.push();
-        return { before, after: await after };
+        return { before, isHeard: (await heard) === 'news', after: await us.echo('last', 1, SILENCE) };
       });
     },
   },
