@@ -1,7 +1,7 @@
 import { type Address, ANY_V6, type Path, sameAddress } from '../packet/address';
 import { PathField } from './layout';
 
-export function readAddress(words: Int32Array, at: number): Address {
+function readAddress(words: Int32Array, at: number): Address {
   return [words[at], words[at + 1], words[at + 2], words[at + 3]];
 }
 
@@ -15,12 +15,16 @@ function writeAddress(words: Int32Array, at: number, address: Address): void {
 /** Most flows have the same local address, and can share one copy of it. */
 let lastLocal = ANY_V6;
 
-export function readPath(words: Int32Array, row: number): Path {
+export function readLocal(words: Int32Array, row: number): Address {
   const local = readAddress(words, row + PathField.Local);
   if (!sameAddress(local, lastLocal)) lastLocal = local;
+  return lastLocal;
+}
+
+export function readPath(words: Int32Array, row: number): Path {
   const ports = words[row + PathField.Ports];
   return {
-    local: lastLocal,
+    local: readLocal(words, row),
     remote: readAddress(words, row + PathField.Remote),
     localPort: ports >>> 16,
     remotePort: ports & 0xffff,

@@ -2,9 +2,9 @@ import { getSystemErrorName } from 'node:util';
 import type { Payloads } from '../engine/addon';
 import type { Engine } from '../engine/engine';
 import { Capacity, Counter, type Offload, PathField, SegmentOwner } from '../engine/layout';
-import { readAddress } from '../engine/path-row';
+import { readLocal } from '../engine/path-row';
 import { linkErrorCode } from '../engine/send-error';
-import { ANY_V6, type Path, type ScopedAddress, sameAddress } from '../packet/address';
+import { ANY_V6, type Path, type ScopedAddress } from '../packet/address';
 import { type EphemeralPorts, HostPorts } from './ephemeral-ports';
 import type { Link, LinkUser, PortReuse, Route } from './link';
 
@@ -35,8 +35,6 @@ export abstract class SocketLink implements Link {
   protected readonly receiveArea = Buffer.allocUnsafeSlow(Capacity.BatchPackets * Capacity.SlotBytes);
   protected readonly onBatch = (payloads: Payloads): void => this.user.onBatch(this.receiveArea, payloads);
   private readonly hostPorts = new HostPorts();
-  /** Most connections have the same local address, and can share one copy of it. */
-  private lastLocal = ANY_V6;
 
   constructor(
     protected readonly engine: Engine,
@@ -47,9 +45,7 @@ export abstract class SocketLink implements Link {
     const mtu = this.engine.about(path).route();
     if (mtu < 0) return linkErrorCode(-mtu);
     const { scratch } = this.engine.memory;
-    const local = readAddress(scratch, PathField.Local);
-    if (!sameAddress(local, this.lastLocal)) this.lastLocal = local;
-    return { local: this.lastLocal, scope: scratch[PathField.Scope], mtu };
+    return { local: readLocal(scratch, 0), scope: scratch[PathField.Scope], mtu };
   }
 
   offloadFor(path: Path): Offload {
