@@ -1,23 +1,40 @@
-// What the benchmark compares. Each row runs on widetcp and then with node:net at both ends.
-// `linux` names an end that stays the kernel's. `target` is the ratio that the project aims for.
+// What the benchmark compares. Each row runs on widetcp, and then with node:net at both ends. `linux` names an end that
+// stays the kernel's, `options` are for `connect` and `createServer`, and `settings` are for the workload.
 
-const bulk = { workload: 'bulk', link: 'packet' };
-const requests = { workload: 'requestReply', link: 'packet' };
-const lossy = { ...bulk, offloads: false, loss: 0.02 };
 const scheme = (optionSpace) => ({ optionSpace, requireOptionSpace: true });
 const EDO = scheme('edo');
 const INNER = scheme('inner-space');
-const perChunk = { ...bulk, settings: { optionEvery: 16384 } };
-const oneShot = { workload: 'oneShot', link: 'packet', settings: { connections: 32 } };
 
-module.exports = [
-  { ...bulk, name: 'Bulk', target: 1.25 },
-  { ...bulk, name: 'Bulk', link: 'raw', target: 1 },
-  { ...bulk, name: 'Bulk, EDO agreed', options: EDO, target: 1.25 },
-  { ...bulk, name: 'Bulk to Linux', linux: 'client', target: 1 },
-  { ...bulk, name: 'Bulk from Linux', linux: 'server', target: 1 },
-  { ...perChunk, name: 'Option per 16 KiB, EDO', options: EDO, target: 0.7 },
-  { ...perChunk, name: 'Option per 16 KiB, Inner Space', options: INNER, target: 1 },
+const bulk = { workload: 'bulk', link: 'raw' };
+const perChunk = { ...bulk, settings: { optionEvery: 16384 } };
+const requests = (connections, hasOption) => ({
+  workload: 'requestReply',
+  link: 'raw',
+  settings: { connections, hasOption },
+});
+const shortConnections = { workload: 'transactions', link: 'raw', settings: { connections: 32 } };
+const oneShot = { ...shortConnections, workload: 'oneShot' };
+const lossy = { ...bulk, offloads: false, loss: 0.02 };
+
+/** The default run, which uses the default link and its default settings. */
+const MAIN = [
+  { ...bulk, name: 'Bulk' },
+  { ...perChunk, name: 'Bulk, an option per 16 KiB', options: EDO },
+  { ...requests(1), name: 'Request/reply, 1 connection' },
+  { ...requests(256), name: 'Request/reply, 256 connections' },
+  { ...requests(256, true), name: 'The same, an option each way', options: EDO },
+  { ...shortConnections, name: 'Connect/request/close, 32 at once' },
+  { name: 'HTTP, wrk with 256 connections', workload: 'web', link: 'raw', linux: 'client' },
+];
+
+/** What `--all` adds. */
+const MORE = [
+  { ...bulk, name: 'Bulk, immutable writes', options: { immutableWrites: true } },
+  { ...bulk, name: 'Bulk', link: 'packet' },
+  { ...bulk, name: 'Bulk, EDO agreed', options: EDO },
+  { ...bulk, name: 'Bulk to Linux', linux: 'client' },
+  { ...bulk, name: 'Bulk from Linux', linux: 'server' },
+  { ...perChunk, name: 'Option per 16 KiB, Inner Space', options: INNER },
   { ...perChunk, name: 'Option per 16 KiB, Long Options', options: scheme('long-options') },
   { ...perChunk, name: 'Option per 16 KiB, extended', options: scheme('extended-segments') },
   { ...perChunk, name: 'Option per 16 KiB, TCPCT', options: scheme('tcpct') },
@@ -31,25 +48,9 @@ module.exports = [
     link: 'udp',
     options: EDO,
     settings: { segmentOption: true },
-    target: 0.6,
   },
-  { ...bulk, name: 'Bulk, offloads off', link: 'raw', offloads: false, target: 0.4 },
-  { ...requests, name: 'Request/reply, 256 connections', settings: { connections: 256 }, target: 2 },
-  {
-    ...requests,
-    name: 'Request/reply, 256 connections',
-    link: 'raw',
-    settings: { connections: 256 },
-    target: 2,
-  },
-  { ...requests, name: 'Request/reply, 1 connection', settings: { connections: 1 }, target: 0.9 },
-  {
-    name: 'Connect/request/close, 32 at once',
-    workload: 'transactions',
-    link: 'packet',
-    settings: { connections: 32 },
-    target: 2,
-  },
+  { ...bulk, name: 'Bulk, offloads off', offloads: false },
+  { ...requests(256), name: 'Request/reply, 256 connections', link: 'packet' },
   { ...oneShot, name: 'Transactions, plain' },
   { ...oneShot, name: 'Transactions, Aggregated', options: { aggregate: true } },
   { ...oneShot, name: 'Transactions, EchoCookie', options: { echoCookie: true, synCookies: 'always' } },
@@ -60,19 +61,19 @@ module.exports = [
     ...oneShot,
     name: 'Transactions, TCPCT respond',
     options: { ...scheme('tcpct'), tcpct: { synDataLimit: 496, respond: true } },
-    target: 3,
   },
   {
     ...oneShot,
     name: 'Transactions, Rapid Restart',
     options: { ...scheme('tcpct'), tcpct: { synDataLimit: 496, respond: true, rapidRestart: true } },
   },
-  { name: 'wrk on node:http, 256 connections', workload: 'web', link: 'packet', linux: 'client', target: 1 },
   // BBR does not slow down for random loss, so the kernel's algorithm decides these rows.
   ...['cubic', 'bbr'].flatMap((kernelControl) => [
-    { ...lossy, name: `2% loss, to Linux (${kernelControl})`, kernelControl, linux: 'client', target: 0.9 },
-    { ...lossy, name: `2% loss, from Linux (${kernelControl})`, kernelControl, linux: 'server', target: 0.9 },
+    { ...lossy, name: `2% loss, to Linux (${kernelControl})`, kernelControl, linux: 'client' },
+    { ...lossy, name: `2% loss, from Linux (${kernelControl})`, kernelControl, linux: 'server' },
   ]),
   { name: 'Reference: iperf3', workload: 'bulk', tool: 'iperf3' },
   { name: 'Noise: node:net against itself', workload: 'bulk' },
 ];
+
+module.exports = { MAIN, MORE };

@@ -16,24 +16,20 @@ async function main() {
       ['--expose-gc'],
     ),
   );
-  const ask = (end, command, value) => {
-    end.send({ command, value });
-    return end.next();
-  };
   try {
     await Promise.all([server.next(), client.next()]);
-    const empty = await ask(server, 'memory');
+    const empty = await server.ask('memory');
     const rows = {};
     for (const count of COUNTS) {
-      await ask(client, 'connect', count);
-      await ask(client, 'requests', SECONDS);
-      await ask(server, 'watchLoop');
+      await client.ask('connect', count);
+      await client.ask('requests', SECONDS);
+      await server.ask('watchLoop');
       const busy = cpuMeter(server);
-      const rate = await ask(client, 'requests', SECONDS);
+      const rate = await client.ask('requests', SECONDS);
       const [busyCores] = busy();
-      const loopDelay = await ask(server, 'loopDelay');
+      const loopDelay = await server.ask('loopDelay');
       await sleep(7000);
-      const memory = await ask(server, 'memory');
+      const memory = await server.ask('memory');
       await sleep(2000);
       const idle = cpuMeter(server);
       await sleep(SECONDS * 1000);

@@ -2,11 +2,12 @@
 const { randomBytes } = require('node:crypto');
 const { once } = require('node:events');
 const http = require('node:http');
-
 const { setTimeout: sleep } = require('node:timers/promises');
 
 const WRITE_BYTES = 65536;
 const MESSAGE_BYTES = 64;
+/** node:net has no options, so it carries this option's data in its stream instead, as its users would. */
+const OPTION = { exid: 0xa001, data: Buffer.alloc(200, 'o') };
 
 /** An odd period, so that a chunk lost or repeated never lines up with the pattern. */
 const PERIOD = 16 * WRITE_BYTES + 1;
@@ -20,64 +21,89 @@ function pattern(zeros) {
   return Buffer.concat([period, period]);
 }
 
-/** Counts what is added after the warm-up, and resolves with the rate per second. */
-function meter({ warmUp, seconds }, onStart) {
+/** Counts what is added, and resolves with the rates per second: from the start, and after the warm-up. */
+function meter({ coldSeconds, warmUp, seconds }, onWarm) {
   let total = 0;
-  const result = (async () => {
-    await sleep(warmUp * 1000);
-    onStart();
+  const rateOver = async (milliseconds) => {
     const [before, start] = [total, performance.now()];
-    await sleep(seconds * 1000);
-    return { rate: ((total - before) * 1000) / (performance.now() - start) };
+    await sleep(milliseconds);
+    return ((total - before) * 1000) / (performance.now() - start);
+  };
+  const result = (async () => {
+    const cold = await rateOver(coldSeconds * 1000);
+    await sleep(Math.max(0, warmUp - coldSeconds) * 1000);
+    onWarm();
+    return { cold, warm: await rateOver(seconds * 1000) };
   })();
   return { result, add: (amount) => (total += amount) };
 }
 
-/** The server sends and the client checks every byte. With `optionEvery`, a 200-byte option rides along. */
+/** Writes `data` with the option before it. On node:net the two go in one system call. */
+function writeWithOption(socket, data) {
+  if (socket.sendOption) return socket.sendOption(OPTION).write(data);
+  socket.cork();
+  socket.write(OPTION.data);
+  socket.write(data);
+  socket.uncork();
+  // node:net has often finished the write by now, and its 'drain' comes all the same.
+  return !socket.writableNeedDrain;
+}
+
+/** Takes the option's bytes out of a stream of node:net, and passes the rest to `onData`. */
+function withoutOptions(optionEvery, onData) {
+  const optionBytes = OPTION.data.length;
+  let offset = 0;
+  return (chunk) => {
+    for (let at = 0; at < chunk.length; ) {
+      const isOption = offset < optionBytes;
+      const length = Math.min(chunk.length - at, optionBytes + (isOption ? 0 : optionEvery) - offset);
+      if (!isOption) onData(chunk.subarray(at, at + length));
+      at += length;
+      offset = (offset + length) % (optionBytes + optionEvery);
+    }
+  };
+}
+
+/** The server sends and the client checks every byte. With `optionEvery`, an option comes before each write. */
 const bulk = {
   serve(socket, { optionEvery, segmentOption, zeros }) {
     const bytes = pattern(zeros);
-    const option = { exid: 0xa001, data: Buffer.alloc(200) };
     const size = optionEvery ?? WRITE_BYTES;
-    let sent = 0;
+    let offset = 0;
     // With its kind, length and ExID, this one is 200 bytes.
     if (segmentOption) socket.setSegmentOptions?.([{ exid: 0xa002, data: Buffer.alloc(196) }]);
     const pump = () => {
-      let more = true;
-      while (more) {
-        if (optionEvery) socket.sendOption?.(option);
-        more = socket.write(bytes.subarray(sent % PERIOD, (sent % PERIOD) + size));
-        sent += size;
+      for (let more = true; more; offset = (offset + size) % PERIOD) {
+        const data = bytes.subarray(offset, offset + size);
+        more = optionEvery ? writeWithOption(socket, data) : socket.write(data);
       }
     };
     socket.on('drain', pump);
     pump();
   },
 
-  async measure(connect, settings, onStart) {
-    const bytes = pattern(settings.zeros);
+  async measure(connect, settings, onWarm) {
+    const { optionEvery, zeros } = settings;
+    const bytes = pattern(zeros);
+    const { result, add } = meter(settings, onWarm);
     const socket = connect();
-    const { result, add } = meter(settings, onStart);
     let received = 0;
     let options = 0;
     const onOption = ({ offset }) => {
-      if (offset !== options++ * settings.optionEvery) throw new Error(`Wrong option at byte ${offset}`);
+      if (offset !== options++ * optionEvery) throw new Error(`Wrong option at byte ${offset}`);
     };
-    if (settings.optionEvery) socket.on('option', onOption);
-    socket.on('data', (chunk) => {
-      for (let at = 0; at < chunk.length; at += PERIOD) {
-        const part = chunk.subarray(at, at + PERIOD);
-        const from = (received + at) % PERIOD;
-        if (!part.equals(bytes.subarray(from, from + part.length)))
-          throw new Error(`Wrong data after byte ${received}`);
-      }
+    const check = (chunk) => {
+      const from = received % PERIOD;
+      if (chunk.compare(bytes, from, from + chunk.length) !== 0)
+        throw new Error(`Wrong data after byte ${received}`);
       received += chunk.length;
       add(chunk.length * 8);
-    });
-    const rate = await result;
-    if (socket.sendOption && options < received / settings.optionEvery)
-      throw new Error('Options are missing');
-    return rate;
+    };
+    if (optionEvery) socket.on('option', onOption);
+    socket.on('data', optionEvery && !socket.sendOption ? withoutOptions(optionEvery, check) : check);
+    const rates = await result;
+    if (socket.sendOption && options < received / optionEvery) throw new Error('Options are missing');
+    return rates;
   },
 };
 
@@ -89,43 +115,63 @@ function expectEchoes(socket, onReply, request = randomBytes(MESSAGE_BYTES)) {
   socket.on('data', (chunk) => {
     if (request.compare(chunk, 0, chunk.length, received, received + chunk.length) !== 0)
       throw new Error('Wrong reply');
-    received = (received + chunk.length) % MESSAGE_BYTES;
+    received = (received + chunk.length) % request.length;
     if (received === 0) onReply();
   });
   return request;
 }
 
-const requestReply = {
-  serve: echo,
-
-  async measure(connect, settings, onStart) {
-    const sockets = Array.from({ length: settings.connections }, connect);
-    await Promise.all(sockets.map((socket) => once(socket, 'connect')));
-    const timed = settings.connections === 1;
-    let times = [];
-    const { result, add } = meter(settings, () => {
-      times = [];
-      onStart();
-    });
-    for (const socket of sockets) {
-      const request = expectEchoes(socket, () => {
-        add(1);
-        if (timed) times.push(performance.now());
-        socket.write(request);
-      });
-      socket.write(request);
+/** Sends a request, and another whenever the reply has come. */
+function askRepeatedly(socket, hasOption, onReply) {
+  const sendsOption = hasOption && socket.sendOption !== undefined;
+  const request = randomBytes(MESSAGE_BYTES + (hasOption && !sendsOption ? OPTION.data.length : 0));
+  let unanswered = 0;
+  const ask = () => {
+    if (sendsOption) {
+      if (unanswered++ > 0) throw new Error('The reply had no option');
+      socket.sendOption(OPTION);
     }
-    const { rate } = await result;
+    socket.write(request);
+  };
+  if (sendsOption) socket.on('option', () => unanswered--);
+  const onEcho = () => {
+    onReply();
+    ask();
+  };
+  expectEchoes(socket, onEcho, request);
+  ask();
+}
+
+const requestReply = {
+  serve(socket, { hasOption }) {
+    if (hasOption) socket.on('option', (option) => socket.sendOption(option));
+    echo(socket);
+  },
+
+  async measure(connect, settings, onWarm) {
+    const { connections, hasOption } = settings;
+    let times;
+    const { result, add } = meter(settings, () => {
+      if (connections === 1) times = [];
+      onWarm();
+    });
+    const sockets = Array.from({ length: connections }, connect);
+    await Promise.all(sockets.map((socket) => once(socket, 'connect')));
+    const onReply = () => {
+      add(1);
+      times?.push(performance.now());
+    };
+    for (const socket of sockets) askRepeatedly(socket, hasOption, onReply);
+    const rates = await result;
+    if (!times) return rates;
     const micros = Float64Array.from(times.slice(1), (time, index) => 1000 * (time - times[index])).sort();
-    return timed
-      ? { rate, p50: micros[micros.length >> 1], p99: micros[Math.floor(0.99 * micros.length)] }
-      : { rate };
+    return { ...rates, p50: micros[micros.length >> 1], p99: micros[Math.floor(0.99 * micros.length)] };
   },
 };
 
 /** Keeps `connections` transactions going. `begin` starts one, which counts when both ends have closed. */
-const repeating = (begin) => (connect, settings, onStart) => {
-  const { result, add } = meter(settings, onStart);
+const repeating = (begin) => (connect, settings, onWarm) => {
+  const { result, add } = meter(settings, onWarm);
   const request = randomBytes(MESSAGE_BYTES);
   const next = () => {
     const socket = connect();
@@ -152,9 +198,21 @@ const oneShot = {
   measure: repeating((socket, request) => socket.end(expectEchoes(socket, () => {}, request))),
 };
 
-const site = http.createServer((_request, response) => response.end('Hello, world\n'));
+let site;
 
-/** Its client is wrk. */
-const web = { serve: (socket) => site.emit('connection', socket) };
+/** Its client is wrk, so it measures itself, from its first connection on. */
+const web = {
+  serve(socket, settings, report) {
+    if (!site) {
+      const { result, add } = meter(settings, () => report('warm'));
+      result.then(report);
+      site = http.createServer((_request, response) => {
+        add(1);
+        response.end('Hello, world\n');
+      });
+    }
+    site.emit('connection', socket);
+  },
+};
 
 module.exports = { bulk, requestReply, transactions, oneShot, web, echo, expectEchoes };
