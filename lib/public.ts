@@ -17,7 +17,7 @@ export {
   setDefaultAutoSelectFamily,
   setDefaultAutoSelectFamilyAttemptTimeout,
 } from 'node:net';
-export type { OptionSpace } from './extensions/registry';
+export type { OptionSpace } from './extensions/settings';
 // The aliases are the names that node:net gives these types.
 export type {
   ConnectOptions,

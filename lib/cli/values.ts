@@ -1,7 +1,8 @@
 // This file parses the values that flags take.
 import { InvalidArgumentError } from 'commander';
 import { CODEPOINT_NAMES, type CodepointChoice, type CodepointOptions } from '../extensions/codepoints';
-import { OPTION_SPACES, type OptionSpace } from '../extensions/registry';
+import { OPTION_SPACES } from '../extensions/registry';
+import type { OptionSpace } from '../extensions/settings';
 import type { ApplicationOption } from '../packet/application-options';
 
 /** Parses hex in either case, with or without 0x, and with any spaces or colons between bytes. */

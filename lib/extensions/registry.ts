@@ -9,37 +9,18 @@ import { codedError, invalidType, invalidValue } from '../util/errors';
 import { checkBoolean, checkChoice, checkFunction, checkInteger, checkKeys } from '../util/validate';
 import { Aggregated, type AggregateOptions, type OptionBit } from './aggregated';
 import { CODEPOINT_NAMES, type Codepoints, parseCodepoint } from './codepoints';
-import { Echo, type EchoOptions } from './echo';
+import { Echo } from './echo';
 import { EchoCookie } from './echo-cookie';
-import { Edo, type EdoOptions } from './edo';
-import { ExtendedSegments, type ExtendedSegmentsOptions } from './extended-segments';
-import { FastOpen, type FastOpenOptions } from './fast-open';
-import { InnerSpace, type InnerSpaceOptions } from './inner-space';
-import { LongOptions, type LongOptionsOptions } from './long-options';
+import { Edo } from './edo';
+import { ExtendedSegments } from './extended-segments';
+import { FastOpen } from './fast-open';
+import { InnerSpace } from './inner-space';
+import { LongOptions } from './long-options';
 import { Rfc1072Echo } from './rfc1072-echo';
-import { Tcpct, type TcpctOptions } from './tcpct';
-import { Ttcp, type TtcpOptions } from './ttcp';
+import type { ExtensionOptions, OptionSpace } from './settings';
+import { Tcpct } from './tcpct';
+import { Ttcp } from './ttcp';
 import { UserTimeoutOption } from './user-timeout';
-
-export type OptionSpace = 'edo' | 'long-options' | 'extended-segments' | 'inner-space' | 'tcpct';
-
-export interface ExtensionOptions {
-  /** The schemes to offer or accept for options past 40 bytes, by preference. */
-  optionSpace?: OptionSpace | readonly OptionSpace[] | null;
-  edo?: EdoOptions;
-  longOptions?: LongOptionsOptions;
-  extendedSegments?: ExtendedSegmentsOptions;
-  innerSpace?: InnerSpaceOptions;
-  tcpct?: TcpctOptions;
-  aggregate?: boolean | AggregateOptions;
-  echo?: boolean | EchoOptions;
-  echoCookie?: boolean;
-  rfc1072Echo?: boolean;
-  fastOpen?: boolean | FastOpenOptions;
-  ttcp?: boolean | TtcpOptions;
-  /** Tells the peer our `userTimeout`, and follows the peer's if we have set none (RFC 5482). */
-  userTimeoutOption?: boolean;
-}
 
 /** The settings outside `ExtensionOptions` that extensions depend on. */
 interface CoreSettings {
@@ -180,12 +161,6 @@ const SCHEME_SETTINGS: Record<string, OptionSpace> = {
   innerSpace: 'inner-space',
   tcpct: 'tcpct',
 };
-export const EXTENSION_SETTINGS = [
-  'optionSpace',
-  'edo',
-  ...Object.keys(SCHEME_SETTINGS),
-  ...Object.keys(OTHERS),
-];
 
 /** Pairs that one SYN cannot offer. A server may have both, and answers with one. */
 const CONFLICTS: readonly [string, readonly string[], why: string][] = [

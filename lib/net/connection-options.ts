@@ -1,5 +1,5 @@
 // This file checks the options of `connect` and `createServer`, and turns them into the protocol's `Settings`.
-import { createExtensions, EXTENSION_SETTINGS, type ExtensionOptions } from '../extensions/registry';
+import { EXTENSION_SETTINGS, type ExtensionOptions } from '../extensions/settings';
 import { type ApplicationOption, encodeApplicationOptions } from '../packet/application-options';
 import type { Codepoint } from '../packet/options';
 import { Cubic } from '../tcp/congestion/cubic';
@@ -40,6 +40,8 @@ export const CONNECTION_SETTINGS = [
   'userTimeout',
 ];
 
+const loadRegistry = (): typeof import('../extensions/registry') => require('../extensions/registry');
+
 const CONGESTION_CONTROLS = { cubic: Cubic, reno: Reno };
 
 /** Only a server passes `report`, which receives the errors that the application's callbacks throw. */
@@ -53,14 +55,9 @@ export function resolveSettings(
   const windowScale = checkBoolean('windowScale', options.windowScale ?? true);
   // Zero means the default, as with Linux's TCP_USER_TIMEOUT.
   const userTimeout = checkDuration('userTimeout', options.userTimeout ?? 0) || undefined;
-  const extensions = createExtensions(options, {
-    codepoints: stack.codepoints,
-    timestamps,
-    sack,
-    windowScale,
-    userTimeout,
-    report,
-  });
+  const core = { codepoints: stack.codepoints, timestamps, sack, windowScale, userTimeout, report };
+  const usesExtensions = EXTENSION_SETTINGS.some((name) => (options[name] ?? undefined) !== undefined);
+  const extensions = usesExtensions ? loadRegistry().createExtensions(options, core) : [];
   const requireOptionSpace = checkBoolean('requireOptionSpace', options.requireOptionSpace ?? false);
   if (requireOptionSpace && !extensions.some(({ scheme }) => scheme)) {
     throw invalidValue(

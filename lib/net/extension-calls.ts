@@ -11,6 +11,8 @@ import type { Settings } from '../tcp/connection/settings';
 import { codedError, invalidType, optionTooLarge } from '../util/errors';
 import { checkInteger, checkKeys } from '../util/validate';
 
+export { queueEcho } from '../extensions/echo';
+
 /** The argument of `updateSynOptions`. A field that is left out keeps its value. */
 export interface SynOptionsUpdate {
   /** The largest segment that the peer may send: from 256 to what the link takes. */

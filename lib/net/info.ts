@@ -1,4 +1,4 @@
-import type { OptionSpace } from '../extensions/registry';
+import type { OptionSpace } from '../extensions/settings';
 import { whyNoOffload } from '../link/offload';
 import type { Endpoint } from '../tcp/connection/endpoint';
 import type { State } from '../tcp/flows/flow';

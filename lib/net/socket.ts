@@ -4,8 +4,7 @@
 // is the public face of a `Context`, which holds the link and the TCP that sockets and servers share.
 import type { AddressInfo, BlockList, SocketConnectOpts } from 'node:net';
 import { addAbortSignal, Duplex } from 'node:stream';
-import { queueEcho } from '../extensions/echo';
-import type { OptionSpace } from '../extensions/registry';
+import type { OptionSpace } from '../extensions/settings';
 import {
   type ApplicationOption,
   checkUnreserved,
@@ -32,13 +31,7 @@ import { type Acceptor, Channel } from './channel';
 import { Connector } from './connector';
 import { type Context, defaultContext } from './context';
 import type { AnyListener, SocketEvents } from './events';
-import {
-  encodeEcho,
-  leaveInnerSpace,
-  type SynOptionsUpdate,
-  sendEcho,
-  updateSynOptions,
-} from './extension-calls';
+import type { SynOptionsUpdate } from './extension-calls';
 import { IdleTimer } from './idle-timer';
 import { describe, type SocketInfo } from './info';
 import { OnRead } from './onread';
@@ -47,6 +40,11 @@ import type { Callback } from './writer';
 
 /** The ECN field takes these two bits of the type of service, so an application may not set them (RFC 3168 5). */
 const ECN_BITS = 3;
+
+let loadedCalls: typeof import('./extension-calls') | undefined;
+/** A program that uses no extension need not load these. */
+const extensionCalls = (): typeof import('./extension-calls') =>
+  (loadedCalls ??= require('../net/extension-calls'));
 
 export interface Socket {
   once<Event extends keyof SocketEvents>(event: Event, listener: SocketEvents[Event]): this;
@@ -158,6 +156,7 @@ export class Socket extends Duplex {
 
   /** Sends `data` in an Echo option. It comes back in 'echoReply', unless it is lost or a later one overtakes it. */
   echo(data: Uint8Array): this {
+    const { encodeEcho, queueEcho, sendEcho } = extensionCalls();
     const option = encodeEcho(this.#channel.settings, data);
     queueEcho(this.#endpoint, option);
     this.#channel.whenConnected((connection) => sendEcho(connection, option));
@@ -166,7 +165,7 @@ export class Socket extends Duplex {
 
   /** Asks the peer to go on as plain TCP. 'modeSwitch' gives the outcome. */
   leaveInnerSpace(): this {
-    if (!this.destroyed) leaveInnerSpace(this.#endpoint.connection);
+    if (!this.destroyed) extensionCalls().leaveInnerSpace(this.#endpoint.connection);
     return this;
   }
 
@@ -178,7 +177,7 @@ export class Socket extends Duplex {
         'updateSynOptions() came after end(), so no data or FIN is left to carry it. Call it first.',
       );
     }
-    if (!this.destroyed) updateSynOptions(this.#endpoint.connection, update);
+    if (!this.destroyed) extensionCalls().updateSynOptions(this.#endpoint.connection, update);
     return this;
   }
 

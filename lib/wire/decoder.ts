@@ -1,6 +1,6 @@
 // The decoder follows each connection's negotiation, so that it reads every segment as its receiver would.
 import type { CodepointOptions } from '../extensions/codepoints';
-import type { OptionSpace } from '../extensions/registry';
+import type { OptionSpace } from '../extensions/settings';
 import { Flag, HEADER_BYTES } from '../packet/header';
 import { invalidType } from '../util/errors';
 import { checkInteger, checkKeys } from '../util/validate';

@@ -3,7 +3,8 @@ import { type CodepointOptions, type Codepoints, resolveCodepoints } from '../ex
 import { codeFor, EXTENDED_OPTION_BYTES } from '../extensions/extended-segments';
 import { headBytes, padAt, writeHead } from '../extensions/inner-space/frame';
 import { wrapSyn } from '../extensions/inner-space/syn-format';
-import { OPTION_SPACES, type OptionSpace } from '../extensions/registry';
+import { OPTION_SPACES } from '../extensions/registry';
+import type { OptionSpace } from '../extensions/settings';
 import { MAX_EXTEND_BYTES } from '../extensions/tcpct/formats';
 import { isV4 } from '../packet/address';
 import { alignToWord, Flag, HEADER_BYTES, NO_BYTES, ORDINARY_OPTION_BYTES } from '../packet/header';

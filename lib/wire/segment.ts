@@ -1,7 +1,7 @@
 // This file reads one segment's header, including the part that a scheme puts past Data Offset.
 import { EXTENDED_OPTION_BYTES } from '../extensions/extended-segments';
 import { readSynData, SYN_INSPACE_BYTES } from '../extensions/inner-space/syn-format';
-import type { OptionSpace } from '../extensions/registry';
+import type { OptionSpace } from '../extensions/settings';
 import { STAMPS_64_BYTES } from '../extensions/tcpct/formats';
 import { Flag, HEADER_BYTES, NO_BYTES } from '../packet/header';
 import type { Carried } from './carrier';

@@ -23,8 +23,11 @@ const NAMES_IN_FIRST_RELEASE = { wire: 'codec', 'packet/packet': 'wire/packet' }
 
 function loaderOf(app) {
   const modules = {};
-  const renamed = fs.existsSync(path.resolve(app, 'dist/codec')) ? NAMES_IN_FIRST_RELEASE : {};
-  return (name) => (modules[name] ??= require(path.resolve(app, 'dist', renamed[name] ?? name)));
+  const isFirstRelease = fs.existsSync(path.resolve(app, 'dist/codec'));
+  const renamed = isFirstRelease ? NAMES_IN_FIRST_RELEASE : {};
+  // The simulator needs modules that dist/ no longer has one by one. A plain `tsc` writes them to modules/.
+  const folder = path.resolve(app, isFirstRelease ? 'dist' : 'modules');
+  return (name) => (modules[name] ??= require(path.join(folder, renamed[name] ?? name)));
 }
 
 /** Also catches what is thrown from a tick or a promise of the run. */
