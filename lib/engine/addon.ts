@@ -32,7 +32,8 @@ export interface NativeEngine {
   receive(socketIndex: number): Payloads | undefined;
   /** Makes a batch of `count` IP packets that lie back to back, with their lengths in scratch. */
   inject(packets: Buffer, count: number): Payloads;
-  transmit(commandWords: number): void;
+  /** C++ looks at `borrowed` only during the call. A command whose buffer has been detached is not sent. */
+  transmit(commandWords: number, borrowed: Buffer[] | undefined): void;
   /** Starts collecting the packets sent, and those received too if `inbound`. */
   tap(inbound: boolean): void;
   takeTapped(): Buffer | undefined;

@@ -244,6 +244,7 @@ export const enum CommandFlag {
 
 /** One piece of a command's payload, which lies in a send block. */
 export const enum PieceField {
+  /** A block's id, or -1 for the first of the borrowed buffers that `transmit` is given, -2 for the next, and so on. */
   Block,
   At,
   Length,

@@ -5,13 +5,6 @@ function readAddress(words: Int32Array, at: number): Address {
   return [words[at], words[at + 1], words[at + 2], words[at + 3]];
 }
 
-function writeAddress(words: Int32Array, at: number, address: Address): void {
-  words[at] = address[0];
-  words[at + 1] = address[1];
-  words[at + 2] = address[2];
-  words[at + 3] = address[3];
-}
-
 /** Most flows have the same local address, and can share one copy of it. */
 let lastLocal = ANY_V6;
 
@@ -34,8 +27,11 @@ export function readPath(words: Int32Array, row: number): Path {
 }
 
 export function writePath(words: Int32Array, row: number, path: Path): void {
-  writeAddress(words, row + PathField.Local, path.local);
-  writeAddress(words, row + PathField.Remote, path.remote);
+  const { local, remote } = path;
+  for (let word = 0; word < 4; word++) {
+    words[row + PathField.Local + word] = local[word];
+    words[row + PathField.Remote + word] = remote[word];
+  }
   words[row + PathField.Ports] = (path.localPort << 16) | path.remotePort;
   words[row + PathField.UdpPort] = path.udpPort;
   words[row + PathField.Scope] = path.scope;

@@ -2,6 +2,7 @@ import type { Path } from '../packet/address';
 import { HEADER_BYTES } from '../packet/header';
 import { type Codepoint, Kind, prefixBytes, TIMESTAMPS_BYTES } from '../packet/options';
 import type { NativeEngine, SharedMemory } from './addon';
+import { type Block, BORROWED } from './block-pool';
 import { Capacity, CommandField, CommandFlag, PieceField } from './layout';
 import { writePath } from './path-row';
 
@@ -14,6 +15,9 @@ const UNSET = -1;
 export class SegmentWriter {
   private readonly commands: Int32Array;
   private readonly options: Buffer;
+  private readonly view: DataView;
+  /** The application's own buffers that the queued commands send from. */
+  private borrowed: Buffer[] | undefined = undefined;
   private row = 0;
   private rowEnd = 0;
   private optionsAt = 0;
@@ -25,6 +29,7 @@ export class SegmentWriter {
   ) {
     this.commands = memory.commands;
     this.options = memory.commandOptions;
+    this.view = new DataView(this.options.buffer, this.options.byteOffset);
   }
 
   /** The length of the header so far. */
@@ -60,13 +65,13 @@ export class SegmentWriter {
   }
 
   uint16(value: number): void {
-    this.uint8(value >> 8);
-    this.uint8(value);
+    this.view.setUint16(this.optionsEnd, value);
+    this.optionsEnd += 2;
   }
 
   uint32(value: number): void {
-    this.uint16(value >> 16);
-    this.uint16(value);
+    this.view.setInt32(this.optionsEnd, value);
+    this.optionsEnd += 4;
   }
 
   bytes(bytes: Uint8Array): void {
@@ -77,7 +82,8 @@ export class SegmentWriter {
 
   /** Adds the NOPs that make the header whole words once `following` more bytes are written. */
   pad(following = 0): void {
-    for (let count = -(this.headerLength + following) & 3; count > 0; count--) this.uint8(Kind.Nop);
+    for (let count = (this.optionsAt - this.optionsEnd - following) & 3; count > 0; count--)
+      this.options[this.optionsEnd++] = Kind.Nop;
   }
 
   /** Adds `byte` until there are `optionBytes` after the fixed header. */
@@ -88,8 +94,7 @@ export class SegmentWriter {
   /** Writes an option's kind, length and any ExID. The caller writes the value. */
   optionHead(codepoint: Codepoint, valueLength: number): void {
     const prefix = prefixBytes(codepoint);
-    this.uint8(prefix === 2 ? codepoint : Kind.Experiment2);
-    this.uint8(prefix + valueLength);
+    this.uint16(((prefix === 2 ? codepoint : Kind.Experiment2) << 8) | (prefix + valueLength));
     if (prefix > 2) this.uint16(codepoint);
   }
 
@@ -99,10 +104,11 @@ export class SegmentWriter {
   }
 
   timestamps(tsVal: number, tsEcr: number): void {
-    this.uint8(Kind.Timestamps);
-    this.uint8(TIMESTAMPS_BYTES);
-    this.uint32(tsVal);
-    this.uint32(tsEcr);
+    const { view, optionsEnd } = this;
+    view.setUint16(optionsEnd, (Kind.Timestamps << 8) | TIMESTAMPS_BYTES);
+    view.setInt32(optionsEnd + 2, tsVal);
+    view.setInt32(optionsEnd + 6, tsEcr);
+    this.optionsEnd += TIMESTAMPS_BYTES;
   }
 
   /** Leaves two bytes that C++ fills with each segment's own length. */
@@ -122,9 +128,9 @@ export class SegmentWriter {
   }
 
   /** Adds payload by reference, so the block must not change before the next `transmit`. */
-  payload(blockId: number, at: number, length: number): void {
+  payload(block: Block, at: number, length: number): void {
     const { commands, rowEnd } = this;
-    commands[rowEnd + PieceField.Block] = blockId;
+    commands[rowEnd + PieceField.Block] = block.id === BORROWED ? this.lend(block.bytes) : block.id;
     commands[rowEnd + PieceField.At] = at;
     commands[rowEnd + PieceField.Length] = length;
     commands[this.row + CommandField.Pieces]++;
@@ -134,9 +140,11 @@ export class SegmentWriter {
   /** Ends the command. C++ cuts its payload into segments of `segmentSize` bytes. */
   commit(segmentSize = 0): void {
     const { commands, row } = this;
-    if (commands[row + CommandField.DataOffset] === UNSET) this.endOrdinaryHeader();
+    const optionBytes = this.optionsEnd - this.optionsAt;
+    if (commands[row + CommandField.DataOffset] === UNSET)
+      commands[row + CommandField.DataOffset] = (HEADER_BYTES + optionBytes) >> 2;
     commands[row + CommandField.OptionsAt] = this.optionsAt;
-    commands[row + CommandField.OptionsLength] = this.optionsEnd - this.optionsAt;
+    commands[row + CommandField.OptionsLength] = optionBytes;
     commands[row + CommandField.SegmentSize] = segmentSize;
     this.row = this.rowEnd;
     this.optionsAt = this.optionsEnd;
@@ -144,9 +152,16 @@ export class SegmentWriter {
 
   /** Sends what is queued. Never calls back into JavaScript. */
   transmit(): void {
-    const words = this.row;
+    const { row: words, borrowed } = this;
     this.row = 0;
     this.optionsAt = 0;
-    if (words > 0) this.native.transmit(words);
+    this.borrowed = undefined;
+    if (words > 0) this.native.transmit(words, borrowed);
+  }
+
+  /** Returns the number by which the next `transmit` knows `bytes`. See `PieceField.Block`. */
+  private lend(bytes: Buffer): number {
+    this.borrowed ??= [];
+    return -this.borrowed.push(bytes);
   }
 }

@@ -37,6 +37,10 @@ export class Segment {
   isUnclaimed = false;
   /** A scheme sets this on a segment that only brings the options of the next one, and so is not a duplicate ACK. */
   precedesData = false;
+  /** False if the event is news of a segment that we sent, which `icmpError` or else `sendError` gives. */
+  isSegment = true;
+  /** The mark of the first segment in a run that has application options, or -1. */
+  firstMark = -1;
   /** An extension that has taken a SYN's options out of its data leaves its own record of that here. */
   wrapping: object | undefined = undefined;
   /** The extensions of the segment's connection. Whoever reads application options sets this first. */
@@ -85,6 +89,8 @@ export class Segment {
     this.headerLength = this.dataOffset;
     this.isExtended = (this.traits & EventTrait.Extended) !== 0;
     this.isUnclaimed = this.isExtended;
+    this.isSegment = (this.traits & (EventTrait.Icmp | EventTrait.SendFailure)) === 0;
+    this.firstMark = events[row + EventField.FirstMark];
     this.precedesData = false;
     this.wrapping = undefined;
     this.payloadAt = events[row + EventField.PayloadAt];
@@ -109,16 +115,11 @@ export class Segment {
 
   /** SEG.LEN: the sequence space taken, SYN and FIN included. */
   get sequenceLength(): number {
-    return this.length + (this.has(Flag.Syn) ? 1 : 0) + (this.has(Flag.Fin) ? 1 : 0);
+    return this.length + (this.flags & Flag.Syn ? 1 : 0) + (this.flags & Flag.Fin ? 1 : 0);
   }
 
   path(): Path {
     return readPath(this.events, this.row);
-  }
-
-  /** False if the event is news of a segment that we sent, which `icmpError` or else `sendError` gives. */
-  get isSegment(): boolean {
-    return (this.traits & (EventTrait.Icmp | EventTrait.SendFailure)) === 0;
   }
 
   /** Undefined if the event says that the cause of an earlier error has gone. */
@@ -214,11 +215,6 @@ export class Segment {
     return this.collect(this.options());
   }
 
-  /** The mark of the first segment in a run that has application options, or -1. */
-  get firstMark(): number {
-    return this.events[this.row + EventField.FirstMark];
-  }
-
   nextMark(mark: number): number {
     return this.marks[mark * MarkField.Words + MarkField.Next];
   }
@@ -251,7 +247,8 @@ export class Segment {
 
   private collect(cursor: OptionCursor): Buffer | undefined {
     let options: Buffer | undefined;
-    let [from, to] = [0, 0];
+    let from = 0;
+    let to = 0;
     // Adjacent options are copied together, and usually all of them are adjacent.
     while (cursor.next()) {
       if (!isApplicationOption(cursor, this.claimants)) continue;

@@ -119,7 +119,7 @@ class Rfc1072Session implements Session {
 
   start(tcb: Tcb): void {
     this.tcb = this.isClock ? undefined : tcb;
-    this.clock = tcb.terms.timestamps;
+    this.clock = tcb.timestamps;
   }
 
   inspect(segment: Segment): undefined {

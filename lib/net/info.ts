@@ -69,7 +69,7 @@ export function describe({ connection, activeOpen, optionRoom }: Endpoint): Sock
   const { acknowledgedBytes, finAcked, ...variables } = connection.status();
   const { sndShift, rcvShift } = agreement;
   const agreed = {
-    timestamps: agreement.timestamps?.isStandard === true,
+    timestamps: connection.timestamps?.isStandard === true,
     sack: agreement.sack,
     windowScale:
       sndShift === undefined || rcvShift === undefined ? null : { send: sndShift, receive: rcvShift },
@@ -80,7 +80,7 @@ export function describe({ connection, activeOpen, optionRoom }: Endpoint): Sock
   for (const name of ['timestamps', 'sack', 'windowScale'] as const) {
     if (agreement.settings[name] && !agreed[name]) declined[name] = "the peer's SYN did not have the option";
   }
-  if (declined.timestamps && agreement.timestamps) declined.timestamps = 'an extension does their work';
+  if (declined.timestamps && connection.timestamps) declined.timestamps = 'an extension does their work';
   const offloadReason = whyNoOffload(connection.host.link.offloadFor(connection.path));
   return {
     state,

@@ -129,7 +129,7 @@ export class Socket extends Duplex {
 
   /** Every option of the peer's SYN, in wire order and without padding. */
   get peerSynOptions(): ReceivedOption[] {
-    const text = this.#endpoint.connection?.agreement.peerSynOptions ?? '';
+    const text = this.#endpoint.connection?.peerSynOptions ?? '';
     if (this.#peerSyn?.text !== text)
       this.#peerSyn = { text, options: decodeOptions(Buffer.from(text, 'latin1')) };
     return this.#peerSyn.options;

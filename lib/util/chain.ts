@@ -12,7 +12,12 @@ export class Chain<Item extends Linked<Item>> {
   newest: Item | undefined = undefined;
 
   append(item: Item): void {
-    this.insertAfter(this.newest, item);
+    const { newest } = this;
+    item.older = newest;
+    item.newer = undefined;
+    if (newest) newest.newer = item;
+    else this.oldest = item;
+    this.newest = item;
   }
 
   /** Returns a copy, which is safe to iterate over while items are removed. */

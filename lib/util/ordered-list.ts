@@ -75,6 +75,17 @@ export class OrderedList<Item extends Ordered<Item>> {
     this.index?.insert(item);
   }
 
+  /** As `insert`, for an item that starts after all the others. */
+  append(item: Item): void {
+    const { highest } = this;
+    item.lower = highest;
+    item.higher = undefined;
+    if (highest) highest.higher = item;
+    else this.lowest = item;
+    this.highest = item;
+    this.index?.insert(item);
+  }
+
   remove(item: Item): void {
     this.index?.remove(item);
     this.join(item.lower, item.higher);

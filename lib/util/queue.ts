@@ -14,11 +14,11 @@ export class Queue<Item> {
   constructor(private readonly keptSize = SMALL_RING) {}
 
   get first(): Item | undefined {
-    return this.at(0);
+    return this.length > 0 ? this.ring[this.head] : undefined;
   }
 
   get last(): Item | undefined {
-    return this.at(this.length - 1);
+    return this.length > 0 ? this.ring[(this.head + this.length - 1) & (this.ring.length - 1)] : undefined;
   }
 
   at(index: number): Item | undefined {

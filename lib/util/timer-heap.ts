@@ -8,17 +8,16 @@ export abstract class Timer {
 }
 
 export class TimerHeap {
-  private readonly heap: Timer[] = [];
-
-  get nextDue(): number {
-    return this.heap.length > 0 ? this.heap[0].due : Infinity;
-  }
+  nextDue = Infinity;
+  private readonly timers: Timer[] = [];
+  /** A copy of each timer's `due`. Timers are of many classes, which makes their own fields slow to compare. */
+  private readonly dues: number[] = [];
 
   /** Fires `timer` at `due` or sooner. Most deadlines only move later, and this way that costs no work on the heap. */
   fireBy(timer: Timer, due: number): void {
     if (due >= timer.due) return;
     timer.due = due;
-    this.rise(timer, timer.heapIndex < 0 ? this.heap.length : timer.heapIndex);
+    this.place(timer, due, timer.heapIndex < 0 ? this.timers.length : timer.heapIndex);
   }
 
   cancel(timer: Timer): void {
@@ -26,42 +25,38 @@ export class TimerHeap {
     if (index < 0) return;
     timer.heapIndex = -1;
     timer.due = Infinity;
-    const last = this.heap.pop() as Timer;
-    if (last === timer) return;
-    this.rise(last, index);
-    this.sink(last);
+    const last = this.timers.pop() as Timer;
+    const due = this.dues.pop() as number;
+    if (last !== timer) this.place(last, due, index);
+    else if (index === 0) this.nextDue = Infinity;
   }
 
   takeDue(now: number): Timer | undefined {
     if (this.nextDue > now) return undefined;
-    const timer = this.heap[0];
+    const timer = this.timers[0];
     this.cancel(timer);
     return timer;
   }
 
-  private rise(timer: Timer, from: number): void {
+  /** Moves the vacancy at `from` up or down to where `timer` belongs, and puts the timer there. */
+  private place(timer: Timer, due: number, from: number): void {
+    const { timers, dues } = this;
     let index = from;
-    while (index > 0 && this.heap[(index - 1) >> 1].due > timer.due) {
-      this.place(this.heap[(index - 1) >> 1], index);
-      index = (index - 1) >> 1;
+    for (;;) {
+      let next = (index - 1) >> 1;
+      if (index === 0 || dues[next] <= due) {
+        next = 2 * index + 1;
+        if (next + 1 < dues.length && dues[next + 1] < dues[next]) next++;
+        if (next >= dues.length || dues[next] >= due) break;
+      }
+      timers[index] = timers[next];
+      timers[index].heapIndex = index;
+      dues[index] = dues[next];
+      index = next;
     }
-    this.place(timer, index);
-  }
-
-  private sink(timer: Timer): void {
-    const { heap } = this;
-    let index = timer.heapIndex;
-    for (let child = 2 * index + 1; child < heap.length; child = 2 * index + 1) {
-      if (child + 1 < heap.length && heap[child + 1].due < heap[child].due) child++;
-      if (heap[child].due >= timer.due) break;
-      this.place(heap[child], index);
-      index = child;
-    }
-    this.place(timer, index);
-  }
-
-  private place(timer: Timer, index: number): void {
-    this.heap[index] = timer;
+    timers[index] = timer;
     timer.heapIndex = index;
+    dues[index] = due;
+    this.nextDue = dues[0];
   }
 }

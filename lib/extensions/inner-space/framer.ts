@@ -121,7 +121,7 @@ export class Framer implements StreamEncoder {
     const at = wire.end - block.start;
     writeHead(block.bytes, at, wire.end, head + length, prefix, suffix);
     source.copyInto(block.bytes, at + head, taken, taken + length);
-    wire.end += head + length;
+    wire.extend(head + length);
     this.taken += length;
   }
 
@@ -152,7 +152,7 @@ export class Framer implements StreamEncoder {
     if (length === 0) return;
     const block = wire.reserve(this.engine.blocks, length, false);
     source.copyInto(block.bytes, wire.end - block.start, taken, taken + length);
-    wire.end += length;
+    wire.extend(length);
     this.taken += length;
   }
 }

@@ -65,7 +65,7 @@ export class LongOptionsSession implements Session, Framing {
   }
 
   start(tcb: Tcb): void {
-    const { timestamps } = tcb.terms;
+    const { timestamps } = tcb;
     this.tcb = tcb;
     this.hasTimestamps = timestamps?.isStandard === true;
     this.firstTsVal = timestamps?.tsVal(tcb.host.now) ?? 0;
@@ -110,7 +110,7 @@ export class LongOptionsSession implements Session, Framing {
     if (!this.arriving || this.hasProcessed) return;
     this.hasProcessed = true;
     // The SYN's padding is removed first, since options after an End of Option List would not be read.
-    const inSyn = new OptionCursor(Buffer.from(tcb.terms.peerSynOptions, 'latin1')).gather();
+    const inSyn = new OptionCursor(Buffer.from(tcb.peerSynOptions, 'latin1')).gather();
     tcb.revise({ peerSynOptions: Buffer.concat([inSyn, this.arriving]).toString('latin1') });
     takeMss(tcb, this.arriving);
     // A server answers only terms in the first segment. Later it may have sent its own SLO, and the client reads only

@@ -4,7 +4,7 @@
  */
 export class SequenceSpace {
   constructor(
-    private readonly iss: number,
+    readonly iss: number,
     private readonly irs: number,
   ) {}
 

@@ -1,3 +1,4 @@
+import { DOUBLE_ZERO } from '../../util/double';
 import { type CongestionControl, type Delivered, INITIAL_WINDOW, MIN_SSTHRESH } from './congestion-control';
 import { HyStart } from './hystart';
 
@@ -21,7 +22,7 @@ export class Cubic implements CongestionControl {
   private wMax = 0;
   private cwndPrior = 0;
   private epoch: Epoch | undefined = undefined;
-  private lastAckAt = 0;
+  private lastAckAt = DOUBLE_ZERO;
   private hyStart: HyStart | undefined = undefined;
   private beforeLoss:
     | { cwndPrior: number; ssthresh: number; wMax: number; epoch: Epoch | undefined }
@@ -94,7 +95,7 @@ export class Cubic implements CongestionControl {
 
   private beginEpoch(): Epoch {
     this.wMax = Math.max(this.wMax, this.cwnd);
-    this.epoch = { t: 0, k: Math.cbrt((this.wMax - this.cwnd) / C), wEst: this.cwnd };
+    this.epoch = { t: DOUBLE_ZERO, k: Math.cbrt((this.wMax - this.cwnd) / C), wEst: this.cwnd };
     return this.epoch;
   }
 

@@ -1,20 +1,15 @@
 // What a handshake hands to a connection.
 import type { Declined } from '../common/failure';
+import type { Timestamps } from '../common/timestamps';
 import type { Extension } from '../extension/negotiation';
 import type { Session } from '../extension/session';
 import type { AgreedTerms } from '../extension/tcb';
 import type { PendingSynAck } from './pending-syn-ack';
 import type { Settings } from './settings';
 
-/** All that a handshake settles. A connection can be built from this alone. */
+/** The terms that a handshake settles. It never changes, so connections with the same terms may share one. */
 export interface Agreement extends AgreedTerms {
   readonly settings: Settings;
-  readonly iss: number;
-  readonly irs: number;
-  /** Set if an ICMP message has already said how much the path takes. */
-  readonly pathMtu: number | undefined;
-  /** The window that our SYN offered. */
-  readonly rcvWnd: number;
   /** The extension that lifts the 40-byte limit, if one was agreed. Its session is the first. */
   readonly scheme: Extension | undefined;
   readonly sessions: readonly Session[];
@@ -24,13 +19,22 @@ export interface Agreement extends AgreedTerms {
   readonly extensions: readonly string[];
   readonly declined: Declined;
   readonly synCookie: boolean;
-  /** The handshake's round trip, or a negative number if it could not be timed. */
-  readonly rtt: number;
-  readonly synTimedOut: boolean;
 }
 
 /** Where the two streams stand when the handshake hands over. */
 export interface StreamStart {
+  readonly iss: number;
+  readonly irs: number;
+  readonly timestamps: Timestamps | undefined;
+  /** As `Tcb.peerSynOptions`. */
+  readonly peerSynOptions: string;
+  /** Set if an ICMP message has already said how much the path takes. */
+  readonly pathMtu: number | undefined;
+  /** The window that our SYN offered. */
+  readonly rcvWnd: number;
+  /** The handshake's round trip, or a negative number if it could not be timed. */
+  readonly rtt: number;
+  readonly synTimedOut: boolean;
   /** The window in the peer's SYN, and whatever of its data and FIN we have acknowledged. */
   readonly peer: { readonly window: number; readonly data: Buffer; readonly fin: boolean };
   /** How far our own stream has been acknowledged and sent. */

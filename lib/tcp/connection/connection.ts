@@ -18,9 +18,9 @@ import { Action, checkOrdinary, checkRejected, checkReset, checkSyn, type Verdic
 import type { Agreement, StreamStart } from './agreement';
 import type { Endpoint } from './endpoint';
 import { ExtensionTcb } from './extension-tcb';
-import { buildParts, frameStreams, type Parts } from './parts';
+import { buildParts, fitOptionsToPath, frameStreams, type Parts } from './parts';
 import type { PendingSynAck } from './pending-syn-ack';
-import { describeOptions, predict } from './prediction';
+import { describeOptions, predict, suspendPrediction } from './prediction';
 import { ScaleGuard } from './scale-guard';
 import { type ConnectionStatus, statusOf } from './status';
 import { TimeWait } from './time-wait';
@@ -35,6 +35,8 @@ const ANSWERED_EARLY: Failure = {
 
 /** The synchronized states of RFC 9293, up to TIME-WAIT. */
 export class Connection extends Flow {
+  /** As `Tcb.peerSynOptions`. */
+  peerSynOptions: string;
   private currentState: State = 'ESTABLISHED';
   private readonly parts: Parts;
   private readonly timers: ConnectionTimers;
@@ -51,20 +53,22 @@ export class Connection extends Flow {
   constructor(
     host: FlowServices,
     path: Path,
-    private agreed: Agreement,
+    public agreement: Agreement,
+    start: StreamStart,
     private readonly endpoint: Endpoint,
   ) {
     super(host, path);
-    this.parts = buildParts(host, path, agreed, endpoint);
-    this.timers = new ConnectionTimers(this.parts, endpoint, agreed.settings.userTimeout, host.now);
+    this.parts = buildParts(host, path, agreement, start, endpoint);
+    this.peerSynOptions = start.peerSynOptions;
+    this.timers = new ConnectionTimers(this.parts, endpoint, agreement.settings.userTimeout, host.now);
   }
 
   get state(): State {
     return this.currentState;
   }
 
-  get agreement(): Agreement {
-    return this.agreed;
+  get timestamps(): Tcb['timestamps'] {
+    return this.parts.headers.timestamps;
   }
 
   get isHalfSynchronized(): boolean {
@@ -79,7 +83,7 @@ export class Connection extends Flow {
 
   /** The name of the scheme that carries options past 40 bytes, if one does. */
   get optionSpace(): string | undefined {
-    return this.parts.sender.carriesLongOptions ? this.agreed.scheme?.name : undefined;
+    return this.parts.sender.carriesLongOptions ? this.agreement.scheme?.name : undefined;
   }
 
   status(): ConnectionStatus {
@@ -123,28 +127,29 @@ export class Connection extends Flow {
 
   /** Records that an extension is off after all. */
   decline(name: string, why: string): void {
-    this.agreed = { ...this.agreed, declined: { ...this.agreed.declined, [name]: why } };
+    this.agreement = { ...this.agreement, declined: { ...this.agreement.declined, [name]: why } };
   }
 
   /** Changes terms that an extension has agreed with the peer since the handshake. */
-  revise({ peerMss, userTimeout, ...terms }: Revision): void {
+  revise({ peerMss, userTimeout, peerSynOptions, ...terms }: Revision): void {
     const { sender, receiver } = this.parts;
-    this.agreed = { ...this.agreed, ...terms };
-    if (peerMss !== undefined) sender.pathMss.agree(Math.min(peerMss, this.agreed.linkMss));
+    this.agreement = { ...this.agreement, ...terms };
+    this.peerSynOptions = peerSynOptions ?? this.peerSynOptions;
+    if (peerMss !== undefined) sender.pathMss.agree(Math.min(peerMss, this.agreement.linkMss));
     if (userTimeout !== undefined) this.timers.setUserTimeout(userTimeout);
     if (terms.sndShift !== undefined) sender.setShift(terms.sndShift);
     if (terms.rcvShift !== undefined)
       receiver.window.scale(terms.rcvShift, this.host.limits.receiveBufferBytes);
     if (terms.sack) {
       receiver.permitSack();
-      sender.recovery.permitSack();
+      sender.recovery?.permitSack();
     }
   }
 
   /** As `Tcb.guardHiddenScale`. */
   guardHiddenScale(culprit?: string, firstWindow?: number): void {
     const { host, path, endpoint, parts } = this;
-    if (this.scaleGuard || (parts.sender.shift === 0 && !this.agreed.rcvShift)) return;
+    if (this.scaleGuard || (parts.sender.shift === 0 && !this.agreement.rcvShift)) return;
     const onTracked = (why: string): void => {
       if (culprit && endpoint.activeOpen)
         host.peers.noteFailure(path, culprit, why, host.now + FAILURE_LIFETIME);
@@ -155,7 +160,7 @@ export class Connection extends Flow {
   /** Gives the connection to the endpoint. Returns false if its options do not fit, and it has ended instead. */
   private attach(): boolean {
     const { headers } = this.parts;
-    const { mss, sessionNames } = this.agreed;
+    const { mss, sessionNames } = this.agreement;
     const tooLarge = this.endpoint.attach(this, headers.optionRoom(mss));
     const repeater = headers.sessions.findLastIndex(({ repeatedOptions }) => repeatedOptions);
     if (tooLarge) this.abort(tooLarge);
@@ -199,7 +204,7 @@ export class Connection extends Flow {
   }
 
   override onPathRestored(): void {
-    this.parts.sender.recovery.resendInFlight();
+    this.parts.sender.recovery?.resendInFlight();
     this.parts.receiver.acknowledgeBy(this.host.now);
     this.pendingSynAck?.hurry(this.host.now);
     this.wantOutput();
@@ -240,7 +245,7 @@ export class Connection extends Flow {
         else this.wantOutput();
         break;
       case Action.Abandon:
-        this.abandon(this.agreed.sessionNames[0], why);
+        this.abandon(this.agreement.sessionNames[0], why);
         break;
       case Action.Supersede:
         this.supersede();
@@ -261,9 +266,9 @@ export class Connection extends Flow {
     const { headers, receiver, sender, acks } = this.parts;
     const { sequence, timestamps } = headers;
     const { now } = this.host;
-    const hasSyn = segment.has(Flag.Syn);
+    const hasSyn = (segment.flags & Flag.Syn) !== 0;
     const seq = sequence.receivedPosition(segment.seq, receiver.rcvNxt);
-    const ack = segment.has(Flag.Ack) ? sequence.sentPosition(segment.ack, sender.sndUna) : -1;
+    const ack = segment.flags & Flag.Ack ? sequence.sentPosition(segment.ack, sender.sndUna) : -1;
     // The options that these sessions claim are left out of those that the application gets.
     segment.claimants = headers.sessions;
     timestamps?.note(segment, seq, receiver, now);
@@ -271,13 +276,14 @@ export class Connection extends Flow {
 
     const isProgress = ack > sender.sndUna;
     const windowWasClosed = sender.sndWnd === 0;
-    if (ack >= sender.sndUna) sender.onAck(segment, seq, ack);
+    const echoAge = timestamps ? timestamps.elapsed(segment, now) : -1;
+    if (ack >= sender.sndUna) sender.onAck(segment, seq, ack, echoAge, now);
     this.timers.onHeard(isProgress, windowWasClosed, now);
     if (isProgress) this.softError = undefined;
     this.lastRejection = undefined;
     if (!acks.peerIsSynchronized && !hasSyn) acks.onPeerSynchronized();
 
-    if (segment.length > 0 && timestamps) receiver.window.noteEcho(timestamps.elapsed(segment, now));
+    if (segment.length > 0 && echoAge >= 0) receiver.window.noteEcho(echoAge);
     // An immediate ACK is written now, since `output` would send only one for the whole batch.
     if (receiver.receive(segment, hasSyn ? seq + 1 : seq)) acks.acknowledge();
     this.afterInput();
@@ -299,7 +305,10 @@ export class Connection extends Flow {
     if (this.slot < 0) return;
     const { host } = this;
     host.scheduler.wantOutput(this);
-    predict(host.flows.records, this.slot, this.parts, host.fastPath && !this.pendingSynAck);
+    // As a rule, `output` writes the next prediction before C++ reads another batch.
+    if (host.link.send)
+      predict(host.flows.records, this.slot, this.parts, host.fastPath && !this.pendingSynAck);
+    else suspendPrediction(host.flows.records, this.slot);
   }
 
   // Output and time.
@@ -319,7 +328,11 @@ export class Connection extends Flow {
     const { headers, sender, receiver, acks } = parts;
     const { now } = host;
     if (headers.typeOfService !== endpoint.typeOfService) headers.setTypeOfService(endpoint.typeOfService);
-    if (sender.pathMss.hasChanged && !this.fitOptionsToPath(now)) return;
+    const tooLarge = sender.pathMss.hasChanged && fitOptionsToPath(parts, endpoint, this.agreement, now);
+    if (tooLarge) {
+      this.abort(tooLarge);
+      return;
+    }
     pendingSynAck?.output(parts, endpoint.sendBuffer, now);
     // A server that started early may delay its SYN/ACK to carry the application's reply, and nothing may overtake it.
     const isWaitingForReply = pendingSynAck?.hasBeenSent === false;
@@ -327,19 +340,20 @@ export class Connection extends Flow {
       acks.beforeData(now);
       sender.output(now);
       this.scaleGuard?.output();
-      receiver.window.tune(now, sender.recovery.rtt.minRtt);
+      receiver.window.tune(now, sender.rtt.minRtt);
       acks.afterData(now, timers.onOutput(now));
     }
     this.advanceState();
 
     // The kernel would finish a connection after its process had gone. We can only keep the process alive.
     const owesFin =
-      endpoint.sendBuffer.ended && !sender.finAcked && sender.recovery.timeouts < FIN_HOLD_TIMEOUTS;
-    this.holdsProcess = host.hold(this.holdsProcess, sender.owesData || owesFin);
+      endpoint.sendBuffer.ended && !sender.finAcked && (sender.recovery?.timeouts ?? 0) < FIN_HOLD_TIMEOUTS;
+    const owes = owesFin || sender.owesData;
+    if (owes !== this.holdsProcess) this.holdsProcess = host.hold(this.holdsProcess, owes);
     const deadline = pendingSynAck
       ? Math.min(pendingSynAck.dueAt, isWaitingForReply ? Infinity : receiver.ackAt)
       : timers.deadline;
-    host.scheduler.timers.fireBy(this, deadline);
+    if (deadline < this.due) host.scheduler.timers.fireBy(this, deadline);
     predict(host.flows.records, this.slot, parts, host.fastPath && !pendingSynAck);
   }
 
@@ -378,21 +392,6 @@ export class Connection extends Flow {
     if (failure) this.abort(failure);
   }
 
-  /** Returns false if options that were accepted can no longer be sent, and the connection has ended. */
-  private fitOptionsToPath(now: number): boolean {
-    const { headers, sender } = this.parts;
-    const { sendBuffer } = this.endpoint;
-    // ACKs with segment options test a larger size as data does.
-    if (sender.hasUnsent || sendBuffer.segmentOptions.length > 0) sender.tryLargerSegments(now);
-    const { known } = sender.pathMss;
-    const room = headers.optionRoom(known);
-    const tooLarge = this.endpoint.limitOptions(room, this.agreed.declined);
-    // The room that we promise leaves some for data, but options that were accepted may take all but a byte.
-    if (!tooLarge || headers.optionBytes(sendBuffer.optionBytesNeeded(room), true) < known) return true;
-    this.abort(tooLarge);
-    return false;
-  }
-
   // Closing.
 
   /** The ABORT call (RFC 9293 3.10.5). */
@@ -423,8 +422,9 @@ export class Connection extends Flow {
   /** Follows the state diagram of RFC 9293 3.3.2, from what has become of the two FINs. */
   private advanceState(): void {
     const { sender, receiver, acks } = this.parts;
-    const { finSent, finAcked } = sender;
     const { hasFin } = receiver;
+    if (!hasFin && !sender.sendBuffer.ended) return;
+    const { finSent, finAcked } = sender;
     let state = this.currentState;
     if (state === 'ESTABLISHED' && finSent) state = 'FIN-WAIT-1';
     else if (state === 'ESTABLISHED' && hasFin) state = 'CLOSE-WAIT';
@@ -489,7 +489,7 @@ export class Connection extends Flow {
     sender.discardFrames();
     this.holdsProcess = host.hold(this.holdsProcess, false);
     host.ports.listenerAt(path)?.onConnectionClosed(path, {
-      iss: this.agreed.iss,
+      iss: headers.sequence.iss,
       sndUna: headers.sequence.seqAt(sender.sndUna),
       sndMax: headers.sequence.seqAt(sender.sndMax),
     });

@@ -27,11 +27,19 @@ export class ExtensionTcb implements Tcb {
     this.sequence = parts.headers.sequence;
     this.send = parts.sender;
     this.receive = parts.receiver;
-    this.rtt = parts.sender.recovery.rtt;
+    this.rtt = parts.sender.rtt;
   }
 
   get terms(): Tcb['terms'] {
     return this.connection.agreement;
+  }
+
+  get timestamps(): Tcb['timestamps'] {
+    return this.connection.timestamps;
+  }
+
+  get peerSynOptions(): string {
+    return this.connection.peerSynOptions;
   }
 
   get mss(): number {
@@ -39,7 +47,7 @@ export class ExtensionTcb implements Tcb {
   }
 
   get cwnd(): number {
-    return this.parts.sender.recovery.congestion.cwnd;
+    return this.parts.sender.congestion.cwnd;
   }
 
   get isHalfSynchronized(): boolean {
@@ -68,7 +76,7 @@ export class ExtensionTcb implements Tcb {
 
   adoptSent(bytes: number, cwnd: number): void {
     const { sender } = this.parts;
-    sender.recovery.setWindow(cwnd);
+    sender.congestion.cwnd = cwnd;
     sender.adopt(bytes);
   }
 

@@ -8,7 +8,6 @@ import type { FlowServices } from '../flows/flow';
 import { FramedReceiver } from '../receive/framed-receiver';
 import { ReceiveWindow } from '../receive/receive-window';
 import { Receiver, type ReceiverUser } from '../receive/receiver';
-import { Recovery } from '../recovery/recovery';
 import { RttEstimator } from '../recovery/rtt';
 import { AckSender } from '../send/ack-sender';
 import { FramedSender } from '../send/framed-sender';
@@ -28,26 +27,34 @@ export function buildParts(
   host: FlowServices,
   path: Path,
   agreement: Agreement,
+  start: StreamStart,
   user: SenderUser & ReceiverUser,
 ): Parts {
-  const { mss, sack, timestamps, sessions, synTimedOut } = agreement;
+  const { mss, sack, sessions, rcvShift = 0, sndShift = 0 } = agreement;
+  const { timestamps, synTimedOut, rcvWnd } = start;
   const isFramed = sessions.at(0)?.frameStream !== undefined;
-  const sequence = new SequenceSpace(agreement.iss, agreement.irs);
+  const sequence = new SequenceSpace(start.iss, start.irs);
   const headers = new HeaderWriter(host, path, sequence, timestamps, sessions, agreement.scheme?.scheme);
 
-  const { rcvWnd, rcvShift = 0, sndShift = 0 } = agreement;
   const window = new ReceiveWindow(user.receiveBuffer, rcvWnd, rcvShift, mss, host.limits.receiveBufferBytes);
   const receiver = new (isFramed ? FramedReceiver : Receiver)(host, sequence, user, window, mss, sack);
 
   const rtt = new RttEstimator(synTimedOut);
-  if (agreement.rtt >= 0 && !synTimedOut) rtt.add(agreement.rtt, 1, host.now);
+  if (start.rtt >= 0 && !synTimedOut) rtt.add(start.rtt, 1, host.now);
   const congestion = new agreement.settings.congestionControl();
   // After a lost SYN, the initial window is one segment (RFC 5681 3.1).
   if (synTimedOut) congestion.restart(1);
-  const recovery = new Recovery(host.scheduler, sequence, timestamps, congestion, rtt, sack);
   const pathMss = new PathMss(mss, path.remote, host.headerBytes(path));
-  if (agreement.pathMtu !== undefined) pathMss.onTooBig(agreement.pathMtu, host.now);
-  const sender = new (isFramed ? FramedSender : Sender)(headers, user, receiver, recovery, pathMss, sndShift);
+  if (start.pathMtu !== undefined) pathMss.onTooBig(start.pathMtu, host.now);
+  const sender = new (isFramed ? FramedSender : Sender)(
+    headers,
+    user,
+    receiver,
+    congestion,
+    rtt,
+    pathMss,
+    sndShift,
+  );
 
   return { headers, receiver, sender, acks: new AckSender(headers, sender, receiver) };
 }
@@ -73,5 +80,23 @@ export function frameStreams(
   if (!codec) return;
   // On the UDP link, each segment still has a header and a checksum of our making.
   sender.useEncoder(codec.encoder, path.udpPort === 0 && link.offloadFor(path) === Offload.InUse);
-  receiver.useDecoder(codec.decoder, sender.recovery.rtt);
+  receiver.useDecoder(codec.decoder, sender.rtt);
+}
+
+/** Adjusts the room for options to the path's MSS. Returns a failure if options that were accepted no longer fit. */
+export function fitOptionsToPath(
+  { headers, sender }: Parts,
+  endpoint: Endpoint,
+  { declined }: Agreement,
+  now: number,
+): Failure | undefined {
+  const { sendBuffer } = endpoint;
+  // ACKs with segment options test a larger size as data does.
+  if (sender.hasUnsent || sendBuffer.segmentOptions.length > 0) sender.tryLargerSegments(now);
+  const { known } = sender.pathMss;
+  const room = headers.optionRoom(known);
+  const tooLarge = endpoint.limitOptions(room, declined);
+  // The room that we promise leaves some for data, but options that were accepted may take all but a byte.
+  if (!tooLarge || headers.optionBytes(sendBuffer.optionBytesNeeded(room), true) < known) return undefined;
+  return tooLarge;
 }

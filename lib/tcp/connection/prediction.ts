@@ -13,6 +13,11 @@ export function describeOptions(records: Int32Array, slot: number, sessions: rea
   }
 }
 
+/** Keeps C++ from trusting the record until the next `predict`. */
+export function suspendPrediction(records: Int32Array, slot: number): void {
+  records[slot * FlowField.Words + FlowField.Mode] &= ~(FlowMode.Predict | FlowMode.Merge);
+}
+
 /** Writes the rest. Unless `mayPredict`, C++ uses the record only to reset the peer if the process is killed. */
 export function predict(
   records: Int32Array,
@@ -23,12 +28,12 @@ export function predict(
   const { timestamps, sessions, sequence } = headers;
   const row = slot * FlowField.Words;
   let enabled = mayPredict;
-  for (const session of sessions) enabled &&= !session.needsEverySegment;
+  for (let index = 0; index < sessions.length; index++) enabled &&= !sessions[index].needsEverySegment;
   records[row + FlowField.Mode] =
     (enabled && receiver.isContiguous ? FlowMode.Predict : 0) |
     (enabled && receiver.isSackPermitted ? FlowMode.Merge : 0) |
     (timestamps ? FlowMode.Timestamps : 0) |
-    (sender.finAcked ? 0 : FlowMode.OwesReset);
+    (sender.sendBuffer.ended && sender.finAcked ? 0 : FlowMode.OwesReset);
   records[row + FlowField.RcvNxt] = sequence.ackAt(receiver.rcvNxt);
   records[row + FlowField.RcvWnd] = receiver.hasFin ? 0 : Math.max(0, receiver.window.edge - receiver.rcvNxt);
   records[row + FlowField.SndUna] = sequence.seqAt(sender.sndUna);

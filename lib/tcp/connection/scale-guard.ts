@@ -135,7 +135,7 @@ export class ScaleGuard {
     const block = blocks.take(false);
     block.bytes[0] = 0;
     headers.begin(this.probedByte, receiver.rcvNxt + FALSE_ACK, Flag.Ack, 0, NO_BYTES, false, 'data');
-    writer.payload(block.id, 0, 1);
+    writer.payload(block, 0, 1);
     writer.commit(1);
     writer.transmit();
     blocks.give(block);

@@ -16,12 +16,12 @@ export interface ConnectionStatus {
 }
 
 export function statusOf({ sender, receiver }: Parts): ConnectionStatus {
-  const { rtt, congestion } = sender.recovery;
+  const { rtt, congestion } = sender;
   const { mss } = sender.pathMss;
   return {
     mss,
-    rtt: rtt.srtt,
-    rttVariance: rtt.rttvar,
+    rtt: rtt.hasSample ? rtt.srtt : 0,
+    rttVariance: rtt.hasSample ? rtt.rttvar : 0,
     rto: rtt.rto,
     sendWindow: sender.sndWnd,
     receiveWindow: Math.max(0, receiver.window.edge - receiver.rcvNxt),

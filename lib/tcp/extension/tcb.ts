@@ -15,14 +15,12 @@ export interface AgreedTerms {
   /** Both are undefined without window scaling. */
   readonly sndShift: number | undefined;
   readonly rcvShift: number | undefined;
-  readonly timestamps: Timestamps | undefined;
-  /** The options of the peer's SYN, one character for each byte. */
-  readonly peerSynOptions: string;
   /** The bytes of data that the SYN and the SYN/ACK delivered, in both directions together. */
   readonly earlyBytes: number;
 }
 
-export interface Revision extends Partial<Pick<AgreedTerms, 'sndShift' | 'rcvShift' | 'peerSynOptions'>> {
+export interface Revision extends Partial<Pick<AgreedTerms, 'sndShift' | 'rcvShift'>> {
+  readonly peerSynOptions?: string;
   readonly peerMss?: number;
   readonly sack?: true;
   /** How long sent data may go unacknowledged (RFC 9293 3.8.3). */
@@ -36,6 +34,9 @@ export interface Tcb {
   /** Identifies the socket. */
   readonly application: object;
   readonly terms: AgreedTerms;
+  readonly timestamps: Timestamps | undefined;
+  /** The options of the peer's SYN, one character for each byte. */
+  readonly peerSynOptions: string;
   readonly sequence: SequenceSpace;
   /** The sequence variables of RFC 9293 3.3.1, as positions. `sndMax` is the furthest that has been sent. */
   readonly send: Readonly<{

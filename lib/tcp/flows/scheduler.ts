@@ -1,5 +1,6 @@
 import { Capacity } from '../../engine/layout';
 import { type Clock, MAX_TIMEOUT } from '../../util/clock';
+import { DOUBLE_ZERO } from '../../util/double';
 import { Queue } from '../../util/queue';
 import { type Timer, TimerHeap } from '../../util/timer-heap';
 import { Stalls } from './stalls';
@@ -47,9 +48,9 @@ export class Scheduler {
   /** When the alarm should ring, which is later than `alarmAt` if that had passed when it was set. */
   private ringsAt = Infinity;
   /** When the timer that is running was due. */
-  private runningDue = 0;
+  private runningDue = DOUBLE_ZERO;
   /** The latest time at which this turn's work was known to be under way. */
-  private workedAt = 0;
+  private workedAt = DOUBLE_ZERO;
   private readonly stalls: Stalls;
 
   constructor(
@@ -95,14 +96,14 @@ export class Scheduler {
     if (flow.wantsOutput) return;
     flow.wantsOutput = true;
     this.outputs.push(flow);
-    this.wantFlush();
+    if (!this.busy) this.wantFlush();
   }
 
   wake(target: Wakeable): void {
     if (target.awake) return;
     target.awake = true;
     this.wakes.push(target);
-    this.wantFlush();
+    if (!this.busy) this.wantFlush();
   }
 
   wantFlush(): void {
@@ -135,12 +136,14 @@ export class Scheduler {
   private runWakes(): void {
     if (this.waking) return;
     this.waking = true;
-    let target = this.wakes.shift();
+    let target: Wakeable | undefined;
     try {
-      for (; target; target = this.wakes.shift()) {
+      while (this.wakes.length > 0) {
+        target = this.wakes.shift() as Wakeable;
         target.awake = false;
         target.onWake();
       }
+      target = undefined;
     } finally {
       this.waking = false;
       if (target) {
@@ -155,15 +158,16 @@ export class Scheduler {
   flush(): void {
     if (this.stopped) return;
     this.busy = true;
-    this.runWakes();
+    if (this.wakes.length > 0) this.runWakes();
     this.readClock();
-    for (let flow = this.outputs.shift(); flow; flow = this.outputs.shift()) {
+    while (this.outputs.length > 0) {
+      const flow = this.outputs.shift() as OutputSource;
       flow.wantsOutput = false;
       if (flow.slot >= 0) flow.output();
     }
     this.busy = false;
     if (this.wakes.length > 0) this.wantFlush();
-    this.setAlarm();
+    if (this.timers.nextDue < this.alarmAt || this.timers.nextDue === Infinity) this.setAlarm();
     this.io.transmit();
   }
 

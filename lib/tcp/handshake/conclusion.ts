@@ -92,32 +92,36 @@ function concludeSchemes(schemes: readonly Negotiation[], segment: Segment): (Ou
 }
 
 /** Asks each extension how the handshake would end if `segment` proved to be its last. */
-export function conclude({ list, declined: known }: Negotiations, segment: Segment): Conclusion {
+export function conclude({ list, declined }: Negotiations, segment: Segment): Conclusion {
+  if (list.length > 0) return askExtensions(list, declined, segment);
+  const rejection = inspect(NONE, segment);
+  return { outcomes: NONE, sessions: NONE, declined, scheme: undefined, rejection, failure: undefined };
+}
+
+function askExtensions(list: readonly Negotiation[], known: Declined, segment: Segment): Conclusion {
   let declined = known;
   const outcomes: [string, Outcome][] = [];
   let sessions: readonly Session[] = NONE;
   let scheme: Extension | undefined;
   let failure: Failure | undefined;
-  if (list.length > 0) {
-    // The scheme says where the options are, so it reads the segment first.
-    const schemes = list.filter(({ extension }) => extension.scheme);
-    const ofSchemes = concludeSchemes(schemes, segment);
-    for (const [index, negotiation] of [
-      ...schemes,
-      ...list.filter(({ extension }) => !extension.scheme),
-    ].entries()) {
-      const { extension } = negotiation;
-      const outcome = extension.scheme ? ofSchemes[index] : negotiation.conclude(segment);
-      if (!outcome) continue;
-      const { session } = outcome;
-      const rejection = outcome.drop ?? (session && showTo(session, segment));
-      if (rejection) return { outcomes, sessions, declined, scheme, rejection, failure };
-      outcomes.push([extension.name, outcome]);
-      failure ??= outcome.reset;
-      if (outcome.declined) declined = { ...declined, [extension.name]: outcome.declined };
-      if (session) sessions = [...sessions, session];
-      if (session && extension.scheme && !outcome.declined) scheme = extension;
-    }
+  // The scheme says where the options are, so it reads the segment first.
+  const schemes = list.filter(({ extension }) => extension.scheme);
+  const ofSchemes = concludeSchemes(schemes, segment);
+  for (const [index, negotiation] of [
+    ...schemes,
+    ...list.filter(({ extension }) => !extension.scheme),
+  ].entries()) {
+    const { extension } = negotiation;
+    const outcome = extension.scheme ? ofSchemes[index] : negotiation.conclude(segment);
+    if (!outcome) continue;
+    const { session } = outcome;
+    const rejection = outcome.drop ?? (session && showTo(session, segment));
+    if (rejection) return { outcomes, sessions, declined, scheme, rejection, failure };
+    outcomes.push([extension.name, outcome]);
+    failure ??= outcome.reset;
+    if (outcome.declined) declined = { ...declined, [extension.name]: outcome.declined };
+    if (session) sessions = [...sessions, session];
+    if (session && extension.scheme && !outcome.declined) scheme = extension;
   }
   return { outcomes, sessions, declined, scheme, rejection: inspect(NONE, segment), failure };
 }
@@ -133,55 +137,83 @@ export interface HandshakeResult {
   readonly pendingSynAck?: PendingSynAck;
 }
 
-export function agreementOf(
-  syn: SynSender,
-  result: HandshakeResult,
-  declined: Declined,
-  now: number,
-): Agreement {
+/** Most connections agree on the same terms as the one before, and can share its record of them. */
+let lastPlain: Agreement | undefined;
+
+export function agreementOf(syn: SynSender, result: HandshakeResult, declined: Declined): Agreement {
   const { conclusion, peer, acknowledged } = result;
   const { sessions, outcomes } = conclusion;
-  const { terms, tsOffset } = syn;
-  const namesOf = (test: (outcome: Outcome) => unknown): readonly string[] =>
-    outcomes.length === 0 ? NONE : outcomes.filter(([, outcome]) => test(outcome)).map(([name]) => name);
-  return {
-    settings: syn.settings,
-    iss: acknowledged < 0 ? syn.wireIss : syn.iss,
-    irs: peer.irs,
-    mss: Math.min(terms.mss, peer.terms.mss),
+  const { terms, settings } = syn;
+  const mss = Math.min(terms.mss, peer.terms.mss);
+  const sndShift = terms.shift === undefined ? undefined : peer.terms.shift;
+  const synCookie = peer.options === undefined;
+  const earlyBytes = Math.max(0, acknowledged) + peer.data.length;
+  const isPlain = outcomes.length === 0 && earlyBytes === 0 && !synCookie;
+  if (
+    isPlain &&
+    lastPlain?.settings === settings &&
+    lastPlain.declined === declined &&
+    lastPlain.mss === mss &&
+    lastPlain.linkMss === terms.mss &&
+    lastPlain.sndShift === sndShift &&
+    lastPlain.rcvShift === terms.shift &&
+    lastPlain.sack === terms.sack
+  )
+    return lastPlain;
+  const agreement = {
+    settings,
+    mss,
     linkMss: terms.mss,
-    pathMtu: syn.pathMtu,
-    sndShift: terms.shift === undefined ? undefined : peer.terms.shift,
+    sndShift,
     rcvShift: terms.shift,
-    rcvWnd: syn.window,
     sack: terms.sack,
-    timestamps:
-      sessions.find((session) => session.makeTimestamps)?.makeTimestamps?.(tsOffset, now, peer.tsVal) ??
-      (terms.timestamps ? new Timestamps(tsOffset, peer.tsVal, now) : undefined),
     scheme: conclusion.scheme,
     sessions,
-    sessionNames: namesOf(({ session }) => session),
-    extensions: namesOf(({ declined }) => !declined),
+    sessionNames: namesOf(outcomes, ({ session }) => session),
+    extensions: namesOf(outcomes, ({ declined }) => !declined),
     declined,
-    synCookie: peer.options === undefined,
-    peerSynOptions: peer.options ?? '',
-    rtt: result.rtt,
-    synTimedOut: syn.timeouts > 0,
-    earlyBytes: Math.max(0, acknowledged) + peer.data.length,
+    synCookie,
+    earlyBytes,
   };
+  // Settings with extensions may hold the application's callbacks, which this must not keep alive.
+  if (isPlain && settings.extensions.length === 0) lastPlain = agreement;
+  return agreement;
 }
 
-export function streamStartOf(
-  syn: SynSender,
-  { conclusion, peer, acknowledged, pendingSynAck }: HandshakeResult,
-): StreamStart {
-  const isFinal = conclusion.outcomes.some(([, outcome]) => outcome.isFinal);
+function namesOf(outcomes: Conclusion['outcomes'], test: (outcome: Outcome) => unknown): readonly string[] {
+  return outcomes.length === 0 ? NONE : outcomes.filter(([, outcome]) => test(outcome)).map(([name]) => name);
+}
+
+function isFinal({ conclusion: { outcomes } }: HandshakeResult): boolean {
+  return outcomes.length > 0 && outcomes.some(([, outcome]) => outcome.isFinal);
+}
+
+/** The position in our stream that the connection takes as acknowledged. */
+export function acknowledgedAtStart(syn: SynSender, result: HandshakeResult): number {
+  return isFinal(result) ? syn.sent : Math.max(0, result.acknowledged);
+}
+
+export function streamStartOf(syn: SynSender, result: HandshakeResult, now: number): StreamStart {
+  const { conclusion, peer, acknowledged, pendingSynAck } = result;
+  const { tsOffset } = syn;
   return {
+    iss: acknowledged < 0 ? syn.wireIss : syn.iss,
+    irs: peer.irs,
+    timestamps:
+      conclusion.sessions
+        .find((session) => session.makeTimestamps)
+        ?.makeTimestamps?.(tsOffset, now, peer.tsVal) ??
+      (syn.terms.timestamps ? new Timestamps(tsOffset, peer.tsVal, now) : undefined),
+    peerSynOptions: peer.options ?? '',
+    pathMtu: syn.pathMtu,
+    rcvWnd: syn.window,
+    rtt: result.rtt,
+    synTimedOut: syn.timeouts > 0,
     peer,
-    acknowledged: isFinal ? syn.sent : Math.max(0, acknowledged),
+    acknowledged: acknowledgedAtStart(syn, result),
     // A peer that took none of a SYN's data has thrown it away, but it may hold what followed the SYN.
     sent: acknowledged > 0 || pendingSynAck || syn.hasSentFollowers ? syn.sent : 0,
     pendingSynAck,
-    isFinal,
+    isFinal: isFinal(result),
   };
 }

@@ -19,6 +19,7 @@ import type { HandshakeEvent, Opening } from '../extension/negotiation';
 import { Flow, type FlowServices } from '../flows/flow';
 import { ChallengeBudget } from '../send/challenge-budget';
 import {
+  acknowledgedAtStart,
   agreementOf,
   type Conclusion,
   conclude,
@@ -140,11 +141,12 @@ export class Handshake extends Flow {
       this.fail(failure);
       return;
     }
-    const start = streamStartOf(syn, result);
+    const start = streamStartOf(syn, result, host.now);
     const connection = new Connection(
       host,
       this.path,
-      agreementOf(syn, result, declined, host.now),
+      agreementOf(syn, result, declined),
+      start,
       owner.onEstablished(this),
     );
     host.flows.add(connection, this);
@@ -469,10 +471,7 @@ export class Handshake extends Flow {
         !this.owner.endpoint ||
         (this.isCrossed && result.conclusion.failure?.code !== 'ERR_OPTION_TOO_LARGE');
       const iss = result.acknowledged < 0 ? syn.wireIss : syn.iss;
-      syn.sendReset(
-        iss + 1 + streamStartOf(syn, result).acknowledged,
-        refusesAck ? result.peer.next : undefined,
-      );
+      syn.sendReset(iss + 1 + acknowledgedAtStart(syn, result), refusesAck ? result.peer.next : undefined);
     } else if (peer) syn.sendReset(syn.iss + 1);
     else syn.resetUnanswered();
     this.host.scheduler.wantFlush();

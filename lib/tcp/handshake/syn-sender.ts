@@ -2,6 +2,7 @@ import type { Segment } from '../../engine/segment';
 import type { Path } from '../../packet/address';
 import { alignToWord, Flag, MAX_WINDOW_FIELD, NO_BYTES } from '../../packet/header';
 import { TIMESTAMPS_BYTES } from '../../packet/options';
+import { DOUBLE_ZERO } from '../../util/double';
 import { COOKIE_LIFETIME } from '../common/secrets';
 import type { Services } from '../common/services';
 import { commonTerms, ourTerms, type SynTerms } from '../common/syn-terms';
@@ -35,7 +36,7 @@ export class SynSender {
   terms: SynTerms;
   tsOffset: number;
   sends = 0;
-  sentAt = 0;
+  sentAt = DOUBLE_ZERO;
   /** How many of the sends got no answer. */
   timeouts = 0;
   /** The furthest position sent, a FIN included. */

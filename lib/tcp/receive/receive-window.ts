@@ -18,9 +18,9 @@ export class ReceiveWindow {
   /** The size of the buffer, which is RCV.BUFF in RFC 9293 3.8.6.2.2. */
   buffer = 0;
   private largestBuffer = 0;
-  private tunedAt = -Infinity;
+  private tunedAt: number | undefined = undefined;
   private takenWhenTuned = 0;
-  private shortestEcho = Infinity;
+  private shortestEcho: number | undefined = undefined;
   private lastField = 1;
 
   /** `edge` is the furthest position ever offered, which stays acceptable (RFC 7323 2.4). */
@@ -50,8 +50,9 @@ export class ReceiveWindow {
 
   /** The window field for a segment that is being sent. */
   advertise(rcvNxt: number): number {
-    if (this.gain(rcvNxt) > 0) this.edge = rcvNxt + this.free;
-    this.lastField = this.overloaded ? 0 : Math.max(0, this.edge - rcvNxt) >> this.shift;
+    this.edge += this.gain(rcvNxt);
+    this.lastField =
+      this.receiveBuffer.stalled && this.overloaded ? 0 : Math.max(0, this.edge - rcvNxt) >> this.shift;
     return this.lastField;
   }
 
@@ -70,15 +71,16 @@ export class ReceiveWindow {
 
   /** Whether the reader has freed enough to tell the peer without being asked. */
   deservesUpdate(rcvNxt: number): boolean {
-    if (this.overloaded) return false;
     const offered = this.edge - rcvNxt;
+    // The peer needs no news while it can still use more than half the buffer.
+    if ((2 * offered > this.buffer && this.lastField > 0) || this.overloaded) return false;
     const gain = this.gain(rcvNxt);
     return (gain > 0 && gain >= offered) || (this.lastField === 0 && offered >> this.shift > 0);
   }
 
   /** Takes an RTT from an echoed timestamp. An end that only receives has no other measure after the handshake. */
   noteEcho(milliseconds: number): void {
-    if (milliseconds >= 0) this.shortestEcho = Math.min(this.shortestEcho, milliseconds);
+    if (milliseconds < (this.shortestEcho ?? Infinity)) this.shortestEcho = milliseconds;
   }
 
   /**
@@ -87,9 +89,9 @@ export class ReceiveWindow {
    */
   tune(now: number, minRtt: number): void {
     if (GROWTH_HEADROOM * (this.receiveBuffer.taken - this.takenWhenTuned) <= this.buffer) return;
-    const measured = Math.min(minRtt, this.shortestEcho);
+    const measured = Math.min(minRtt, this.shortestEcho ?? Infinity);
     const rtt = measured === Infinity ? ASSUMED_RTT : Math.max(measured, MIN_RTT);
-    const elapsed = now - this.tunedAt;
+    const elapsed = now - (this.tunedAt ?? -Infinity);
     if (elapsed < Math.max(rtt, MIN_TUNING_PERIOD)) return;
     const perRtt = ((this.receiveBuffer.taken - this.takenWhenTuned) * rtt) / elapsed;
     this.buffer = Math.min(this.largestBuffer, Math.max(this.buffer, Math.ceil(GROWTH_HEADROOM * perRtt)));
@@ -104,7 +106,8 @@ export class ReceiveWindow {
   /** How far the right edge can move. To avoid silly window syndrome, RFC 9293 3.8.6.2.2 allows no small steps. */
   private gain(rcvNxt: number): number {
     // In a framed stream RCV.NXT may have passed the edge, which must not follow it.
-    const gain = this.free === 0 ? 0 : rcvNxt + this.free - this.edge;
+    const { free } = this;
+    const gain = free === 0 ? 0 : rcvNxt + free - this.edge;
     return gain >= Math.min(this.buffer / 2, this.mss) ? gain : 0;
   }
 }

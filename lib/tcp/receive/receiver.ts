@@ -48,6 +48,8 @@ export class Receiver {
   lastAckSent = 0;
   /** The time by which an ACK must be sent. */
   ackAt = Infinity;
+  /** Whether the peer's FIN has been reached. */
+  hasFin = false;
   protected unacknowledgedSegments = 0;
   private reassembly: Reassembly | undefined = undefined;
   protected finAt = Infinity;
@@ -85,20 +87,16 @@ export class Receiver {
 
   /** Whether the reader has freed enough of the buffer to tell the peer without being asked. */
   get owesWindowUpdate(): boolean {
-    return this.rcvNxt <= this.finAt && this.window.deservesUpdate(this.rcvNxt);
+    return !this.hasFin && this.window.deservesUpdate(this.rcvNxt);
   }
 
   get hasSackBlocks(): boolean {
     return this.isSackPermitted && (this.duplicate !== undefined || this.reassembly !== undefined);
   }
 
-  get hasFin(): boolean {
-    return this.rcvNxt > this.finAt;
-  }
-
   /** Whether the next segment in order needs nothing but delivery. */
   get isContiguous(): boolean {
-    return !this.reassembly && this.rcvNxt >= (this.finAt === Infinity ? 0 : this.finAt + 1);
+    return !this.reassembly && (this.finAt === Infinity || this.hasFin);
   }
 
   /**
@@ -136,12 +134,13 @@ export class Receiver {
   protected accept(segment: Segment, seq: number): boolean {
     const { host } = this;
     const end = seq + segment.length;
+    const isFin = (segment.flags & Flag.Fin) !== 0;
     if (this.hasFin) return segment.length > 0;
-    if (this.window.overloaded) {
+    if (this.user.receiveBuffer.stalled && this.window.overloaded) {
       if (segment.sequenceLength > 0) host.counters.drop('receiveMemory');
       return segment.sequenceLength > 0;
     }
-    if (segment.length === 0 && !segment.has(Flag.Fin)) {
+    if (segment.length === 0 && !isFin) {
       if (seq === this.rcvNxt) this.deliver(segment);
       return false;
     }
@@ -158,11 +157,11 @@ export class Receiver {
     } else if (segment.length > 0) {
       this.store(segment, seq);
     }
-    if (segment.has(Flag.Fin) && this.finAt === Infinity && end >= this.rcvNxt && end <= this.limit) {
+    if (isFin && this.finAt === Infinity && end >= this.rcvNxt && end <= this.limit) {
       this.finAt = end;
       if (segment.length === 0) this.finOptions = segment.applicationOptions();
     }
-    this.advance();
+    if (this.reassembly || this.finAt !== Infinity) this.advance();
     return !inOrder;
   }
 
@@ -288,6 +287,7 @@ export class Receiver {
       if (this.finOptions) receiveBuffer.addOptions(this.finOptions);
       receiveBuffer.close();
       this.rcvNxt++;
+      this.hasFin = true;
       this.ackAt = this.host.now;
     }
     if (this.hasFin || this.reassembly?.isEmpty) this.reassembly = undefined;

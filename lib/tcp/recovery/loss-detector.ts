@@ -24,6 +24,25 @@ export class AckReport {
   coversRetransmission = false;
   /** When we sent the timestamp that it echoes, to the millisecond. Infinity without one. */
   echoedAt = Infinity;
+  /** When it arrived. */
+  now = -Infinity;
+
+  /** Starts the report of another ACK. `echoAge` is negative if it echoes no timestamp. */
+  begin(sndUna: number, ack: number, sndNxt: number, duplicate: boolean, echoAge: number, now: number): void {
+    this.sndUna = ack;
+    this.sndNxt = sndNxt;
+    this.advanced = ack > sndUna;
+    this.duplicate = duplicate;
+    this.hasSack = false;
+    this.dsackEnd = -1;
+    this.dsackBytes = 0;
+    this.delivered = 0;
+    this.oldestSentAt = Infinity;
+    this.newestSentAt = -Infinity;
+    this.coversRetransmission = false;
+    this.echoedAt = echoAge >= 0 ? Math.floor(now) - echoAge : Infinity;
+    this.now = now;
+  }
 }
 
 /** Decides which segments are lost: RACK with SACK, NewReno without. */

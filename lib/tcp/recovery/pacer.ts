@@ -1,3 +1,4 @@
+import { DOUBLE_ZERO } from '../../util/double';
 import { INITIAL_WINDOW } from '../congestion/congestion-control';
 
 /** Timers are no finer than a millisecond, so on a shorter path they would only add delay. */
@@ -8,9 +9,9 @@ const BURST_MILLISECONDS = 2;
 
 /** A token bucket, in segments, that spreads a window over its round trip. */
 export class Pacer {
-  private tokens = INITIAL_WINDOW;
+  private tokens = Infinity;
   private filledAt = -Infinity;
-  private rate = 0;
+  private rate = DOUBLE_ZERO;
 
   /** How many segments may go now at `rate` segments a millisecond. */
   allowance(rate: number, now: number): number {

@@ -14,7 +14,6 @@ export class Rack implements LossDetector {
   /** The most recently sent segment that was delivered. `sendOrder` stands in for xmit_ts. */
   private sendOrder = 0;
   private endSeq = 0;
-  private rtt = 0;
   private fack = 0;
   private fackBeforeAck = 0;
   private reorderingSeen = false;
@@ -25,6 +24,8 @@ export class Rack implements LossDetector {
   constructor(
     private readonly scoreboard: Scoreboard,
     private readonly estimator: RttEstimator,
+    /** RACK.rtt, which is the RTT of that segment. */
+    private rtt: number,
   ) {}
 
   onDelivered(span: Span, report: AckReport, now: number): void {

@@ -1,65 +1,79 @@
 // This folder finds out which segments were lost, and decides how many may be sent. Start with `Recovery`, which
 // hears of each send, ACK and timeout. It keeps a scoreboard of what is in flight, and asks a loss detector about it:
 // RACK (RFC 8985) with SACK, and NewReno (RFC 6582) without.
+//
+// Most connections lose nothing, so the detector is made only at the first sign of a loss.
 import type { Segment } from '../../engine/segment';
-import type { TurnClock } from '../common/clock';
+import { DOUBLE_ZERO } from '../../util/double';
 import type { SequenceSpace } from '../common/sequence-space';
-import type { Timestamps } from '../common/timestamps';
 import { type CongestionControl, INITIAL_WINDOW } from '../congestion/congestion-control';
 import { Episode } from './episode';
-import { Flight } from './flight';
 import { AckReport, type LossDetector } from './loss-detector';
-import type { LossProbe } from './loss-probe';
+import { LossProbe } from './loss-probe';
+import { NewReno } from './new-reno';
 import { MAX_PACED_RTT, MIN_PACED_RTT, Pacer } from './pacer';
+import { Rack } from './rack';
 import type { RttEstimator } from './rtt';
-import { type DeliveryObserver, type Scoreboard, type Span, SpanState } from './scoreboard';
+import { type DeliveryObserver, Scoreboard, type Span, SpanState } from './scoreboard';
 
 /** The pacing rate as a multiple of cwnd / SRTT, with room for the window to grow. */
 const PACING_GAIN = { slowStart: 2, avoidance: 1.2 };
+const IDLE_AFTER = 5000;
 
 // One ACK is handled at a time, so all connections share one report.
 const report = new AckReport();
 
-/** Decides how much may be sent and what must be retransmitted, from ACKs and from timers. */
+/**
+ * Decides how much may be sent and what must be retransmitted, from ACKs and from timers. To save memory, a connection
+ * that has been idle for some seconds drops this object, and makes another when it sends again.
+ */
 export class Recovery implements DeliveryObserver {
+  readonly scoreboard = new Scoreboard();
   /** When the retransmission timer expires (RFC 6298 5). */
   rtoAt = Infinity;
+  /** When pacing next allows a segment, or Infinity if it is holding none back. */
+  paceAt = Infinity;
   /** The number of timeouts since SND.UNA last advanced. */
   timeouts = 0;
-  /** This and the next two fields are the evidence for a black hole. This is the most data delivered in one segment. */
-  longestDelivered = 0;
+  /** This, the next field and `longestDelivered` are the evidence for a black hole. */
   hasDuplicateSinceTimeout = false;
   /** The number of those timeouts at which the peer had answered a probe. */
   private lossesBesideProbes = 0;
-  private flight: Flight | undefined;
+  private detector: LossDetector | undefined = undefined;
+  /** Set if SACK has been agreed. */
+  private probe: LossProbe | undefined;
   private pacer: Pacer | undefined = undefined;
   private episode: Episode | undefined = undefined;
   /** The latest episode, for as long as it might still prove spurious. */
   private undoable: Episode | undefined = undefined;
-  private hasSeenLoss = false;
   private timerOwesSegment = false;
   /** The window may grow only while it is what limits the sender. That holds until this position is acknowledged. */
   private cwndLimitedUntil = -1;
+  /** When something was last sent. */
+  private activeAt = DOUBLE_ZERO;
+  private latestRtt = DOUBLE_ZERO;
 
   constructor(
-    private readonly clock: TurnClock,
     private readonly sequence: SequenceSpace,
-    private readonly timestamps: Timestamps | undefined,
-    readonly congestion: CongestionControl,
-    readonly rtt: RttEstimator,
-    private sack: boolean,
+    private readonly congestion: CongestionControl,
+    private readonly rtt: RttEstimator,
+    sack: boolean,
+    public hasSeenLoss: boolean,
+    /** The most data that has been delivered in one segment. */
+    public longestDelivered: number,
+    now: number,
   ) {
-    // The `tracking` getter could make this, but V8 would then inline that first call everywhere, and fail to compile
-    // its callers.
-    this.flight = new Flight(rtt, sack, clock.now);
-  }
-
-  get scoreboard(): Scoreboard {
-    return this.tracking.scoreboard;
+    this.probe = sack ? new LossProbe() : undefined;
+    this.activeAt = now;
   }
 
   get probeAt(): number {
-    return this.flight?.probe?.fireAt ?? Infinity;
+    return this.probe?.fireAt ?? Infinity;
+  }
+
+  /** When the connection counts as idle, if nothing is in flight. */
+  get idleAt(): number {
+    return this.activeAt + IDLE_AFTER;
   }
 
   /**
@@ -71,110 +85,98 @@ export class Recovery implements DeliveryObserver {
   }
 
   get deadline(): number {
-    const { flight } = this;
-    if (!flight) return Infinity;
-    return this.rtoAt === Infinity
-      ? flight.freeAt
-      : Math.min(this.rtoAt, this.probeAt, flight.detector.recheckAt);
+    const { rtoAt, paceAt } = this;
+    if (rtoAt === Infinity) return Math.min(paceAt, this.activeAt + IDLE_AFTER);
+    return Math.min(paceAt, rtoAt, this.probe?.fireAt ?? Infinity, this.detector?.recheckAt ?? Infinity);
   }
 
   /** Switches to RACK when SACK is agreed after the handshake. What has been sent stays on the scoreboard. */
   permitSack(): void {
-    const { flight } = this;
-    this.sack = true;
-    this.flight = flight && new Flight(this.rtt, true, flight.activeAt, flight.scoreboard);
+    this.probe = new LossProbe();
+    this.detector &&= new Rack(this.scoreboard, this.rtt, this.latestRtt);
   }
 
   /** Returns how many segments the congestion window and pacing allow now. */
   allowance(now: number): number {
-    const { congestion, rtt } = this;
+    const { congestion, rtt, scoreboard, pipe } = this;
     // By RFC 6298 5.4 a timeout always retransmits a segment, even if RACK leaves enough in flight to fill the window.
-    if (this.timerOwesSegment && this.scoreboard.lost > 0) return 1;
+    if (this.timerOwesSegment && scoreboard.lost > 0) return 1;
     // A sender that has been idle for longer than the RTO goes back to the restart window (RFC 5681 4.1).
-    if (this.scoreboard.outstanding === 0 && now - this.tracking.activeAt > rtt.rto)
-      congestion.restart(INITIAL_WINDOW);
+    if (now - this.activeAt > rtt.rto && scoreboard.outstanding === 0) congestion.restart(INITIAL_WINDOW);
+    const room = Math.floor(congestion.cwnd) - pipe;
     if (!rtt.hasSample || rtt.minRtt < MIN_PACED_RTT) {
       this.pacer = undefined;
-      return this.room;
+      return room;
     }
     this.pacer ??= new Pacer();
     const gain = congestion.cwnd < congestion.ssthresh ? PACING_GAIN.slowStart : PACING_GAIN.avoidance;
-    return Math.min(
-      this.room,
-      this.pacer.allowance(
-        (gain * Math.max(congestion.cwnd, this.pipe)) / Math.min(rtt.srtt, MAX_PACED_RTT),
-        now,
-      ),
-    );
+    const rate = (gain * Math.max(congestion.cwnd, pipe)) / Math.min(rtt.srtt, MAX_PACED_RTT);
+    return Math.min(room, this.pacer.allowance(rate, now));
   }
 
-  /**
-   * Call when the allowance has run out with more to send. Returns when to try again, or Infinity to wait for an ACK.
-   */
-  onHeldBack(sndNxt: number): number {
+  /** Call when the allowance has run out with more to send. It sets `paceAt`, unless only an ACK will help. */
+  onHeldBack(sndNxt: number): void {
     this.cwndLimitedUntil = sndNxt;
-    return this.pacer && this.room > 0 ? this.pacer.readyAt : Infinity;
+    if (this.pacer && Math.floor(this.congestion.cwnd) > this.pipe) this.paceAt = this.pacer.readyAt;
   }
 
   /** Records new data, and returns how many segments it was. */
   onSent(start: number, end: number, segmentSize: number, extended: boolean, now: number): number {
-    const segments = this.spend(this.scoreboard.addSent(start, end, segmentSize, extended, now), now);
+    const { congestion, scoreboard } = this;
+    const segments = this.spend(scoreboard.addSent(start, end, segmentSize, extended, now), now);
     // Slow start goes on while at least half the window is in use.
-    if (this.congestion.cwnd < Math.min(this.congestion.ssthresh, 2 * this.pipe)) this.cwndLimitedUntil = end;
+    if (congestion.cwnd < congestion.ssthresh && congestion.cwnd < 2 * this.pipe) this.cwndLimitedUntil = end;
     return segments;
   }
 
   /** Records a retransmission, and returns how many segments it was. */
   onResent(span: Span, end: number, segmentSize: number, extended: boolean, now: number): number {
+    this.suspectLoss();
     this.undoable?.onResent(end - span.start, now);
     return this.spend(this.scoreboard.addResent(span, end, segmentSize, extended, now), now);
   }
 
   /**
    * Updates the scoreboard, the RTT, the congestion window and the timers from an `ack` between `sndUna` and `sndNxt`.
+   * `echoAge` is as `Timestamps.elapsed` gives it.
    */
-  onAck(segment: Segment, sndUna: number, ack: number, sndNxt: number, duplicate: boolean): void {
-    const { scoreboard, detector, timestamps } = this;
-    const { now } = this.clock;
+  onAck(
+    segment: Segment,
+    sndUna: number,
+    ack: number,
+    sndNxt: number,
+    duplicate: boolean,
+    echoAge: number,
+    now: number,
+  ): void {
+    const { scoreboard, rtt, congestion } = this;
+    const detector = duplicate || segment.sack.length > 0 ? this.suspectLoss() : this.detector;
     const flightSize = scoreboard.inFlight;
-    const echoAge = timestamps ? timestamps.elapsed(segment, now) : -1;
-    report.sndUna = ack;
-    report.sndNxt = sndNxt;
-    report.advanced = ack > sndUna;
-    report.duplicate = duplicate;
-    this.hasDuplicateSinceTimeout ||= duplicate;
-    report.delivered = 0;
-    report.echoedAt = echoAge >= 0 ? Math.floor(now) - echoAge : Infinity;
-    report.newestSentAt = -Infinity;
-    report.oldestSentAt = Infinity;
-    report.coversRetransmission = false;
+    report.begin(sndUna, ack, sndNxt, duplicate, echoAge, now);
     if (report.advanced) scoreboard.acknowledge(ack, this);
-    this.readSack(segment);
-    report.dsackIsOfProbe = this.probe?.drewDsack(report) ?? false;
-    detector.onAck(report);
+    if (detector) this.readEvidence(segment, detector);
 
-    const sample = this.sampleRtt(echoAge, now);
+    // By Karn's algorithm (RFC 6298 3), only a timestamp can time an ACK that covers a retransmission. An ACK with a
+    // D-SACK was drawn by a duplicate, so it reports segments that may have arrived long ago.
+    let sample = Infinity;
+    if (report.delivered > 0 && report.dsackBytes === 0)
+      sample = report.coversRetransmission ? this.sampleByEcho(echoAge) : now - report.newestSentAt;
     if (sample !== Infinity) {
-      this.rtt.add(sample, Math.max(1, Math.ceil(flightSize / Math.max(2, report.delivered))), now);
-      this.probe?.onRttSample();
+      this.latestRtt = sample;
+      rtt.add(sample, Math.max(1, Math.ceil(flightSize / Math.max(2, report.delivered))), now);
+      if (detector) this.probe?.onRttSample();
     }
 
-    const wasRateReduced = this.episode !== undefined && !this.episode.timedOut;
-    if (this.undoable?.provesSpurious(report)) this.undo();
-    else if (this.episode && ack >= this.episode.recoveryPoint) this.endEpisode();
-    if (this.probe?.repairedLoss(report)) this.reduceAtOnce(flightSize);
-
-    if (this.episode && report.delivered > 0) this.probe?.reset();
-    this.detectLoss(ack, sndNxt, report.delivered, now);
-    if (report.advanced && !wasRateReduced && this.episode?.timedOut !== false) {
+    const isInFastRecovery = detector !== undefined && this.recover(flightSize);
+    if (report.advanced && !isInFastRecovery) {
       // A timeout leaves a window of one segment (RFC 5681 3.1), which is in full use however little there is to send.
-      const limited = sndUna < this.cwndLimitedUntil || this.congestion.cwnd < 2;
-      this.congestion.onDelivered({
+      const limited = sndUna < this.cwndLimitedUntil || congestion.cwnd < 2;
+      congestion.onDelivered({
         segments: report.delivered,
         ack,
         sndNxt,
         sample,
-        srtt: this.rtt.srtt,
+        srtt: rtt.srtt,
         limited,
         now,
       });
@@ -182,7 +184,7 @@ export class Recovery implements DeliveryObserver {
     if (report.advanced) {
       this.timeouts = 0;
       this.lossesBesideProbes = 0;
-      this.rtoAt = ack === sndNxt ? Infinity : now + this.rtt.rto;
+      this.rtoAt = ack === sndNxt ? Infinity : now + rtt.rto;
     }
     if (report.advanced || report.delivered > 0) this.scheduleProbe(now);
   }
@@ -196,22 +198,12 @@ export class Recovery implements DeliveryObserver {
     report.newestSentAt = Math.max(report.newestSentAt, span.sentAt);
     report.oldestSentAt = Math.min(report.oldestSentAt, span.firstSentAt);
     report.coversRetransmission ||= span.retransmitted;
-    this.detector.onDelivered(span, report, this.clock.now);
+    this.detector?.onDelivered(span, report, report.now);
   }
 
-  /**
-   * Runs RACK's reordering timer if it is due, or frees the state of a connection that has been idle for long enough.
-   */
+  /** Runs RACK's reordering timer if it is due. */
   recheck(sndUna: number, sndNxt: number, now: number): void {
-    if (!this.flight) return;
-    if (sndUna < sndNxt) {
-      if (now >= this.detector.recheckAt) this.detectLoss(sndUna, sndNxt, 0, now);
-    } else if (now >= this.flight.freeAt) {
-      this.congestion.restart(INITIAL_WINDOW);
-      this.flight = undefined;
-      this.pacer = undefined;
-      this.undoable = undefined;
-    }
+    if (this.detector && now >= this.detector.recheckAt) this.detectLoss(sndUna, sndNxt, 0, now);
   }
 
   /**
@@ -227,7 +219,7 @@ export class Recovery implements DeliveryObserver {
       this.congestion.onTimeout();
     }
     this.probe?.reset();
-    this.detector.onTimeout(sndNxt, now);
+    this.suspectLoss().onTimeout(sndNxt, now);
     this.timerOwesSegment = true;
     this.timeouts++;
     this.hasDuplicateSinceTimeout = false;
@@ -245,11 +237,6 @@ export class Recovery implements DeliveryObserver {
     return this.lossesBesideProbes;
   }
 
-  /** Starts from a congestion window that an earlier connection reached. */
-  setWindow(cwnd: number): void {
-    this.congestion.cwnd = cwnd;
-  }
-
   /**
    * The sender is about to try longer segments again, and earlier deliveries do not show that the path still takes
    * them.
@@ -260,6 +247,7 @@ export class Recovery implements DeliveryObserver {
 
   /** Records a loss probe, and restarts the retransmission timer as RFC 8985 7.3 requires. */
   onProbeSent(sndNxt: number, isRetransmission: boolean, now: number): void {
+    this.suspectLoss();
     // Inside an episode the window is already being reduced, so a loss that the probe repairs must not reduce it again.
     this.probe?.onSent(sndNxt, isRetransmission && !this.episode);
     this.rtoAt = now + this.rtt.rto;
@@ -270,40 +258,45 @@ export class Recovery implements DeliveryObserver {
    * window stays as it is (RFC 1191 6.4).
    */
   resendInFlight(): void {
+    this.suspectLoss();
     this.scoreboard.markLostWhere((span) => span.state === SpanState.InFlight);
     this.timeouts = 0;
   }
 
-  private get tracking(): Flight {
-    this.flight ??= new Flight(this.rtt, this.sack, this.clock.now);
-    return this.flight;
-  }
-
-  private get detector(): LossDetector {
-    return this.tracking.detector;
-  }
-
-  private get probe(): LossProbe | undefined {
-    return this.tracking.probe;
-  }
-
   /** The number of segments thought to be in the network, which RFC 6675 calls pipe. */
   private get pipe(): number {
-    return Math.max(0, this.scoreboard.inFlight - this.detector.departed);
+    return Math.max(0, this.scoreboard.inFlight - (this.detector?.departed ?? 0));
   }
 
-  private get room(): number {
-    return Math.floor(this.congestion.cwnd) - this.pipe;
+  /** Call at anything that may mean a loss. Returns the loss detector, which hears of every ACK from then on. */
+  private suspectLoss(): LossDetector {
+    const { scoreboard } = this;
+    this.detector ??= this.probe ? new Rack(scoreboard, this.rtt, this.latestRtt) : new NewReno(scoreboard);
+    return this.detector;
   }
 
-  /**
-   * Returns this ACK's RTT sample, or Infinity. By Karn's algorithm (RFC 6298 3), only a timestamp can time an ACK that
-   * covers a retransmission.
-   */
-  private sampleRtt(echoAge: number, now: number): number {
-    // A duplicate drew this ACK, so it reports segments that may have arrived long ago.
-    if (report.dsackBytes > 0 || report.delivered === 0) return Infinity;
-    if (!report.coversRetransmission) return now - report.newestSentAt;
+  /** Takes what the ACK in `report` says about losses. */
+  private readEvidence(segment: Segment, detector: LossDetector): void {
+    const { probe } = this;
+    this.hasDuplicateSinceTimeout ||= report.duplicate;
+    if (probe && segment.sack.length > 0) this.readSack(segment.sack);
+    report.dsackIsOfProbe = probe?.drewDsack(report) ?? false;
+    detector.onAck(report);
+  }
+
+  /** Ends, undoes or begins an episode. Returns whether the ACK in `report` has had to do with fast recovery. */
+  private recover(flightSize: number): boolean {
+    const wasInFastRecovery = this.episode?.timedOut === false;
+    if (this.undoable?.provesSpurious(report)) this.undo();
+    else if (this.episode && report.sndUna >= this.episode.recoveryPoint) this.endEpisode();
+    if (this.probe?.repairedLoss(report)) this.reduceAtOnce(flightSize);
+    if (this.episode && report.delivered > 0) this.probe?.reset();
+    this.detectLoss(report.sndUna, report.sndNxt, report.delivered, report.now);
+    return wasInFastRecovery || this.episode?.timedOut === false;
+  }
+
+  /** Returns the RTT by the timestamp that the ACK in `report` echoes, or Infinity. */
+  private sampleByEcho(echoAge: number): number {
     // An echoed timestamp from before the first transmission cannot be that of these segments.
     if (!report.advanced || echoAge < 0 || report.echoedAt < Math.floor(report.oldestSentAt)) return Infinity;
     // Timestamps count whole milliseconds, which would understate the RTT of a short path.
@@ -312,7 +305,7 @@ export class Recovery implements DeliveryObserver {
 
   private spend(segments: number, now: number): number {
     this.timerOwesSegment = false;
-    this.tracking.activeAt = now;
+    this.activeAt = now;
     this.pacer?.spend(segments);
     this.episode?.onSent(segments);
     if (this.rtoAt === Infinity) this.rtoAt = now + this.rtt.rto;
@@ -330,16 +323,12 @@ export class Recovery implements DeliveryObserver {
     probe.fireAt = Infinity;
     if (scoreboard.inFlight === 0 || this.episode?.timedOut) return;
     // A receiver delays its ACK only for a lone segment in order.
-    const mayBeDelayed = scoreboard.outstanding === 1 && !this.episode;
+    const mayBeDelayed = scoreboard.inFlight + scoreboard.lost + scoreboard.sacked === 1 && !this.episode;
     probe.schedule(this.rtt, mayBeDelayed, this.hasSeenLoss, this.rtoAt, now);
   }
 
-  private readSack(segment: Segment): void {
-    const edges = segment.sack;
-    report.hasSack = this.sack && edges.length > 0;
-    report.dsackEnd = -1;
-    report.dsackBytes = 0;
-    if (!report.hasSack) return;
+  private readSack(edges: readonly number[]): void {
+    report.hasSack = true;
     const position = (index: number): number => this.sequence.sentPosition(edges[index], report.sndUna);
     for (let index = 0; index < edges.length; index += 2) {
       const left = position(index);
@@ -360,7 +349,7 @@ export class Recovery implements DeliveryObserver {
 
   private detectLoss(sndUna: number, sndNxt: number, delivered: number, now: number): void {
     const lostBefore = this.scoreboard.lost;
-    this.detector.detect(this.episode !== undefined, now);
+    this.detector?.detect(this.episode !== undefined, now);
     const newLoss = this.scoreboard.lost > lostBefore;
     if (newLoss && !this.episode) this.beginEpisode(sndUna, sndNxt);
     if (this.episode && !this.episode.timedOut && (delivered > 0 || newLoss)) {
@@ -382,7 +371,7 @@ export class Recovery implements DeliveryObserver {
   private endEpisode(): void {
     if (this.episode?.timedOut === false) this.congestion.cwnd = this.congestion.ssthresh;
     this.episode = undefined;
-    this.detector.onRecoveryEnd();
+    this.detector?.onRecoveryEnd();
   }
 
   private undo(): void {

@@ -1,3 +1,4 @@
+import { DOUBLE_ZERO } from '../../util/double';
 import { backOff, INITIAL_RTO, MAX_RTO } from '../common/timing';
 
 /** By RFC 6298 5.7, data starts with this timeout if the SYN timed out. */
@@ -11,9 +12,9 @@ const MIN_RTT_WINDOW = 300_000;
  */
 export class RttEstimator {
   hasSample = false;
-  srtt = 0;
-  rttvar = 0;
-  rto: number;
+  srtt = DOUBLE_ZERO;
+  rttvar = DOUBLE_ZERO;
+  rto = DOUBLE_ZERO;
   /** The shortest RTT of the last five to ten minutes. */
   minRtt = Infinity;
   private windowMin = Infinity;

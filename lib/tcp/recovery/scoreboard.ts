@@ -1,4 +1,5 @@
 import { Chain } from '../../util/chain';
+import { DOUBLE_ZERO } from '../../util/double';
 import { OrderedList } from '../../util/ordered-list';
 import type { SentBurst } from '../extension/framing';
 
@@ -14,7 +15,7 @@ export class Span implements SentBurst {
   retransmitted = false;
   /** Whether the segments had an extension area. */
   extended = false;
-  sentAt = 0;
+  sentAt = DOUBLE_ZERO;
   /** This rises with each transmission, so that RACK can tell which span was sent later even within one clock tick. */
   sendOrder = 0;
   segments = 0;
@@ -72,7 +73,7 @@ export class Scoreboard {
   /** Records new data, and returns how many segments it was. */
   addSent(start: number, end: number, segmentSize: number, extended: boolean, now: number): number {
     const span = new Span(start, end, segmentSize, now);
-    this.spans.insert(span);
+    this.spans.append(span);
     return this.markInFlight(span, extended, now);
   }
 
@@ -87,7 +88,7 @@ export class Scoreboard {
 
   acknowledge(ack: number, observer: DeliveryObserver): void {
     for (let span = this.spans.lowest; span && span.start < ack; span = this.spans.lowest) {
-      if (span.state !== SpanState.Sacked) this.split(span, span.boundaryUpTo(ack));
+      if (span.end > ack && span.state !== SpanState.Sacked) this.split(span, span.boundaryUpTo(ack));
       if (span.end > ack) {
         // An ACK of part of a segment does not count as a delivery, which defeats ACK division (RFC 5681 3.1).
         if (span.state !== SpanState.Sacked) this.split(span, span.boundaryFrom(ack));
@@ -172,8 +173,15 @@ export class Scoreboard {
   }
 
   private leave(span: Span): void {
-    this.tally(span.state, -span.segments);
-    this.chainOf(span)?.remove(span);
+    if (span.state === SpanState.InFlight) {
+      this.inFlight -= span.segments;
+      this.inFlightSpans.remove(span);
+    } else if (span.state === SpanState.Lost) {
+      this.lost -= span.segments;
+      this.lostSpans.remove(span);
+    } else {
+      this.sacked -= span.segments;
+    }
   }
 
   private tally(state: SpanState, segments: number): void {

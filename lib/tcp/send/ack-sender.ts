@@ -49,7 +49,7 @@ export class AckSender {
       !this.canSendOneShot
     )
       return;
-    if (sender.hasUnsent || sender.recovery.scoreboard.lost > 0) this.send();
+    if (sender.hasUnsent || sender.recovery?.scoreboard.lost) this.send();
   }
 
   /** Call after a turn's data, to send an ACK if none of that served as one. `isStuck` says that data had to wait. */
@@ -108,9 +108,7 @@ export class AckSender {
   mayChallenge(isSparing = false): boolean {
     const { host } = this.headers;
     this.challenges ??= new ChallengeBudget();
-    return isSparing
-      ? this.challenges.takeSparingly(host, this.sender.recovery.rtt.srtt)
-      : this.challenges.take(host);
+    return isSparing ? this.challenges.takeSparingly(host, this.sender.rtt.srtt) : this.challenges.take(host);
   }
 
   /** Whether some session's one-shot options would go if an ACK were sent now. */

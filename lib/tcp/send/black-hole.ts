@@ -1,6 +1,7 @@
 // A black hole is a path that drops large packets and sends no ICMP message about it (RFC 4821 7.7).
 import { ORDINARY_OPTION_BYTES } from '../../packet/header';
 import type { Failure } from '../common/failure';
+import type { Recovery } from '../recovery/recovery';
 import type { Sender } from './sender';
 
 /** After this many timeouts in a row, a segment is suspected of being too big. */
@@ -12,8 +13,12 @@ const LOSSES_AS_PROOF = 10;
  * Call when the retransmission timer has expired, to have the segments made shorter if need be. Returns 'probe' if a
  * short probe should go beside the retransmission, or a failure if the path cannot carry the options.
  */
-export function lookForBlackHole(sender: Sender, now: number): 'probe' | Failure | undefined {
-  const { recovery, pathMss } = sender;
+export function lookForBlackHole(
+  sender: Sender,
+  recovery: Recovery,
+  now: number,
+): 'probe' | Failure | undefined {
+  const { pathMss } = sender;
   const head = recovery.scoreboard.spans.lowest;
   if (!head || recovery.timeouts < BLACK_HOLE_TIMEOUTS) return undefined;
   const { optionBytes, payload } = sender.firstSegmentOf(head);

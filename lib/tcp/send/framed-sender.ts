@@ -56,7 +56,7 @@ export class FramedSender extends Sender {
     return this.encoder.hasPending || this.sndUna < this.dataEnd;
   }
 
-  override sendNew(allowance: number, force: boolean): number {
+  override sendNew(allowance: number, force: boolean, now: number): number {
     const { sendBuffer, encoder } = this;
     if (!this.hasUnsent) return 0;
     // No data can follow option-only frames into a closed window, and each timeout would only send them all again.
@@ -66,7 +66,7 @@ export class FramedSender extends Sender {
       if (sendBuffer.end > this.sndNxt) this.dataEnd = sendBuffer.end;
     }
     if (this.user.sendBuffer.ended && !encoder.hasPending) sendBuffer.close();
-    return this.sndNxt < sendBuffer.end || sendBuffer.ended ? super.sendNew(allowance, true) : 0;
+    return this.sndNxt < sendBuffer.end || sendBuffer.ended ? super.sendNew(allowance, true, now) : 0;
   }
 
   /** Segment options go only with an ACK of data, so that one option-only frame never draws another. */
@@ -83,7 +83,7 @@ export class FramedSender extends Sender {
       options = joinOptions(options, segmentOptions);
     const window = Math.min(
       this.sndWnd,
-      this.recovery.congestion.cwnd * this.pathMss.mss,
+      this.congestion.cwnd * this.pathMss.mss,
       headers.host.limits.sendBufferBytes,
     );
     if (options.length === 0 || sendBuffer.length > window + 2 * MAX_OPTIONS_ONLY_BYTES) return false;

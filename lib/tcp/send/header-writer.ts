@@ -23,7 +23,8 @@ class CurrentOptions implements HeaderOptions {
   writeFixed(): void {
     const { host, timestamps, sessions } = this.headers as HeaderWriter;
     timestamps?.write(host.engine.writer, host.now);
-    for (const session of sessions) session.writeFixed?.(host.engine.writer, host.now);
+    for (let index = 0; index < sessions.length; index++)
+      sessions[index].writeFixed?.(host.engine.writer, host.now);
   }
 
   writeOrdinary(): void {
@@ -125,7 +126,7 @@ export class HeaderWriter {
     if (sessions.length === 0) {
       writer.pad(this.fixedBytes + options.length);
       this.timestamps?.write(writer, host.now);
-      writer.bytes(options);
+      if (options.length > 0) writer.bytes(options);
       return writer;
     }
     current.headers = this;
@@ -154,9 +155,12 @@ export class HeaderWriter {
   }
 
   private get repeatedOptions(): Buffer {
+    const { sessions } = this;
     let all = NO_BYTES;
-    for (const { repeatedOptions } of this.sessions)
+    for (let index = 0; index < sessions.length; index++) {
+      const { repeatedOptions } = sessions[index];
       if (repeatedOptions) all = joinOptions(all, repeatedOptions);
+    }
     return all;
   }
 }

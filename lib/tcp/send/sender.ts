@@ -4,9 +4,11 @@
 import type { Segment } from '../../engine/segment';
 import { MAX_COMMAND_BYTES } from '../../engine/segment-writer';
 import { alignToWord, Flag, NO_BYTES } from '../../packet/header';
+import { type CongestionControl, INITIAL_WINDOW } from '../congestion/congestion-control';
 import type { Framing } from '../extension/framing';
 import type { Receiver } from '../receive/receiver';
-import type { Recovery } from '../recovery/recovery';
+import { Recovery } from '../recovery/recovery';
+import type { RttEstimator } from '../recovery/rtt';
 import { type Span, SpanState } from '../recovery/scoreboard';
 import type { SendBuffer } from '../stream/send-buffer';
 import { type HeaderWriter, joinOptions } from './header-writer';
@@ -58,12 +60,14 @@ export class Sender {
   /** The latest window field, unscaled. */
   peerWindow = -1;
   retransmits = 0;
-  /** When pacing next allows a segment, or Infinity if it is holding none back. */
-  paceAt = Infinity;
+  /** An idle connection has none. The next two fields keep what the last one had learned. */
+  recovery: Recovery | undefined = undefined;
+  private hasSeenLoss = false;
+  private longestDelivered = 0;
   /** `sndWnd` is the smaller of these two. */
   private offeredWindow = 0;
   private windowLimit = LARGEST_WINDOW;
-  private sndWl1 = -Infinity;
+  private sndWl1 = -LARGEST_WINDOW;
   private sndWl2 = 0;
   /** The end of the last segment that was less than full, for Nagle's algorithm. */
   private shortEnd = 0;
@@ -74,11 +78,13 @@ export class Sender {
     protected readonly headers: HeaderWriter,
     protected readonly user: SenderUser,
     protected readonly receiver: Receiver,
-    readonly recovery: Recovery,
+    readonly congestion: CongestionControl,
+    readonly rtt: RttEstimator,
     readonly pathMss: PathMss,
     public shift: number,
   ) {
     this.sendBuffer = user.sendBuffer;
+    this.startRecovery();
   }
 
   /** Starts from what the handshake left: the positions acknowledged and sent, and the window in the peer's SYN. */
@@ -103,8 +109,9 @@ export class Sender {
 
   /** Has loss recovery track everything up to `end`, which was sent without its knowledge, as data in a SYN is. */
   adopt(end: number): void {
-    const { recovery, headers, sndNxt } = this;
+    const { headers, sndNxt } = this;
     if (end <= sndNxt) return;
+    const recovery = this.recovery ?? this.startRecovery();
     const dataEnd = Math.min(end, this.sendBuffer.end);
     const segmentSize = this.pathMss.payloadBeside(headers.optionBytes(0, false));
     if (dataEnd > sndNxt) recovery.onSent(sndNxt, dataEnd, segmentSize, false, headers.host.now);
@@ -118,7 +125,7 @@ export class Sender {
    * would have left the processor's cache by the time that it was sent.
    */
   get bufferTarget(): number {
-    const window = Math.min(this.recovery.congestion.cwnd * this.pathMss.mss, this.maxSndWnd);
+    const window = Math.min(this.congestion.cwnd * this.pathMss.mss, this.maxSndWnd);
     const target = Math.ceil(window + Math.max(MIN_UNSENT, window / 8));
     return Math.min(this.headers.host.limits.sendBufferBytes, target) - this.framedBytes;
   }
@@ -126,13 +133,25 @@ export class Sender {
   /** As `PathMss.onTooBig`. Returns true if what is in flight must go again. */
   onPacketTooBig(mtu: number, now: number, isLocal: boolean): boolean {
     const hasShrunk = this.pathMss.onTooBig(mtu, now, isLocal);
-    if (hasShrunk) this.recovery.resendInFlight();
+    if (hasShrunk) this.recovery?.resendInFlight();
     return hasShrunk;
   }
 
   /** Goes back to the agreed MSS once the path has had time to change, unless segments are timing out. */
   tryLargerSegments(now: number): void {
-    if (this.recovery.timeouts === 0 && this.pathMss.age(now)) this.recovery.onMssRaised();
+    if (this.recovery?.timeouts || !this.pathMss.age(now)) return;
+    this.longestDelivered = 0;
+    this.recovery?.onMssRaised();
+  }
+
+  /** Drops the state of loss recovery, if nothing has been sent for some seconds. */
+  freeIfIdle(now: number): void {
+    const { recovery } = this;
+    if (!recovery || this.sndUna < this.sndNxt || now < recovery.idleAt) return;
+    this.congestion.restart(INITIAL_WINDOW);
+    this.hasSeenLoss = recovery.hasSeenLoss;
+    this.longestDelivered = recovery.longestDelivered;
+    this.recovery = undefined;
   }
 
   /** Whether a scheme lets segments have more than 40 bytes of options. */
@@ -177,7 +196,7 @@ export class Sender {
   }
 
   /** Processes an `ack` between SND.UNA and `sndMax`, and the window that comes with it (RFC 9293 3.10.7.4, step 5). */
-  onAck(segment: Segment, seq: number, ack: number): void {
+  onAck(segment: Segment, seq: number, ack: number, echoAge: number, now: number): void {
     if (ack > this.sndNxt) this.adopt(ack);
     const { sndUna, sndNxt } = this;
     const duplicate =
@@ -189,40 +208,42 @@ export class Sender {
     if (this.sndWl1 < seq || (this.sndWl1 === seq && this.sndWl2 <= ack) || ack > sndUna) {
       this.peerWindow = segment.window;
       // By RFC 7323 2.2, the window in a SYN is not scaled.
-      this.setWindow(segment.has(Flag.Syn) ? segment.window : segment.window << this.shift);
+      const window = segment.flags & Flag.Syn ? segment.window : segment.window << this.shift;
+      if (window !== this.offeredWindow) this.setWindow(window);
       this.sndWl1 = seq;
       this.sndWl2 = ack;
     }
     if (sndUna === sndNxt && segment.sack.length === 0) return;
     this.sndUna = ack;
-    this.recovery.onAck(segment, sndUna, ack, sndNxt, duplicate && this.sndWnd > 0);
+    const recovery = this.recovery ?? this.startRecovery();
+    recovery.onAck(segment, sndUna, ack, sndNxt, duplicate && this.sndWnd > 0, echoAge, now);
     if (ack > sndUna) this.release(ack);
   }
 
   /** Sends what the windows allow: lost segments first, then new data. */
   output(now: number): void {
-    const { recovery } = this;
-    this.paceAt = Infinity;
-    if (this.sndUna === this.sndNxt && !this.hasUnsent) return;
+    if (this.recovery) this.recovery.paceAt = Infinity;
+    if (!this.recovery?.scoreboard.lostSpans.oldest && !this.hasUnsent) return;
+    const recovery = this.recovery ?? this.startRecovery();
     const { lostSpans } = recovery.scoreboard;
-    if (!lostSpans.oldest && !this.hasUnsent) return;
-    for (let allowance = recovery.allowance(now); lostSpans.oldest || this.hasUnsent; ) {
+    let allowance = recovery.allowance(now);
+    do {
       if (allowance <= 0) {
-        this.paceAt = recovery.onHeldBack(this.sndNxt);
+        recovery.onHeldBack(this.sndNxt);
         return;
       }
       const sent = lostSpans.oldest
-        ? this.resend(lostSpans.oldest, allowance)
-        : this.sendNew(allowance, false);
+        ? this.resend(recovery, lostSpans.oldest, allowance)
+        : this.sendNew(allowance, false, now);
       if (sent === 0) return;
       allowance -= sent;
-    }
+    } while (lostSpans.oldest || this.hasUnsent);
   }
 
   /** By RFC 8985 7.3, a loss probe is new data if any can be sent, and otherwise the latest segment again. */
-  sendLossProbe(now: number): void {
-    const isRetransmission = !this.hasUnsent || this.recovery.suspectsLostAck || this.sendNew(1, true) === 0;
-    const { scoreboard } = this.recovery;
+  sendLossProbe(recovery: Recovery, now: number): void {
+    const isRetransmission = !this.hasUnsent || recovery.suspectsLostAck || this.sendNew(1, true, now) === 0;
+    const { scoreboard } = recovery;
     const latest = scoreboard.inFlightSpans.newest;
     if (isRetransmission && latest) {
       // A FIN goes out with the last data, so the probe starts there.
@@ -230,25 +251,24 @@ export class Sender {
         latest.start === this.sendBuffer.end && latest.lower?.state === SpanState.InFlight
           ? latest.lower
           : latest;
-      this.resend(scoreboard.markSegmentLost(withData.end - 1), 1);
+      this.resend(recovery, scoreboard.markSegmentLost(withData.end - 1), 1);
     }
-    this.recovery.onProbeSent(this.sndNxt, isRetransmission, now);
+    recovery.onProbeSent(this.sndNxt, isRetransmission, now);
   }
 
   /**
    * Sends one burst of new data, and returns how many segments it was. `force` overrides Nagle's algorithm and the
    * avoidance of silly window syndrome.
    */
-  sendNew(allowance: number, force: boolean): number {
-    const { sendBuffer, recovery, sndNxt } = this;
-    const { now } = this.headers.host;
+  sendNew(allowance: number, force: boolean, now: number): number {
+    const { sendBuffer, sndNxt } = this;
     const usable = this.sndUna + this.sndWnd - sndNxt;
     if (usable <= 0 || !this.plan(sndNxt)) return 0;
     let length = Math.min(this.burstLength(allowance), usable);
     const tail = length % plan.segmentSize;
     if (tail > 0 && !force && !this.maySendShort(length, tail)) length -= tail;
     if (length === 0 && plan.stretch > 0) return 0;
-    length = this.safeBurst(sndNxt, length);
+    if (plan.extended || plan.bound.length > 0) length = this.safeBurst(sndNxt, length);
     if (length < 0) return 0;
 
     const end = sndNxt + length;
@@ -257,6 +277,7 @@ export class Sender {
     if (length % plan.segmentSize !== 0) this.shortEnd = end;
     this.sndNxt = fin ? end + 1 : end;
     this.sndMax = Math.max(this.sndMax, this.sndNxt);
+    const recovery = this.recovery ?? this.startRecovery();
     const segments = length > 0 ? recovery.onSent(sndNxt, end, plan.segmentSize, plan.extended, now) : 1;
     if (fin) recovery.onSent(end, end + 1, 1, plan.extended, now);
     return segments;
@@ -274,6 +295,14 @@ export class Sender {
     return this.user.noDelay || this.shortEnd <= this.sndUna;
   }
 
+  private startRecovery(): Recovery {
+    const { headers, congestion, rtt, receiver, hasSeenLoss, longestDelivered } = this;
+    const { sequence, host } = headers;
+    const sack = receiver.isSackPermitted;
+    this.recovery = new Recovery(sequence, congestion, rtt, sack, hasSeenLoss, longestDelivered, host.now);
+    return this.recovery;
+  }
+
   private release(position: number): void {
     this.sendBuffer.release(this.headers.host.engine.blocks, position);
     this.user.onRoom();
@@ -285,14 +314,14 @@ export class Sender {
     this.maxSndWnd = Math.max(this.maxSndWnd, this.sndWnd);
   }
 
-  private resend(span: Span, allowance: number): number {
+  private resend(recovery: Recovery, span: Span, allowance: number): number {
     const { start } = span;
     const { host } = this.headers;
     if (!this.plan(start)) return 0;
     const length = this.safeBurst(start, Math.min(this.burstLength(allowance), span.end - start));
     if (length < 0) return 0;
     this.transmit(start, start + length, this.finSent && this.finFollows(start, start + length));
-    const segments = this.recovery.onResent(
+    const segments = recovery.onResent(
       span,
       start + Math.max(1, length),
       plan.segmentSize,
@@ -309,6 +338,19 @@ export class Sender {
    * extension area that may not be used yet.
    */
   private plan(position: number): boolean {
+    const { sendBuffer, headers } = this;
+    if (headers.sessions.length > 0 || sendBuffer.hasOptions) return this.planOptions(position);
+    plan.bound = NO_BYTES;
+    plan.segmentOptions = NO_BYTES;
+    plan.extended = false;
+    plan.preceding = undefined;
+    plan.optionBytes = alignToWord(headers.fixedBytes);
+    plan.segmentSize = this.pathMss.payloadBeside(plan.optionBytes);
+    plan.stretch = sendBuffer.end - position;
+    return plan.segmentSize > 0;
+  }
+
+  private planOptions(position: number): boolean {
     const { sendBuffer, headers } = this;
     const { framing, ordinaryRoom } = headers;
     const ready = framing?.ready ?? false;
@@ -359,7 +401,7 @@ export class Sender {
    */
   safeLength(start: number, length: number, extensionBytes: number): number {
     const { framing } = this.headers;
-    const previous = this.recovery.scoreboard.spans.floor(start - 1);
+    const previous = this.recovery?.scoreboard.spans.floor(start - 1);
     return framing?.safeLength && previous?.plainInFlight
       ? framing.safeLength(length, extensionBytes, previous)
       : length;
@@ -389,7 +431,7 @@ export class Sender {
     const push = end > start && (end - start === plan.stretch || plan.bound.length > 0);
     const flags = Flag.Ack | (push ? Flag.Psh : 0) | (fin ? Flag.Fin : 0);
     const window = receiver.onAckSent();
-    let options = joinOptions(plan.segmentOptions, plan.bound);
+    let options = plan.segmentOptions.length > 0 ? joinOptions(plan.segmentOptions, plan.bound) : plan.bound;
     // A bare FIN has no data to make room for, so it carries any options itself.
     if (plan.preceding && end > start) {
       const tie = plan.preceding.inOptions(options.length);

@@ -1,5 +1,4 @@
 import { Capacity } from '../../engine/layout';
-import { Queue } from '../../util/queue';
 
 /**
  * The memory charged for the objects around each stored piece, so that a flood of tiny pieces cannot evade the limits.
@@ -12,7 +11,8 @@ interface Delivery {
   bytes: Buffer;
   readonly isOptions: boolean;
   /** Set on options that do not wait for the data before them. */
-  readonly isUrgent?: boolean;
+  readonly isUrgent: boolean;
+  next: Delivery | undefined;
 }
 
 /** Returns `bytes` in memory of its own. Short payloads share a buffer, and keeping one would keep the others alive. */
@@ -34,47 +34,53 @@ export class ReceiveBuffer {
   ended = false;
   /** Whether the reader left something behind when it last stopped. */
   stalled = false;
-  private readonly deliveries = new Queue<Delivery>();
-  private urgent: Queue<Delivery> | undefined = undefined;
+  /** The two ends of a linked list of deliveries. */
+  next: Delivery | undefined = undefined;
+  private last: Delivery | undefined = undefined;
+  /** The last of the urgent options that have gone to the front of that list. */
+  private lastOvertaking: Delivery | undefined = undefined;
   /** Short chunks are copied together into this buffer while the reader is stalled, so that they cost less to keep. */
-  private gather: Buffer | undefined = undefined;
-  private gathered = 0;
-
-  get next(): Delivery | undefined {
-    return this.urgent?.first ?? this.deliveries.first;
-  }
+  private gather: { readonly bytes: Buffer; used: number } | undefined = undefined;
 
   addData(bytes: Buffer): void {
     this.length += bytes.length;
     if (this.stalled && bytes.length < Capacity.SharedPayloadBytes) this.addToGather(bytes);
-    else this.deliveries.push({ bytes, isOptions: false });
+    else this.insertAfter(this.last, bytes, false, false);
   }
 
   addOptions(bytes: Buffer): void {
     this.optionCost += bytes.length + PIECE_OVERHEAD;
-    this.deliveries.push({ bytes: this.stalled ? detach(bytes) : bytes, isOptions: true });
+    this.insertAfter(this.last, this.stalled ? detach(bytes) : bytes, true, false);
   }
 
   /** Urgent options overtake whatever a stalled reader has left in the buffer. */
   addUrgentOptions(bytes: Buffer): void {
-    this.urgent ??= new Queue();
     this.optionCost += bytes.length + PIECE_OVERHEAD;
-    (this.stalled ? this.urgent : this.deliveries).push({
-      bytes: detach(bytes),
-      isOptions: true,
-      isUrgent: true,
-    });
+    const delivery = this.insertAfter(
+      this.stalled ? this.lastOvertaking : this.last,
+      detach(bytes),
+      true,
+      true,
+    );
+    if (this.stalled) this.lastOvertaking = delivery;
   }
 
   take(): Buffer {
-    const { bytes, isOptions } = (this.urgent?.shift() ?? this.deliveries.shift()) as Delivery;
-    if (isOptions) {
+    const delivery = this.next as Delivery;
+    const { bytes, next } = delivery;
+    if (delivery.isOptions) {
       this.optionCost -= bytes.length + PIECE_OVERHEAD;
+      if (delivery === this.lastOvertaking) this.lastOvertaking = undefined;
     } else {
       this.length -= bytes.length;
       this.taken += bytes.length;
     }
-    if (this.deliveries.length === 0) this.gather = undefined;
+    this.next = next;
+    // An old delivery would otherwise keep all the later ones alive until the next full collection.
+    delivery.next = undefined;
+    if (next) return bytes;
+    this.last = undefined;
+    this.gather = undefined;
     return bytes;
   }
 
@@ -103,16 +109,28 @@ export class ReceiveBuffer {
     while (this.next) this.take();
   }
 
+  /** With no `previous` delivery, the new one comes first. */
+  private insertAfter(
+    previous: Delivery | undefined,
+    bytes: Buffer,
+    isOptions: boolean,
+    isUrgent: boolean,
+  ): Delivery {
+    const delivery = { bytes, isOptions, isUrgent, next: previous ? previous.next : this.next };
+    if (previous) previous.next = delivery;
+    else this.next = delivery;
+    if (!delivery.next) this.last = delivery;
+    return delivery;
+  }
+
   private addToGather(bytes: Buffer): void {
-    if (!this.gather || this.gathered + bytes.length > GATHER_BYTES) {
-      this.gather = Buffer.allocUnsafeSlow(GATHER_BYTES);
-      this.gathered = 0;
-    }
-    const { last } = this.deliveries;
-    const from = this.gathered;
-    this.gathered += bytes.copy(this.gather, from);
-    if (last?.bytes.buffer === this.gather.buffer)
-      last.bytes = this.gather.subarray(last.bytes.byteOffset, this.gathered);
-    else this.deliveries.push({ bytes: this.gather.subarray(from, this.gathered), isOptions: false });
+    if (!this.gather || this.gather.used + bytes.length > GATHER_BYTES)
+      this.gather = { bytes: Buffer.allocUnsafeSlow(GATHER_BYTES), used: 0 };
+    const { last, gather } = this;
+    const from = gather.used;
+    gather.used += bytes.copy(gather.bytes, from);
+    if (last?.bytes.buffer === gather.bytes.buffer)
+      last.bytes = gather.bytes.subarray(last.bytes.byteOffset, gather.used);
+    else this.insertAfter(last, gather.bytes.subarray(from, gather.used), false, false);
   }
 }

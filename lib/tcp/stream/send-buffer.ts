@@ -1,6 +1,6 @@
 // This folder holds a connection's two byte streams, with the options that belong to them. They stand between the
 // socket and the protocol, and outlive any one handshake. send-buffer.ts is ours, and receive-buffer.ts the peer's.
-import { type Block, type BlockPool, SMALL_BLOCK_BYTES } from '../../engine/block-pool';
+import { type Block, type BlockPool, BORROWED, SMALL_BLOCK_BYTES } from '../../engine/block-pool';
 import type { Engine } from '../../engine/engine';
 import type { SegmentWriter } from '../../engine/segment-writer';
 import { NO_BYTES } from '../../packet/header';
@@ -19,28 +19,51 @@ const NO_BINDINGS = new Queue<Binding>();
 export class SendBuffer {
   /** The position after the last byte written. */
   end = 0;
+  /** The bytes that it holds, which are the last ones before `end`. */
+  length = 0;
   /** Whether a FIN follows `end`. */
   ended = false;
   segmentOptions = NO_BYTES;
-  private start = 0;
-  private readonly blocks = new Queue<Block>();
+  /** The two ends of a linked list of blocks. */
+  private lowest: Block | undefined = undefined;
+  private highest: Block | undefined = undefined;
   private bindings = NO_BINDINGS;
   /** An upper bound on the length of the longest binding. */
   private bindingBound = 0;
 
-  get length(): number {
-    return this.end - this.start;
+  /** Whether any options are bound to its bytes, or are to go on every segment. */
+  get hasOptions(): boolean {
+    return this.bindings.length > 0 || this.segmentOptions.length > 0;
+  }
+
+  /** Whether the application has taken away the memory of a buffer that it lent, as a transfer does. */
+  get hasLostBytes(): boolean {
+    for (let block = this.lowest; block; block = block.higher)
+      if (block.bytes.length < block.size) return true;
+    return false;
   }
 
   append(pool: BlockPool, chunk: Buffer, from: number, to: number): void {
     for (let at = from; at < to; ) {
-      let block = this.blocks.last;
-      if (!block || this.end === block.end)
-        block = this.addBlock(pool, this.length + to - at > 4 * SMALL_BLOCK_BYTES);
-      const copied = chunk.copy(block.bytes, this.end - block.start, at, to);
-      at += copied;
-      this.end += copied;
+      let block = this.highest;
+      if (!block || this.end === block.end) {
+        // What lies between borrowed blocks is mostly a short header.
+        const expected = to - at + (block?.id === BORROWED ? 0 : this.length);
+        block = this.addBlock(pool.take(expected > 4 * SMALL_BLOCK_BYTES));
+      }
+      const length = Math.min(to - at, block.end - this.end);
+      if (length === chunk.length) block.bytes.set(chunk, this.end - block.start);
+      else chunk.copy(block.bytes, this.end - block.start, at, at + length);
+      at += length;
+      this.end += length;
+      this.length += length;
     }
+  }
+
+  /** As `append`, but without a copy, so `bytes` must not change until they are released. */
+  borrow(pool: BlockPool, bytes: Buffer): void {
+    this.addBlock(pool.borrow(bytes));
+    this.extend(bytes.length);
   }
 
   /** Has a FIN follow what has been written. */
@@ -55,27 +78,27 @@ export class SendBuffer {
 
   /** Makes an empty buffer begin at `position`. */
   skipTo(position: number): void {
-    this.start = position;
     this.end = position;
   }
 
-  /** Returns a block with room for `length` more bytes in one piece. The caller writes them and moves `end`. */
+  /** Returns a block with room for `length` more bytes in one piece. The caller writes them and calls `extend`. */
   reserve(pool: BlockPool, length: number, isBulk: boolean): Block {
-    const { last } = this.blocks;
-    if (last && this.end + length <= last.end) return last;
-    if (last) last.end = this.end;
-    return this.addBlock(pool, isBulk || length > SMALL_BLOCK_BYTES);
+    const { highest } = this;
+    if (highest && this.end + length <= highest.end) return highest;
+    return this.addBlock(pool.take(isBulk || length > SMALL_BLOCK_BYTES));
+  }
+
+  extend(length: number): void {
+    this.end += length;
+    this.length += length;
   }
 
   copyInto(target: Buffer, targetAt: number, from: number, to: number): void {
-    for (let at = from, index = floorIndex(this.blocks, from); at < to; index++) {
-      const block = this.blocks.at(index) as Block;
-      at += block.bytes.copy(
-        target,
-        targetAt + at - from,
-        at - block.start,
-        Math.min(to, block.end) - block.start,
-      );
+    for (let at = from, block = this.blockAt(from); block && at < to; block = block.higher) {
+      const end = Math.min(to, block.end);
+      if (block.bytes.length < block.size) target.fill(0, targetAt + at - from, targetAt + end - from);
+      else block.bytes.copy(target, targetAt + at - from, at - block.start, end - block.start);
+      at = end;
     }
   }
 
@@ -87,24 +110,25 @@ export class SendBuffer {
 
   /** Makes these bytes the payload of the send command that `writer` is building. They are not copied. */
   writePayload(writer: SegmentWriter, from: number, to: number): void {
-    for (let at = from, index = floorIndex(this.blocks, from); at < to; index++) {
-      const block = this.blocks.at(index) as Block;
+    for (let at = from, block = this.blockAt(from); block && at < to; block = block.higher) {
       const length = Math.min(to, block.end) - at;
-      writer.payload(block.id, at - block.start, length);
+      writer.payload(block, at - block.start, length);
       at += length;
     }
   }
 
   /** Forgets everything before `position`. */
   release(pool: BlockPool, position: number): void {
-    const { blocks, bindings } = this;
-    this.start = Math.min(position, this.end);
-    for (let block = blocks.first; block; block = blocks.first) {
-      if (Math.min(this.end, block.end) > position) break;
+    const { bindings } = this;
+    this.length = position < this.end ? this.end - position : 0;
+    for (let block = this.lowest; block && Math.min(this.end, block.end) <= position; block = this.lowest) {
+      this.lowest = block.higher;
+      if (block.higher) block.higher.lower = undefined;
+      else this.highest = undefined;
+      block.higher = undefined;
       pool.give(block);
-      blocks.shift();
     }
-    while (bindings.first && bindings.first.start < position) bindings.shift();
+    while (bindings.length > 0 && (bindings.first as Binding).start < position) bindings.shift();
   }
 
   /** Forgets everything, sent or not. */
@@ -118,14 +142,16 @@ export class SendBuffer {
   bind(position: number, option: Buffer): void {
     if (this.bindings === NO_BINDINGS) this.bindings = new Queue();
     const { last } = this.bindings;
-    if (last?.start === position) last.options = Buffer.concat([last.options, option]);
-    else this.bindings.push({ start: position, options: option });
-    this.bindingBound = Math.max(this.bindingBound, (this.bindings.last as Binding).options.length);
+    const options = last?.start === position ? Buffer.concat([last.options, option]) : option;
+    if (last?.start === position) last.options = options;
+    else this.bindings.push({ start: position, options });
+    this.bindingBound = Math.max(this.bindingBound, options.length);
   }
 
   optionsAt(position: number): Buffer {
-    if (position > (this.bindings.last?.start ?? -1)) return NO_BYTES;
-    const binding = this.bindings.at(floorIndex(this.bindings, position));
+    const { bindings } = this;
+    const { last } = bindings;
+    const binding = !last || position >= last.start ? last : bindings.at(floorIndex(bindings, position));
     return binding?.start === position ? binding.options : NO_BYTES;
   }
 
@@ -145,7 +171,9 @@ export class SendBuffer {
 
   /** The next position after this one that has options, and so must begin a segment. */
   nextBinding(position: number): number {
-    return this.bindings.at(floorIndex(this.bindings, position) + 1)?.start ?? Infinity;
+    const { bindings } = this;
+    if (bindings.length === 0 || position >= (bindings.last as Binding).start) return Infinity;
+    return (bindings.at(floorIndex(bindings, position) + 1) as Binding).start;
   }
 
   /** Returns the option bytes that the fullest segment needs. The answer is exact only if it is more than `room`. */
@@ -159,11 +187,28 @@ export class SendBuffer {
     return segmentOptions.length + this.bindingBound;
   }
 
-  private addBlock(pool: BlockPool, large: boolean): Block {
-    const block = pool.take(large);
+  /** New data is sent from near the end and lost data from near the start, so the search begins at the nearer. */
+  private blockAt(position: number): Block | undefined {
+    const isNearEnd = 2 * (this.end - position) < this.length;
+    let block = isNearEnd ? this.highest : this.lowest;
+    if (isNearEnd) while (block && block.start > position) block = block.lower;
+    else while (block && block.end <= position) block = block.higher;
+    return block;
+  }
+
+  /** Gives up whatever room is left in the block before it. */
+  private addBlock(block: Block): Block {
+    const { highest } = this;
     block.start = this.end;
-    block.end = this.end + block.bytes.length;
-    this.blocks.push(block);
+    block.end = this.end + block.size;
+    block.lower = highest;
+    if (highest) {
+      highest.end = this.end;
+      highest.higher = block;
+    } else {
+      this.lowest = block;
+    }
+    this.highest = block;
     return block;
   }
 }

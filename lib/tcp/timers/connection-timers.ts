@@ -2,6 +2,7 @@
 // runs them all, together with the retransmission timer.
 import type { Failure } from '../common/failure';
 import type { Receiver } from '../receive/receiver';
+import type { Recovery } from '../recovery/recovery';
 import type { AckSender } from '../send/ack-sender';
 import { lookForBlackHole } from '../send/black-hole';
 import type { HeaderWriter } from '../send/header-writer';
@@ -18,7 +19,7 @@ import { UserTimeout } from './user-timeout';
  */
 export class ConnectionTimers {
   private readonly userTimeout: UserTimeout;
-  private readonly persist = new PersistTimer();
+  private persist: PersistTimer | undefined = undefined;
   private keepAlive: KeepAliveTimer | undefined = undefined;
   private ackRepeat: AckRepeatTimer | undefined = undefined;
   private advisoryReset: AdvisoryReset | undefined = undefined;
@@ -42,10 +43,9 @@ export class ConnectionTimers {
   get deadline(): number {
     const { sender, receiver } = this.parts;
     return Math.min(
-      sender.recovery.deadline,
-      sender.paceAt,
+      sender.recovery?.deadline ?? Infinity,
       receiver.ackAt,
-      this.persist.dueAt,
+      this.persist?.dueAt ?? Infinity,
       this.giveUpAt,
       this.keepAlive?.probeAt ?? Infinity,
       this.ackRepeat?.dueAt ?? Infinity,
@@ -72,12 +72,12 @@ export class ConnectionTimers {
   /** Repeats an ACK for as long as a session awaits an answer. */
   startAckRepeat(now: number): void {
     const { headers, sender } = this.parts;
-    this.ackRepeat = new AckRepeatTimer(headers.sessions, sender.recovery.rtt.rto, now);
+    this.ackRepeat = new AckRepeatTimer(headers.sessions, sender.rtt.rto, now);
   }
 
   /** Starts to probe the peer, unless that is under way. Returns true if the probes so far have drawn only resets. */
   onAdvisoryReset(now: number): boolean {
-    this.advisoryReset ??= new AdvisoryReset(this.parts.sender.recovery.rtt.rto, now);
+    this.advisoryReset ??= new AdvisoryReset(this.parts.sender.rtt.rto, now);
     return this.advisoryReset.isConfirmed;
   }
 
@@ -88,9 +88,9 @@ export class ConnectionTimers {
     this.keepAlive?.onHeard();
     this.advisoryReset = undefined;
     if (windowWasClosed && sender.sndWnd > 0) {
-      this.persist.stop();
+      this.persist = undefined;
       // The peer refused what timed out because its window was closed, so that need not wait for the next timeout.
-      if (sender.recovery.timeouts > 0) sender.recovery.resendInFlight();
+      if (sender.recovery?.timeouts) sender.recovery.resendInFlight();
     }
     // A peer that answers with a closed window is alive, however long that lasts (RFC 9293 3.8.6.1).
     if (isProgress || sender.sndWnd === 0 || sender.sndUna === sender.sndNxt)
@@ -103,22 +103,33 @@ export class ConnectionTimers {
     if (sender.sndUna < sender.sndNxt && sender.sndWnd > 0) this.userTimeout.awaitAnswer(now);
     if (this.user.released) this.userTimeout.onOrphaned(now);
     if (this.keepAlive || this.user.keepAlive.enable) this.updateKeepAlive();
-    return this.persist.update(sender, now);
+    if (
+      sender.sndUna < sender.sndNxt ||
+      !sender.hasUnsent ||
+      (sender.recovery?.paceAt ?? Infinity) < Infinity
+    ) {
+      this.persist = undefined;
+      return false;
+    }
+    if (this.persist) return false;
+    this.persist = new PersistTimer(sender.rtt.rto, now);
+    return true;
   }
 
   /** Does what each timer that is due asks for. Returns a failure if the connection cannot go on. */
   run(now: number): Failure | undefined {
     const { sender, acks } = this.parts;
-    const { recovery } = sender;
     if (this.ackRepeat?.fire(now)) acks.send(sender.sndUna, true);
-    recovery.recheck(sender.sndUna, sender.sndNxt, now);
-    if (now >= recovery.probeAt) sender.sendLossProbe(now);
-    else if (now >= recovery.rtoAt) {
-      const failure = this.onRetransmissionTimeout(now);
+    sender.freeIfIdle(now);
+    const { recovery } = sender;
+    if (sender.sndUna < sender.sndNxt) recovery?.recheck(sender.sndUna, sender.sndNxt, now);
+    if (recovery && now >= recovery.probeAt) sender.sendLossProbe(recovery, now);
+    else if (recovery && now >= recovery.rtoAt) {
+      const failure = this.onRetransmissionTimeout(recovery, now);
       if (failure) return failure;
     }
     // A short segment goes now if the window has any room (RFC 9293 3.8.6.2.1). Otherwise the window is probed.
-    if (now >= this.persist.dueAt && sender.sendNew(1, true) === 0) {
+    if (this.persist && now >= this.persist.dueAt && sender.sendNew(1, true, now) === 0) {
       acks.probe();
       this.userTimeout.awaitAnswer(now);
       this.persist.onProbeSent(now);
@@ -133,7 +144,7 @@ export class ConnectionTimers {
 
   private get giveUpAt(): number {
     const giveUpAt = Math.min(
-      this.userTimeout.giveUpAt(this.parts.sender.finAcked),
+      this.userTimeout.giveUpAt(this.parts.sender),
       this.keepAlive?.giveUpAt ?? Infinity,
       this.ackRepeat?.giveUpAt ?? Infinity,
     );
@@ -148,14 +159,14 @@ export class ConnectionTimers {
   }
 
   /** Follows RFC 6298 5.4 to 5.6. A timeout behind a closed window is no sign of congestion, or of a black hole. */
-  private onRetransmissionTimeout(now: number): Failure | undefined {
+  private onRetransmissionTimeout(recovery: Recovery, now: number): Failure | undefined {
     const { sender, acks } = this.parts;
     const isCongestion = sender.sndWnd > 0;
     this.userTimeout.awaitAnswer(now);
-    const finding = isCongestion ? lookForBlackHole(sender, now) : undefined;
+    const finding = isCongestion ? lookForBlackHole(sender, recovery, now) : undefined;
     if (typeof finding === 'object') return finding;
     if (finding === 'probe') acks.probe();
-    sender.recovery.onTimeout(sender.sndUna, sender.sndNxt, isCongestion, now);
+    recovery.onTimeout(sender.sndUna, sender.sndNxt, isCongestion, now);
     return undefined;
   }
 }

@@ -7,7 +7,7 @@ const ORPHAN_FIN_WAIT = 60_000;
 export class UserTimeout {
   private waitingSince = Infinity;
   /** When the connection last made progress, once the application has closed its socket. */
-  private orphanSince = Infinity;
+  private orphanSince: number | undefined = undefined;
 
   constructor(private duration = DEFAULT_USER_TIMEOUT) {}
 
@@ -15,11 +15,11 @@ export class UserTimeout {
     this.duration = duration;
   }
 
-  giveUpAt(isFinAcked: boolean): number {
-    return Math.min(
-      this.waitingSince + this.duration,
-      this.orphanSince + (isFinAcked ? ORPHAN_FIN_WAIT : this.duration),
-    );
+  giveUpAt(sender: { readonly finAcked: boolean }): number {
+    const { orphanSince, duration } = this;
+    const unansweredAt = this.waitingSince + duration;
+    if (orphanSince === undefined) return unansweredAt;
+    return Math.min(unansweredAt, orphanSince + (sender.finAcked ? ORPHAN_FIN_WAIT : duration));
   }
 
   awaitAnswer(now: number): void {
@@ -28,12 +28,12 @@ export class UserTimeout {
 
   /** The application has closed its socket, so nobody else will end the connection. */
   onOrphaned(now: number): void {
-    this.orphanSince = Math.min(this.orphanSince, now);
+    this.orphanSince ??= now;
   }
 
   /** `isProgress` says that the answer acknowledges new data. */
   onAnswer(isProgress: boolean): void {
     this.waitingSince = Infinity;
-    if (isProgress) this.orphanSince = Infinity;
+    if (isProgress) this.orphanSince = undefined;
   }
 }
