@@ -11,7 +11,12 @@ import type { OnReadOptions } from './onread';
 export interface SocketOptions
   extends Pick<
       ConnectionOptions,
-      'allowHalfOpen' | 'noDelay' | 'keepAlive' | 'keepAliveInitialDelay' | 'highWaterMark'
+      | 'allowHalfOpen'
+      | 'noDelay'
+      | 'keepAlive'
+      | 'keepAliveInitialDelay'
+      | 'highWaterMark'
+      | 'immutableWrites'
     >,
     Pick<DuplexOptions, 'readableHighWaterMark' | 'writableHighWaterMark'> {
   signal?: AbortSignal;
@@ -54,9 +59,10 @@ export interface ListenOptions {
 type Listener = () => void;
 export type ConnectArguments = readonly unknown[];
 
-function splitListener(args: readonly unknown[]): [unknown[], Listener | undefined] {
-  const last = args.at(-1);
-  return typeof last === 'function' ? [args.slice(0, -1), last as Listener] : [[...args], undefined];
+/** The last argument, if it is a function. */
+export function listenerIn(args: readonly unknown[]): Listener | undefined {
+  const last = args[args.length - 1];
+  return typeof last === 'function' ? (last as Listener) : undefined;
 }
 
 function notTcp(): Error {
@@ -103,8 +109,9 @@ export function streamOptionsOf(options: SocketOptions): DuplexOptions {
   };
 }
 
-export function parseConnectArguments(args: ConnectArguments): [ConnectOptions, Listener | undefined] {
-  const [[first, host], listener] = splitListener(args);
+export function parseConnectArguments(args: ConnectArguments): ConnectOptions {
+  const first = typeof args[0] === 'function' ? undefined : args[0];
+  const host = args[1];
   const options = optionsFrom(first, () => ({
     port: first,
     host: typeof host === 'string' ? host : undefined,
@@ -118,11 +125,12 @@ export function parseConnectArguments(args: ConnectArguments): [ConnectOptions, 
       TypeError,
     );
   }
-  return [options, listener];
+  return options;
 }
 
 export function parseListenArguments(args: readonly unknown[]): [ListenOptions, Listener | undefined] {
-  const [[first, second, third], listener] = splitListener(args);
+  const listener = listenerIn(args);
+  const [first, second, third] = listener ? args.slice(0, -1) : args;
   const positional = (): object =>
     typeof second === 'number'
       ? { port: first, backlog: second }

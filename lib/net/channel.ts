@@ -132,6 +132,13 @@ export class Channel extends AsyncResource implements EndpointUser, Member {
     this.continueWrite();
   }
 
+  /** As `Writer.writeWhole`. */
+  writeWhole(chunk: Buffer): boolean {
+    if (this.connector || !this.writer.writeWhole(chunk)) return false;
+    this.idleTimer?.touch();
+    return true;
+  }
+
   end(callback: Callback): void {
     this.endpoint.end();
     if (this.host && !this.connector) afterPromises(callback);
@@ -148,6 +155,11 @@ export class Channel extends AsyncResource implements EndpointUser, Member {
     if (endpoint.receiveBuffer.next) this.idleTimer?.touch();
     const { taken } = endpoint.receiveBuffer;
     reader.pump(starved);
+    if (!endpoint.failure && !endpoint.receiveBuffer.ended) {
+      if (reader.awaitsListener) this.resumeLater();
+      this.updateHold();
+      return;
+    }
     // Data that arrived before a failure is read first. A reset after the peer's FIN (EPIPE) is reported only to a
     // write.
     const failure = endpoint.failure?.code === 'EPIPE' ? undefined : endpoint.failure;
@@ -168,7 +180,7 @@ export class Channel extends AsyncResource implements EndpointUser, Member {
     const { host, reader } = this;
     if (!host) return;
     const waits = this.connector !== undefined || (this.referenced && !reader.ended && reader.isListening);
-    this.holding = host.hold(this.holding, waits && !this.closed);
+    if (this.holding !== (waits && !this.closed)) this.holding = host.hold(this.holding, !this.holding);
   }
 
   close(reset: boolean, error: Error | null, callback: Callback): void {
@@ -216,7 +228,7 @@ export class Channel extends AsyncResource implements EndpointUser, Member {
 
   private react(): void {
     if (this.connector) this.followConnector(this.connector);
-    this.continueWrite();
+    if (this.writer.isBusy) this.continueWrite();
     if (this.connector || this.closed) return;
     const { events } = this.endpoint;
     while (events?.length) this.socket.emit(...(events.shift() as [string, unknown]));
@@ -252,7 +264,6 @@ export class Channel extends AsyncResource implements EndpointUser, Member {
 
   private continueWrite(): void {
     const { writer, endpoint } = this;
-    if (!writer.isBusy) return;
     const { failure } = endpoint;
     // EPIPE means a reset after the peer's FIN. It fails a write of data, which the peer will never see, but not `end`.
     if (failure && (failure.code !== 'EPIPE' || writer.hasData)) {

@@ -21,6 +21,8 @@ export interface ConnectionOptions extends ExtensionOptions {
   congestionControl?: 'cubic' | 'reno';
   /** Milliseconds that sent data, or a SYN, may go unacknowledged. Infinity never gives up. */
   userTimeout?: number;
+  /** Promises that no buffer is changed once it has been written, so that long ones can be sent without a copy. */
+  immutableWrites?: boolean;
   allowHalfOpen?: boolean;
   noDelay?: boolean;
   keepAlive?: boolean;

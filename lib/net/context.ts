@@ -16,7 +16,7 @@ import { PacketLink, type PacketLinkOptions } from '../link/packet-link';
 import { RawLink, type RawLinkOptions } from '../link/raw-link';
 import { UdpLink, type UdpLinkOptions } from '../link/udp-link';
 import type { Codepoint } from '../packet/options';
-import { DEFAULT_LIMITS, type Limits } from '../tcp/common/limits';
+import { DEFAULT_LIMITS, type Limits, MIN_BUFFER_BYTES } from '../tcp/common/limits';
 import { Host } from '../tcp/host/host';
 import { afterPromises } from '../util/after-promises';
 import { Chain, type Linked } from '../util/chain';
@@ -64,7 +64,6 @@ export interface Member extends Linked<Member> {
   onStackClose(graceful: boolean): void;
 }
 
-const MIN_BUFFER_BYTES = 2048;
 const MAX_BUFFER_BYTES = 1 << 30;
 
 function resolveLimits(options: Partial<Limits> = {}): Limits {
@@ -179,7 +178,6 @@ export class Context implements StackCodepoints {
       fastPath,
       sharedCookieEpoch: options.cookieSecret && this.epoch,
       openLink: (user) => this.openLink(engine, user),
-      onTraffic: () => this.passOnPackets(host),
     });
     try {
       if (capturePath !== undefined) this.capture = new Capture(capturePath);
@@ -187,7 +185,10 @@ export class Context implements StackCodepoints {
       host.link.close();
       throw error;
     }
-    if (this.capture || host.link.send) engine.native.tap(this.capture !== undefined);
+    if (this.capture || host.link.send) {
+      engine.native.tap(this.capture !== undefined);
+      host.onTraffic = () => this.passOnPackets(host);
+    }
     if (!host.link.send) this.cancelExitHook = atExit((ranOutOfWork) => host.onProcessExit(ranOutOfWork));
     return host;
   }
@@ -205,7 +206,6 @@ export class Context implements StackCodepoints {
   /** Copies the packets that the engine has tapped to the capture file, and gives outgoing ones to a custom link. */
   private passOnPackets({ engine, link, now }: Host): void {
     const { capture } = this;
-    if (!capture && !link.send) return;
     const outgoing: Buffer[] = [];
     engine.forEachTapped((packet, outbound) => {
       capture?.add(packet, outbound, this.epoch + now);

@@ -1,8 +1,8 @@
-import type { Duplex } from 'node:stream';
+import { type Duplex, Readable } from 'node:stream';
 import { Capacity } from '../engine/layout';
 import { decodeOptions, type ReceivedOption } from '../packet/options';
 import type { Endpoint } from '../tcp/connection/endpoint';
-import { detach } from '../tcp/stream/receive-buffer';
+import { type Delivery, detach } from '../tcp/stream/receive-buffer';
 import type { OnRead } from './onread';
 
 export interface OptionEvent extends ReceivedOption {
@@ -23,6 +23,8 @@ export class Reader {
   /** Whether the application has read. The stream also asks for data by itself, to fill its buffer. */
   private consumed = false;
   private hasRoom = true;
+  /** Whether the stream has emitted data before, by its own `push`, which nobody has replaced. */
+  private isPassingOn = false;
   private pumping = false;
   private stopped = false;
   /** The options of one segment that have yet to be emitted, in reverse order. */
@@ -50,7 +52,7 @@ export class Reader {
    * and keep the process alive.
    */
   get isListening(): boolean {
-    return this.hasRoom && this.isDrained;
+    return this.hasRoom && !this.options && !this.endpoint.receiveBuffer.next;
   }
 
   /**
@@ -101,7 +103,12 @@ export class Reader {
     this.pumping = true;
     try {
       this.awaitsListener = false;
-      while (!this.stopped && this.step(starved, receiveBuffer.taken > taken));
+      this.awaitsDrain = false;
+      while (
+        !this.stopped &&
+        (receiveBuffer.next || this.options) &&
+        this.step(starved, receiveBuffer.taken > taken)
+      );
     } finally {
       this.pumping = false;
       receiveBuffer.onReaderStopped();
@@ -129,20 +136,17 @@ export class Reader {
     return this.stream.listenerCount('readable') > 0 && this.stream.listenerCount('data') === 0;
   }
 
-  /** Delivers one option or one piece of data. Returns false if there is none, or if it must wait. */
+  /** Delivers one option or one piece of data. Returns false if it must wait. */
   private step(starved: boolean, hasPushed: boolean): boolean {
     const { stream } = this;
     const { receiveBuffer } = this.endpoint;
-    const { next } = receiveBuffer;
-    this.awaitsDrain = false;
+    const next = receiveBuffer.next as Delivery;
     if (this.options) {
       const option = this.options.pop() as OptionEvent;
       if (this.options.length === 0) this.options = undefined;
       option.offset =
         receiveBuffer.taken - (this.areUrgent && !stream.readableEncoding ? stream.readableLength : 0);
       stream.emit('option', option);
-    } else if (!next) {
-      return false;
     } else if (!next.isOptions) {
       if (this.onread && stream.isPaused()) this.hasRoom = false;
       this.awaitsListener =
@@ -166,8 +170,22 @@ export class Reader {
   }
 
   private push(bytes: Buffer): boolean {
+    const { stream } = this;
+    const isEmpty = stream.readableLength === 0;
+    // A flowing stream would only emit the bytes, and then spend a tick on asking for more.
+    if (
+      isEmpty &&
+      this.isPassingOn &&
+      stream.readableFlowing &&
+      !stream.readableEncoding &&
+      stream.emit('data', bytes)
+    )
+      return true;
     // A short payload that will wait in the stream is copied, or it would keep its whole batch's buffer alive.
-    const isKept = this.stream.readableLength > 0 && bytes.length < Capacity.SharedPayloadBytes;
-    return this.stream.push(isKept ? detach(bytes) : bytes);
+    const hasRoom = stream.push(
+      !isEmpty && bytes.length < Capacity.SharedPayloadBytes ? detach(bytes) : bytes,
+    );
+    this.isPassingOn = stream.readableDidRead && stream.push === Readable.prototype.push;
+    return hasRoom;
   }
 }

@@ -132,9 +132,22 @@ export class Server extends EventEmitter {
     this.#context = context;
     this.blockList = checkBlockList(options.blockList);
     this.#options = { ...options };
-    const { allowHalfOpen, noDelay, keepAlive, keepAliveInitialDelay, highWaterMark }: ServerOptions =
-      options;
-    this.#socketOptions = { allowHalfOpen, noDelay, keepAlive, keepAliveInitialDelay };
+    const {
+      allowHalfOpen,
+      noDelay,
+      keepAlive,
+      keepAliveInitialDelay,
+      highWaterMark,
+      immutableWrites,
+    }: ServerOptions = options;
+    checkBoolean('immutableWrites', immutableWrites ?? false);
+    this.#socketOptions = {
+      allowHalfOpen,
+      noDelay,
+      keepAlive,
+      keepAliveInitialDelay,
+      immutableWrites: immutableWrites ?? undefined,
+    };
     if (checkNumber('highWaterMark', highWaterMark ?? -1) >= 0)
       this.#socketOptions.highWaterMark = highWaterMark;
     this.#settings = resolveSettings(options, context, (error) => this.#report(error));

@@ -29,12 +29,20 @@ function matches(value: unknown, copy: unknown): boolean {
   );
 }
 
+function isSame(values: Values, given: readonly unknown[]): boolean {
+  for (let index = 0; index < KEYS.length; index++) {
+    const value = values[KEYS[index]];
+    if (value !== given[index] && !matches(value, given[index])) return false;
+  }
+  return true;
+}
+
 const latest = new WeakMap<StackCodepoints, { given: unknown[]; settings: Settings }>();
 
 export function clientSettings(options: ConnectionOptions, stack: StackCodepoints): Settings {
   const values = options as Values;
   const last = latest.get(stack);
-  if (last?.given.every((copy, index) => matches(values[KEYS[index]], copy))) return last.settings;
+  if (last && isSame(values, last.given)) return last.settings;
   const settings = resolveSettings(options, stack);
   latest.set(stack, { given: KEYS.map((key) => copyOf(values[key])), settings });
   return settings;

@@ -13,15 +13,16 @@ import {
 } from '../packet/application-options';
 import { MAX_WINDOW_FIELD } from '../packet/header';
 import { decodeOptions, type ReceivedOption } from '../packet/options';
-import { Endpoint } from '../tcp/connection/endpoint';
+import { Endpoint, MIN_BORROWED_BYTES } from '../tcp/connection/endpoint';
 import { optionRoom } from '../tcp/extension/option-room';
 import type { KeepAlive } from '../tcp/timers/keep-alive';
 import { codedError, optionTooLarge } from '../util/errors';
-import { checkDuration, checkFunction, checkInteger } from '../util/validate';
+import { checkBoolean, checkDuration, checkFunction, checkInteger } from '../util/validate';
 import {
   type ConnectArguments,
   type ConnectOptions,
   checkBlockList,
+  listenerIn,
   parseConnectArguments,
   parseKeepAliveArguments,
   type SocketOptions,
@@ -36,7 +37,7 @@ import { IdleTimer } from './idle-timer';
 import { describe, type SocketInfo } from './info';
 import { OnRead } from './onread';
 import type { Server } from './server';
-import type { Callback } from './writer';
+import { type Callback, encodeLongString } from './writer';
 
 /** The ECN field takes these two bits of the type of service, so an application may not set them (RFC 3168 5). */
 const ECN_BITS = 3;
@@ -67,6 +68,7 @@ export class Socket extends Duplex {
   readonly #signal: AbortSignal | undefined;
   #peerSyn: { text: string; options: ReceivedOption[] } | undefined;
   #resetOnDestroy = false;
+  #encoding: BufferEncoding = 'utf8';
 
   constructor(options?: SocketOptions);
   /** @internal */
@@ -93,7 +95,8 @@ export class Socket extends Duplex {
   /** This overload is here only to match the type of `net.Socket`. Connecting to an IPC path throws. */
   connect(path: string | SocketConnectOpts, listener?: () => void): this;
   connect(...args: ConnectArguments): this {
-    const [options, listener] = parseConnectArguments(args);
+    const options = parseConnectArguments(args);
+    const listener = listenerIn(args);
     const { context } = this.#channel;
     if (this.#channel.host && !this.destroyed)
       throw codedError(
@@ -331,8 +334,13 @@ export class Socket extends Duplex {
   override write(chunk: unknown, callback?: Callback): boolean;
   override write(chunk: unknown, encoding?: BufferEncoding, callback?: Callback): boolean;
   override write(chunk: unknown, encoding?: BufferEncoding | Callback, callback?: Callback): boolean {
+    if (!encoding && !callback && this.#writeAtOnce(chunk)) return true;
     if (!this.writableEnded || !this.readableEnded || this.allowHalfOpen)
-      return super.write(chunk, encoding as BufferEncoding, callback);
+      return super.write(
+        encodeLongString(chunk, encoding, this.#encoding),
+        encoding as BufferEncoding,
+        callback,
+      );
     const error = codedError('EPIPE', 'This socket has been ended by the other party');
     const done = typeof encoding === 'function' ? encoding : callback;
     if (done) process.nextTick(done, error);
@@ -346,8 +354,14 @@ export class Socket extends Duplex {
   override end(chunk: unknown, callback?: () => void): this;
   override end(chunk: unknown, encoding?: BufferEncoding, callback?: () => void): this;
   override end(chunk?: unknown, encoding?: BufferEncoding | (() => void), callback?: () => void): this {
-    super.end(chunk, encoding as BufferEncoding, callback);
+    super.end(encodeLongString(chunk, encoding, this.#encoding), encoding as BufferEncoding, callback);
     this.#channel.noteEnd();
+    return this;
+  }
+
+  override setDefaultEncoding(encoding: BufferEncoding): this {
+    super.setDefaultEncoding(encoding);
+    this.#encoding = encoding;
     return this;
   }
 
@@ -376,7 +390,32 @@ export class Socket extends Duplex {
     return this.#channel.endpoint;
   }
 
-  #applyOptions({ noDelay, keepAlive, keepAliveInitialDelay, typeOfService }: SocketOptions): void {
+  /**
+   * Passes by the stream with a write that it would only hand to `_write`. That saves the tick in which it would call
+   * back to nobody.
+   */
+  #writeAtOnce(chunk: unknown): boolean {
+    return (
+      chunk instanceof Buffer &&
+      chunk.length < MIN_BORROWED_BYTES &&
+      chunk.length < this.writableHighWaterMark &&
+      this.writableLength === 0 &&
+      this.writableCorked === 0 &&
+      this.writable &&
+      this._write === Socket.prototype._write &&
+      this.#channel.writeWhole(chunk)
+    );
+  }
+
+  #applyOptions({
+    noDelay,
+    keepAlive,
+    keepAliveInitialDelay,
+    typeOfService,
+    immutableWrites,
+  }: SocketOptions): void {
+    if (immutableWrites !== undefined)
+      this.#channel.writer.areImmutable = checkBoolean('immutableWrites', immutableWrites);
     if (typeOfService !== undefined) this.setTypeOfService(typeOfService);
     if (noDelay) this.setNoDelay();
     if (keepAlive) this.setKeepAlive(true, keepAliveInitialDelay);
@@ -393,13 +432,14 @@ export class Socket extends Duplex {
    * private method as node:net.
    */
   #revive(): void {
-    const { context, reader, endpoint: old } = this.#channel;
+    const { context, reader, writer, endpoint: old } = this.#channel;
     const endpoint = new Endpoint();
     endpoint.noDelay = old.noDelay;
     endpoint.keepAlive = old.keepAlive;
     endpoint.typeOfService = old.typeOfService;
     (this as unknown as { _undestroy(): void })._undestroy();
     this.#channel = new Channel(this, context, endpoint, reader.onread);
+    this.#channel.writer.areImmutable = writer.areImmutable;
     if (reader.started) this.#channel.reader.onConsume();
     this.#resetOnDestroy = false;
   }

@@ -11,6 +11,7 @@ import { codedError, invalidType, invalidValue } from '../util/errors';
 import {
   type ConnectArguments,
   type ConnectOptions,
+  listenerIn,
   parseConnectArguments,
   type SocketOptions,
 } from './arguments';
@@ -40,8 +41,8 @@ const LINGER = 1000;
 const LINGER_POLL = 2;
 
 export function connectOn(context: Context, args: ConnectArguments): Socket {
-  const [options, listener] = parseConnectArguments(args);
-  return new Socket(options, context).connect(options, listener);
+  const options = parseConnectArguments(args);
+  return new Socket(options, context).connect(options, listenerIn(args));
 }
 
 /** A TCP on one link, with its own ports, connections and limits. */

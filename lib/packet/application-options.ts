@@ -17,6 +17,13 @@ export type ApplicationOption = { exid: number; data: Uint8Array } | { kind: num
 
 function codepointOf(name: string, option: { exid?: unknown; kind?: unknown }): Codepoint {
   const { exid, kind } = option;
+  // The usual case needs no names for errors.
+  if (
+    typeof exid === 'number' &&
+    (exid & 0xffff) === exid &&
+    (kind === undefined || kind === Kind.Experiment2)
+  )
+    return experimental(exid);
   if (exid === undefined && kind !== undefined) return checkInteger(`${name}.kind`, kind, 0, 255);
   // A received option has both, and may be sent on as it is.
   if (exid === undefined || (kind !== undefined && kind !== Kind.Experiment1 && kind !== Kind.Experiment2)) {

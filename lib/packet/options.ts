@@ -42,7 +42,7 @@ export function isCoreCodepoint(codepoint: Codepoint): boolean {
 export function codepointAt(bytes: Buffer, at: number): Codepoint {
   const kind = bytes[at];
   const hasExid = (kind === Kind.Experiment1 || kind === Kind.Experiment2) && bytes[at + 1] >= 4;
-  return hasExid ? experimental(bytes.readUInt16BE(at + 2)) : kind;
+  return hasExid ? experimental((bytes[at + 2] << 8) | bytes[at + 3]) : kind;
 }
 
 export function encodeOption(codepoint: Codepoint, value: ArrayLike<number> = []): Buffer {
@@ -50,7 +50,10 @@ export function encodeOption(codepoint: Codepoint, value: ArrayLike<number> = []
   const option = Buffer.allocUnsafe(prefix + value.length);
   option[0] = prefix === 2 ? codepoint : Kind.Experiment2;
   option[1] = option.length;
-  if (prefix === 4) option.writeUInt16BE(codepoint & 0xffff, 2);
+  if (prefix === 4) {
+    option[2] = codepoint >> 8;
+    option[3] = codepoint;
+  }
   option.set(value, prefix);
   return option;
 }

@@ -41,7 +41,7 @@ bool Segmenter::run(size_t words) {
                        collectPieces(rest.subspan(CommandField::Words, pieceWords)) &&
                        (segmentSize > 0 || remaining_ == 0);
     if (!valid) break;
-    runCommand(command, shared_.commandOptions.subspan(optionsAt, optionsLength));
+    if (!hasLostBytes_) runCommand(command, shared_.commandOptions.subspan(optionsAt, optionsLength));
     rest = rest.subspan(CommandField::Words + pieceWords);
   }
   flush();
@@ -52,12 +52,21 @@ bool Segmenter::collectPieces(std::span<const uint32_t> rows) {
   pieces_.clear();
   nextPiece_ = 0;
   remaining_ = 0;
+  hasLostBytes_ = false;
   for (size_t i = 0; i < rows.size(); i += PieceField::Words) {
-    const size_t block = rows[i + PieceField::Block];
+    const uint32_t id = rows[i + PieceField::Block];
+    const bool isBorrowed = static_cast<int32_t>(id) < 0;
+    const std::vector<Bytes>& blocks = isBorrowed ? shared_.borrowed : shared_.blocks;
+    const size_t block = isBorrowed ? ~id : id;
     const size_t at = rows[i + PieceField::At];
     const size_t length = rows[i + PieceField::Length];
-    if (block >= shared_.blocks.size() || !within(at, length, shared_.blocks[block].size())) return false;
-    pieces_.push_back(shared_.blocks[block].subspan(at, length));
+    if (block >= blocks.size()) return false;
+    if (!within(at, length, blocks[block].size())) {
+      if (!isBorrowed) return false;
+      hasLostBytes_ = true;
+      continue;
+    }
+    pieces_.push_back(blocks[block].subspan(at, length));
     remaining_ += length;
   }
   return pieces_.size() < kMaxParts;

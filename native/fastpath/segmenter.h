@@ -40,6 +40,8 @@ class Segmenter {
   std::vector<Bytes> pieces_;
   size_t nextPiece_ = 0;
   size_t remaining_ = 0;
+  // The application can take away the memory of a buffer that it has lent. Nothing is sent in its place.
+  bool hasLostBytes_ = false;
 
   // These hold the batch that is being built. Segments point into `headers_` and `parts_`, so the batch is
   // flushed before either would reallocate.

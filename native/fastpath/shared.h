@@ -20,6 +20,8 @@ struct Shared {
   std::span<uint8_t> commandOptions;
   std::span<uint8_t> receiveArea;
   std::vector<Bytes> blocks;
+  // These are the application's own buffers, and are valid only during one call of `transmit`.
+  std::vector<Bytes> borrowed;
 };
 
 // This value marks a missing index. TypeScript reads it as -1.

@@ -63,7 +63,7 @@ Socket openFanoutMember(uint32_t interface, uint16_t etherType, uint16_t port, i
 
 int PacketLink::open(const std::string& interface) {
   name_ = interface;
-  alwaysRoutes_ = true;
+  routesEverySegment_ = true;
   interface_ = indexOf(name_);
   if (interface_ == 0) return ENODEV;
   if (const int error = RawLink::open(OffloadSetting::Always)) return error;

@@ -13,6 +13,8 @@ namespace {
 
 // The kernel's receive offload merges no more segments than this into a list.
 constexpr size_t kMaxListedSegments = 64;
+// Closing a packet socket takes milliseconds, which a program that sends fewer segments would not win back.
+constexpr size_t kSegmentsBeforeFrames = 4096;
 
 // Returns true if the checksum is right for a segment that ended after `length` bytes.
 bool hasChecksumOfFirst(const InboundSegment& segment, size_t length) {
@@ -108,23 +110,37 @@ int RawLink::frameObstacle(const Route& route) {
   return Offload::InUse;
 }
 
+int RawLink::hostObstacle() {
+  const FirewallRules rules = network_.firewall().rules();
+  if (rules == FirewallRules::kInvisible || !network_.ipsec().isVisible()) return Offload::RulesInvisible;
+  if (rules != FirewallRules::kNone) return Offload::Firewall;
+  return network_.firewall().tracksConnections() ? Offload::ConnectionTracking : Offload::InUse;
+}
+
+void RawLink::onNetworkChanged(const NetworkChanges& /*changes*/) {
+  routesEverySegment_ = offload_ != OffloadSetting::Never && singleSegments_ >= kSegmentsBeforeFrames &&
+                        hostObstacle() == Offload::InUse;
+}
+
 int RawLink::offloadOn(const Route& route) {
   if (offload_ == OffloadSetting::Never) return Offload::TurnedOff;
   if (const int obstacle = frameObstacle(route)) return obstacle;
-  if (offload_ == OffloadSetting::Auto) {
-    const FirewallRules rules = network_.firewall().rules();
-    if (rules == FirewallRules::kInvisible || !network_.ipsec().isVisible()) return Offload::RulesInvisible;
-    if (rules != FirewallRules::kNone) return Offload::Firewall;
-    if (network_.firewall().tracksConnections()) return Offload::ConnectionTracking;
-  }
+  if (const int obstacle = offload_ == OffloadSetting::Auto ? hostObstacle() : 0) return obstacle;
   return frameSocket().isOpen() ? Offload::InUse : Offload::Unsupported;
 }
 
 Egress RawLink::egressOn(const Route* route, const SendRequest& request) {
-  if ((request.flags & kSyn) != 0) network_.firewall().onHandshake();
+  const bool isSyn = (request.flags & kSyn) != 0;
+  if (isSyn) network_.firewall().onHandshake();
+  singleSegments_++;
   if (route == nullptr) return {};
-  if (!request.isBurst || request.isRetransmission || offloadOn(*route) != Offload::InUse)
-    return throughIpLayer(*route);
+  if (isSyn || request.isRetransmission) return throughIpLayer(*route);
+  // The IP layer would only pass the segment on, and a frame costs the kernel less.
+  if (routesEverySegment_ && frameObstacle(*route) == Offload::InUse && frameSocket().isOpen()) {
+    const std::optional<Egress> frame = asFrame(*route);
+    return frame ? *frame : throughIpLayer(*route);
+  }
+  if (!request.isBurst || offloadOn(*route) != Offload::InUse) return throughIpLayer(*route);
   const bool isTracked = network_.firewall().tracksConnections();
   // Connection tracking must see a FIN.
   std::optional<Egress> frame = isTracked && (request.flags & kFin) != 0 ? std::nullopt : asFrame(*route);

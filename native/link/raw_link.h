@@ -21,6 +21,7 @@ class RawLink : public HostLink, private MergeDetector {
   bool filterPorts(const PortRanges& ranges) override { return filterRawSockets(ranges, 0, 0); }
   Egress egressOn(const Route* route, const SendRequest& request) override;
   int offloadOn(const Route& route) override;
+  void onNetworkChanged(const NetworkChanges& changes) override;
 
   virtual bool isCopyOfFrame(const Message& /*message*/, const IpPacket& /*packet*/) { return false; }
 
@@ -38,6 +39,8 @@ class RawLink : public HostLink, private MergeDetector {
 
  private:
   bool wasMerged(const InboundSegment& segment) override;
+  // Returns the `Offload` that the host's rules allow, whatever the route.
+  int hostObstacle();
 
   int offload_ = OffloadSetting::Never;
   // In each of these, the IPv4 socket comes first, and then the IPv6 socket if there is one.
@@ -47,6 +50,7 @@ class RawLink : public HostLink, private MergeDetector {
   std::array<Socket, 2> headerSockets_;
   Socket frameSocket_;
   bool areFramesRefused_ = false;
+  size_t singleSegments_ = 0;
   const Message* delivering_ = nullptr;
 };
 

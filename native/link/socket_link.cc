@@ -155,7 +155,7 @@ int SocketLink::offloadFor(const Path& path) {
 
 Egress SocketLink::egressFor(const SendRequest& request) {
   const Route* route = nullptr;
-  if (alwaysRoutes_ || request.isBurst || request.segmentBytes > kSmallSegmentBytes ||
+  if (routesEverySegment_ || request.isBurst || request.segmentBytes > kSmallSegmentBytes ||
       network_.routes().portsMatter()) {
     route = &network_.routes().find(request.path, request.typeOfService);
     int error = errorOn(*route);

@@ -16,6 +16,9 @@ export interface Limits {
   challengeAcks: number;
 }
 
+/** The least that either buffer may be limited to. */
+export const MIN_BUFFER_BYTES = 2048;
+
 export const DEFAULT_LIMITS: Readonly<Limits> = {
   connections: 1 << 20,
   pendingHandshakes: 1 << 14,

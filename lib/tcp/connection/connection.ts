@@ -8,7 +8,6 @@ import type { Path } from '../../packet/address';
 import { Flag } from '../../packet/header';
 import type { IcmpError } from '../../packet/icmp';
 import { type Failure, hostFailure } from '../common/failure';
-import { FAILURE_LIFETIME } from '../common/peer-cache';
 import { TWO_MSL } from '../common/timing';
 import { inspect } from '../extension/inspection';
 import type { Revision, Tcb } from '../extension/tcb';
@@ -86,6 +85,11 @@ export class Connection extends Flow {
     return this.parts.sender.carriesLongOptions ? this.agreement.scheme?.name : undefined;
   }
 
+  /** Whether a scheme cuts the stream into frames. */
+  get isFramed(): boolean {
+    return this.parts.headers.sessions.at(0)?.frameStream !== undefined;
+  }
+
   status(): ConnectionStatus {
     return statusOf(this.parts);
   }
@@ -95,10 +99,9 @@ export class Connection extends Flow {
   /** Takes over from the handshake. `finalAck` is the segment that completed it, unless that had a SYN. */
   start(start: StreamStart, finalAck?: Segment): void {
     const { peer, pendingSynAck, acknowledged } = start;
-    const { parts, host } = this;
+    const { parts, host, isFramed } = this;
     const { headers, sender, receiver } = parts;
     const { sessions } = headers;
-    const isFramed = sessions.at(0)?.frameStream !== undefined;
     if (isFramed) frameStreams(parts, this.tcb, this.endpoint, start, host.link);
     // Data that our SYN carried and the peer did not acknowledge counts as unsent if it must now go in frames.
     const sent = isFramed ? acknowledged : start.sent;
@@ -148,13 +151,9 @@ export class Connection extends Flow {
 
   /** As `Tcb.guardHiddenScale`. */
   guardHiddenScale(culprit?: string, firstWindow?: number): void {
-    const { host, path, endpoint, parts } = this;
-    if (this.scaleGuard || (parts.sender.shift === 0 && !this.agreement.rcvShift)) return;
-    const onTracked = (why: string): void => {
-      if (culprit && endpoint.activeOpen)
-        host.peers.noteFailure(path, culprit, why, host.now + FAILURE_LIFETIME);
-    };
-    this.scaleGuard = new ScaleGuard(parts, endpoint.sendBuffer, onTracked, firstWindow);
+    if (this.scaleGuard || (this.parts.sender.shift === 0 && !this.agreement.rcvShift)) return;
+    const onTracked = (why: string): void => this.endpoint.noteFailure(culprit, why);
+    this.scaleGuard = new ScaleGuard(this.parts, this.endpoint.sendBuffer, onTracked, firstWindow);
   }
 
   /** Gives the connection to the endpoint. Returns false if its options do not fit, and it has ended instead. */
@@ -162,10 +161,9 @@ export class Connection extends Flow {
     const { headers } = this.parts;
     const { mss, sessionNames } = this.agreement;
     const tooLarge = this.endpoint.attach(this, headers.optionRoom(mss));
-    const repeater = headers.sessions.findLastIndex(({ repeatedOptions }) => repeatedOptions);
+    const repeater = headers.sessionThatCannotRepeat(mss);
     if (tooLarge) this.abort(tooLarge);
-    else if (repeater >= 0 && !headers.canRepeatOptions(mss))
-      this.abandon(sessionNames[repeater], 'its option does not fit in a header');
+    else if (repeater >= 0) this.abandon(sessionNames[repeater], 'its option does not fit in a header');
     return this.slot >= 0;
   }
 

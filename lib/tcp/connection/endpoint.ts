@@ -1,6 +1,7 @@
 import type { Path } from '../../packet/address';
 import { optionTooLarge } from '../../util/errors';
 import { type Declined, explainDeclined, type Failure, NONE_DECLINED } from '../common/failure';
+import { MIN_BUFFER_BYTES } from '../common/limits';
 import { FAILURE_LIFETIME } from '../common/peer-cache';
 import type { FlowServices, State } from '../flows/flow';
 import type { Wakeable } from '../flows/scheduler';
@@ -11,6 +12,10 @@ import { NO_KEEP_ALIVE } from '../timers/keep-alive';
 import type { Connection } from './connection';
 
 const MAX_QUEUED_EVENTS = 1024;
+/** Copying less than this costs less than keeping track of the application's buffer. */
+export const MIN_BORROWED_BYTES = 16 << 10;
+/** Shorter writes wait for the end of the turn, so that several can share a burst. */
+const MIN_FRAMED_AT_ONCE = 48 << 10;
 
 export interface EndpointUser {
   /** Something has changed, so the user should look at the endpoint. It is never called from inside the protocol. */
@@ -66,16 +71,41 @@ export class Endpoint implements Wakeable {
 
   // Calls from the socket.
 
-  /** The SEND call. Copies as much of `chunk` after `from` as fits, and returns where it stopped. */
-  write(chunk: Buffer, from: number): number {
-    const { host, sendBuffer } = this;
+  /**
+   * The SEND call. Takes as much of `chunk` after `from` as fits, and returns where it stopped. It is copied, unless it
+   * is long and `isImmutable` says that it will never change.
+   */
+  write(chunk: Buffer, from: number, isImmutable = false): number {
+    const { host, sendBuffer, connection } = this;
     this.writerIsWaiting = true;
     if (!host || this.failure) return from;
     const to = Math.min(chunk.length, from + Math.max(0, this.freeBytes(host)));
-    sendBuffer.append(host.engine.blocks, chunk, from, to);
+    const { blocks } = host.engine;
+    if (isImmutable && to - from >= MIN_BORROWED_BYTES) {
+      sendBuffer.borrow(blocks, chunk.subarray(from, to));
+    } else if (to - from >= MIN_FRAMED_AT_ONCE && connection?.isFramed) {
+      // Framing is itself a copy, so only what cannot be framed at once is copied to the send buffer.
+      sendBuffer.borrow(blocks, chunk.subarray(from, to));
+      connection.flush();
+      sendBuffer.copyLastBorrowed(blocks);
+    } else {
+      sendBuffer.append(blocks, chunk, from, to);
+    }
     this.writerIsWaiting = to < chunk.length;
-    this.wantOutput();
+    if (connection) host.scheduler.wantOutput(connection);
     return to;
+  }
+
+  /** Takes all of a short `chunk` or none of it, and returns which. */
+  writeWhole(chunk: Buffer): boolean {
+    const { host, sendBuffer, connection } = this;
+    if (!host || !connection || this.failure) return false;
+    // The buffer always has room for this much, so most writes need not work out its target.
+    if (sendBuffer.length + chunk.length > MIN_BUFFER_BYTES && chunk.length > this.freeBytes(host))
+      return false;
+    sendBuffer.append(host.engine.blocks, chunk, 0, chunk.length);
+    host.scheduler.wantOutput(connection);
+    return true;
   }
 
   /** Has a FIN follow what has been written. */
@@ -193,10 +223,16 @@ export class Endpoint implements Wakeable {
     this.notify();
   }
 
+  /** Has a client stop offering this peer the extension, if one is to blame. */
+  noteFailure(extensionName: string | undefined, why: string): void {
+    const { host, path } = this.connection as Connection;
+    if (extensionName && this.activeOpen)
+      host.peers.noteFailure(path, extensionName, why, host.now + FAILURE_LIFETIME);
+  }
+
   /** `isUnused` says that the connection carried nothing, so that another can take its place unnoticed. */
   retryWithout(extensionName: string, why: string, isUnused: boolean): void {
-    const { host, path } = this.connection as Connection;
-    if (this.activeOpen) host.peers.noteFailure(path, extensionName, why, host.now + FAILURE_LIFETIME);
+    this.noteFailure(extensionName, why);
     if (isUnused && this.activeOpen && !this.released) {
       this.activeOpen.retryWithout(extensionName, why);
       return;

@@ -2,6 +2,7 @@
 import { Offload } from '../../engine/layout';
 import type { Link } from '../../link/link';
 import type { Path } from '../../packet/address';
+import type { Failure } from '../common/failure';
 import { SequenceSpace } from '../common/sequence-space';
 import type { Tcb } from '../extension/tcb';
 import type { FlowServices } from '../flows/flow';
@@ -15,6 +16,7 @@ import { HeaderWriter } from '../send/header-writer';
 import { PathMss } from '../send/path-mss';
 import { Sender, type SenderUser } from '../send/sender';
 import type { Agreement, StreamStart } from './agreement';
+import type { Endpoint } from './endpoint';
 
 export interface Parts {
   readonly headers: HeaderWriter;

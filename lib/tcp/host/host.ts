@@ -31,8 +31,6 @@ interface HostOptions {
   /** If other stacks have the same cookie key, this is what to add to our clock to get the time that they all share. */
   readonly sharedCookieEpoch: number | undefined;
   openLink(user: LinkUser): Link;
-  /** Called when packets may have gone in or out. */
-  onTraffic(): void;
 }
 
 function reportError(event: Segment, flow: Flow | undefined): void {
@@ -55,9 +53,10 @@ export class Host implements FlowServices, LinkUser {
   readonly peers: PeerCache;
   readonly counters: Counters;
   inBatch = false;
+  /** The owner sets this, to be told when packets may have gone in or out. */
+  onTraffic: (() => void) | undefined = undefined;
   private batchVersion = 0;
   private holds = 0;
-  private readonly onTraffic: () => void;
   private readonly natKeepAlive: NatKeepAlive | undefined;
 
   constructor(options: HostOptions) {
@@ -65,13 +64,12 @@ export class Host implements FlowServices, LinkUser {
     this.engine = engine;
     this.limits = options.limits;
     this.fastPath = options.fastPath;
-    this.onTraffic = options.onTraffic;
     this.scheduler = new Scheduler(options.clock, {
       defer: (task) => this.link.defer(task),
       poll: () => this.link.poll(),
       transmit: () => {
         engine.writer.transmit();
-        this.onTraffic();
+        this.onTraffic?.();
       },
     });
     this.counters = new Counters(this.scheduler);
@@ -119,7 +117,7 @@ export class Host implements FlowServices, LinkUser {
     const orderly = ranOutOfWork && this.holds === 0;
     for (const flow of this.flows.all()) if (flow.slot >= 0) flow.shutDown(orderly);
     this.engine.writer.transmit();
-    this.onTraffic();
+    this.onTraffic?.();
   }
 
   onBatch(area: Buffer, payloads: Payloads): void {

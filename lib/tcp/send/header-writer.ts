@@ -91,12 +91,13 @@ export class HeaderWriter {
     );
   }
 
-  /** False if no header can hold the options that the sessions want repeated. */
-  canRepeatOptions(mss: number): boolean {
-    return (
+  /** If no header can hold the options that the sessions want repeated, the index of the last that wants any, or -1. */
+  sessionThatCannotRepeat(mss: number): number {
+    const fits =
+      this.sessions.length === 0 ||
       this.ordinaryRoom >= 0 ||
-      (this.framing?.extendsRepeatedOptions === true && this.optionBytes(0, true) <= mss)
-    );
+      (this.framing?.extendsRepeatedOptions === true && this.optionBytes(0, true) <= mss);
+    return fits ? -1 : this.sessions.findLastIndex(({ repeatedOptions }) => repeatedOptions);
   }
 
   /**

@@ -7,7 +7,7 @@ export const PIECE_OVERHEAD = 256;
 const GATHER_BYTES = 4 * Capacity.SharedPayloadBytes;
 
 /** Data, or the options of one segment back to back. */
-interface Delivery {
+export interface Delivery {
   bytes: Buffer;
   readonly isOptions: boolean;
   /** Set on options that do not wait for the data before them. */

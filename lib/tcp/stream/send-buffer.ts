@@ -66,6 +66,19 @@ export class SendBuffer {
     this.extend(bytes.length);
   }
 
+  /** Replaces with a copy whatever has not been released of the bytes that `borrow` has just added. */
+  copyLastBorrowed(pool: BlockPool): void {
+    const block = this.highest;
+    if (block?.id !== BORROWED) return;
+    const from = Math.max(block.start, this.end - this.length);
+    this.highest = block.lower;
+    if (block.lower) block.lower.higher = undefined;
+    else this.lowest = undefined;
+    pool.give(block);
+    this.extend(from - this.end);
+    this.append(pool, block.bytes, from - block.start, block.size);
+  }
+
   /** Has a FIN follow what has been written. */
   close(): void {
     this.ended = true;

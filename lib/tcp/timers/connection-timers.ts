@@ -13,6 +13,12 @@ import { type KeepAlive, KeepAliveTimer } from './keep-alive';
 import { PersistTimer } from './persist-timer';
 import { UserTimeout } from './user-timeout';
 
+const LOST_BYTES: Failure = {
+  code: 'EFAULT',
+  detail:
+    'a written buffer was transferred or shrunk before the peer had it, which "immutableWrites" forbids.',
+};
+
 /**
  * All the timers of a connection. The scheduler has one entry for them, at `deadline`. Those of loss recovery, pacing
  * and the delayed ACK belong to their parts, and are only consulted here.
@@ -161,6 +167,7 @@ export class ConnectionTimers {
   /** Follows RFC 6298 5.4 to 5.6. A timeout behind a closed window is no sign of congestion, or of a black hole. */
   private onRetransmissionTimeout(recovery: Recovery, now: number): Failure | undefined {
     const { sender, acks } = this.parts;
+    if (sender.sendBuffer.hasLostBytes) return LOST_BYTES;
     const isCongestion = sender.sndWnd > 0;
     this.userTimeout.awaitAnswer(now);
     const finding = isCongestion ? lookForBlackHole(sender, recovery, now) : undefined;
