@@ -1,7 +1,6 @@
 // One end of scale.js. It answers each command with one message.
 const { once } = require('node:events');
 const { monitorEventLoopDelay } = require('node:perf_hooks');
-const { createStack } = require('..');
 const { echo, expectEchoes } = require('./workloads');
 
 const FIRST_PORT = 7000;
@@ -9,8 +8,8 @@ const FIRST_PORT = 7000;
 const PORTS = 500;
 const AT_ONCE = 256;
 
-const { role, host, link } = JSON.parse(process.argv[2]);
-const stack = createStack({ link });
+const { role, host, tcp } = JSON.parse(process.argv[2]);
+const stack = require(tcp === 'widetcp' ? '..' : tcp);
 const request = Buffer.alloc(64, 'r');
 const sockets = [];
 let onReply;

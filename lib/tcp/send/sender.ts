@@ -20,6 +20,10 @@ const LARGEST_WINDOW = 0xffff << 14;
 /** The send buffer takes at least this much beyond the window, to cover an application that is slow to write more. */
 export const MIN_UNSENT = 128 << 10;
 
+/** `takeRemainderFirst` leaves alone a stretch of fewer segments, and a remainder too short for `Framing.safeLength`. */
+const MIN_BURST_SEGMENTS = 4;
+const MIN_FIRST_BYTES = 64;
+
 /**
  * The layout of the segments that are about to be sent, as `Sender.plan` works it out. One burst is planned at a time,
  * so all connections share this.
@@ -370,7 +374,20 @@ export class Sender {
     const besideData = plan.preceding ? headers.optionBytes(plan.preceding.inData.length, true) : optionBytes;
     plan.segmentSize = besideData > mostWithData ? 0 : this.pathMss.payloadBeside(optionBytes);
     plan.stretch = Math.min(sendBuffer.nextBinding(position), sendBuffer.end) - position;
+    if (plan.extended && framing?.safeLength && position >= this.sndNxt && plan.segmentOptions.length === 0)
+      this.takeRemainderFirst();
     return (ready || !plan.extended) && plan.segmentSize > 0;
+  }
+
+  /**
+   * A long stretch with bound options is three packets for the kernel: the segment with the options, a burst, and a
+   * short remainder, which needs a length field of its own. If the first carries just the remainder, it is two.
+   */
+  private takeRemainderFirst(): void {
+    const fullSize = this.pathMss.payloadBeside(this.headers.optionBytes(0, false));
+    const remainder = plan.stretch % fullSize;
+    if (plan.stretch > MIN_BURST_SEGMENTS * fullSize && remainder >= MIN_FIRST_BYTES)
+      plan.segmentSize = Math.min(plan.segmentSize, remainder);
   }
 
   /**
