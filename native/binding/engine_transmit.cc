@@ -16,7 +16,8 @@ void Engine::transmit(const CallbackInfo& info) {
   shared_.borrowed.clear();
   if (info[1].IsArray()) {
     const auto buffers = info[1].As<Napi::Array>();
-    for (uint32_t i = 0; i < buffers.Length(); i++) shared_.borrowed.push_back(elementsOf<uint8_t>(buffers[i]));
+    for (uint32_t i = 0; i < buffers.Length(); i++)
+      shared_.borrowed.push_back(elementsOf<uint8_t>(buffers[i]));
   }
   if (!segmenter_.run(uint32Of(info[0]))) {
     Napi::Error::New(Env(), "widetcp built a malformed send command").ThrowAsJavaScriptException();

@@ -88,7 +88,8 @@ class SocketLink {
     return false;
   }
 
-  // `route` is null for a small segment that the kernel may be left to route, unless `routesEverySegment_` is set.
+  // `route` is null for a small segment that the kernel may be left to route, unless `routesEverySegment_` is
+  // set.
   virtual Egress egressOn(const Route* route, const SendRequest& request) = 0;
   virtual int offloadOn(const Route& route) = 0;
   // Returns the errno or `LinkError` that keeps this link from using a route, or zero.

@@ -70,6 +70,30 @@ test.each([
   expect(transmitted().bytes - before).toBeLessThan(1000);
 });
 
+test.each([
+  ['auto', true],
+  [true, true],
+  [false, false],
+])(
+  'with %s, a busy program sends small segments as frames: %s, and only until a rule appears',
+  async (offload, are) => {
+    const throughIpLayer = () => {
+      const [names, values] = sh(host, 'grep ^Ip: /proc/net/snmp')
+        .split('\n')
+        .map((line) => line.split(' '));
+      return Number(values[names.indexOf('OutRequests')]);
+    };
+    const us = await connected(raw(offload));
+    expect(await us.chat('bulk', 5000)).toBe('ok');
+    const before = throughIpLayer();
+    expect(await us.chat('bulk', 500)).toBe('ok');
+    expect(throughIpLayer() - before < 500).toBe(are);
+    const rule =
+      'nft "table inet t { chain c { type filter hook output priority 0; meta l4proto tcp drop; }; }"';
+    expect(await us.echoAfter(rule, 'bulk', 1, 300)).toBe('silence');
+  },
+);
+
 test('nor does a small segment leave past an IPsec policy for its port', async () => {
   const us = await connected({});
   nft(peer, 'table inet t { chain c { type filter hook input priority 0; tcp flags psh counter; }; }');

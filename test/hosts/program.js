@@ -63,6 +63,13 @@ module.exports = ({ open, ready }, kind) => {
       return outcome(socket, begin, patience);
     },
 
+    /** Echoes one byte `count` times over. */
+    async chat(name, count) {
+      let result = 'ok';
+      for (let done = 0; done < count && result === 'ok'; done++) result = await calls.echo(name, 1);
+      return result;
+    },
+
     /** Runs a command, with no turn of the event loop in which to hear of what it changes. */
     blockOn: (command) => void execSync(command, { env: { PATH: `${process.env.PATH}:/usr/sbin:/sbin` } }),
 

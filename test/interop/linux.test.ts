@@ -90,7 +90,8 @@ describe.each([
     for (const end of [left, right]) setOffloads(end, false);
     const { stats } = await exchangeWithLinux({ linuxIs, type, host: left[family], length: 16 * MB });
     expect(stats.segmentsIn).toBeGreaterThan((16 * MB) / 1500);
-    expect(stats.segmentsPredicted / stats.segmentsIn).toBeGreaterThanOrEqual(0.9);
+    // veth queues each packet on its sender's processor, so it reorders some, and nothing behind a gap is predicted.
+    expect(stats.segmentsPredicted / stats.segmentsIn).toBeGreaterThanOrEqual(0.7);
     for (const { namespace } of [left, right])
       expect(namespace.sh('nstat -asz TcpInCsumErrors')).toMatch(/Errors +0 /);
   });

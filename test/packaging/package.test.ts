@@ -47,7 +47,9 @@ const OPEN_A_LINK = `
 
 beforeAll(async () => {
   namespace = await Namespace.create();
-  const leftOut = ['.git', 'build', 'dist', 'node_modules', 'prebuilds'].map((name) => path.join(root, name));
+  const leftOut = ['.git', 'build', 'dist', 'modules', 'node_modules', 'prebuilds'].map((name) =>
+    path.join(root, name),
+  );
   fs.cpSync(root, copy, { recursive: true, filter: (file) => !leftOut.includes(file) });
   run(
     copy,
@@ -119,6 +121,19 @@ describe('from the tarball, without running a script', () => {
   test('the command and the dissector are installed', () => {
     expect(run(project, 'node_modules/.bin/widetcp', 'doctor')).toMatch(/ok +udp link/);
     expect(fs.existsSync(path.join(project, 'node_modules/widetcp/wireshark/widetcp.lua'))).toBe(true);
+  });
+
+  test('the extensions are loaded only when one is asked for', () => {
+    const code = `
+      import { createRequire } from 'node:module';
+      import { createStack } from 'widetcp';
+      const isLoaded = () => Object.keys(createRequire(import.meta.url).cache).some((file) => file.includes('extensions'));
+      const stack = createStack({ link: { type: 'udp' } });
+      stack.createServer();
+      const before = isLoaded();
+      stack.createServer({ optionSpace: 'edo' });
+      console.log(before, isLoaded());`;
+    expect(runIn(project, code)).toBe('false true\n');
   });
 
   test('require and both kinds of import give the same classes', () => {

@@ -17,7 +17,7 @@ import { Action, checkOrdinary, checkRejected, checkReset, checkSyn, type Verdic
 import type { Agreement, StreamStart } from './agreement';
 import type { Endpoint } from './endpoint';
 import { ExtensionTcb } from './extension-tcb';
-import { buildParts, fitOptionsToPath, frameStreams, type Parts } from './parts';
+import { buildParts, frameStreams, type Parts } from './parts';
 import type { PendingSynAck } from './pending-syn-ack';
 import { describeOptions, predict, suspendPrediction } from './prediction';
 import { ScaleGuard } from './scale-guard';
@@ -326,7 +326,8 @@ export class Connection extends Flow {
     const { headers, sender, receiver, acks } = parts;
     const { now } = host;
     if (headers.typeOfService !== endpoint.typeOfService) headers.setTypeOfService(endpoint.typeOfService);
-    const tooLarge = sender.pathMss.hasChanged && fitOptionsToPath(parts, endpoint, this.agreement, now);
+    const tooLarge =
+      sender.pathMss.hasChanged && endpoint.fitOptionsToPath(parts, this.agreement.declined, now);
     if (tooLarge) {
       this.abort(tooLarge);
       return;

@@ -10,6 +10,7 @@ import { ReceiveBuffer } from '../stream/receive-buffer';
 import { SendBuffer } from '../stream/send-buffer';
 import { NO_KEEP_ALIVE } from '../timers/keep-alive';
 import type { Connection } from './connection';
+import type { Parts } from './parts';
 
 const MAX_QUEUED_EVENTS = 1024;
 /** Copying less than this costs less than keeping track of the application's buffer. */
@@ -199,6 +200,20 @@ export class Endpoint implements Wakeable {
     this.optionRoom = room;
     this.declined = declined;
     return this.checkOptions(room, declined);
+  }
+
+  /** Adjusts `optionRoom` to the path's MSS. Returns a failure if options that were accepted no longer fit. */
+  fitOptionsToPath({ headers, sender }: Parts, declined: Declined, now: number): Failure | undefined {
+    const { sendBuffer } = this;
+    // ACKs with segment options test a larger size as data does.
+    if (sender.hasUnsent || sendBuffer.segmentOptions.length > 0) sender.tryLargerSegments(now);
+    const { known } = sender.pathMss;
+    const room = headers.optionRoom(known);
+    const tooLarge = this.limitOptions(room, declined);
+    // The room that we promise leaves some for data, but options that were accepted may take all but a byte.
+    return tooLarge && headers.optionBytes(sendBuffer.optionBytesNeeded(room), true) >= known
+      ? tooLarge
+      : undefined;
   }
 
   checkOptions(room: number, declined: Declined): Failure | undefined {

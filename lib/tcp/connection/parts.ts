@@ -2,7 +2,6 @@
 import { Offload } from '../../engine/layout';
 import type { Link } from '../../link/link';
 import type { Path } from '../../packet/address';
-import type { Failure } from '../common/failure';
 import { SequenceSpace } from '../common/sequence-space';
 import type { Tcb } from '../extension/tcb';
 import type { FlowServices } from '../flows/flow';
@@ -16,7 +15,6 @@ import { HeaderWriter } from '../send/header-writer';
 import { PathMss } from '../send/path-mss';
 import { Sender, type SenderUser } from '../send/sender';
 import type { Agreement, StreamStart } from './agreement';
-import type { Endpoint } from './endpoint';
 
 export interface Parts {
   readonly headers: HeaderWriter;
@@ -83,22 +81,4 @@ export function frameStreams(
   // On the UDP link, each segment still has a header and a checksum of our making.
   sender.useEncoder(codec.encoder, path.udpPort === 0 && link.offloadFor(path) === Offload.InUse);
   receiver.useDecoder(codec.decoder, sender.rtt);
-}
-
-/** Adjusts the room for options to the path's MSS. Returns a failure if options that were accepted no longer fit. */
-export function fitOptionsToPath(
-  { headers, sender }: Parts,
-  endpoint: Endpoint,
-  { declined }: Agreement,
-  now: number,
-): Failure | undefined {
-  const { sendBuffer } = endpoint;
-  // ACKs with segment options test a larger size as data does.
-  if (sender.hasUnsent || sendBuffer.segmentOptions.length > 0) sender.tryLargerSegments(now);
-  const { known } = sender.pathMss;
-  const room = headers.optionRoom(known);
-  const tooLarge = endpoint.limitOptions(room, declined);
-  // The room that we promise leaves some for data, but options that were accepted may take all but a byte.
-  if (!tooLarge || headers.optionBytes(sendBuffer.optionBytesNeeded(room), true) < known) return undefined;
-  return tooLarge;
 }

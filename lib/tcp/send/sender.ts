@@ -445,7 +445,10 @@ export class Sender {
   private transmit(start: number, end: number, fin: boolean): void {
     const { headers, receiver, sendBuffer } = this;
     // PSH also ends a receiver's GRO batch, so two segments with equal bound options are never merged into one.
-    const push = end > start && (end - start === plan.stretch || plan.bound.length > 0);
+    // A burst that more data follows has none, since on veth that would make its last segment overtake the rest.
+    const endsStretch =
+      end - start === plan.stretch && (end === sendBuffer.end || plan.stretch <= plan.segmentSize);
+    const push = end > start && (endsStretch || plan.bound.length > 0);
     const flags = Flag.Ack | (push ? Flag.Psh : 0) | (fin ? Flag.Fin : 0);
     const window = receiver.onAckSent();
     let options = plan.segmentOptions.length > 0 ? joinOptions(plan.segmentOptions, plan.bound) : plan.bound;
