@@ -19,7 +19,7 @@
         # Sized delete needs the C++ runtime of GCC 5.
         "-fno-sized-deallocation"
       ],
-      # libuv finishes closing our handles after a worker has let go of the addon.
+      # libuv finishes closing our handles after a worker has let go of the addon, and our signal handlers stay.
       "ldflags": ["-Wl,-z,nodelete"],
       "actions": [
         {

@@ -4,7 +4,15 @@ import { existsSync } from 'node:fs';
 import path from 'node:path';
 
 const MODULES = path.resolve('build/lib');
-const ENTRIES = ['index', 'public', 'http/index', 'testing/index', 'wire/index', 'cli/main'];
+const ENTRIES = [
+  'index',
+  'public',
+  'http/index',
+  'testing/index',
+  'wire/index',
+  'register/index',
+  'cli/main',
+];
 /**
  * The source loads these with `require`, on first use. Rollup leaves such a call as it is. Its path stays right because
  * the caller is one folder down, both in lib/ and in dist/.

@@ -1,8 +1,9 @@
 // This file lists what `widetcp` exports. lib/net implements it, and lib/net/socket.ts is the place to start.
-import type { ConnectArguments, ConnectOptions } from './net/arguments';
+import type { ConnectArguments, ConnectOptions, SocketOptions } from './net/arguments';
 import { Context, defaultContext, type StackOptions } from './net/context';
-import { type ConnectionListener, Server, type ServerOptions } from './net/server';
-import { Socket } from './net/socket';
+import { callable } from './net/node-identity';
+import { type ConnectionListener, Server as ServerClass, type ServerOptions } from './net/server';
+import { Socket as SocketClass } from './net/socket';
 import { connectOn, Stack } from './net/stack';
 
 export type { AddressInfo, DropArgument, IPVersion, LookupFunction, SocketReadyState } from 'node:net';
@@ -31,7 +32,7 @@ export type {
 } from './net/arguments';
 export type { LinkOptions, StackOptions } from './net/context';
 export type { SynOptionsUpdate } from './net/extension-calls';
-export type { SocketInfo } from './net/info';
+export type { ConnectionInfo, SocketInfo } from './net/info';
 export type { OnReadOptions as OnReadOpts } from './net/onread';
 export type { OptionEvent } from './net/reader';
 export type { ServerOptions, ServerOptions as ServerOpts, Syn } from './net/server';
@@ -42,7 +43,13 @@ export type { Limits } from './tcp/common/limits';
 export type { RememberedFailure } from './tcp/common/peer-cache';
 export type { Clock } from './util/clock';
 export type { Stack };
-export { Server, Socket };
+
+export type Server = ServerClass;
+export const Server = callable<typeof ServerClass, typeof createServer>(ServerClass);
+export type Socket = SocketClass;
+export const Socket = callable<typeof SocketClass, (options?: SocketOptions) => Socket>(SocketClass);
+/** The old name of `Socket`. */
+export const Stream = Socket;
 
 /** Opens a link and returns a TCP on it. Throws if the link cannot be opened. */
 export function createStack(options: StackOptions = {}): Stack {
@@ -74,5 +81,5 @@ export function createServer(
   options?: ServerOptions | ConnectionListener,
   listener?: ConnectionListener,
 ): Server {
-  return new Server(options, listener, defaultContext);
+  return new ServerClass(options, listener, defaultContext);
 }

@@ -3,6 +3,7 @@
 //
 //   binding/engine.h       the class that JavaScript calls
 //   link/socket_link.h     the kernel's sockets
+//   sharing/shared_port.h  one port for several stacks
 //   kernel/host_network.h  the host's routes, neighbours and policies
 //   fastpath/ingress.h     header prediction and segmentation
 //   wire/tcp.h             packet formats and checksums
@@ -16,6 +17,7 @@
 #include "binding/engine_tap.cc"
 #include "binding/engine_transmit.cc"
 #include "binding/engine_zombi.cc"
+#include "binding/fatal_signals.cc"
 #include "binding/libstdcxx_compat.cc"
 #include "binding/poller.cc"
 #include "fastpath/ingress.cc"
@@ -35,6 +37,11 @@
 #include "link/send_failures.cc"
 #include "link/socket_link.cc"
 #include "link/udp_link.cc"
+#include "sharing/claims.cc"
+#include "sharing/group.cc"
+#include "sharing/group_file.cc"
+#include "sharing/mailbox.cc"
+#include "sharing/shared_port.cc"
 #include "wire/checksum.cc"
 #include "wire/icmp.cc"
 #include "wire/ip.cc"

@@ -27,9 +27,9 @@ case $1 in
     need util-linux command -v nsenter unshare
     need ethtool command -v ethtool
     need nftables command -v nft
+    need wrk command -v wrk
     ;;&
   bench)
-    need wrk command -v wrk
     need iperf3 command -v iperf3
     ;;
   test)
@@ -41,6 +41,7 @@ case $1 in
     need curl command -v curl
     need git command -v git
     need redis-server command -v redis-server
+    need postgresql compgen -G '/usr/lib/postgresql/*/bin/initdb'
     need qemu-user command -v qemu-aarch64 qemu-x86_64
     ;;&
   test | pack)
@@ -57,4 +58,5 @@ if [ "$(id -u)" != 0 ] || ! command -v apt-get >/dev/null; then
 fi
 echo "Installing Debian packages for npm run $1: ${missing[*]}"
 apt-get update -qq
-DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null
+# The tests start their own servers. RUNLEVEL=1 keeps the packages from starting theirs.
+RUNLEVEL=1 DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null

@@ -22,6 +22,7 @@ const LAYERS = [
   'testing',
   'public',
   'http',
+  'register',
   'cli',
 ];
 

@@ -1,5 +1,5 @@
 import { codedError } from '../util/errors';
-import type { Offload, OffloadSetting, SegmentOwner } from './layout';
+import type { Listening, Offload, OffloadSetting, SegmentOwner } from './layout';
 
 /** The arrays that C++ reads and writes in place. layout.ts describes their rows. */
 export interface SharedMemory {
@@ -28,6 +28,8 @@ export interface NativeEngine {
   keepAlive(keep: boolean): void;
   close(): void;
   canSeeIpsec(): boolean;
+  /** Has each signal that would now end the process reset the connections first. Opening a link does this too. */
+  catchSignals(): void;
   /** Reads a batch from one of the link's sockets now. Undefined past the last socket. */
   receive(socketIndex: number): Payloads | undefined;
   /** Makes a batch of `count` IP packets that lie back to back, with their lengths in scratch. */
@@ -61,6 +63,9 @@ export interface NativeEngine {
   ownerOf(): SegmentOwner;
   reservePort(flags: number): number;
   releasePort(): void;
+  setListening(listening: Listening): number;
+  hasOtherListener(): boolean;
+  passOn(syn: Buffer): boolean;
 }
 
 /** Three keys of 16 bytes: for unpredictable numbers, for SYN cookies, and for the flow table. */

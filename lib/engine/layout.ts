@@ -62,8 +62,19 @@ export const enum PathField {
 export const enum ReserveFlag {
   /** Take the port even if the kernel still has it in TIME-WAIT. */
   PastTimeWait = 1,
-  /** Share the port with other stacks, among which the kernel spreads the flows. */
-  ReusePort = 2,
+  /** The port is for a server, which may take it over from one that has closed. */
+  Listen = 2,
+  /** That server shares the port with those of other stacks. */
+  ReusePort = 4,
+  /** The port was picked at random, so no other stack may have it yet. */
+  Unused = 8,
+}
+
+/** Whether a stack has a server on a port, and whether other stacks may have one too. */
+export const enum Listening {
+  No,
+  Alone,
+  Shared,
 }
 
 /** The reasons for which a link refuses a path, besides those that have an errno. */
@@ -72,6 +83,8 @@ export const enum LinkError {
   Ipsec = 1000,
   /** A routing rule selects the path by its ports, and gives it a route that a raw socket cannot ask for. */
   RoutingRule,
+  /** The file through which stacks share a port cannot be used. */
+  Sharing,
 }
 
 /** The raw link's `offload` setting. */

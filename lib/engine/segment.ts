@@ -109,6 +109,12 @@ export class Segment {
     return this.dataOffset + this.events[this.row + EventField.PayloadLength];
   }
 
+  /** A view of all of it as it arrived, which lasts until the batch ends. It must not be a run. */
+  wireBytes(): Buffer {
+    const at = this.events[this.row + EventField.HeaderAt];
+    return this.area.subarray(at, at + this.wireLength);
+  }
+
   has(flag: Flag): boolean {
     return (this.flags & flag) !== 0;
   }

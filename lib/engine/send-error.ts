@@ -13,9 +13,11 @@ export interface SendError {
 
 export const IPSEC_POLICY = 'ERR_IPSEC_POLICY';
 export const ROUTING_RULE = 'ERR_ROUTING_RULE';
+export const PORT_SHARING = 'ERR_PORT_SHARING';
 
 /** Returns the code for an errno or a `LinkError`. */
 export function linkErrorCode(error: number): string {
   if (error === LinkError.RoutingRule) return ROUTING_RULE;
+  if (error === LinkError.Sharing) return PORT_SHARING;
   return error === LinkError.Ipsec ? IPSEC_POLICY : getSystemErrorName(-error);
 }

@@ -20,13 +20,23 @@ interface ServerInternals
   _handle: object | null;
   _unref: boolean;
   _connections: number;
+  _connectionKey: string | undefined;
   _emitCloseIfDrained(): void;
 }
 
+function countOff(outer: ServerInternals): void {
+  outer._connections--;
+  outer._emitCloseIfDrained();
+}
+
 /** Returns a substitute for the kernel handle of a `net.Server`, which passes each call to the widetcp server. */
-function handleFor(inner: Server): object {
+function handleFor(inner: Server, outer: ServerInternals): object {
   return {
-    close: () => inner.close(),
+    close() {
+      // A server that hands its port over may still accept connections, so it counts as one until it has done so.
+      outer._connections++;
+      inner.stopAccepting(() => countOff(outer));
+    },
     ref: () => inner.ref(),
     unref: () => inner.unref(),
     getsockname: (name: AddressInfo) => void Object.assign(name, inner.address()),
@@ -47,6 +57,11 @@ export function serve<Outer extends NodeServer>(server: Outer, options: ServeOpt
   checkObject('options', options);
   if (server.listening || Object.hasOwn(server, 'listen'))
     throw codedError('ERR_INVALID_STATE', 'Call serve() once, and before the server listens.');
+  return Object.assign(server, attach(server, options));
+}
+
+/** Puts a widetcp server beneath `server`, and returns the methods that must take the place of its own. */
+export function attach(server: NodeServer, options: ServeOptions): Pick<NodeServer, 'listen' | 'close'> {
   const outer = server as unknown as ServerInternals;
   const {
     allowHalfOpen,
@@ -65,6 +80,7 @@ export function serve<Outer extends NodeServer>(server: Outer, options: ServeOpt
     pauseOnConnect,
   };
   const inner = stackOf(options).createServer({ ...inherited, ...options });
+  inner.showAs(server);
   for (const name of ['maxConnections', 'blockList'] as const) {
     const own = inner[name];
     Object.defineProperty(inner, name, { get: () => own ?? Reflect.get(server, name) });
@@ -72,7 +88,8 @@ export function serve<Outer extends NodeServer>(server: Outer, options: ServeOpt
 
   const adopt = (): void => {
     if (!inner.listening) return;
-    outer._handle = handleFor(inner);
+    outer._handle = handleFor(inner, outer);
+    outer._connectionKey = inner._connectionKey;
     inner[outer._unref ? 'unref' : 'ref']();
   };
   inner.on('listening', () => {
@@ -83,10 +100,7 @@ export function serve<Outer extends NodeServer>(server: Outer, options: ServeOpt
   inner.on('drop', (data) => server.emit('drop', data));
   inner.on('connection', (socket) => {
     outer._connections++;
-    socket.once('close', () => {
-      outer._connections--;
-      outer._emitCloseIfDrained();
-    });
+    socket.once('close', () => countOff(outer));
     server.emit('connection', Object.assign(socket, { server }));
   });
   server.prependListener('secureConnection', exposeSocket);
@@ -96,7 +110,7 @@ export function serve<Outer extends NodeServer>(server: Outer, options: ServeOpt
     exposeSocket(session.socket.valueOf() as NodeSocket),
   );
 
-  const listen = (...args: unknown[]): Outer => {
+  const listen = (...args: unknown[]): NodeServer => {
     const listener = typeof args.at(-1) === 'function' ? (args.pop() as () => void) : undefined;
     const { signal } = Object(args[0]) as ListenOptions;
     // An abort must close the outer server, whose `close` does more than ours, so the inner one does not get the
@@ -108,12 +122,12 @@ export function serve<Outer extends NodeServer>(server: Outer, options: ServeOpt
     if (signal) closeOnAbort(server, signal);
     return server;
   };
-  const close = (callback?: (error?: Error) => void): Outer => {
+  // This may be a method of a subclass, or one that a library has put on the server.
+  const closeOuter = server.close;
+  const close = (callback?: (error?: Error) => void): NodeServer => {
     // The inner server may still be resolving a name, and must not listen afterwards.
     if (!inner.listening) inner.close();
-    return Object.getPrototypeOf(server).close.call(server, callback);
+    return closeOuter.call(server, callback);
   };
-  // Closing the stack closes the inner server, and the outer one must follow.
-  inner.on('close', () => outer._handle && !inner.listening && server.close());
-  return Object.assign(server, { listen, close });
+  return { listen, close };
 }

@@ -15,7 +15,8 @@ interface StandIn {
   _handle?: { _parentWrap?: StandIn } | null;
 }
 
-function completeHandle(handle: object, socket: Socket): void {
+/** Gives a handle the methods of a TCP handle that concern addresses and settings. */
+export function completeHandle(handle: object, socket: Socket): void {
   const fill = (name: object, address?: string, family?: string, port?: number): number => {
     Object.assign(name, { address, family, port });
     return address === undefined ? -1 : 0;

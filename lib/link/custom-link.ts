@@ -46,7 +46,7 @@ export class CustomLink implements Link {
   readonly encapsulationBytes = 0;
   readonly natKeepAlive = 0;
   /** Spreading the flows is up to whoever calls `input`. */
-  readonly portReuse = 'onRequest';
+  readonly portReuse = 'ignored';
   private readonly addresses: Address[];
   private readonly mtu: number;
   private turns = 0;
@@ -111,6 +111,16 @@ export class CustomLink implements Link {
   }
 
   release(): void {}
+
+  setListening(): undefined {}
+
+  hasOtherListener(): boolean {
+    return false;
+  }
+
+  passOn(): boolean {
+    return false;
+  }
 
   // The task runs after both the tick queue and the promises, and before any timer, real or virtual.
   defer(task: () => void): void {

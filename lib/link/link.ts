@@ -2,7 +2,7 @@
 // and UDP links use kernel sockets through socket-link.ts, and the custom link hands IP packets to the application.
 // capture.ts records the packets of any link.
 import type { Payloads } from '../engine/addon';
-import type { Offload, SegmentOwner } from '../engine/layout';
+import type { Listening, Offload, SegmentOwner } from '../engine/layout';
 import type { Address, Path, ScopedAddress } from '../packet/address';
 import type { EphemeralPorts } from './ephemeral-ports';
 
@@ -12,8 +12,8 @@ export interface Route {
   readonly mtu: number;
 }
 
-/** Whether a server can share its port with servers of other stacks. */
-export type PortReuse = 'never' | 'onRequest' | 'byDefault';
+/** Whether a server can share its port with servers of other stacks. It is ignored on a link that sees no others. */
+export type PortReuse = 'never' | 'ignored' | 'onRequest' | 'byDefault';
 
 /** The stack, as its link sees it. */
 export interface LinkUser {
@@ -44,6 +44,12 @@ export interface Link {
   /** Keeps others from using a local port. `flags` are `ReserveFlag` bits, of which `PastTimeWait` is slow to check. */
   reserve(local: ScopedAddress, port: number, flags: number): string | undefined;
   release(local: ScopedAddress, port: number): void;
+  /** Tells other stacks whether we have a server on a reserved port. It fails if one of theirs is in the way. */
+  setListening(local: ScopedAddress, port: number, listening: Listening): string | undefined;
+  /** Whether another stack has a server on a port where ours has closed. */
+  hasOtherListener(local: ScopedAddress, port: number): boolean;
+  /** Gives that server a SYN, on a path that we must then let go. Returns false if there is none. */
+  passOn(path: Path, syn: Buffer): boolean;
 
   /** Runs `task` once the application has finished reacting to this turn's events. */
   defer(task: () => void): void;

@@ -22,7 +22,7 @@ const OFFLOAD_SETTINGS = new Map<unknown, OffloadSetting>([
 
 /** Sends and receives segments through raw IP sockets, so the host's routing and firewall apply to them. */
 export class RawLink extends HostLink {
-  readonly portReuse = 'never';
+  readonly portReuse = 'onRequest';
 
   constructor(engine: Engine, user: LinkUser, options: RawLinkOptions) {
     super(engine, user);

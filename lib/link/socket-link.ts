@@ -1,7 +1,6 @@
-import { getSystemErrorName } from 'node:util';
 import type { Payloads } from '../engine/addon';
 import type { Engine } from '../engine/engine';
-import { Capacity, Counter, type Offload, PathField, SegmentOwner } from '../engine/layout';
+import { Capacity, Counter, type Listening, type Offload, PathField, SegmentOwner } from '../engine/layout';
 import { readLocal } from '../engine/path-row';
 import { linkErrorCode } from '../engine/send-error';
 import { ANY_V6, type Path, type ScopedAddress } from '../packet/address';
@@ -62,11 +61,24 @@ export abstract class SocketLink implements Link {
 
   reserve(local: ScopedAddress, port: number, flags: number): string | undefined {
     const result = this.engine.about(portPath(local, port)).reservePort(flags);
-    return result < 0 ? getSystemErrorName(result) : undefined;
+    return result < 0 ? linkErrorCode(-result) : undefined;
   }
 
   release(local: ScopedAddress, port: number): void {
     this.engine.about(portPath(local, port)).releasePort();
+  }
+
+  setListening(local: ScopedAddress, port: number, listening: Listening): string | undefined {
+    const result = this.engine.about(portPath(local, port)).setListening(listening);
+    return result < 0 ? linkErrorCode(-result) : undefined;
+  }
+
+  hasOtherListener(local: ScopedAddress, port: number): boolean {
+    return this.engine.about(portPath(local, port)).hasOtherListener();
+  }
+
+  passOn(path: Path, syn: Buffer): boolean {
+    return this.engine.about(path).passOn(syn);
   }
 
   defer(task: () => void): void {

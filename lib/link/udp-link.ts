@@ -3,6 +3,7 @@ import type { Engine } from '../engine/engine';
 import { Offload } from '../engine/layout';
 import type { Path } from '../packet/address';
 import { MAX_TIMEOUT } from '../util/clock';
+import { isClusterWorker } from '../util/cluster-worker';
 import { systemError } from '../util/errors';
 import { checkBoolean, checkInteger, checkKeys } from '../util/validate';
 import type { LinkUser, PortReuse } from './link';
@@ -14,7 +15,7 @@ export interface UdpLinkOptions {
   port?: number;
   /** The UDP port that `connect` sends to. Default: the same as ours. */
   peerPort?: number;
-  /** Shares `port` with other stacks that set this too. The kernel spreads the peers among them. */
+  /** Shares `port` with other stacks that set this too. It is the default for a fixed port in a node:cluster worker. */
   reusePort?: boolean;
   /** False turns UDP_SEGMENT and UDP_GRO off. */
   offload?: boolean;
@@ -39,7 +40,7 @@ export class UdpLink extends SocketLink {
     checkKeys('link', options, ['type', 'port', 'peerPort', 'reusePort', 'offload', 'natKeepAlive']);
     const port = checkInteger('link.port', options.port ?? 0, 0, 0xffff);
     if (options.peerPort !== undefined) checkInteger('link.peerPort', options.peerPort, 1, 0xffff);
-    const reusePort = checkBoolean('link.reusePort', options.reusePort ?? false);
+    const reusePort = checkBoolean('link.reusePort', options.reusePort ?? (port !== 0 && isClusterWorker()));
     this.wantsOffload = checkBoolean('link.offload', options.offload ?? true);
     this.natKeepAlive = checkInteger(
       'link.natKeepAlive',

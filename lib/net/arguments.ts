@@ -4,8 +4,9 @@ import type { DuplexOptions } from 'node:stream';
 import type { ApplicationOption } from '../packet/application-options';
 import type { KeepAlive } from '../tcp/timers/keep-alive';
 import { codedError, invalidType, invalidValue } from '../util/errors';
-import { checkNumber, checkObject } from '../util/validate';
+import { checkObject, checkPort } from '../util/validate';
 import type { ConnectionOptions } from './connection-options';
+import { connectError, listenArgumentsError, socketOptionsError } from './node-errors';
 import type { OnReadOptions } from './onread';
 
 export interface SocketOptions
@@ -49,9 +50,9 @@ export interface ListenOptions {
   /** The most handshakes that may be pending. */
   backlog?: number;
   ipv6Only?: boolean;
-  /** Shares the port with servers of other stacks, in this process or others. */
+  /** Shares the port with servers of other stacks, in this process or others. It is the default in a cluster worker. */
   reusePort?: boolean;
-  /** Has no effect: a port is never shared through node:cluster. */
+  /** Keeps a node:cluster worker's server out of the cluster. */
   exclusive?: boolean;
   signal?: AbortSignal;
 }
@@ -73,17 +74,22 @@ function notTcp(): Error {
   );
 }
 
+/** Whether the first argument of `listen` or `connect` is free of an IPC path, a descriptor and a handle. */
+export function isTcp(first: unknown): boolean {
+  if (typeof first !== 'object' || first === null)
+    return typeof first !== 'string' || !Number.isNaN(Number(first));
+  const { path, fd, port, handle, _handle } = first as Record<string, unknown>;
+  return !(handle || _handle || typeof fd === 'number' || (path && port === undefined));
+}
+
 function optionsFrom(first: unknown, positional: () => object): object {
-  const options = typeof first === 'object' && first !== null ? first : positional();
-  const { path, fd, port, handle, _handle } = options as Record<string, unknown>;
-  const isPath = typeof first === 'string' && Number.isNaN(Number(first));
-  if (isPath || handle || _handle || typeof fd === 'number' || (path && port === undefined)) throw notTcp();
-  return options;
+  if (!isTcp(first)) throw notTcp();
+  return typeof first === 'object' && first !== null ? first : positional();
 }
 
 export function checkBlockList(blockList: unknown): BlockList | undefined {
   if (blockList && !(blockList instanceof BlockList))
-    throw invalidType('blockList', 'a net.BlockList', blockList);
+    throw socketOptionsError({ blockList }) ?? invalidType('blockList', 'a net.BlockList', blockList);
   return (blockList as BlockList) || undefined;
 }
 
@@ -96,9 +102,13 @@ export function streamOptionsOf(options: SocketOptions): DuplexOptions {
     unknown
   >;
   if (fd !== undefined || handle) throw notTcp();
-  if (objectMode || readableObjectMode || writableObjectMode)
-    throw invalidValue('objectMode', 'left out, as a socket carries bytes', true);
-  checkNumber('keepAliveInitialDelay', options.keepAliveInitialDelay ?? 0);
+  if (
+    objectMode ||
+    readableObjectMode ||
+    writableObjectMode ||
+    typeof (options.keepAliveInitialDelay ?? 0) !== 'number'
+  )
+    throw socketOptionsError(options);
   const { allowHalfOpen, highWaterMark, readableHighWaterMark, writableHighWaterMark } = options;
   return {
     allowHalfOpen: Boolean(allowHalfOpen),
@@ -110,7 +120,7 @@ export function streamOptionsOf(options: SocketOptions): DuplexOptions {
 }
 
 export function parseConnectArguments(args: ConnectArguments): ConnectOptions {
-  const first = typeof args[0] === 'function' ? undefined : args[0];
+  const first = args[0];
   const host = args[1];
   const options = optionsFrom(first, () => ({
     port: first,
@@ -118,13 +128,7 @@ export function parseConnectArguments(args: ConnectArguments): ConnectOptions {
   })) as ConnectOptions;
   // With node:net, a path wins over a port.
   if ('path' in options && options.path) throw notTcp();
-  if (options.port === undefined) {
-    throw codedError(
-      'ERR_MISSING_ARGS',
-      'connect() needs a port: connect(port, host) or connect({ port, host }).',
-      TypeError,
-    );
-  }
+  if (options.port === undefined) throw connectError(options);
   return options;
 }
 
@@ -136,9 +140,16 @@ export function parseListenArguments(args: readonly unknown[]): [ListenOptions, 
       ? { port: first, backlog: second }
       : { port: first, host: second, backlog: third };
   const options = optionsFrom(first, positional);
-  const { port } = options as { port?: unknown };
-  if (!('port' in options) || !['number', 'string'].includes(typeof (port ?? 0)))
-    throw invalidValue('options', 'an object with a port, or port: 0 for any', options);
+  const { port, signal } = options as ListenOptions;
+  try {
+    if (!('port' in options) || !['number', 'string'].includes(typeof (port ?? 0)))
+      throw invalidValue('options', 'an object with a port, or port: 0 for any', options);
+    checkPort('port', port ?? 0);
+    if (signal !== undefined && typeof signal?.addEventListener !== 'function')
+      throw invalidType('signal', 'an AbortSignal', signal);
+  } catch (error) {
+    throw listenArgumentsError(args) ?? error;
+  }
   return [options as ListenOptions, listener];
 }
 

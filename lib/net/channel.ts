@@ -16,6 +16,9 @@ import { Reader } from './reader';
 import type { Socket } from './socket';
 import { type Callback, type Chunks, Writer } from './writer';
 
+/** Node 21 changed `end()` on a socket that has never connected, to finish at once. */
+const WAITS_TO_CONNECT_BEFORE_FINISH = Number.parseInt(process.versions.node, 10) < 21;
+
 type Task = (connection: Connection) => Error | undefined;
 
 /** The part of a server that its accepted sockets need. */
@@ -105,26 +108,33 @@ export class Channel extends AsyncResource implements EndpointUser, Member {
       endpoint.end();
   }
 
-  show(address: Address | undefined): string | undefined {
-    if (!address) return undefined;
-    return (
-      (this.acceptor?.mapped && isV4(address) ? '::ffff:' : '') + formatAddress(address, this.path?.scope)
-    );
+  get localAddress(): string | undefined {
+    return this.show(this.path?.local);
   }
 
-  familyOf(path: Path | undefined): string | undefined {
-    return path && (isV4(path.local) && !this.acceptor?.mapped ? 'IPv4' : 'IPv6');
+  get remoteAddress(): string | undefined {
+    return this.show(this.endpoint.connection?.path.remote);
+  }
+
+  get localFamily(): string | undefined {
+    return this.familyOf(this.path);
+  }
+
+  get remoteFamily(): string | undefined {
+    return this.familyOf(this.endpoint.connection?.path);
   }
 
   connect(host: Host, connector: Connector): void {
+    this.reader.onread?.takeBuffer();
+    // The lookup may throw, as it does for bad `hints`, so nothing has changed before it is called.
+    connector.start(host, this.endpoint);
     this.connector = connector;
     this.join(host);
-    connector.start(host, this.endpoint);
   }
 
   write(chunks: Chunks, callback: Callback): void {
     if (!this.host) {
-      callback(codedError('ERR_SOCKET_CLOSED', 'Socket is closed. Call connect() before writing.'));
+      callback(codedError('ERR_SOCKET_CLOSED', 'Socket is closed'));
       return;
     }
     this.writer.begin(chunks, callback);
@@ -141,7 +151,7 @@ export class Channel extends AsyncResource implements EndpointUser, Member {
 
   end(callback: Callback): void {
     this.endpoint.end();
-    if (this.host && !this.connector) afterPromises(callback);
+    if (this.host ? !this.connector : !WAITS_TO_CONNECT_BEFORE_FINISH) afterPromises(callback);
     else this.writer.begin([], callback);
   }
 
@@ -218,6 +228,17 @@ export class Channel extends AsyncResource implements EndpointUser, Member {
     else if (graceful) socket.destroySoon();
     // Some written data will never be sent, and a FIN would tell the peer that the stream is complete.
     else socket.resetAndDestroy();
+  }
+
+  private show(address: Address | undefined): string | undefined {
+    if (!address) return undefined;
+    return (
+      (this.acceptor?.mapped && isV4(address) ? '::ffff:' : '') + formatAddress(address, this.path?.scope)
+    );
+  }
+
+  private familyOf(path: Path | undefined): string | undefined {
+    return path && (isV4(path.local) && !this.acceptor?.mapped ? 'IPv4' : 'IPv6');
   }
 
   private join(host: Host): void {

@@ -10,6 +10,7 @@ import { synOptionRoom } from '../tcp/extension/option-room';
 import { invalidValue, optionTooLarge } from '../util/errors';
 import { checkBoolean, checkChoice, checkDuration, checkNumber } from '../util/validate';
 import type { StackCodepoints } from './context';
+import { nearMissChecker } from './near-miss';
 
 /** The options that both `connect` and `createServer` take. */
 export interface ConnectionOptions extends ExtensionOptions {
@@ -41,6 +42,14 @@ export const CONNECTION_SETTINGS = [
   'congestionControl',
   'userTimeout',
 ];
+
+export const warnOfNearMisses = nearMissChecker([
+  ...CONNECTION_SETTINGS,
+  'immutableWrites',
+  'filterSyn',
+  'synCookies',
+  'reusePort',
+]);
 
 const loadRegistry = (): typeof import('../extensions/registry') => require('../extensions/registry');
 

@@ -11,11 +11,19 @@ import type { Endpoint } from '../tcp/connection/endpoint';
 import type { ConnectRequest } from '../tcp/handshake/active-open';
 import type { Host } from '../tcp/host/host';
 import { codedError, systemError } from '../util/errors';
-import { checkBoolean, checkFunction, checkInteger, checkPort, checkString } from '../util/validate';
+import {
+  checkBoolean,
+  checkDuration,
+  checkFunction,
+  checkInteger,
+  checkPort,
+  checkString,
+} from '../util/validate';
 import { type ConnectOptions, checkBlockList } from './arguments';
-import { encodeSynOptions } from './connection-options';
+import { encodeSynOptions, warnOfNearMisses } from './connection-options';
 import type { Context } from './context';
 import { IdleTimer } from './idle-timer';
+import { connectError } from './node-errors';
 import { invalidAddress, type Resolved, resolveLiteral, resolveName } from './resolve';
 import { clientSettings } from './settings-cache';
 import type { Socket } from './socket';
@@ -44,6 +52,7 @@ export class Connector {
   private remotes: readonly Resolved[] = [];
   private readonly errors: Error[] = [];
   private timer: IdleTimer | undefined = undefined;
+  private failedAtOnce = false;
   private stopped = false;
 
   /** Checks the arguments, so that a bad one throws before the socket has changed. */
@@ -53,26 +62,37 @@ export class Connector {
     private readonly options: ConnectOptions,
     blockList: BlockList | undefined,
   ) {
-    this.name = checkString('host', options.host ?? '') || 'localhost';
-    if (options.lookup) checkFunction('lookup', options.lookup);
-    this.autoSelectFamily = checkBoolean(
-      'autoSelectFamily',
-      options.autoSelectFamily ?? getDefaultAutoSelectFamily(),
-    );
-    const timeout = options.autoSelectFamilyAttemptTimeout ?? getDefaultAutoSelectFamilyAttemptTimeout();
-    this.attemptTimeout = Math.max(
-      MIN_ATTEMPT_TIMEOUT,
-      checkInteger('autoSelectFamilyAttemptTimeout', timeout, 1, 2 ** 31 - 1),
-    );
+    let local: Resolved | undefined;
+    let remotePort: number;
+    let localPort: number;
+    try {
+      if (options.timeout) checkDuration('timeout', options.timeout);
+      this.name = checkString('host', options.host ?? '') || 'localhost';
+      if (options.lookup) checkFunction('lookup', options.lookup);
+      this.autoSelectFamily = checkBoolean(
+        'autoSelectFamily',
+        options.autoSelectFamily ?? getDefaultAutoSelectFamily(),
+      );
+      const timeout = options.autoSelectFamilyAttemptTimeout ?? getDefaultAutoSelectFamilyAttemptTimeout();
+      this.attemptTimeout = Math.max(
+        MIN_ATTEMPT_TIMEOUT,
+        checkInteger('autoSelectFamilyAttemptTimeout', timeout, 1, 2 ** 31 - 1),
+      );
+      local = options.localAddress ? resolveLiteral(String(options.localAddress)) : undefined;
+      if (options.localAddress && !local) throw invalidAddress(options.localAddress);
+      remotePort = checkPort('port', options.port);
+      localPort = checkPort('localPort', options.localPort ?? 0);
+    } catch (error) {
+      throw connectError(options) ?? error;
+    }
     this.blockList = checkBlockList(options.blockList) ?? blockList;
-    const local = options.localAddress ? resolveLiteral(String(options.localAddress)) : undefined;
-    if (options.localAddress && !local) throw invalidAddress('"localAddress"', options.localAddress);
+    warnOfNearMisses(options);
     const settings = clientSettings(options, context);
     this.request = {
       settings,
-      remotePort: checkPort('port', options.port),
+      remotePort,
       local: local && !isUnspecified(local.address) ? local : undefined,
-      localPort: checkPort('localPort', options.localPort ?? 0),
+      localPort,
       synOptions: options.synOptions ? encodeSynOptions(options.synOptions, settings, false) : NO_BYTES,
     };
   }
@@ -98,7 +118,7 @@ export class Connector {
     const onResult = (result: Resolved[] | Error): void => {
       if (this.accept(result, all)) this.attempt(host, endpoint);
     };
-    resolveName(this.name, all ? { ...query, all } : query, onResult, options.lookup ?? undefined);
+    resolveName(this.name, all ? { ...query, all } : query, onResult, options.lookup ?? undefined, options);
   }
 
   onConnectFailed(host: Host, endpoint: Endpoint, failure: Failure): void {
@@ -113,14 +133,18 @@ export class Connector {
   errorFor({ code, detail, local }: Failure): Error {
     if (local)
       return systemError(code, 'bind', { address: formatAddress(local.address), port: local.port }, detail);
+    const { localAddress, localPort } = this.options;
+    const isBound = Boolean(localAddress && localPort) && !this.failedAtOnce;
+    // node:net names the local end if it was given in full, or if the host itself refused to connect.
+    const from = `${localAddress || (this.remote.family === 4 ? '0.0.0.0' : '::')}:${localPort || 0}`;
+    const where = { address: this.remote.text, port: this.request.remotePort };
     const error = systemError(
       code,
       'connect',
-      { address: this.remote.text, port: this.request.remotePort },
+      isBound || this.failedAtOnce ? { ...where, from } : where,
       detail,
     );
-    const { localAddress, localPort } = this.options;
-    return localAddress && localPort ? Object.assign(error, { localAddress, localPort }) : error;
+    return isBound ? Object.assign(error, { localAddress, localPort }) : error;
   }
 
   stop(): void {
@@ -164,6 +188,7 @@ export class Connector {
     const loopback =
       isUnspecified(remote.address) && resolveLiteral(isV4(remote.address) ? '127.0.0.1' : '::1');
     host.connect(endpoint, request, loopback || remote, this.errors.length + 1 === this.remotes.length);
+    this.failedAtOnce = endpoint.connectFailure !== undefined;
     if (endpoint.connectFailure?.local) return;
     if (this.remotes.length > 1)
       socket.autoSelectFamilyAttemptedAddresses.push(`${text}:${request.remotePort}`);

@@ -137,6 +137,10 @@ export class Context implements StackCodepoints {
     this.epoch = options.clock ? 0 : performance.timeOrigin;
   }
 
+  get isOpen(): boolean {
+    return this.opened !== undefined;
+  }
+
   /** Opens the link on first use. */
   host(): Host {
     if (this.closed)
@@ -189,7 +193,11 @@ export class Context implements StackCodepoints {
       engine.native.tap(this.capture !== undefined);
       host.onTraffic = () => this.passOnPackets(host);
     }
-    if (!host.link.send) this.cancelExitHook = atExit((ranOutOfWork) => host.onProcessExit(ranOutOfWork));
+    if (!host.link.send)
+      this.cancelExitHook = atExit({
+        onExit: (ranOutOfWork) => host.onProcessExit(ranOutOfWork),
+        onSignalUnheard: () => engine.native.catchSignals(),
+      });
     return host;
   }
 
@@ -217,4 +225,11 @@ export class Context implements StackCodepoints {
 }
 
 /** The context of the top-level `connect`, `createServer`, `Socket` and `Server`. */
-export const defaultContext = new Context({});
+export let defaultContext = new Context({});
+
+/** Gives the default stack other options. Returns false if it is too late, because that has opened its link. */
+export function configureDefaultContext(options: StackOptions): boolean {
+  if (defaultContext.isOpen) return false;
+  defaultContext = new Context(options);
+  return true;
+}

@@ -1,7 +1,9 @@
 import type { OptionSpace } from '../extensions/settings';
 import { whyNoOffload } from '../link/offload';
+import { formatAddress } from '../packet/address';
+import { Connection } from '../tcp/connection/connection';
 import type { Endpoint } from '../tcp/connection/endpoint';
-import type { State } from '../tcp/flows/flow';
+import type { Flow, State } from '../tcp/flows/flow';
 
 /** Sizes are in bytes and times in milliseconds. Before the handshake ends, the numbers are zero. */
 export interface SocketInfo {
@@ -61,6 +63,30 @@ const UNCONNECTED = {
   offload: false,
   offloadReason: 'the socket is not connected',
 };
+
+export interface ConnectionInfo extends SocketInfo {
+  localAddress: string;
+  localPort: number;
+  remoteAddress: string;
+  remotePort: number;
+}
+
+/** Describes each of `flows` that is a connection or a handshake when its turn comes. */
+export function* describeAll(flows: readonly Flow[]): Generator<ConnectionInfo, void, undefined> {
+  for (const flow of flows) {
+    const { state, path } = flow;
+    if (flow.slot < 0 || state === 'TIME-WAIT') continue;
+    yield {
+      localAddress: formatAddress(path.local, path.scope),
+      localPort: path.localPort,
+      remoteAddress: formatAddress(path.remote, path.scope),
+      remotePort: path.remotePort,
+      ...(flow instanceof Connection
+        ? describe(flow.endpoint)
+        : { state, ...UNCONNECTED, extensions: [], declined: {} }),
+    };
+  }
+}
 
 export function describe({ connection, activeOpen, optionRoom }: Endpoint): SocketInfo {
   const state = activeOpen?.handshake?.state ?? connection?.state ?? 'CLOSED';

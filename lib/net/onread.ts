@@ -27,14 +27,18 @@ export class OnRead {
       );
   }
 
+  /** As in node:net, a function is asked for the first buffer by `connect`, and for the next after each read. */
+  takeBuffer(): void {
+    const { buffer: source } = this.options;
+    const next = typeof source === 'function' ? source() : source;
+    if (isUint8Array(next)) this.buffer = next;
+  }
+
   /**
    * Fills the application's buffer once from `receiveBuffer`, and calls back. Returns whether the application wants
    * more.
    */
   fill(socket: Duplex, receiveBuffer: ReceiveBuffer): boolean {
-    const { buffer: source, callback } = this.options;
-    const next = typeof source === 'function' ? source() : source;
-    if (isUint8Array(next)) this.buffer = next;
     if (!this.buffer?.length) {
       socket.destroy(
         systemError('ENOBUFS', 'read', {}, '"onread.buffer" must have room for at least one byte.'),
@@ -43,6 +47,8 @@ export class OnRead {
     }
     const bytes = receiveBuffer.takeUpTo(this.buffer.length);
     this.buffer.set(bytes);
-    return callback.call(socket, bytes.length, this.buffer) !== false;
+    const wantsMore = this.options.callback.call(socket, bytes.length, this.buffer) !== false;
+    this.takeBuffer();
+    return wantsMore;
   }
 }

@@ -28,22 +28,44 @@ export function resolveLiteral(text: string): Resolved | undefined {
   return lastLiteral;
 }
 
-export function invalidAddress(name: string, text: unknown): Error {
-  return codedError('ERR_INVALID_IP_ADDRESS', `${name} must be an IP address. Received ${text}`, TypeError);
+export function invalidAddress(text: unknown): Error {
+  return codedError('ERR_INVALID_IP_ADDRESS', `Invalid IP address: ${text}`, TypeError);
 }
 
-/** Calls back later, with at least one address or with an error. */
+interface Destination {
+  host?: string;
+  port?: number;
+}
+
+/** The address itself shows its family, so a lookup may leave that out. */
+function isFamily(family: unknown): boolean {
+  return typeof family !== 'number' || family === 0 || family === 4 || family === 6;
+}
+
+function errorFor(first: LookupAddress | undefined, { host, port }: Destination): Error {
+  if (!first || !parseAddress(String(first.address))) return invalidAddress(first?.address);
+  const message = `Invalid address family: ${first.family} ${host}:${port}`;
+  return Object.assign(codedError('ERR_INVALID_ADDRESS_FAMILY', message, RangeError), { host, port });
+}
+
+/** Calls back later, with at least one address or with an error, which may name `destination`. */
 export function resolveName(
   name: string,
   options: LookupOptions,
   done: (result: Resolved[] | Error) => void,
   lookup = dnsLookup as LookupFunction,
+  destination: Destination = {},
 ): void {
-  lookup(name, options, (error, found: string | LookupAddress[]) => {
-    const texts = Array.isArray(found) ? found.map(({ address }) => address) : [found];
-    const addresses = texts.flatMap((text) => (typeof text === 'string' && resolveLiteral(text)) || []);
-    const result = addresses.length > 0 ? addresses : invalidAddress(`The lookup of ${name}`, texts[0]);
+  lookup(name, options, (error, found: string | LookupAddress[], family = 0) => {
+    const answers = Array.isArray(found) ? found : [{ address: found, family }];
+    const addresses = answers.flatMap(
+      ({ address, family }) =>
+        (typeof address === 'string' && isFamily(family) && resolveLiteral(address)) || [],
+    );
     // A custom lookup may answer before the caller has added its listeners.
-    process.nextTick(done, error ?? result);
+    process.nextTick(
+      done,
+      error ?? (addresses.length > 0 ? addresses : errorFor(answers.at(0), destination)),
+    );
   });
 }

@@ -20,6 +20,7 @@ import type { Endpoint } from '../tcp/connection/endpoint';
 import type { Settings } from '../tcp/connection/settings';
 import type { Listener, SynCookiePolicy } from '../tcp/handshake/listener';
 import type { Host } from '../tcp/host/host';
+import { isClusterWorker } from '../util/cluster-worker';
 import { codedError, invalidType, invalidValue, listenError } from '../util/errors';
 import {
   checkBoolean,
@@ -27,14 +28,21 @@ import {
   checkFunction,
   checkNumber,
   checkObject,
-  checkPort,
   checkString,
 } from '../util/validate';
 import { checkBlockList, type ListenOptions, parseListenArguments, type SocketOptions } from './arguments';
 import type { Acceptor } from './channel';
-import { type ConnectionOptions, encodeSynOptions, resolveSettings } from './connection-options';
+import { ClusterMembership } from './cluster';
+import {
+  type ConnectionOptions,
+  encodeSynOptions,
+  resolveSettings,
+  warnOfNearMisses,
+} from './connection-options';
 import { type Context, defaultContext, type Member } from './context';
+import { listenEnds, listenErrors, listenStarts, serverSockets } from './diagnostics';
 import type { AnyListener, ServerEvents } from './events';
+import { serverOptionsError } from './node-errors';
 import { type Resolved, resolveLiteral, resolveName } from './resolve';
 import { Socket } from './socket';
 
@@ -62,14 +70,20 @@ export interface ServerOptions extends ConnectionOptions {
 
 export type ConnectionListener = (socket: Socket) => void;
 
+interface Closable {
+  close(callback?: () => void): unknown;
+}
+
 const LISTEN_ADVICE: Record<string, string | undefined> = {
   EADDRINUSE: 'Another server, of the kernel or of widetcp, has the port: stop it or choose another.',
   EADDRNOTAVAIL: 'Listen on one of the addresses that the link has.',
   EINVAL: "A link-local address needs the zone of its interface, as in 'fe80::1%eth0'.",
+  ERR_PORT_SHARING:
+    'Sharing a port needs a file in /dev/shm that no other user has made, room there, Unix sockets, and under 255 stacks.',
   EACCES: 'A port below 1024 needs CAP_NET_BIND_SERVICE.',
 };
 
-export function closeOnAbort(server: EventEmitter & { close(): unknown }, signal: AbortSignal): void {
+export function closeOnAbort(server: EventEmitter & Closable, signal: AbortSignal): void {
   const close = (): unknown => server.close();
   if (signal.aborted) close();
   signal.addEventListener('abort', close, { once: true });
@@ -92,6 +106,8 @@ export class Server extends EventEmitter {
   /** Connections past this many are closed at once, with a 'drop' event. */
   maxConnections: number | undefined = undefined;
   blockList: BlockList | undefined;
+  /** @internal node:net's note of where the server was asked to listen. */
+  declare _connectionKey?: string;
 
   readonly #context: Context;
   readonly #options: ServerOptions;
@@ -104,7 +120,11 @@ export class Server extends EventEmitter {
   #address: AddressInfo | null = null;
   /** Set while `listen` waits for a name to resolve. */
   #attempt: object | undefined;
+  #membership: ClusterMembership | undefined;
+  #face: Closable = this;
   #connections = 0;
+  /** The closed listeners that are still finishing their handshakes, as other stacks take over the port. */
+  #handovers = 0;
   #closing = false;
   #referenced = true;
   #holding = false;
@@ -125,7 +145,14 @@ export class Server extends EventEmitter {
   ) {
     super();
     const [options, listener] = typeof first === 'function' ? [{}, first] : [first ?? {}, second];
-    checkObject('options', options);
+    try {
+      checkObject('options', options);
+      checkNumber('highWaterMark', (options as ServerOptions).highWaterMark ?? 0);
+      checkNumber('keepAliveInitialDelay', (options as ServerOptions).keepAliveInitialDelay ?? 0);
+    } catch (error) {
+      throw serverOptionsError(options) ?? error;
+    }
+    warnOfNearMisses(options);
     const { synOptions = [], filterSyn, synCookies = 'auto' }: ServerOptions = options;
     if (filterSyn !== undefined) checkFunction('filterSyn', filterSyn);
     checkChoice('synCookies', synCookies, ['auto', 'always', 'never']);
@@ -148,8 +175,7 @@ export class Server extends EventEmitter {
       keepAliveInitialDelay,
       immutableWrites: immutableWrites ?? undefined,
     };
-    if (checkNumber('highWaterMark', highWaterMark ?? -1) >= 0)
-      this.#socketOptions.highWaterMark = highWaterMark;
+    if ((highWaterMark ?? -1) >= 0) this.#socketOptions.highWaterMark = highWaterMark;
     this.#settings = resolveSettings(options, context, (error) => this.#report(error));
     this.#synOptions =
       typeof synOptions === 'function' ? NO_BYTES : encodeSynOptions(synOptions, this.#settings, true);
@@ -171,44 +197,50 @@ export class Server extends EventEmitter {
   listen(listener: () => void): this;
   listen(...args: unknown[]): this {
     const [options, onListening] = parseListenArguments(args);
-    if (this.#listener || this.#attempt) {
+    if (this.#listener || this.#attempt)
       throw codedError(
         'ERR_SERVER_ALREADY_LISTEN',
-        'This server is already listening. Close it before listening again.',
+        'Listen method has been called more than once without closing.',
       );
-    }
-    const port = checkPort('port', options.port ?? 0);
+    const port = Number(options.port ?? 0);
     const name = checkString('host', options.host ?? '') || '::';
-    const { signal } = options;
-    if (signal !== undefined && typeof signal?.addEventListener !== 'function')
-      throw invalidType('signal', 'an AbortSignal', signal);
+    warnOfNearMisses(options);
     this.#host = this.#context.host();
     const { portReuse } = this.#host.link;
-    const reusePort = checkBoolean('reusePort', options.reusePort ?? portReuse === 'byDefault');
-    if (reusePort && portReuse === 'never') {
-      const fix =
-        "left out on this link. It works on the packet link, and with link: { type: 'udp', reusePort: true }";
-      throw invalidValue('reusePort', fix, reusePort);
-    }
+    const isInCluster = !options.exclusive && portReuse !== 'ignored' && isClusterWorker();
+    const isShared = portReuse === 'byDefault' || (portReuse === 'onRequest' && isInCluster);
+    const reusePort = checkBoolean('reusePort', options.reusePort ?? isShared);
+    if (reusePort && portReuse === 'never')
+      throw invalidValue(
+        'reusePort',
+        "left out, or the stack made with link: { type: 'udp', reusePort: true }",
+        reusePort,
+      );
+    if (listenStarts.hasSubscribers) listenStarts.publish({ server: this.#face, options });
     this.#closing = false;
-    this.#member = { older: undefined, newer: undefined, onStackClose: () => this.close() };
+    this.#member = { older: undefined, newer: undefined, onStackClose: () => this.#face.close() };
     this.#context.members.append(this.#member);
+    if (isInCluster)
+      this.#membership = new ClusterMembership(options.host, port, (done) => this.#face.close(done));
     if (onListening) this.once('listening', onListening);
 
     const attempt = {};
     this.#attempt = attempt;
     const onResolved = (result: Resolved[] | Error): void => {
       if (this.#attempt !== attempt) return;
-      this.#attempt = undefined;
-      const error = Array.isArray(result) ? this.#bind(result[0], port, { ...options, reusePort }) : result;
-      if (error) this.#leaveStack();
-      process.nextTick(() => (error ? this.emit('error', error) : this.listening && this.emit('listening')));
+      if (Array.isArray(result)) this.#listenAt(result[0], port, { ...options, reusePort });
+      else this.#endAttempt(result);
     };
     const literal = resolveLiteral(name);
     if (literal) onResolved([literal]);
     else resolveName(name, {}, onResolved);
-    if (signal) closeOnAbort(this, signal);
+    if (options.signal) closeOnAbort(this, options.signal);
     return this;
+  }
+
+  /** @internal Makes a server of node:net stand for this one, before the cluster, the stack and diagnostics channels. */
+  showAs(face: Closable): void {
+    this.#face = face;
   }
 
   /** Stops accepting. 'close' follows the end of the last connection. */
@@ -218,7 +250,13 @@ export class Server extends EventEmitter {
       this.once('close', () =>
         wasRunning ? callback() : callback(codedError('ERR_SERVER_NOT_RUNNING', 'Server is not running.')),
       );
-    this.#listener?.close();
+    this.stopAccepting();
+    return this;
+  }
+
+  /** @internal Does the work of `close`. `onStopped` is called in a later tick, once no more connections can come. */
+  stopAccepting(onStopped = (): void => {}): void {
+    if (!this.#listener || !this.#closeListener(this.#listener, onStopped)) process.nextTick(onStopped);
     this.#listener = undefined;
     this.#attempt = undefined;
     this.#address = null;
@@ -226,7 +264,6 @@ export class Server extends EventEmitter {
     this.#leaveStack();
     this.#reference(this.#referenced);
     this.#closeIfDrained();
-    return this;
   }
 
   getConnections(callback: (error: Error | null, count: number) => void): this {
@@ -252,7 +289,49 @@ export class Server extends EventEmitter {
     else this.emit('error', error);
   }
 
+  #listenAt(local: ScopedAddress, port: number, options: ListenOptions): void {
+    const bind = (agreed: number): AddressInfo | Error => this.#bind(local, agreed, options);
+    const done = (result: AddressInfo | Error): void => {
+      const error = result instanceof Error ? result : undefined;
+      if (!error) this._connectionKey = `${this.#address?.family.at(-1)}:${this.#address?.address}:${port}`;
+      this.#endAttempt(error);
+    };
+    if (this.#membership) this.#membership.listen(bind, done, options.reusePort === true);
+    else done(bind(port));
+  }
+
+  #endAttempt(error: Error | undefined): void {
+    const server = this.#face;
+    this.#attempt = undefined;
+    if (error) this.#leaveStack();
+    if (error) listenErrors.publish({ server, error });
+    else listenEnds.publish({ server });
+    process.nextTick(() => (error ? this.emit('error', error) : this.listening && this.emit('listening')));
+  }
+
+  /** Returns true if a handover has begun, at whose end `onEnd` is called. */
+  #closeListener(listener: Listener, onEnd: () => void): boolean {
+    const { members } = this.#context;
+    const member: Member = {
+      older: undefined,
+      newer: undefined,
+      onStackClose: (graceful) => graceful || handover?.end(),
+    };
+    const handover = listener.close(() => {
+      members.remove(member);
+      this.#handovers--;
+      this.#closeIfDrained();
+      onEnd();
+    });
+    if (!handover) return false;
+    members.append(member);
+    this.#handovers++;
+    return true;
+  }
+
   #leaveStack(): void {
+    this.#membership?.leave();
+    this.#membership = undefined;
     if (this.#member) this.#context.members.remove(this.#member);
     this.#member = undefined;
   }
@@ -263,12 +342,12 @@ export class Server extends EventEmitter {
     return this;
   }
 
-  #bind(local: ScopedAddress, wantedPort: number, options: ListenOptions): Error | undefined {
+  #bind(local: ScopedAddress, wantedPort: number, options: ListenOptions): AddressInfo | Error {
     const host = this.#host as Host;
     const { ports } = host;
     const dualStack = sameAddress(local.address, ANY_V6) && !options.ipv6Only;
     const locals = dualStack ? [local, { address: ANY_V4, scope: 0 }] : [local];
-    const flags = options.reusePort ? ReserveFlag.ReusePort : 0;
+    const flags = ReserveFlag.Listen | (options.reusePort ? ReserveFlag.ReusePort : 0);
     const port =
       wantedPort === 0
         ? ports.bindUnused(locals, flags)
@@ -295,7 +374,7 @@ export class Server extends EventEmitter {
     });
     this.#address = { address, family: isV4(local.address) ? 'IPv4' : 'IPv6', port };
     this.#reference(this.#referenced);
-    return undefined;
+    return this.#address;
   }
 
   /** Runs the application's callbacks for a SYN. Returns the options for the SYN/ACK, or the reason to drop the SYN. */
@@ -336,7 +415,7 @@ export class Server extends EventEmitter {
   }
 
   #onAccept(endpoint: Endpoint, acceptor: Acceptor): void {
-    if (!this.listening) {
+    if (!this.listening && this.#handovers === 0) {
       endpoint.release(true);
       return;
     }
@@ -358,10 +437,11 @@ export class Server extends EventEmitter {
     // Later segments of the same batch may already have put data in the receive buffer.
     endpoint.notify();
     this.emit('connection', socket);
+    if (serverSockets.hasSubscribers) serverSockets.publish({ socket });
   }
 
   #closeIfDrained(): void {
-    if (!this.#closing || this.#connections > 0) return;
+    if (!this.#closing || this.#connections + this.#handovers > 0) return;
     this.#closing = false;
     process.nextTick(() => this.emit('close'));
   }

@@ -16,8 +16,8 @@ import { decodeOptions, type ReceivedOption } from '../packet/options';
 import { Endpoint, MIN_BORROWED_BYTES } from '../tcp/connection/endpoint';
 import { optionRoom } from '../tcp/extension/option-room';
 import type { KeepAlive } from '../tcp/timers/keep-alive';
-import { codedError, optionTooLarge } from '../util/errors';
-import { checkBoolean, checkDuration, checkFunction, checkInteger } from '../util/validate';
+import { codedError, invalidType, optionTooLarge } from '../util/errors';
+import { checkBoolean, checkInteger } from '../util/validate';
 import {
   type ConnectArguments,
   type ConnectOptions,
@@ -31,10 +31,13 @@ import {
 import { type Acceptor, Channel } from './channel';
 import { Connector } from './connector';
 import { type Context, defaultContext } from './context';
+import { clientSockets } from './diagnostics';
 import type { AnyListener, SocketEvents } from './events';
 import type { SynOptionsUpdate } from './extension-calls';
 import { IdleTimer } from './idle-timer';
 import { describe, type SocketInfo } from './info';
+import { socketMethodError } from './node-errors';
+import { inheritNodeSocket, isTlsWaiting } from './node-identity';
 import { OnRead } from './onread';
 import type { Server } from './server';
 import { type Callback, encodeLongString } from './writer';
@@ -42,18 +45,17 @@ import { type Callback, encodeLongString } from './writer';
 /** The ECN field takes these two bits of the type of service, so an application may not set them (RFC 3168 5). */
 const ECN_BITS = 3;
 
+/** A getter may be read on the prototype, as tools that wrap classes do, and that has no channel. */
+let channelOf: (socket: object) => Channel | undefined;
+
+function ignore(): void {}
+
 let loadedCalls: typeof import('./extension-calls') | undefined;
 /** A program that uses no extension need not load these. */
 const extensionCalls = (): typeof import('./extension-calls') =>
   (loadedCalls ??= require('../net/extension-calls'));
 
-export interface Socket {
-  once<Event extends keyof SocketEvents>(event: Event, listener: SocketEvents[Event]): this;
-  once(event: string | symbol, listener: AnyListener): this;
-}
-
 /** A TCP connection, with the interface of `net.Socket` and access to options. */
-// biome-ignore lint/suspicious/noUnsafeDeclarationMerging: the interface only types inherited methods
 export class Socket extends Duplex {
   connecting = false;
   /** The idle timeout, once one has been set. */
@@ -69,6 +71,10 @@ export class Socket extends Duplex {
   #peerSyn: { text: string; options: ReceivedOption[] } | undefined;
   #resetOnDestroy = false;
   #encoding: BufferEncoding = 'utf8';
+
+  static {
+    channelOf = (socket) => (#channel in socket ? socket.#channel : undefined);
+  }
 
   constructor(options?: SocketOptions);
   /** @internal */
@@ -86,6 +92,8 @@ export class Socket extends Duplex {
     this.#signal = options.signal;
     this.#channel = new Channel(this, context, endpoint, onread, acceptor);
     this.#applyOptions(options);
+    // A socket of node:net has one listener of its own, and programs that count them allow for it.
+    this.addListener('end', ignore);
     if (options.signal) addAbortSignal(options.signal, this);
   }
 
@@ -103,7 +111,6 @@ export class Socket extends Duplex {
         'ERR_INVALID_STATE',
         "This socket is in use. Wait for its 'close', or make a new one.",
       );
-    if (options.timeout) checkDuration('timeout', options.timeout);
     const connector = new Connector(this, context, options, this.#blockList);
     const host = context.host();
     if (this.#signal?.aborted) return this;
@@ -115,11 +122,12 @@ export class Socket extends Duplex {
     if (tooLarge) throw optionTooLarge(tooLarge.detail as string);
 
     this.#applyOptions(options);
+    this.#channel.connect(host, connector);
     this.connecting = true;
     if (options.timeout) this.setTimeout(options.timeout);
     this.#channel.idleTimer?.touch();
     if (listener) this.once('connect', listener);
-    this.#channel.connect(host, connector);
+    if (clientSockets.hasSubscribers) clientSockets.publish({ socket: this });
     return this;
   }
 
@@ -127,12 +135,13 @@ export class Socket extends Duplex {
 
   /** The scheme agreed for options past 40 bytes, or null. */
   get optionSpace(): OptionSpace | null {
-    return (this.#endpoint.connection?.optionSpace as OptionSpace | undefined) ?? null;
+    return (channelOf(this)?.endpoint.connection?.optionSpace as OptionSpace | undefined) ?? null;
   }
 
   /** Every option of the peer's SYN, in wire order and without padding. */
   get peerSynOptions(): ReceivedOption[] {
-    const text = this.#endpoint.connection?.peerSynOptions ?? '';
+    const text = channelOf(this)?.endpoint.connection?.peerSynOptions;
+    if (text === undefined) return [];
     if (this.#peerSyn?.text !== text)
       this.#peerSyn = { text, options: decodeOptions(Buffer.from(text, 'latin1')) };
     return this.#peerSyn.options;
@@ -191,7 +200,7 @@ export class Socket extends Duplex {
   // These members behave as those of `net.Socket` do.
 
   get pending(): boolean {
-    return this.connecting || !this.#channel.host || this.destroyed;
+    return this.connecting || !channelOf(this)?.host || this.destroyed;
   }
 
   get readyState(): 'opening' | 'open' | 'readOnly' | 'writeOnly' | 'closed' {
@@ -201,40 +210,41 @@ export class Socket extends Duplex {
   }
 
   get bytesRead(): number {
-    return this.#endpoint.receiveBuffer.taken;
+    return channelOf(this)?.endpoint.receiveBuffer.taken as number;
   }
 
   get bytesWritten(): number {
-    return this.#channel.writer.written + this.writableLength;
+    const channel = channelOf(this);
+    return (channel && channel.writer.written + this.writableLength) as number;
   }
 
   /** @deprecated Use `writableLength`. */
   get bufferSize(): number {
-    return (this.#channel.host && !this.destroyed ? this.writableLength : undefined) as number;
+    return (channelOf(this)?.host && !this.destroyed ? this.writableLength : undefined) as number;
   }
 
   get localAddress(): string | undefined {
-    return this.#channel.show(this.#channel.path?.local);
+    return channelOf(this)?.localAddress;
   }
 
   get localPort(): number | undefined {
-    return this.#channel.path?.localPort;
+    return channelOf(this)?.path?.localPort;
   }
 
   get localFamily(): string | undefined {
-    return this.#channel.familyOf(this.#channel.path);
+    return channelOf(this)?.localFamily;
   }
 
   get remoteAddress(): string | undefined {
-    return this.#channel.show(this.#endpoint.connection?.path.remote);
+    return channelOf(this)?.remoteAddress;
   }
 
   get remotePort(): number | undefined {
-    return this.#endpoint.connection?.path.remotePort;
+    return channelOf(this)?.endpoint.connection?.path.remotePort;
   }
 
   get remoteFamily(): string | undefined {
-    return this.#channel.familyOf(this.#endpoint.connection?.path);
+    return channelOf(this)?.remoteFamily;
   }
 
   address(): AddressInfo | Record<string, never> {
@@ -257,7 +267,12 @@ export class Socket extends Duplex {
   }
 
   setTypeOfService(tos: number): this {
-    this.#endpoint.typeOfService = checkInteger('tos', tos, 0, 255) & ~ECN_BITS;
+    try {
+      if (Number.isNaN(tos)) throw invalidType('tos', 'a number', tos);
+      this.#endpoint.typeOfService = checkInteger('tos', tos, 0, 255) & ~ECN_BITS;
+    } catch (error) {
+      throw socketMethodError((socket) => (socket as Partial<Socket>).setTypeOfService?.(tos)) ?? error;
+    }
     return this;
   }
 
@@ -266,8 +281,12 @@ export class Socket extends Duplex {
   }
 
   setTimeout(timeout: number, listener?: () => void): this {
-    checkDuration('timeout', timeout);
-    if (listener !== undefined) checkFunction('listener', listener);
+    if (
+      typeof timeout !== 'number' ||
+      !(timeout >= 0) ||
+      (listener !== undefined && typeof listener !== 'function')
+    )
+      throw socketMethodError((socket) => socket.setTimeout(timeout, listener));
     if (this.destroyed) return this;
     const channel = this.#channel;
     this.timeout = timeout;
@@ -315,6 +334,14 @@ export class Socket extends Duplex {
     // Options may have been waiting for a listener.
     if ((event === 'option' || event === 'readable') && this.#endpoint.receiveBuffer.next)
       this.#endpoint.notify();
+    return this;
+  }
+
+  override once<Event extends keyof SocketEvents>(event: Event, listener: SocketEvents[Event]): this;
+  override once(event: string | symbol, listener: AnyListener): this;
+  override once(event: string | symbol, listener: AnyListener): this {
+    if (event !== 'connect' || !isTlsWaiting(this, Socket.prototype.once)) return super.once(event, listener);
+    listener();
     return this;
   }
 
@@ -444,3 +471,5 @@ export class Socket extends Duplex {
     this.#resetOnDestroy = false;
   }
 }
+
+inheritNodeSocket(Socket.prototype);

@@ -16,6 +16,7 @@ import {
   type SocketOptions,
 } from './arguments';
 import type { Context } from './context';
+import { type ConnectionInfo, describeAll } from './info';
 import { type ConnectionListener, Server, type ServerOptions } from './server';
 import { Socket } from './socket';
 
@@ -116,6 +117,11 @@ export class Stack {
       sendBufferBytes: engine.blocks.bytesInUse,
       drops,
     };
+  }
+
+  /** The open connections and handshakes, including those that are still finishing after their socket has closed. */
+  connections(): IterableIterator<ConnectionInfo> {
+    return describeAll(this.#host.flows.all());
   }
 
   /** The extensions that are not being offered to some destination, because they failed there. */

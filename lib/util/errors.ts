@@ -45,10 +45,14 @@ export function optionTooLarge(message: string): CodedError {
 interface Place {
   address?: string;
   port?: number;
+  /** The local address and port. */
+  from?: string;
 }
 
-function formatPlace({ address, port }: Place): string {
-  return address === undefined ? '' : ` ${address}${port ? `:${port}` : ''}`;
+function formatPlace({ address, port, from }: Place): string {
+  return address === undefined
+    ? ''
+    : ` ${address}${port ? `:${port}` : ''}${from ? ` - Local (${from})` : ''}`;
 }
 
 function shaped(code: string, syscall: string, { address, port }: Place, message: string): CodedError {
@@ -78,7 +82,7 @@ export function transferError(code: string, syscall: string, where: Place, detai
 }
 
 export function listenError(code: string, where: Place, advice?: string): CodedError {
-  const meaning = [...getSystemErrorMap().values()].find(([name]) => name === code)?.[1];
+  const meaning = [...getSystemErrorMap().values()].find(([name]) => name === code)?.[1] ?? 'cannot use';
   return shaped(
     code,
     'listen',

@@ -34,6 +34,10 @@ Napi::Function Engine::define(Napi::Env env) {
                          InstanceMethod<&Engine::canSeeIpsec>("canSeeIpsec"),
                          InstanceMethod<&Engine::reservePort>("reservePort"),
                          InstanceMethod<&Engine::releasePort>("releasePort"),
+                         InstanceMethod<&Engine::setListening>("setListening"),
+                         InstanceMethod<&Engine::hasOtherListener>("hasOtherListener"),
+                         InstanceMethod<&Engine::passOn>("passOn"),
+                         InstanceMethod<&Engine::catchSignals>("catchSignals"),
                      });
 }
 

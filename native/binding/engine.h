@@ -11,6 +11,7 @@
 #include <map>
 #include <memory>
 
+#include "binding/fatal_signals.h"
 #include "binding/node_buffers.h"
 #include "binding/poller.h"
 #include "fastpath/segmenter.h"
@@ -41,6 +42,8 @@ class Engine final : public Napi::ObjectWrap<Engine>, private SocketWatcher, pri
   void close(const CallbackInfo& info);
   void closeLink();
   static void onExit(void* data);
+  static void onDeath(void* data);
+  void catchSignals(const CallbackInfo& info);
   void watch(const Socket& socket) override;
   void unwatch(const Socket& socket) override;
   void keepAlive(const CallbackInfo& info);
@@ -50,6 +53,9 @@ class Engine final : public Napi::ObjectWrap<Engine>, private SocketWatcher, pri
   Napi::Value canSeeIpsec(const CallbackInfo& info);
   Napi::Value reservePort(const CallbackInfo& info);
   void releasePort(const CallbackInfo& info);
+  Napi::Value setListening(const CallbackInfo& info);
+  Napi::Value hasOtherListener(const CallbackInfo& info);
+  Napi::Value passOn(const CallbackInfo& info);
 
   // engine_receive.cc
   void onReadable(const Socket& socket, bool hasError);
@@ -98,6 +104,8 @@ class Engine final : public Napi::ObjectWrap<Engine>, private SocketWatcher, pri
   std::map<const Socket*, Poller> pollers_;
   // The link is null after `close`, and when JavaScript carries the packets itself (`inject` and `tap`).
   std::unique_ptr<SocketLink> link_;
+  // It exists while the link is open. Whatever changes the flow table, or sends, holds a guard on it.
+  std::unique_ptr<DeathHook> deathHook_;
   Napi::FunctionReference onBatch_;
   std::unique_ptr<Napi::AsyncContext> context_;
 };

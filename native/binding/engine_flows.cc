@@ -5,11 +5,19 @@
 namespace widetcp {
 namespace {
 
-void Engine::setFlows(const CallbackInfo& info) { shared_.flows = wordsOf(info[0]); }
+void Engine::setFlows(const CallbackInfo& info) {
+  const DeathHook::Guard guard(deathHook_.get());
+  shared_.flows = wordsOf(info[0]);
+}
 
-void Engine::addFlow(const CallbackInfo& info) { flows_.add(scratchPath(), uint32Of(info[0])); }
+void Engine::addFlow(const CallbackInfo& info) {
+  const DeathHook::Guard guard(deathHook_.get());
+  flows_.add(scratchPath(), uint32Of(info[0]));
+  if (link_) link_->onFlowBegan(scratchPath());
+}
 
 void Engine::removeFlow(const CallbackInfo& /*info*/) {
+  const DeathHook::Guard guard(deathHook_.get());
   flows_.remove(scratchPath());
   if (link_) link_->onFlowEnded(scratchPath());
 }

@@ -1,5 +1,7 @@
 // These methods open and close a stack's link, put its sockets on the event loop, and ask it for routes and
 // ports.
+#include <poll.h>
+
 #include <cerrno>
 
 #include "binding/arguments.h"
@@ -15,7 +17,7 @@ namespace {
 // Every `open` method begins with the same two arguments: the receive area and the callback for batches.
 template <typename Link>
 Link& Engine::attach(const CallbackInfo& info) {
-  link_ = std::make_unique<Link>(shared_, static_cast<SocketWatcher&>(*this));
+  link_ = std::make_unique<Link>(shared_, flows_, static_cast<SocketWatcher&>(*this));
   shared_.receiveArea = elementsOf<uint8_t>(info[0]);
   onBatch_ = Napi::Persistent(info[1].As<Napi::Function>());
   context_ = std::make_unique<Napi::AsyncContext>(Env(), "widetcp");
@@ -43,7 +45,12 @@ Napi::Value Engine::openUdp(const CallbackInfo& info) {
 }
 
 Napi::Value Engine::opened(int error, int result) {
-  if (error != 0) closeLink();
+  if (error != 0) {
+    closeLink();
+  } else {
+    deathHook_ = std::make_unique<DeathHook>(onDeath, this);
+    catchFatalSignals();
+  }
   return number(error != 0 ? -error : result);
 }
 
@@ -52,6 +59,7 @@ void Engine::close(const CallbackInfo& /*info*/) { closeLink(); }
 void Engine::closeLink() {
   if (!link_) return;
   napi_remove_env_cleanup_hook(Env(), onExit, this);
+  deathHook_.reset();
   link_.reset();
   onBatch_.Reset();
   packetBuffers_.clear();
@@ -61,6 +69,20 @@ void Engine::onExit(void* data) {
   auto* engine = static_cast<Engine*>(data);
   resetOnExit(engine->shared_, engine->flows_, engine->segmenter_);
   engine->closeLink();
+}
+
+// This runs in a signal handler, so it must not allocate.
+void Engine::onDeath(void* data) {
+  auto* engine = static_cast<Engine*>(data);
+  // A queue that stays full, as behind a dead neighbour, may delay the end by a second in all.
+  int millisecondsLeft = 1000;
+  forEachResetOwed(engine->shared_, engine->flows_, [&](const Path& path, uint32_t seq) {
+    while (!engine->link_->sendReset(path, seq) && millisecondsLeft-- > 0) poll(nullptr, 0, 1);
+  });
+}
+
+void Engine::catchSignals(const CallbackInfo& /*info*/) {
+  if (link_) catchFatalSignals();
 }
 
 void Engine::watch(const Socket& socket) {
@@ -103,6 +125,18 @@ Napi::Value Engine::reservePort(const CallbackInfo& info) {
 
 void Engine::releasePort(const CallbackInfo& /*info*/) {
   if (link_) link_->releasePort(scratchPath());
+}
+
+Napi::Value Engine::setListening(const CallbackInfo& info) {
+  return number(link_ ? -link_->setListening(scratchPath(), static_cast<int>(uint32Of(info[0]))) : 0);
+}
+
+Napi::Value Engine::hasOtherListener(const CallbackInfo& /*info*/) {
+  return Napi::Boolean::New(Env(), link_ && link_->otherListenerFor(scratchPath()) != kNobody);
+}
+
+Napi::Value Engine::passOn(const CallbackInfo& info) {
+  return Napi::Boolean::New(Env(), link_ && link_->passOn(scratchPath(), elementsOf<uint8_t>(info[0])));
 }
 
 }  // namespace

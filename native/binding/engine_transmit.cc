@@ -12,6 +12,7 @@ void Engine::setBlock(const CallbackInfo& info) {
 }
 
 void Engine::transmit(const CallbackInfo& info) {
+  const DeathHook::Guard guard(deathHook_.get());
   if (link_) link_->followChanges();
   shared_.borrowed.clear();
   if (info[1].IsArray()) {

@@ -91,7 +91,7 @@ void Ingress::addSegment(InboundSegment segment, ChecksumRule rule, MergeDetecto
   if (!verified) return count(bytes.size() < kTcpHeaderBytes ? Counter::Truncated : Counter::BadChecksum);
 
   Path& path = segment.path;
-  path.ports = std::rotl(load32(bytes.data()), 16);
+  path.ports = portsOfInbound(bytes);
   if (!path.local.isUnicast() || !path.remote.isUnicast() || path.localPort() == 0 ||
       path.remotePort() == 0) {
     return count(Counter::BadAddress);

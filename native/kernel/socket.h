@@ -58,6 +58,16 @@ class Socket {
   int protocol_ = 0;
 };
 
+// The owner of a socket uses this interface to have the event loop poll it, so that it need not know libuv.
+class SocketWatcher {
+ public:
+  virtual void watch(const Socket& socket) = 0;
+  virtual void unwatch(const Socket& socket) = 0;
+
+ protected:
+  ~SocketWatcher() = default;
+};
+
 union SocketAddress {
   sockaddr any;
   sockaddr_in v4;

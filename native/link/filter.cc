@@ -14,6 +14,8 @@ namespace {
 
 // The filter runs on every TCP packet that the host receives, so it stays short.
 constexpr size_t kMaxRanges = 64;
+// Further shared ports are accepted whole.
+constexpr size_t kMaxShares = 16;
 constexpr int kMaxExtensionHeaders = 3;
 constexpr uint32_t kDestinationPortAt = 2;
 constexpr uint32_t kWholePacket = 0xffffffff;
@@ -38,9 +40,33 @@ class Program {
     code_[start - 1].k = static_cast<uint32_t>(code_.size() - start);
   }
 
-  void acceptPorts(const PortRanges& ranges, uint32_t base) {
+  // This computes `bucketOf`, finds that bucket's word of the set, and tests its bit.
+  void acceptBuckets(const BucketSet& buckets, uint32_t base) {
+    add(BPF_LD | BPF_H | BPF_IND, base);
+    add(BPF_ALU | BPF_MUL | BPF_K, kBucketMultiplier);
+    add(BPF_ALU | BPF_RSH | BPF_K, kBucketShift);
+    add(BPF_ST, 0);
+    add(BPF_ALU | BPF_AND | BPF_K, 31);
+    add(BPF_MISC | BPF_TAX, 0);
+    add(BPF_LD | BPF_MEM, 0);
+    add(BPF_ALU | BPF_RSH | BPF_K, 5);
+    for (uint32_t word = 0; word < BucketSet::kWords; word++) {
+      add(BPF_JMP | BPF_JEQ | BPF_K, word, 0, 2);
+      add(BPF_LD | BPF_IMM, buckets.words[word]);
+      add(BPF_JMP | BPF_JA, 3 * (BucketSet::kWords - 1 - word));
+    }
+    add(BPF_ALU | BPF_RSH | BPF_X, 0);
+    add(BPF_JMP | BPF_JSET | BPF_K, 1, 0, 1);
+    add(BPF_RET | BPF_K, kWholePacket);
+    drop();
+  }
+
+  void acceptPorts(const PortFilter& ports, bool v4, uint32_t base) {
     add(BPF_LD | BPF_H | BPF_IND, base + kDestinationPortAt);
-    for (const PortRange& range : ranges) {
+    for (const PortShare& share : std::span(ports.shares).first(std::min(ports.shares.size(), kMaxShares))) {
+      if (share.v4 == v4) when(share.port, [&] { acceptBuckets(share.buckets, base); });
+    }
+    for (const PortRange& range : ports.ranges) {
       add(BPF_JMP | BPF_JGE | BPF_K, range.first, 0, 2);
       add(BPF_JMP | BPF_JGT | BPF_K, range.last, 1, 0);
       add(BPF_RET | BPF_K, kWholePacket);
@@ -116,7 +142,7 @@ bool attachDropFilter(const Socket& socket) {
   return program.attach(socket);
 }
 
-bool attachRawFilter(const Socket& socket, const PortRanges& ranges, uint32_t exceptInterface) {
+bool attachRawFilter(const Socket& socket, const PortFilter& ports, uint32_t exceptInterface) {
   Program program;
   if (exceptInterface != 0) {
     program.loadMetadata(SKF_AD_IFINDEX);
@@ -125,19 +151,18 @@ bool attachRawFilter(const Socket& socket, const PortRanges& ranges, uint32_t ex
   // A raw IPv4 socket sees the IP header; a raw IPv6 socket starts after it.
   const bool v4 = socket.family() == AF_INET;
   program.add(v4 ? BPF_LDX | BPF_B | BPF_MSH : BPF_LDX | BPF_IMM, 0);
-  socket.protocol() == IPPROTO_TCP ? program.acceptPorts(ranges, 0) : program.acceptIcmpErrors(v4, 0);
+  socket.protocol() == IPPROTO_TCP ? program.acceptPorts(ports, v4, 0) : program.acceptIcmpErrors(v4, 0);
   return program.attach(socket);
 }
 
-bool attachFrameFilter(const Socket& socket, uint32_t interfaceIndex, const PortRanges& ranges, bool icmp) {
+bool attachFrameFilter(const Socket& socket, uint32_t interfaceIndex, const PortFilter& ports) {
   Program program;
   const auto acceptFamily = [&](bool v4) {
     program.add(v4 ? BPF_LDX | BPF_B | BPF_MSH : BPF_LDX | BPF_IMM, v4 ? ETH_HLEN : 40);
     program.add(BPF_LD | BPF_B | BPF_ABS, ETH_HLEN + (v4 ? 9 : 6));
     for (int i = 0; !v4 && i < kMaxExtensionHeaders; i++) program.skipExtensionHeader(ETH_HLEN);
-    program.when(kProtocolTcp, [&] { program.acceptPorts(ranges, ETH_HLEN); });
-    if (icmp)
-      program.when(v4 ? kProtocolIcmp : kProtocolIcmpV6, [&] { program.acceptIcmpErrors(v4, ETH_HLEN); });
+    program.when(kProtocolTcp, [&] { program.acceptPorts(ports, v4, ETH_HLEN); });
+    program.when(v4 ? kProtocolIcmp : kProtocolIcmpV6, [&] { program.acceptIcmpErrors(v4, ETH_HLEN); });
     program.drop();
   };
   // The socket also sees frames for VLANs on top of the interface, and for other hosts. The filter drops

@@ -15,24 +15,24 @@ class HostLink : public SocketLink {
 
   int reservePort(const Path& path, uint32_t flags) override;
   void releasePort(const Path& path) override;
+  int setListening(const Path& path, int listening) override;
+  size_t otherListenerFor(const Path& path) override;
 
  protected:
   // Says how a packet reached us.
   struct Arrival {
     uint32_t scope;
     ChecksumRule rule;
-    // This is true if it came from a socket for a port that is shared with other stacks.
-    bool reusePort = false;
     MergeDetector* detector = nullptr;
   };
 
   // Passes an ICMP error, or a segment for one of our ports, to `ingress`.
   void deliverPacket(const IpPacket& packet, const Arrival& arrival, Ingress& ingress);
-  const PortRanges& filterRanges() const { return filterRanges_; }
-  bool isSharedPort(uint16_t port) const;
+  static Path pathOf(const IpPacket& segment, uint32_t interface);
+  const PortFilter& portFilter() const { return filter_; }
 
-  // Replaces the filters of the link's sockets, so that they accept segments addressed to `ranges`.
-  virtual bool filterPorts(const PortRanges& ranges) = 0;
+  // Replaces the filters of the link's sockets, so that they accept what `portFilter` says.
+  virtual bool applyFilter() = 0;
 
  private:
   // A port is reserved by a kernel listener that drops every segment. Other programs then cannot bind the
@@ -41,13 +41,23 @@ class HostLink : public SocketLink {
     Address address;
     uint32_t scope;
     Socket socket;
-    bool reusePort;
+    SharedPort* shared = nullptr;
   };
 
+  SharedPort* sharedPortOf(const Path& path) override;
+  void deliverShared(SharedPort& port, const PassedSegment& arrived, Ingress& ingress) override;
+  void followShares(SharedPort& port) override;
+
+  Reservation* reservationOf(const Path& path);
+  int bindListener(Reservation& reservation, uint16_t port, uint32_t flags);
+  int share(Reservation& reservation, uint16_t port, int listening);
+  int join(Reservation& reservation, SharedPort& shared, int listening);
+  bool isOurs(SharedPort* port, const PassedSegment& arrived);
   int addToFilter(uint16_t port);
+  int refilter();
 
   std::multimap<uint16_t, Reservation> reservations_;
-  PortRanges filterRanges_;
+  PortFilter filter_;
 };
 
 }  // namespace widetcp

@@ -2,7 +2,6 @@
 
 #include <net/if.h>
 
-#include <bit>
 #include <cerrno>
 
 #include "link/frame.h"
@@ -27,12 +26,6 @@ bool isSegment(const IpPacket& packet) {
   return packet.protocol == kProtocolTcp && packet.payload.size() >= kTcpHeaderBytes;
 }
 
-Path pathOf(const IpPacket& segment, uint32_t interface) {
-  Path path{segment.destination, segment.source, std::rotl(load32(segment.payload.data()), 16)};
-  if (path.needsScope()) path.scope = interface;
-  return path;
-}
-
 // A socket with protocol zero receives nothing until it is bound. Attaching a filter first keeps other
 // programs' frames out of its queue.
 Socket openReceiver(uint32_t interface, uint16_t etherType) {
@@ -43,20 +36,6 @@ Socket openReceiver(uint32_t interface, uint16_t etherType) {
   if (!ready) return {};
   socket.enlargeBuffers();
   return socket;
-}
-
-// Returns a socket that gets this stack's share of the segments for `port`. A group's ID is derived from the
-// port, so stacks that share a port join the same group without coordinating.
-Socket openFanoutMember(uint32_t interface, uint16_t etherType, uint16_t port, int idMask) {
-  Socket socket = openReceiver(interface, etherType);
-  const int group = (port ^ idMask ^ (etherType == ETH_P_IP ? 0 : 0x8000)) | PACKET_FANOUT_HASH << 16;
-  // The kernel reassembles IPv4 fragments for a group, unless its first member did not ask for that. The
-  // filter accepts the port only after the socket has joined, or it would get every other member's flows.
-  const bool ready = socket.isOpen() &&
-                     (socket.set(SOL_PACKET, PACKET_FANOUT, group | PACKET_FANOUT_FLAG_DEFRAG << 16) ||
-                      socket.set(SOL_PACKET, PACKET_FANOUT, group)) &&
-                     attachFrameFilter(socket, interface, {{port, port}}, false);
-  return ready ? std::move(socket) : Socket();
 }
 
 }  // namespace
@@ -81,17 +60,17 @@ int PacketLink::openFrameSockets() {
     if (!socket.isOpen()) return errno;
     frameSockets_.push_back(&addSocket(std::move(socket)));
   }
-  return filterPorts(filterRanges()) ? 0 : errno;
+  return applyFilter() ? 0 : errno;
 }
 
-void PacketLink::closeAll(Sockets& sockets) {
-  for (const Socket* socket : std::exchange(sockets, {})) removeSocket(*socket);
+void PacketLink::closeFrameSockets() {
+  for (const Socket* socket : std::exchange(frameSockets_, {})) removeSocket(*socket);
 }
 
-bool PacketLink::filterPorts(const PortRanges& ranges) {
-  return filterRawSockets(ranges, uselessCopiesLeft_ > 0 ? 0 : interface_, interface_) &&
+bool PacketLink::applyFilter() {
+  return filterRawSockets(uselessCopiesLeft_ > 0 ? 0 : interface_, interface_) &&
          std::ranges::all_of(frameSockets_, [&](const Socket* socket) {
-           return attachFrameFilter(*socket, interface_, ranges, true);
+           return attachFrameFilter(*socket, interface_, portFilter());
          });
 }
 
@@ -105,61 +84,16 @@ bool PacketLink::isBound() {
 
 // The link belongs to the interface's name, and a device that is made anew has another index.
 void PacketLink::onNetworkChanged(const NetworkChanges& changes) {
-  if (changes.interfaces) {
-    uint32_t index = indexOf(name_);
-    if (index != kLoopback && !network_.interfaces().find(index).isEthernet) index = 0;
-    if (index != interface_ || !isBound()) {
-      closeAll(frameSockets_);
-      for (auto& [port, sockets] : fanouts_) closeAll(sockets);
-      interface_ = index;
-      if (interface_ == 0 || openFrameSockets() != 0) {
-        interface_ = 0;
-        closeAll(frameSockets_);
-        filterPorts(filterRanges());
-      }
-    }
-  }
-  // Joining fails while the interface is down, or another stack still holds the old device's group.
-  if (!changes.routes && changes.resolved.empty()) return;
-  for (auto& [port, sockets] : fanouts_) {
-    if (sockets.empty() && interface_ != 0) joinFanout(port, sockets);
-  }
-}
-
-int PacketLink::reservePort(const Path& path, uint32_t flags) {
-  int error = HostLink::reservePort(path, flags);
-  if (error == 0 && (flags & ReserveFlag::ReusePort) != 0 && !fanouts_.contains(path.localPort())) {
-    error = interface_ != 0 ? joinFanout(path.localPort(), fanouts_[path.localPort()]) : ENODEV;
-    if (error != 0) releasePort(path);
-  }
-  return error;
-}
-
-int PacketLink::joinFanout(uint16_t port, Sockets& sockets) {
-  for (const uint16_t etherType : kEtherTypes) {
-    Socket socket = openFanoutMember(interface_, etherType, port, 0);
-    if (!socket.isOpen()) {
-      // The kernel returns EINVAL if the group already exists for another interface or protocol.
-      const int error = errno == EINVAL ? EADDRINUSE : errno;
-      closeAll(sockets);
-      return error;
-    }
-    sockets.push_back(&addSocket(std::move(socket)));
-  }
-  // Clients on this host need groups of their own, as every stack's raw sockets would get their segments.
-  for (const uint16_t etherType : kEtherTypes) {
-    Socket socket = interface_ != kLoopback ? openFanoutMember(kLoopback, etherType, port, 0x5a5a) : Socket();
-    if (socket.isOpen()) sockets.push_back(&addSocket(std::move(socket)));
-  }
-  return 0;
-}
-
-void PacketLink::releasePort(const Path& path) {
-  HostLink::releasePort(path);
-  const auto fanout = fanouts_.find(path.localPort());
-  if (fanout == fanouts_.end() || isSharedPort(path.localPort())) return;
-  closeAll(fanout->second);
-  fanouts_.erase(fanout);
+  if (!changes.interfaces) return;
+  uint32_t index = indexOf(name_);
+  if (index != kLoopback && !network_.interfaces().find(index).isEthernet) index = 0;
+  if (index == interface_ && isBound()) return;
+  closeFrameSockets();
+  interface_ = index;
+  if (interface_ != 0 && openFrameSockets() == 0) return;
+  interface_ = 0;
+  closeFrameSockets();
+  applyFilter();
 }
 
 int PacketLink::ownerOf(const Path& path) {
@@ -186,7 +120,7 @@ void PacketLink::onSynThroughIpLayer(const Path& path) {
 }
 
 void PacketLink::deliver(const Socket& socket, const Message& message, Bytes datagram, Ingress& ingress) {
-  socket.family() == AF_PACKET ? deliverFrame(socket, message, datagram, ingress)
+  socket.family() == AF_PACKET ? deliverFrame(message, datagram, ingress)
                                : RawLink::deliver(socket, message, datagram, ingress);
 }
 
@@ -205,7 +139,7 @@ bool PacketLink::isForIpsec(const Path& path) {
          IpsecVerdict::kNone;
 }
 
-void PacketLink::deliverFrame(const Socket& socket, const Message& message, Bytes frame, Ingress& ingress) {
+void PacketLink::deliverFrame(const Message& message, Bytes frame, Ingress& ingress) {
   IpPacket packet;
   const auto fault = frame.size() < kFrameHeaderBytes ? Counter::Truncated
                                                       : parseIp(frame.subspan(kFrameHeaderBytes), packet);
@@ -230,9 +164,7 @@ void PacketLink::deliverFrame(const Socket& socket, const Message& message, Byte
   if (isSegment(packet) && (TcpHeader::read(packet.payload.data()).flags & kSyn) != 0)
     maybeTranslated_.erase(pathOf(packet, interface));
   const bool verified = (frame[0] & (VirtioNetHeader::kNeedsChecksum | VirtioNetHeader::kDataValid)) != 0;
-  const bool reusePort = std::ranges::find(frameSockets_, &socket) == frameSockets_.end();
-  deliverPacket(packet, {interface, verified ? ChecksumRule::kKernel : ChecksumRule::kStandard, reusePort},
-                ingress);
+  deliverPacket(packet, {interface, verified ? ChecksumRule::kKernel : ChecksumRule::kStandard}, ingress);
 }
 
 // Call this with true for each sign that the raw sockets' copies are needed, and with false for each that was
@@ -241,7 +173,7 @@ void PacketLink::takeCopies(bool takes) {
   const bool wasTaking = uselessCopiesLeft_ > 0;
   mayHaveCopies_ = true;
   uselessCopiesLeft_ = takes ? kMaxUselessCopies : std::max<size_t>(uselessCopiesLeft_, 1) - 1;
-  if (wasTaking != (uselessCopiesLeft_ > 0)) filterPorts(filterRanges());
+  if (wasTaking != (uselessCopiesLeft_ > 0)) applyFilter();
 }
 
 // The kernel would check what it decrypts against the policy, but we take frames before it has.

@@ -17,38 +17,30 @@ class PacketLink final : public RawLink {
 
   int ownerOf(const Path& path) override;
   void onFlowEnded(const Path& path) override;
-  int reservePort(const Path& path, uint32_t flags) override;
-  void releasePort(const Path& path) override;
 
  private:
-  using Sockets = std::vector<const Socket*>;
-
   void deliver(const Socket& socket, const Message& message, Bytes datagram, Ingress& ingress) override;
   bool isCopyOfFrame(const Message& message, const IpPacket& packet) override;
-  bool filterPorts(const PortRanges& ranges) override;
+  bool applyFilter() override;
   Egress egressOn(const Route* route, const SendRequest& request) override;
   int offloadOn(const Route& route) override;
   int errorOn(const Route& route) override;
   bool onSendError(const Message& message, const OutboundSegment& segment, int error) override;
   void onNetworkChanged(const NetworkChanges& changes) override;
 
-  void deliverFrame(const Socket& socket, const Message& message, Bytes frame, Ingress& ingress);
+  void deliverFrame(const Message& message, Bytes frame, Ingress& ingress);
   void takeCopies(bool takes);
   void onSynThroughIpLayer(const Path& path);
   bool isForIpsec(const Path& path);
   bool isBound();
   bool kernelMayReject();
   int openFrameSockets();
-  int joinFanout(uint16_t port, Sockets& sockets);
-  void closeAll(Sockets& sockets);
+  void closeFrameSockets();
 
   std::string name_;
   // This is zero while no Ethernet interface has that name.
   uint32_t interface_ = 0;
-  Sockets frameSockets_;
-  // A port that is shared with other stacks has sockets of its own. They join PACKET_FANOUT groups, through
-  // which the kernel gives each flow to one stack.
-  std::map<uint16_t, Sockets> fanouts_;
+  std::vector<const Socket*> frameSockets_;
   // These flows' SYNs went through the IP layer, and no answer has come as a frame. NAT may be translating
   // them, so they stay on the IP layer. The value says that a flow has ended, though it may have a reset yet
   // to send.

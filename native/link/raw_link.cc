@@ -60,10 +60,10 @@ int RawLink::open(int offload) {
   return 0;
 }
 
-bool RawLink::filterRawSockets(const PortRanges& ranges, uint32_t notTcpFrom, uint32_t notIcmpFrom) const {
+bool RawLink::filterRawSockets(uint32_t notTcpFrom, uint32_t notIcmpFrom) const {
   return std::ranges::all_of(
              tcpSockets_,
-             [&](const Socket* socket) { return attachRawFilter(*socket, ranges, notTcpFrom); }) &&
+             [&](const Socket* socket) { return attachRawFilter(*socket, portFilter(), notTcpFrom); }) &&
          (notIcmpFrom == 0 || std::ranges::all_of(icmpSockets_, [&](const Socket* socket) {
             return attachRawFilter(*socket, {}, notIcmpFrom);
           }));
@@ -79,7 +79,7 @@ void RawLink::deliver(const Socket& socket, const Message& message, Bytes datagr
   }
   if (isCopyOfFrame(message, packet)) return;
   delivering_ = &message;
-  deliverPacket(packet, {v4 ? 0 : message.interface(), ChecksumRule::kPartial, false, this}, ingress);
+  deliverPacket(packet, {v4 ? 0 : message.interface(), ChecksumRule::kPartial, this}, ingress);
 }
 
 // A raw socket is not told that the kernel has verified a packet, so that must be deduced.

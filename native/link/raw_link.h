@@ -18,7 +18,7 @@ class RawLink : public HostLink, private MergeDetector {
  protected:
   void deliver(const Socket& socket, const Message& message, Bytes datagram, Ingress& ingress) override;
   BuiltMessage buildMessage(Message& message, std::span<const OutboundSegment> segments) override;
-  bool filterPorts(const PortRanges& ranges) override { return filterRawSockets(ranges, 0, 0); }
+  bool applyFilter() override { return filterRawSockets(0, 0); }
   Egress egressOn(const Route* route, const SendRequest& request) override;
   int offloadOn(const Route& route) override;
   void onNetworkChanged(const NetworkChanges& changes) override;
@@ -26,7 +26,7 @@ class RawLink : public HostLink, private MergeDetector {
   virtual bool isCopyOfFrame(const Message& /*message*/, const IpPacket& /*packet*/) { return false; }
 
   // The TCP sockets, and the ICMP sockets, ignore the interface that is given for them unless it is zero.
-  bool filterRawSockets(const PortRanges& ranges, uint32_t notTcpFrom, uint32_t notIcmpFrom) const;
+  bool filterRawSockets(uint32_t notTcpFrom, uint32_t notIcmpFrom) const;
   // Returns the `Offload` that the route itself allows, whatever the firewall.
   int frameObstacle(const Route& route);
   Egress throughIpLayer(const Route& route);

@@ -5,6 +5,8 @@
 #include <algorithm>
 #include <cerrno>
 
+#include "wire/checksum.h"
+
 namespace widetcp {
 namespace {
 
@@ -22,7 +24,8 @@ size_t headerBytesBelowTcp(const Path& path) {
 
 }  // namespace
 
-SocketLink::SocketLink(Shared& shared, SocketWatcher& watcher) : shared_(shared), watcher_(watcher) {
+SocketLink::SocketLink(Shared& shared, FlowTable& flows, SocketWatcher& watcher)
+    : shared_(shared), flows_(flows), watcher_(watcher) {
   for (const Socket* socket : {&network_.notifications(), &failures_.signal()}) {
     if (socket->isOpen()) watcher_.watch(*socket);
   }
@@ -49,9 +52,55 @@ void SocketLink::receive(const Socket& socket, PacketBuffers& buffers, Ingress& 
     followChanges();
   } else if (&socket == &failures_.signal()) {
     failures_.moveReportsTo(ingress);
+  } else if (const auto port =
+                 std::ranges::find_if(sharedPorts_, [&](auto& each) { return each.owns(socket); });
+             port != sharedPorts_.end()) {
+    port->receive(socket, shared_.receiveArea,
+                  [&](const PassedSegment& passed) { deliverShared(*port, passed, ingress); });
+    followShares(*port);
   } else {
     receivePackets(socket, buffers, ingress);
+    for (SharedPort& each : sharedPorts_) each.flush();
   }
+}
+
+void SocketLink::removeSharedPort(const SharedPort* port) {
+  sharedPorts_.remove_if([&](const SharedPort& listed) { return &listed == port; });
+}
+
+void SocketLink::onFlowBegan(const Path& path) {
+  SharedPort* port = sharedPorts_.empty() ? nullptr : sharedPortOf(path);
+  if (port == nullptr) return;
+  port->claims().add(path);
+  if (!port->filtered().has(bucketOf(path.remotePort()))) followShares(*port);
+}
+
+void SocketLink::onFlowEnded(const Path& path) {
+  failures_.forget(path);
+  if (SharedPort* port = sharedPorts_.empty() ? nullptr : sharedPortOf(path)) port->claims().remove(path);
+}
+
+bool SocketLink::passOn(const Path& path, Bytes syn) {
+  const size_t member = otherListenerFor(path);
+  if (member == kNobody) return false;
+  SharedPort& port = *sharedPortOf(path);
+  // The checksum has been verified.
+  port.pass(member, {{path, syn, {}}, ChecksumRule::kKernel, true});
+  port.flush();
+  return true;
+}
+
+bool SocketLink::sendReset(const Path& path, uint32_t seq) {
+  std::array<uint8_t, kTcpHeaderBytes> bytes{};
+  TcpHeader{seq, 0, bytes.size(), kRst, 0}.write(bytes.data(), path);
+  const Path summed = plainChecksum_ == ChecksumRule::kZeroAddresses ? Path{} : path;
+  store16(&bytes[kChecksumAt], fold(sum(bytes) + pseudoHeaderSum(summed, bytes.size())) ^ 0xffff);
+  iovec part{bytes.data(), bytes.size()};
+  const OutboundSegment segment{path, {}, {&part, 1}, bytes.size(), 0, seq};
+  msghdr header{};
+  Message message(&header);
+  const int fd = buildMessage(message, {&segment, 1}).socket->fd();
+  return sendmsg(fd, &header, 0) >= 0 || (errno != EAGAIN && errno != ENOBUFS);
 }
 
 // Returns how many messages are ready to receive into.

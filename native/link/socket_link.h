@@ -12,18 +12,9 @@
 #include "fastpath/ingress.h"
 #include "link/message.h"
 #include "link/send_failures.h"
+#include "sharing/shared_port.h"
 
 namespace widetcp {
-
-// A link uses this interface to have the event loop poll its sockets, so that it need not know libuv.
-class SocketWatcher {
- public:
-  virtual void watch(const Socket& socket) = 0;
-  virtual void unwatch(const Socket& socket) = 0;
-
- protected:
-  ~SocketWatcher() = default;
-};
 
 // A link reads large packets into these buffers, which can be given to the application without a copy.
 class PacketBuffers {
@@ -39,7 +30,7 @@ class PacketBuffers {
 // Functions that can fail return an errno, or zero.
 class SocketLink {
  public:
-  SocketLink(Shared& shared, SocketWatcher& watcher);
+  SocketLink(Shared& shared, FlowTable& flows, SocketWatcher& watcher);
   SocketLink(const SocketLink&) = delete;
   virtual ~SocketLink();
 
@@ -64,10 +55,19 @@ class SocketLink {
   bool canSeeIpsec() { return network_.ipsec().isVisible(); }
   // Returns the `SegmentOwner` of what arrives on `path`.
   virtual int ownerOf(const Path& /*path*/) { return SegmentOwner::Us; }
-  virtual void onFlowEnded(const Path& path) { failures_.forget(path); }
+  void onFlowBegan(const Path& path);
+  virtual void onFlowEnded(const Path& path);
   // Keeps the kernel's own TCP off `path.local` and its port. `flags` are ReserveFlag bits.
   virtual int reservePort(const Path& path, uint32_t flags) = 0;
   virtual void releasePort(const Path& path) = 0;
+  // Says whether a server now listens on a reserved port. `listening` is a `Listening`.
+  virtual int setListening(const Path& path, int listening) = 0;
+  // Returns the member that would take a SYN on `path`, if that is another stack, or else `kNobody`.
+  virtual size_t otherListenerFor(const Path& path) = 0;
+  // Gives that member a SYN whose path we are about to let go. Returns false if there is none.
+  bool passOn(const Path& path, Bytes syn);
+  // Sends a reset by the plainest way. It is safe in a signal handler. Returns false if the queue is full.
+  bool sendReset(const Path& path, uint32_t seq);
 
  protected:
   struct BuiltMessage {
@@ -77,6 +77,13 @@ class SocketLink {
 
   const Socket& addSocket(Socket socket);
   void removeSocket(const Socket& socket);
+  void removeSharedPort(const SharedPort* port);
+
+  // Returns our place in the group that shares the local end of `path`, if there is one.
+  virtual SharedPort* sharedPortOf(const Path& path) = 0;
+  // Takes a segment for a shared port, from the kernel or from another member.
+  virtual void deliverShared(SharedPort& port, const PassedSegment& arrived, Ingress& ingress) = 0;
+  virtual void followShares(SharedPort& /*port*/) {}
 
   // Passes the segments or the ICMP error in one received datagram to `ingress`.
   virtual void deliver(const Socket& socket, const Message& message, Bytes datagram, Ingress& ingress) = 0;
@@ -98,6 +105,10 @@ class SocketLink {
   void onIcmp(const IcmpError& error);
 
   Shared& shared_;
+  FlowTable& flows_;
+  SocketWatcher& watcher_;
+  std::list<SharedPort> sharedPorts_;
+  ChecksumRule plainChecksum_ = ChecksumRule::kStandard;
   HostNetwork network_;
   SendFailures failures_{network_};
   bool routesEverySegment_ = false;
@@ -108,7 +119,6 @@ class SocketLink {
   void sendMessages(const Socket& socket, size_t first, size_t end);
   void onSendFailed(size_t message, int error);
 
-  SocketWatcher& watcher_;
   std::list<Socket> sockets_;
   // The receive area is cut into fewer and larger slots once a packet has not fitted in one.
   size_t slots_ = Capacity::BatchPackets;

@@ -12,6 +12,12 @@ namespace {
 constexpr size_t kMaxGsoDatagrams = 64;
 constexpr size_t kMaxGsoDatagramBytes = 65535 - kMaxIpHeaderBytes - 8;
 
+// Returns the two listeners that could take `path`: the one for its address, and the one for any.
+std::array<Path, 2> listenersFor(const Path& path) {
+  const uint32_t ports = uint32_t{path.localPort()} << 16;
+  return {Path{path.local, {}, ports}, Path{path.local.isV4() ? Address::v4(0) : Address{}, {}, ports}};
+}
+
 }  // namespace
 
 int UdpLink::open(uint16_t& port, bool reusePort, bool offload) {
@@ -38,16 +44,58 @@ int UdpLink::open(uint16_t& port, bool reusePort, bool offload) {
   port = address.port();
   network_.routes().useUdp(port);
   addSocket(std::move(socket));
+  plainChecksum_ = ChecksumRule::kZeroAddresses;
+  if (!reusePort) return 0;
+  // Without a group, the kernel still spreads the peers, but may move them when a stack joins or leaves.
+  SharedPort& shared = sharedPorts_.emplace_back(watcher_);
+  if (shared.open({IPPROTO_UDP, {}, 0, port}, true) != 0 || shared.join(Listening::No) != 0)
+    sharedPorts_.clear();
   return 0;
 }
 
+int UdpLink::setListening(const Path& path, int listening) {
+  SharedPort* port = sharedPortOf(path);
+  const Path listener = listenersFor(path)[0];
+  if (port != nullptr && listening != Listening::No && listeners_.insert(listener).second)
+    port->claims().add(listener);
+  if (port != nullptr && listening == Listening::No && listeners_.erase(listener) > 0)
+    port->claims().remove(listener);
+  return 0;
+}
+
+size_t UdpLink::otherListenerFor(const Path& path) {
+  SharedPort* port = sharedPortOf(path);
+  const auto candidates = listenersFor(path);
+  if (port == nullptr || listeners_.contains(candidates[0]) || listeners_.contains(candidates[1]))
+    return kNobody;
+  // All the segments of a handshake go to the same member, which may keep no state until the last.
+  const size_t first = bucketOf(path.remotePort());
+  const size_t member = port->claims().holderOf(candidates[0], first);
+  return member != kNobody ? member : port->claims().holderOf(candidates[1], first);
+}
+
+void UdpLink::deliverShared(SharedPort& port, const PassedSegment& arrived, Ingress& ingress) {
+  const Path& path = arrived.segment.path;
+  size_t member = kNobody;
+  if (flows_.find(path) == nullptr && !arrived.isReleased) {
+    member = port.claims().holderOf(path);
+    if (member == kNobody) member = otherListenerFor(path);
+  }
+  member == kNobody ? ingress.addSegment(arrived.segment, arrived.rule) : port.pass(member, arrived);
+}
+
 void UdpLink::deliver(const Socket& /*socket*/, const Message& message, Bytes datagram, Ingress& ingress) {
-  const Path path = message.path();
+  Path path = message.path();
   const int groSize = message.control<int>(IPPROTO_UDP, UDP_GRO).value_or(0);
   const size_t size = groSize > 0 ? static_cast<size_t>(groSize) : datagram.size();
   do {
     const Bytes segment = datagram.first(std::min(size, datagram.size()));
-    ingress.addSegment({path, segment, {}}, ChecksumRule::kZeroAddresses);
+    if (sharedPorts_.empty() || segment.size() < kTcpHeaderBytes) {
+      ingress.addSegment({path, segment, {}}, plainChecksum_);
+    } else {
+      path.ports = portsOfInbound(segment);
+      deliverShared(sharedPorts_.front(), {{path, segment, {}}, plainChecksum_}, ingress);
+    }
     datagram = datagram.subspan(segment.size());
   } while (!datagram.empty());
 }

@@ -9,6 +9,7 @@
 #include <sys/uio.h>
 
 #include <array>
+#include <bit>
 
 #include "wire/path.h"
 
@@ -58,8 +59,11 @@ enum class ChecksumRule {
   kKernel,
 };
 
+// Returns `Path::ports` for a segment that has arrived, and has at least its two ports.
+inline uint32_t portsOfInbound(Bytes segment) { return std::rotl(load32(segment.data()), 16); }
+
 struct InboundSegment {
-  // The link leaves the path's TCP ports zero, and Ingress reads them from `bytes`.
+  // The link may leave the path's TCP ports zero, as Ingress reads them from `bytes`.
   Path path;
   Bytes bytes;
   // The IP header is empty if the socket does not deliver it.

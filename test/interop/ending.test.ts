@@ -84,6 +84,18 @@ test('data that is never acknowledged holds the process only until userTimeout',
   peer.child.kill();
 });
 
+test('a connect that throws does not hold the process, and the socket can still be used', async () => {
+  const peer = witness();
+  const task = async ({ widetcp, once }, port) => {
+    const [unused, socket] = [new widetcp.Socket(), new widetcp.Socket()];
+    for (const each of [unused, socket])
+      require('node:assert').throws(() => each.connect({ host: 'a.test', port, hints: 1 << 20 }));
+    await once(socket.connect(port, '127.0.0.1').end(), 'close');
+  };
+  const leaver = start(namespace, task, (await peer.ready).port);
+  expect([await peer.result, await leaver.exit]).toEqual(['end,close', 0]);
+});
+
 test('TIME-WAIT and an idle stack do not hold the process', async () => {
   const peer = witness();
   const task = async ({ widetcp, once }, port) => {

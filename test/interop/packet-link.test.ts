@@ -165,17 +165,7 @@ test('with reusePort, processes serve one port, and each can still connect out',
   const answers = await run(right.namespace, ask, [left.v4, left.v6]);
   expect(answers.map((names) => new Set(names))).toEqual(Array(2).fill(new Set(['a', 'b'])));
 
-  const intruders = async ({ open, once }, link) => {
-    const codes = [(await once(open({ link }).createServer().listen(8000), 'error'))[0].code];
-    try {
-      open({}).createServer().listen({ port: 8000, reusePort: true });
-    } catch ({ message }) {
-      codes.push(message);
-    }
-    return codes;
-  };
-  expect(await run(left.namespace, intruders, link)).toEqual([
-    'EADDRINUSE',
-    expect.stringContaining('packet link'),
-  ]);
+  const intruder = async ({ open, once }, link) =>
+    (await once(open({ link }).createServer().listen(8000), 'error'))[0].code;
+  expect(await run(left.namespace, intruder, link)).toBe('EADDRINUSE');
 });

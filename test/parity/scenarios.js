@@ -421,6 +421,110 @@ const serving = {
   },
 };
 
+/** Notes an argument error in full. */
+const refusal = (t, call) => {
+  try {
+    call();
+    t.note('returned');
+  } catch ({ name, code, message }) {
+    t.note(name, code, message);
+  }
+};
+
+const identity = {
+  async 'classes without new, and net.Stream'({ net, note }) {
+    const [socket, server] = [net.Socket({ allowHalfOpen: true }), net.Server(() => {})];
+    note(socket instanceof net.Socket, socket.allowHalfOpen, socket.constructor === net.Socket);
+    note(server instanceof net.Server, server.listenerCount('connection'), net.Stream === net.Socket);
+    class Mine extends net.Socket {}
+    note(new Mine() instanceof Mine, new Mine() instanceof require('node:net').Socket);
+  },
+  async 'getters on the prototype'({ net, note }) {
+    const names =
+      'bytesRead bytesWritten bufferSize pending localAddress localPort localFamily remoteAddress remotePort remoteFamily';
+    for (const name of names.split(' ')) note(name, net.Socket.prototype[name]);
+  },
+  async 'private members that programs read'(t) {
+    const socket = new t.net.Socket();
+    t.note(socket.listenerCount('end'), socket._connecting);
+    for (const where of [{ port: 0 }, { port: 7001, host: '127.0.0.1' }])
+      t.note((await t.listen({}, where))._connectionKey);
+    t.note(t.connect({ port: SILENT })._connecting);
+  },
+  async 'the words of argument errors'(t) {
+    const { net } = t;
+    for (const port of [-1, 65_536, 1.5, '', ' ', Number.NaN, true, null, [], {}])
+      refusal(t, () => net.connect({ port }));
+    for (const port of [-1, 65_536, 1.5, true, {}]) refusal(t, () => net.createServer().listen({ port }));
+    const settings = [
+      { localPort: 'foo' },
+      { localAddress: 'foo' },
+      { host: 'a.test', lookup: 'foo' },
+      { autoSelectFamily: 'yes' },
+      { autoSelectFamilyAttemptTimeout: 0 },
+      { timeout: -1 },
+      { objectMode: true },
+      { readableObjectMode: true },
+      { writableObjectMode: true },
+      { keepAliveInitialDelay: '1' },
+    ];
+    for (const each of settings) refusal(t, () => net.connect({ port: SILENT, ...each }));
+    for (const args of [[], [{}], [() => {}]]) refusal(t, () => new net.Socket().connect(...args));
+    for (const args of [['1'], [-1], [Number.NaN], [1, 'foo']])
+      refusal(t, () => new net.Socket().setTimeout(...args));
+    for (const options of ['foo', 0, { highWaterMark: '1' }]) refusal(t, () => net.createServer(options));
+    for (const args of [[{}], [false], [{ port: 0, signal: 'foo' }]])
+      refusal(t, () => net.createServer().listen(...args));
+    const server = await t.listen();
+    refusal(t, () => server.listen(0));
+  },
+  async 'a lookup that gives a bad family or address'(t) {
+    for (const autoSelectFamily of [false, true]) {
+      for (const [address, family] of [
+        ['127.0.0.1', 100],
+        ['foo', 4],
+      ]) {
+        const lookup = (_name, { all }, done) =>
+          setImmediate(done, null, ...(all ? [[{ address, family }]] : [address, family]));
+        const [error] = await once(
+          t.net.connect({ host: 'a.test', port: SILENT, lookup, autoSelectFamily }),
+          'error',
+        );
+        t.note(error.name, error.code, error.message, error.host, error.port);
+      }
+    }
+  },
+  async 'the local end in a connect error'(t) {
+    const attempts = [
+      { port: CLOSED, localAddress: '127.0.0.2', localPort: 7002 },
+      { port: CLOSED, localAddress: '127.0.0.2' },
+      { port: CLOSED, host: '192.0.2.1' },
+    ];
+    for (const options of attempts) {
+      const [error] = await once(t.net.connect({ host: '127.0.0.1', ...options }), 'error');
+      t.note(error.message, error.localAddress, error.localPort);
+    }
+  },
+  async 'end() on a socket that never connected'(t) {
+    const socket = t.watch('near', new t.net.Socket()).end(() => t.note('called back'));
+    await delay(20);
+    t.note(socket.writable, socket.writableFinished);
+  },
+  async 'when onread asks for a buffer'(t) {
+    const server = await t.listen();
+    server.on('connection', (far) => far.end('abcde'));
+    const buffer = () => t.note('asked') ?? Buffer.alloc(2);
+    const near = new t.net.Socket({ onread: { buffer, callback: (length) => t.note('read', length) } });
+    t.note('made');
+    near.connect(server.port, '127.0.0.1');
+    t.note('connecting');
+    await t.closed(near);
+  },
+  async 'bad hints'(t) {
+    refusal(t, () => t.net.connect({ host: 'a.test', port: SILENT, hints: 1 << 20 }));
+  },
+};
+
 // These need a Node that has them, as there would be nothing to compare with.
 const major = Number.parseInt(process.versions.node, 10);
 
@@ -445,7 +549,7 @@ const since24 = {
   async 'the type of service'(t) {
     const { near } = await t.pair({ typeOfService: 0x20 }, {});
     t.note(near.getTypeOfService(), near.setTypeOfService(0xbb).getTypeOfService());
-    for (const tos of [256, 1.5, '1']) t.attempt(() => near.setTypeOfService(tos));
+    for (const tos of [256, 1.5, '1', Number.NaN]) refusal(t, () => near.setTypeOfService(tos));
     t.note(near.setKeepAlive({ enable: true, initialDelay: 2000, interval: 1000, count: 3 }) === near);
   },
 };
@@ -455,6 +559,7 @@ module.exports = {
   ...connecting,
   ...reading,
   ...serving,
+  ...identity,
   ...(major >= 22 && since22),
   ...(major >= 24 && since24),
 };

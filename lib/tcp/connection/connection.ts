@@ -54,7 +54,7 @@ export class Connection extends Flow {
     path: Path,
     public agreement: Agreement,
     start: StreamStart,
-    private readonly endpoint: Endpoint,
+    readonly endpoint: Endpoint,
   ) {
     super(host, path);
     this.parts = buildParts(host, path, agreement, start, endpoint);
@@ -444,8 +444,7 @@ export class Connection extends Flow {
       usualWait,
     );
     if (wait > 0 && host.flows.timeWaits >= host.limits.timeWait) host.counters.drop('timeWaitFull');
-    else if (wait > 0 && !host.ports.isInTheWay(this.path.localPort))
-      new TimeWait(host, headers, sender.sndNxt, receiver.rcvNxt, wait).replace(this);
+    else if (wait > 0) new TimeWait(host, headers, sender.sndNxt, receiver.rcvNxt, wait).replace(this);
     this.finish(failure);
   }
 

@@ -116,6 +116,11 @@ export class TimeWait extends Flow {
       listener.onSegment(syn, path, route, true);
       return undefined;
     }
+    // Our server has closed, and another stack's has taken its place.
+    if (!listener && this.isNewer(syn, true) && host.link.passOn(path, syn.wireBytes())) {
+      this.shutDown();
+      return undefined;
+    }
     if (opinion === 'refuse') resetSender(host.engine.writer, syn, path);
     if (opinion === undefined) {
       this.challengedSyn = syn.seq;

@@ -1,4 +1,4 @@
-import { ReserveFlag } from '../../engine/layout';
+import { Listening, ReserveFlag } from '../../engine/layout';
 import type { Segment } from '../../engine/segment';
 import type { EphemeralPorts } from '../../link/ephemeral-ports';
 import type { Link, Route } from '../../link/link';
@@ -105,8 +105,9 @@ export class PortTable extends Timer {
     for (const local of locals) {
       const error = port.listeners.some((listener) => listener.overlaps(local))
         ? 'EADDRINUSE'
-        : this.reserve(port, local, flags);
+        : (this.reserve(port, local, flags) ?? this.startListening(number, local, flags));
       if (error) {
+        if (flags & ReserveFlag.Listen) this.stopListening(port, locals.slice(0, locals.indexOf(local)));
         if (--port.users === 0) this.release(port);
         return error;
       }
@@ -141,7 +142,7 @@ export class PortTable extends Timer {
     return this.bindAny(
       locals,
       { key, usableAt: (number) => (this.ports.has(number) ? Infinity : -Infinity) },
-      flags,
+      flags | ReserveFlag.Unused,
     );
   }
 
@@ -150,15 +151,6 @@ export class PortTable extends Timer {
     if (this.freeLists.size === 0) return;
     for (const { path, ports } of this.freeLists.values())
       if (path?.remotePort === remotePort && sameAddress(path.remote, remote)) ports.add(localPort);
-  }
-
-  /**
-   * Whether we still hold a port that is shared with other stacks, though we no longer listen on it. Until we release
-   * it, the kernel gives us a share of its SYNs, which the other stacks then miss.
-   */
-  isInTheWay(number: number): boolean {
-    const port = this.ports.get(number);
-    return port?.listeners.length === 0 && port.reserved.some(({ flags }) => flags & ReserveFlag.ReusePort);
   }
 
   hold(number: number): void {
@@ -183,11 +175,31 @@ export class PortTable extends Timer {
     this.get(listener.port).listeners.push(listener);
   }
 
-  removeListener(listener: PortListener): void {
+  /** Returns whether another stack's server takes the port's SYNs from now on. Follow with `letGo`. */
+  removeListener(listener: PortListener, locals: readonly ScopedAddress[]): boolean {
     const port = this.get(listener.port);
     port.listeners = port.listeners.filter((other) => other !== listener);
-    this.offer(listener.port);
-    this.letGo(listener.port);
+    this.offer(port.number);
+    this.stopListening(port, locals);
+    return locals.some((local) => this.link.hasOtherListener(local, port.number));
+  }
+
+  private startListening(number: number, local: ScopedAddress, flags: number): string | undefined {
+    if ((flags & ReserveFlag.Listen) === 0) return undefined;
+    return this.link.setListening(
+      local,
+      number,
+      flags & ReserveFlag.ReusePort ? Listening.Shared : Listening.Alone,
+    );
+  }
+
+  private stopListening({ number, reserved, listeners }: Port, locals: readonly ScopedAddress[]): void {
+    for (const local of locals) {
+      // A reservation for every address may outlast its server, and be used by several for one address each.
+      const covering = reserved.find((old) => coversScoped(old, local.address, local.scope)) ?? local;
+      if (!listeners.some((other) => other.overlaps(covering)))
+        this.link.setListening(local, number, Listening.No);
+    }
   }
 
   private freePortsFor(request: PortRequest, ephemeral: EphemeralPorts, now: number): FreePorts {
@@ -256,13 +268,18 @@ export class PortTable extends Timer {
 
   private reserve(port: Port, local: ScopedAddress, flags: number): string | undefined {
     const covering = port.reserved.find((old) => coversScoped(old, local.address, local.scope));
-    // A connection on a reused port would have its answers spread to other stacks.
-    if (covering) return (covering.flags ^ flags) & ReserveFlag.ReusePort ? 'EADDRINUSE' : undefined;
+    if (covering && flags & ReserveFlag.Listen) covering.flags |= flags & ReserveFlag.ReusePort;
+    // Two stacks that connected from a shared port could choose the same path.
+    if (covering)
+      return covering.flags & ReserveFlag.ReusePort && !(flags & ReserveFlag.Listen)
+        ? 'EADDRINUSE'
+        : undefined;
     // The kernel would count our own narrower reservations as a conflict.
     const narrower = port.reserved.filter(({ address, scope }) => coversScoped(local, address, scope));
     for (const old of narrower) this.link.release(old, port.number);
     const error = this.link.reserve(local, port.number, flags);
-    if (error) for (const old of narrower) this.link.reserve(old, port.number, old.flags);
+    if (error)
+      for (const old of narrower) this.link.reserve(old, port.number, old.flags & ReserveFlag.PastTimeWait);
     else port.reserved = [...port.reserved.filter((old) => !narrower.includes(old)), { ...local, flags }];
     return error;
   }

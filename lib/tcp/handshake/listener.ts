@@ -11,6 +11,7 @@ import type { TimeWait } from '../connection/time-wait';
 import type { HandshakeContext } from '../extension/negotiation';
 import type { FlowServices } from '../flows/flow';
 import type { PortListener, SendSequence } from '../flows/port-table';
+import { Handover } from './handover';
 import { Handshake, type HandshakeOwner } from './handshake';
 import { lacksRequiredSpace, Negotiations, unwrap } from './negotiations';
 import { StatelessResponder } from './stateless';
@@ -63,15 +64,20 @@ export class Listener implements HandshakeOwner, PortListener {
     );
   }
 
-  close(): void {
+  /** If other stacks take over the port, this returns the handover, and calls `onHandedOver` when that ends. */
+  close(onHandedOver: () => void): Handover | undefined {
+    const { host } = this;
+    const finish = (): void => {
+      for (const handshake of this.pending.toArray()) handshake.shutDown();
+      host.ports.letGo(this.port);
+    };
     this.isClosed = true;
-    for (const handshake of this.pending.toArray()) handshake.shutDown();
-    const { ports, flows } = this.host;
-    ports.removeListener(this);
-    // On a port that is shared with other stacks, TIME-WAIT would keep our share of the SYNs from them.
-    if (!ports.isInTheWay(this.port)) return;
-    for (const flow of flows.all())
-      if (flow.state === 'TIME-WAIT' && flow.path.localPort === this.port) flow.shutDown();
+    if (!host.ports.removeListener(this, this.locals)) return void finish();
+    const onEnd = (): void => {
+      finish();
+      onHandedOver();
+    };
+    return new Handover(host, () => this.pendingCount > 0, onEnd);
   }
 
   /** Takes a segment that has no flow or, with `isReopening`, a SYN that the path's TIME-WAIT entry has let through. */
