@@ -17,7 +17,11 @@ const HANDLERS = { 'answers at once': 0, 'hashes for a while': 500 };
 async function serve({ tcp, workers, iterations }) {
   if (cluster.isPrimary) {
     await Promise.all(Array.from({ length: workers }, () => once(cluster.fork(), 'listening')));
-    process.on('disconnect', () => process.exit()).send('ready');
+    process.on('disconnect', () => {
+      for (const worker of Object.values(cluster.workers)) worker.process.kill('SIGKILL');
+      process.exit();
+    });
+    process.send('ready');
     return;
   }
   const server = http.createServer((_request, response) => {
