@@ -10,6 +10,7 @@ const ENTRIES = [
   'http/index',
   'testing/index',
   'wire/index',
+  'options/index',
   'register/index',
   'cli/main',
 ];

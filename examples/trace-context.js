@@ -1,58 +1,70 @@
-// Carries a W3C trace context in a TCP option, beside HTTP that knows nothing of it.
-const http = require('node:http');
+// Two HTTPS services that join one trace through a TCP option, with no trace header.
+// It needs openssl, and "npm install @opentelemetry/api @opentelemetry/sdk-trace-base".
+const { execSync } = require('node:child_process');
 const { once } = require('node:events');
+const https = require('node:https');
+const { text } = require('node:stream/consumers');
+const { ROOT_CONTEXT, SpanKind, trace } = require('@opentelemetry/api');
+const {
+  BasicTracerProvider,
+  InMemorySpanExporter,
+  SimpleSpanProcessor,
+} = require('@opentelemetry/sdk-trace-base');
 const { createStack } = require('widetcp');
-const { Agent, serve } = require('widetcp/http');
+const { HttpsAgent, optionsOf, serve } = require('widetcp/http');
+const { traceContext } = require('widetcp/options');
 
-// Trace id (16 bytes), parent id (8) and flags (1). The ExID is for a network that you control.
-const TRACE_CONTEXT = 0xa001;
+// A real service would export its spans to a collector.
+const exporter = new InMemorySpanExporter();
+trace.setGlobalTracerProvider(
+  new BasicTracerProvider({ spanProcessors: [new SimpleSpanProcessor(exporter)] }),
+);
+const tracer = trace.getTracer('example');
 
-const encode = (traceparent) => Buffer.from(traceparent.slice(3).replaceAll('-', ''), 'hex');
-const decode = (data) =>
-  [
-    '00',
-    ...[
-      [0, 16],
-      [16, 24],
-      [24, 25],
-    ].map((at) => data.toString('hex', ...at)),
-  ].join('-');
+const pem = execSync(
+  'openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout - -subj /CN=localhost -addext subjectAltName=DNS:localhost',
+  { stdio: ['ignore', 'pipe', 'ignore'] },
+);
+// The UDP link needs no privilege. createStack() gives real TCP. The option fits an ordinary header.
+const stack = createStack({ link: { type: 'udp' } });
+const agent = new HttpsAgent({ stack, ca: pem, keepAlive: true });
 
-function startServer(stack) {
-  // An option arrives just before the byte that it was bound to, so the latest is this request's.
-  const latest = new WeakMap();
-  const server = http.createServer((request, response) => {
-    response.end(`${request.url} is part of ${latest.get(request.socket) ?? 'no trace'}`);
-    latest.delete(request.socket);
+/** Starts a service, whose span for each request is a child of the one that the request's option names. */
+function startService(name, port, handle) {
+  const server = https.createServer({ key: pem, cert: pem }, async (request, response) => {
+    const caller = optionsOf(request).map(traceContext.decode).find(Boolean);
+    const parent = caller
+      ? trace.setSpanContext(ROOT_CONTEXT, { ...caller, traceFlags: caller.flags, isRemote: true })
+      : ROOT_CONTEXT;
+    const span = tracer.startSpan(`${name} ${request.url}`, { kind: SpanKind.SERVER }, parent);
+    response.end(await handle(request, span));
+    span.end();
   });
-  server.on('connection', (socket) => {
-    socket.on('option', ({ exid, data }) => {
-      if (exid === TRACE_CONTEXT && data.length === 25) latest.set(socket, decode(data));
-    });
-  });
-  return serve(server, { stack, optionSpace: 'edo' }).listen(8080, '127.0.0.1');
+  serve(server, { stack }).listen(port);
 }
 
-async function get(agent, path, traceparent) {
-  const request = http.request({ agent, host: '127.0.0.1', port: 8080, path });
-  // 'socket' comes before the request's first byte is written.
-  if (traceparent)
-    request.on('socket', (socket) => socket.sendOption({ exid: TRACE_CONTEXT, data: encode(traceparent) }));
-  const [response] = await once(request.end(), 'response');
-  return String(Buffer.concat(await response.toArray()));
+async function get(port, path, span) {
+  const { traceId, spanId, traceFlags: flags } = span?.spanContext() ?? {};
+  const tcpOptions = span ? [traceContext.encode({ traceId, spanId, flags })] : [];
+  const [response] = await once(https.get({ agent, host: 'localhost', port, path, tcpOptions }), 'response');
+  return text(response);
+}
+
+function printTree(spans, parentId, indent = '') {
+  for (const span of spans.filter(({ parentSpanContext }) => parentSpanContext?.spanId === parentId)) {
+    console.log(indent + span.name);
+    printTree(spans, span.spanContext().spanId, `${indent}  `);
+  }
 }
 
 async function main() {
-  // The UDP link needs no privilege. createStack() gives real TCP.
-  const stack = createStack({ link: { type: 'udp' } });
-  const server = startServer(stack);
-  const agent = new Agent({ stack, optionSpace: 'edo', keepAlive: true });
-  console.log(await get(agent, '/cart', '00-0123456789abcdef0123456789abcdef-00000000000000a1-01'));
-  console.log(await get(agent, '/health'));
-  console.log(await get(agent, '/pay', '00-fedcba9876543210fedcba9876543210-00000000000000b2-00'));
+  startService('stock', 8444, (request) => `The headers were: ${Object.keys(request.headers).join(', ')}`);
+  startService('shop', 8443, (request, span) => get(8444, `/count${request.url}`, span));
+  console.log(await get(8443, '/apples'));
+  await get(8443, '/pears');
   agent.destroy();
-  server.close();
   await stack.close();
+  printTree(exporter.getFinishedSpans());
 }
 
 main();

@@ -34,6 +34,7 @@ export type { LinkOptions, StackOptions } from './net/context';
 export type { SynOptionsUpdate } from './net/extension-calls';
 export type { ConnectionInfo, SocketInfo } from './net/info';
 export type { OnReadOptions as OnReadOpts } from './net/onread';
+export type { PeerSyn } from './net/peer-syn';
 export type { OptionEvent } from './net/reader';
 export type { ServerOptions, ServerOptions as ServerOpts, Syn } from './net/server';
 export type { StackStats } from './net/stack';

@@ -21,6 +21,7 @@ const LAYERS = [
   'net',
   'testing',
   'public',
+  'options',
   'http',
   'register',
   'cli',

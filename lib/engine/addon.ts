@@ -1,5 +1,5 @@
 import { codedError } from '../util/errors';
-import type { Listening, Offload, OffloadSetting, SegmentOwner } from './layout';
+import type { Listening, Offload, OffloadSetting, OtherStacks, SegmentOwner } from './layout';
 
 /** The arrays that C++ reads and writes in place. layout.ts describes their rows. */
 export interface SharedMemory {
@@ -64,7 +64,7 @@ export interface NativeEngine {
   reservePort(flags: number): number;
   releasePort(): void;
   setListening(listening: Listening): number;
-  hasOtherListener(): boolean;
+  otherStacks(): OtherStacks;
   passOn(syn: Buffer): boolean;
 }
 

@@ -77,6 +77,13 @@ export const enum Listening {
   Shared,
 }
 
+/** What the other stacks on a port are doing. */
+export const enum OtherStacks {
+  None,
+  Draining,
+  Listening,
+}
+
 /** The reasons for which a link refuses a path, besides those that have an errno. */
 export const enum LinkError {
   /** The link cannot obey the host's IPsec policy for the path. */
@@ -115,6 +122,8 @@ export const enum SegmentOwner {
   Nat,
   /** The host forwards and tracks connections, and we may not read its table. */
   Unknown,
+  /** Another stack on a shared port has a flow on the path. */
+  OtherStack,
 }
 
 /** What TypeScript expects next on a flow, for header prediction. C++ only reads it. */
@@ -194,6 +203,8 @@ export const enum EventField {
   PayloadLength,
   /** The run's first mark, or -1. */
   FirstMark,
+  /** For a SYN, its IP header's time to live or hop limit. */
+  HopLimit,
   Words,
 }
 
@@ -215,6 +226,8 @@ export const enum EventTrait {
    * If Flags is zero, the cause of an earlier failure has gone.
    */
   SendFailure = 64,
+  /** It is a SYN whose IPv4 header has the Don't Fragment flag. */
+  DontFragment = 128,
 }
 
 /** A mark, which locates a segment inside a run that has application options. */

@@ -2,6 +2,7 @@ import { isV4, type Path } from '../packet/address';
 import { Flag, HEADER_BYTES, NO_BYTES } from '../packet/header';
 import { type IcmpError, icmpErrorCode } from '../packet/icmp';
 import { type Claimant, isApplicationOption, Kind, OptionCursor, TIMESTAMPS_BYTES } from '../packet/options';
+import { packSynHeader } from '../packet/syn-header';
 import type { Payloads, SharedMemory } from './addon';
 import { EventField, EventTrait, MarkField } from './layout';
 import { readPath } from './path-row';
@@ -188,9 +189,30 @@ export class Segment {
 
   /** Copies the options to a string with one character a byte, which takes a fifth of the memory of a short Buffer. */
   optionsText(): string {
-    if (this.view) return this.view.toString('latin1');
+    return this.view ? this.view.toString('latin1') : this.rawOptionsText();
+  }
+
+  /** Whether `setOptions` has put other options in place of the header's own. */
+  get hasOtherOptions(): boolean {
+    return this.view !== undefined;
+  }
+
+  /** As `optionsText`, but always the header's own. */
+  rawOptionsText(): string {
     const at = this.events[this.row + EventField.HeaderAt];
     return this.area.toString('latin1', at + HEADER_BYTES, at + this.headerLength);
+  }
+
+  /** Only for a SYN. See `unpackSynHeader`. */
+  synHeader(): number {
+    const { events, row } = this;
+    const dontFragment = (this.traits & EventTrait.DontFragment) !== 0;
+    return packSynHeader(
+      events[row + EventField.Window],
+      events[row + EventField.HopLimit],
+      events[row + EventField.Flags],
+      dontFragment,
+    );
   }
 
   /** Reads timestamps and SACK blocks, once the header's end is known. False if an option is malformed. */

@@ -3,7 +3,7 @@
 //
 // Start with user-timeout.ts, the shortest extension, and then edo.ts, the simplest scheme for more than 40 bytes of
 // options. The extensions share codepoints.ts (their numbers), reading.ts (finding an option) and mac.ts (cookies).
-import { BlockList, isIP } from 'node:net';
+import { parseTrust } from '../packet/trust';
 import type { Extension } from '../tcp/extension';
 import { codedError, invalidType, invalidValue } from '../util/errors';
 import { checkBoolean, checkChoice, checkFunction, checkInteger, checkKeys } from '../util/validate';
@@ -123,7 +123,7 @@ const SCHEMES: Record<OptionSpace, Factory> = {
  */
 const OTHERS: Record<string, Factory> = {
   ttcp: ({ ttcp }, { codepoints }) =>
-    new Ttcp(codepoints, parseTrust(settingsOf('ttcp', ttcp, ['trust']).trust)),
+    new Ttcp(codepoints, parseTrust('ttcp.trust', settingsOf('ttcp', ttcp, ['trust']).trust)),
   rfc1072Echo({ rfc1072Echo }, { codepoints }) {
     checkBoolean('rfc1072Echo', rfc1072Echo);
     return new Rfc1072Echo(codepoints);
@@ -181,21 +181,6 @@ function settingsOf<Settings extends object>(
   if (typeof value !== 'object') throw invalidType(name, 'true, false or an object', value);
   checkKeys(name, value, keys);
   return value as Settings;
-}
-
-function parseTrust(trust: readonly string[] | undefined): BlockList | undefined {
-  if (trust === undefined) return undefined;
-  if (!Array.isArray(trust))
-    throw invalidType('ttcp.trust', "an array of addresses and CIDR blocks, such as ['10.0.0.0/8']", trust);
-  const list = new BlockList();
-  for (const entry of trust) {
-    const [, address = '', prefix] = /^([^/]+)(?:\/(\d+))?$/.exec(String(entry)) ?? [];
-    const longest = isIP(address) === 4 ? 32 : 128;
-    if (!isIP(address) || Number(prefix ?? 0) > longest)
-      throw invalidValue('ttcp.trust', "addresses and CIDR blocks, such as '10.0.0.0/8'", entry);
-    list.addSubnet(address, Number(prefix ?? longest), longest === 32 ? 'ipv4' : 'ipv6');
-  }
-  return list;
 }
 
 function parseBits(bits: NonNullable<AggregateOptions['bits']>, codepoints: Codepoints): OptionBit[] {

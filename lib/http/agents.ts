@@ -4,7 +4,16 @@ import type { Duplex } from 'node:stream';
 import type { TLSSocket } from 'node:tls';
 import type { ConnectOptions } from '../net/arguments';
 import { CONNECTION_SETTINGS } from '../net/connection-options';
+import type { ApplicationOption } from '../packet/application-options';
 import { connectSecurely, stackOf, type TlsConnectOptions, type TransportOptions } from './connect';
+import { copyOptions, sendOnSocket, watchMessages } from './message-options';
+
+declare module 'http' {
+  interface ClientRequestArgs {
+    /** Options to bind to the request's first byte. It needs an agent of widetcp/http. */
+    tcpOptions?: readonly ApplicationOption[];
+  }
+}
 
 export type AgentOptions = Omit<http.AgentOptions, keyof TransportOptions> & TransportOptions;
 export type HttpsAgentOptions = Omit<https.AgentOptions, keyof TransportOptions> & TransportOptions;
@@ -15,6 +24,19 @@ export type HttpsAgentOptions = Omit<https.AgentOptions, keyof TransportOptions>
  */
 function poolOf(options: object = {}): string {
   return JSON.stringify(CONNECTION_SETTINGS.map((name) => Reflect.get(options, name)));
+}
+
+/** node:http gives each request to its agent through this method, which its types leave out. */
+function addRequest(
+  this: http.Agent,
+  request: http.ClientRequest,
+  options: http.ClientRequestArgs,
+  ...rest: unknown[]
+): void {
+  const { tcpOptions } = options;
+  if (tcpOptions !== undefined) sendOnSocket(request, copyOptions('tcpOptions', tcpOptions));
+  request.once('socket', watchMessages);
+  Reflect.apply(Reflect.get(http.Agent.prototype, 'addRequest'), this, [request, options, ...rest]);
 }
 
 /** An `http.Agent` whose connections are widetcp's. */
@@ -52,3 +74,5 @@ export class HttpsAgent extends https.Agent {
     );
   }
 }
+
+for (const { prototype } of [Agent, HttpsAgent]) Object.assign(prototype, { addRequest });

@@ -1,11 +1,14 @@
 import type { AddressInfo, Server as NodeServer, Socket as NodeSocket } from 'node:net';
 import { Server as KernelServer } from 'node:net';
 import type { ListenOptions } from '../net/arguments';
+import { unopenedHandle } from '../net/node-errors';
 import { closeOnAbort, type Server, type ServerOptions } from '../net/server';
 import { codedError, invalidType } from '../util/errors';
 import { checkObject } from '../util/validate';
 import { stackOf, type TransportOptions } from './connect';
-import { exposeSocket } from './wrapper';
+import { IncomingOptions } from './incoming-options';
+import { watchMessages } from './message-options';
+import { exposeSocket, releaseOptions } from './wrapper';
 
 export interface ServeOptions extends ServerOptions, Pick<TransportOptions, 'stack'> {}
 
@@ -29,18 +32,30 @@ function countOff(outer: ServerInternals): void {
   outer._emitCloseIfDrained();
 }
 
-/** Returns a substitute for the kernel handle of a `net.Server`, which passes each call to the widetcp server. */
+/**
+ * Returns a substitute for the kernel handle of a `net.Server`, which passes each call to the widetcp server. It is a
+ * real handle, because `process.send` would crash the process on any other object.
+ */
 function handleFor(inner: Server, outer: ServerInternals): object {
-  return {
+  const handle = unopenedHandle();
+  const closeHandle = handle.close.bind(handle);
+  return Object.assign(handle, {
     close() {
+      closeHandle();
       // A server that hands its port over may still accept connections, so it counts as one until it has done so.
       outer._connections++;
       inner.stopAccepting(() => countOff(outer));
     },
+    listen() {
+      throw codedError(
+        'ERR_INVALID_ARG_VALUE',
+        'A server on widetcp has no handle for another to listen on. Use reusePort.',
+      );
+    },
     ref: () => inner.ref(),
     unref: () => inner.unref(),
     getsockname: (name: AddressInfo) => void Object.assign(name, inner.address()),
-  };
+  });
 }
 
 /**
@@ -88,7 +103,7 @@ export function attach(server: NodeServer, options: ServeOptions): Pick<NodeServ
 
   const adopt = (): void => {
     if (!inner.listening) return;
-    outer._handle = handleFor(inner, outer);
+    outer._handle ??= handleFor(inner, outer);
     outer._connectionKey = inner._connectionKey;
     inner[outer._unref ? 'unref' : 'ref']();
   };
@@ -98,12 +113,23 @@ export function attach(server: NodeServer, options: ServeOptions): Pick<NodeServ
   });
   inner.on('error', (error) => server.emit('error', error));
   inner.on('drop', (data) => server.emit('drop', data));
+  // These members tell the kinds of server apart, without loading their modules.
+  const isSecure = 'setSecureContext' in server;
+  const isHttp = 'requestTimeout' in server;
   inner.on('connection', (socket) => {
     outer._connections++;
     socket.once('close', () => countOff(outer));
+    if (isSecure) IncomingOptions.of(socket);
+    else if (isHttp) watchMessages(socket);
+    // This must follow the application's own listeners, whenever it added them.
+    if (isSecure && server.listeners('secureConnection').at(-1) !== releaseOptions)
+      server.off('secureConnection', releaseOptions).on('secureConnection', releaseOptions);
     server.emit('connection', Object.assign(socket, { server }));
   });
-  server.prependListener('secureConnection', exposeSocket);
+  server.prependListener('secureConnection', (socket: NodeSocket) => {
+    exposeSocket(socket);
+    if (isHttp) watchMessages(socket);
+  });
   // An HTTP/2 session exposes only a proxy of its socket. The proxy binds methods to the real socket, so `valueOf`
   // returns that.
   server.prependListener('session', (session: { socket: NodeSocket }) =>

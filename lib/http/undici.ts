@@ -2,6 +2,7 @@ import { isIP, type Socket as NodeSocket } from 'node:net';
 import { codedError } from '../util/errors';
 import { checkObject } from '../util/validate';
 import { connectTls, stackOf, type TlsSettings, type TransportOptions } from './connect';
+import { watchUndici } from './undici-options';
 
 /** The argument that undici passes to its `connect` option. */
 interface Origin {
@@ -26,6 +27,7 @@ export function connector(
 ): (origin: Origin, callback: Connected) => void {
   checkObject('options', options);
   const stack = stackOf(options);
+  watchUndici();
   const sessions = new Map<string, Buffer>();
   return ({ hostname: host, protocol, port, servername, localAddress }, callback) => {
     const isSecure = protocol === 'https:';

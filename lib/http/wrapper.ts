@@ -2,9 +2,12 @@
 // `unref`. Only this file depends on the private fields of that stand-in.
 import type { Socket as NodeSocket } from 'node:net';
 import { Socket } from '../net/socket';
+import type { ApplicationOption } from '../packet/application-options';
+import { IncomingOptions } from './incoming-options';
+import { OutgoingOptions } from './outgoing-options';
 
 const OPTION_METHODS = ['sendOption', 'setSegmentOptions', 'info'] as const;
-const OPTION_FIELDS = ['optionSpace', 'peerSynOptions'] as const;
+const OPTION_FIELDS = ['optionSpace', 'peerSyn', 'peerSynOptions'] as const;
 
 /** The type of `req.socket`, or of a TLS socket, when it runs over widetcp. */
 export type WithOptions<Outer = NodeSocket> = Outer &
@@ -43,27 +46,46 @@ function skipEmptyWrites(outer: NodeSocket): void {
     chunks.every(({ chunk }) => chunk.length === 0) ? callback() : _writev?.call(outer, chunks, callback);
 }
 
+/** Gives `outer` the members for options, which act on the widetcp socket that carries its bytes. */
+export function exposeOptions(outer: NodeSocket, socket: Socket, writesThroughStream = true): void {
+  const define = (name: string, descriptor: PropertyDescriptor): unknown =>
+    Object.defineProperty(outer, name, { ...descriptor, configurable: true });
+  for (const name of OPTION_FIELDS) define(name, { get: () => socket[name] });
+  for (const name of OPTION_METHODS) {
+    const value = (...args: unknown[]): unknown => {
+      const result: unknown = Reflect.apply(socket[name], socket, args);
+      return result === socket ? outer : result;
+    };
+    define(name, { value });
+  }
+  let outgoing: OutgoingOptions | undefined;
+  const sendOption = (option: ApplicationOption): NodeSocket => {
+    outgoing ??= new OutgoingOptions(outer, socket);
+    outgoing.add(option);
+    return outer;
+  };
+  if (writesThroughStream) define('sendOption', { value: sendOption });
+  IncomingOptions.of(socket).emitOn(outer);
+}
+
 /** Gives `outer` the addresses, settings and options of the widetcp socket beneath it, if there is one. */
 export function exposeSocket(outer: NodeSocket): void {
-  const standIn = (outer as StandIn)._handle?._parentWrap ?? (outer as StandIn);
+  const standIn = standInOf(outer);
   const socket = standIn.stream;
   if (!(socket instanceof Socket) || !standIn._handle || 'peerSynOptions' in outer) return;
   // The outer socket has copied `allowHalfOpen`, and from now on it decides when to end.
   socket.allowHalfOpen = true;
   completeHandle(standIn._handle, socket);
   if (standIn !== outer) skipEmptyWrites(outer);
-  for (const name of OPTION_FIELDS) Object.defineProperty(outer, name, { get: () => socket[name] });
-  for (const name of OPTION_METHODS) {
-    const value = (...args: unknown[]): unknown => {
-      const result: unknown = Reflect.apply(socket[name], socket, args);
-      return result === socket ? outer : result;
-    };
-    Object.defineProperty(outer, name, { value });
-  }
-  // A listener makes the socket keep options, so none is added until the application wants them.
-  outer.on('newListener', function forward(event: unknown) {
-    if (event !== 'option') return;
-    outer.off('newListener', forward);
-    socket.on('option', (option) => outer.emit('option', option));
-  });
+  exposeOptions(outer, socket, standIn !== outer);
+}
+
+/** Emits the options that came during the handshake. Call it once the application has had its chance to listen. */
+export function releaseOptions(outer: NodeSocket): void {
+  const { stream } = standInOf(outer);
+  if (stream instanceof Socket) IncomingOptions.of(stream).release();
+}
+
+function standInOf(outer: NodeSocket): StandIn {
+  return (outer as StandIn)._handle?._parentWrap ?? (outer as StandIn);
 }

@@ -1,5 +1,5 @@
 import type { Engine } from '../engine/engine';
-import { Capacity, Offload, SegmentOwner } from '../engine/layout';
+import { Capacity, Offload, OtherStacks, SegmentOwner } from '../engine/layout';
 import {
   type Address,
   covers,
@@ -114,8 +114,8 @@ export class CustomLink implements Link {
 
   setListening(): undefined {}
 
-  hasOtherListener(): boolean {
-    return false;
+  otherStacks(): OtherStacks {
+    return OtherStacks.None;
   }
 
   passOn(): boolean {

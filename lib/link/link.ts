@@ -2,7 +2,7 @@
 // and UDP links use kernel sockets through socket-link.ts, and the custom link hands IP packets to the application.
 // capture.ts records the packets of any link.
 import type { Payloads } from '../engine/addon';
-import type { Listening, Offload, SegmentOwner } from '../engine/layout';
+import type { Listening, Offload, OtherStacks, SegmentOwner } from '../engine/layout';
 import type { Address, Path, ScopedAddress } from '../packet/address';
 import type { EphemeralPorts } from './ephemeral-ports';
 
@@ -46,8 +46,8 @@ export interface Link {
   release(local: ScopedAddress, port: number): void;
   /** Tells other stacks whether we have a server on a reserved port. It fails if one of theirs is in the way. */
   setListening(local: ScopedAddress, port: number, listening: Listening): string | undefined;
-  /** Whether another stack has a server on a port where ours has closed. */
-  hasOtherListener(local: ScopedAddress, port: number): boolean;
+  /** Call this for a reserved port on which we have no server. */
+  otherStacks(local: ScopedAddress, port: number): OtherStacks;
   /** Gives that server a SYN, on a path that we must then let go. Returns false if there is none. */
   passOn(path: Path, syn: Buffer): boolean;
 

@@ -1,6 +1,14 @@
 import type { Payloads } from '../engine/addon';
 import type { Engine } from '../engine/engine';
-import { Capacity, Counter, type Listening, type Offload, PathField, SegmentOwner } from '../engine/layout';
+import {
+  Capacity,
+  Counter,
+  type Listening,
+  type Offload,
+  type OtherStacks,
+  PathField,
+  SegmentOwner,
+} from '../engine/layout';
 import { readLocal } from '../engine/path-row';
 import { linkErrorCode } from '../engine/send-error';
 import { ANY_V6, type Path, type ScopedAddress } from '../packet/address';
@@ -73,8 +81,8 @@ export abstract class SocketLink implements Link {
     return result < 0 ? linkErrorCode(-result) : undefined;
   }
 
-  hasOtherListener(local: ScopedAddress, port: number): boolean {
-    return this.engine.about(portPath(local, port)).hasOtherListener();
+  otherStacks(local: ScopedAddress, port: number): OtherStacks {
+    return this.engine.about(portPath(local, port)).otherStacks();
   }
 
   passOn(path: Path, syn: Buffer): boolean {

@@ -1,6 +1,6 @@
 import { getSystemErrorName } from 'node:util';
 import type { Engine } from '../engine/engine';
-import { Offload } from '../engine/layout';
+import { Offload, SegmentOwner } from '../engine/layout';
 import type { Path } from '../packet/address';
 import { MAX_TIMEOUT } from '../util/clock';
 import { isClusterWorker } from '../util/cluster-worker';
@@ -55,6 +55,10 @@ export class UdpLink extends SocketLink {
       throw systemError(getSystemErrorName(this.port), 'bind', { address: '::', port }, fix);
     }
     this.peerUdpPort = options.peerPort ?? this.port;
+  }
+
+  override ownerOf(path: Path): SegmentOwner {
+    return this.portReuse === 'never' ? SegmentOwner.Us : this.engine.about(path).ownerOf();
   }
 
   override offloadFor(path: Path): Offload {

@@ -8,6 +8,7 @@ import type { Settings } from '../tcp/connection/settings';
 import type { Host } from '../tcp/host/host';
 import { afterPromises } from '../util/after-promises';
 import { codedError, systemError, transferError } from '../util/errors';
+import { type Balancers, ClientFinder } from './balancers';
 import type { Connector } from './connector';
 import type { Context, Member } from './context';
 import type { IdleTimer } from './idle-timer';
@@ -27,6 +28,7 @@ export interface Acceptor {
   /** Whether the peer's IPv4 address is shown mapped, as on a dual-stack server of node:net. */
   readonly mapped: boolean;
   readonly paused: boolean;
+  readonly balancers: Balancers | undefined;
   onClose(): void;
 }
 
@@ -40,6 +42,7 @@ export class Channel extends AsyncResource implements EndpointUser, Member {
   referenced = true;
   readonly reader: Reader;
   readonly writer: Writer;
+  private readonly finder: ClientFinder | undefined;
   private connector: Connector | undefined = undefined;
   /** The calls that are waiting for the handshake to end. */
   private tasks: Task[] | undefined = undefined;
@@ -59,6 +62,9 @@ export class Channel extends AsyncResource implements EndpointUser, Member {
     this.reader = new Reader(socket, endpoint, onread);
     this.writer = new Writer(endpoint);
     endpoint.user = this;
+    this.finder =
+      acceptor?.balancers && ClientFinder.for(acceptor.balancers, endpoint.connection as Connection);
+    this.finder?.lookIn(endpoint.receiveBuffer);
     if (acceptor?.paused) {
       socket.pause();
       this.reader.holdBack();
@@ -113,15 +119,19 @@ export class Channel extends AsyncResource implements EndpointUser, Member {
   }
 
   get remoteAddress(): string | undefined {
-    return this.show(this.endpoint.connection?.path.remote);
+    return this.show(this.remote);
+  }
+
+  get remotePort(): number | undefined {
+    return this.finder?.client?.port ?? this.endpoint.connection?.path.remotePort;
   }
 
   get localFamily(): string | undefined {
-    return this.familyOf(this.path);
+    return this.familyOf(this.path?.local);
   }
 
   get remoteFamily(): string | undefined {
-    return this.familyOf(this.endpoint.connection?.path);
+    return this.familyOf(this.remote);
   }
 
   connect(host: Host, connector: Connector): void {
@@ -164,6 +174,7 @@ export class Channel extends AsyncResource implements EndpointUser, Member {
     const { reader, endpoint } = this;
     if (endpoint.receiveBuffer.next) this.idleTimer?.touch();
     const { taken } = endpoint.receiveBuffer;
+    this.finder?.lookIn(endpoint.receiveBuffer);
     reader.pump(starved);
     if (!endpoint.failure && !endpoint.receiveBuffer.ended) {
       if (reader.awaitsListener) this.resumeLater();
@@ -180,7 +191,8 @@ export class Channel extends AsyncResource implements EndpointUser, Member {
       if (endpoint.receiveBuffer.ended && reader.isDrained) reader.end();
       if (failure) this.fail(failure, 'read');
     } else if (isOver || reader.awaitsListener) {
-      this.resumeLater();
+      // node:net would read the FIN only in the next turn, and programs rely on that to answer the last data.
+      this.resumeLater(isOver && !failure && endpoint.receiveBuffer.taken > taken);
     }
     this.updateHold();
   }
@@ -219,7 +231,7 @@ export class Channel extends AsyncResource implements EndpointUser, Member {
   }
 
   wantsOptions(): boolean {
-    return this.reader.wantsOptions;
+    return this.reader.wantsOptions || this.finder?.isLooking === true;
   }
 
   onStackClose(graceful: boolean): void {
@@ -230,6 +242,10 @@ export class Channel extends AsyncResource implements EndpointUser, Member {
     else socket.resetAndDestroy();
   }
 
+  private get remote(): Address | undefined {
+    return this.finder?.client?.address ?? this.endpoint.connection?.path.remote;
+  }
+
   private show(address: Address | undefined): string | undefined {
     if (!address) return undefined;
     return (
@@ -237,8 +253,8 @@ export class Channel extends AsyncResource implements EndpointUser, Member {
     );
   }
 
-  private familyOf(path: Path | undefined): string | undefined {
-    return path && (isV4(path.local) && !this.acceptor?.mapped ? 'IPv4' : 'IPv6');
+  private familyOf(address: Address | undefined): string | undefined {
+    return address && (isV4(address) && !this.acceptor?.mapped ? 'IPv4' : 'IPv6');
   }
 
   private join(host: Host): void {
@@ -298,13 +314,15 @@ export class Channel extends AsyncResource implements EndpointUser, Member {
     this.noteEnd();
   }
 
-  private resumeLater(): void {
+  private resumeLater(inNextTurn = false): void {
     if (this.resuming) return;
     this.resuming = true;
-    afterPromises(() => {
+    const resume = (): void => {
       this.resuming = false;
       if (!this.closed) this.deliver(false, true);
-    });
+    };
+    if (inNextTurn) this.context.later(resume);
+    else afterPromises(resume);
   }
 
   private fail({ code, detail }: Failure, syscall: string): void {

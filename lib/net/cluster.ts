@@ -3,100 +3,101 @@
 // private calls.
 //
 // A worker asks the primary for a placeholder, which is a UDP socket that nobody reads. The cluster gives the same one
-// to each worker that asks in the same words, so its port is a free number on which they all agree. It also closes the
-// placeholder to disconnect the worker, and waits until that is done.
+// to each worker that asks in the same words, along with the data that the first one sent, so the workers can agree on
+// a port. It also closes the placeholder to disconnect the worker, and waits until that is done.
 import type { AddressInfo } from 'node:net';
 
 interface Placeholder {
-  getsockname(name: Partial<AddressInfo>): void;
   close(callback?: () => void): void;
 }
-
-type Bound = AddressInfo | Error;
 
 interface WorkerSide {
   worker: NodeJS.EventEmitter & { state: string };
   _getServer(owner: object, query: object, callback: (errno: number, handle?: Placeholder) => void): void;
 }
 
+/** The server, as the cluster needs it. */
+interface ClusterServer {
+  bind(port: number): AddressInfo | Error;
+  unbind(): void;
+  onBound(result: AddressInfo | Error): void;
+}
+
 /** The second is for a host whose loopback interface is down. */
 const PLACEHOLDER_ADDRESSES = ['127.0.0.1', '0.0.0.0'];
-/** The kernel's TCP may have the port of the same number. */
-const MAX_PORTS_TRIED = 16;
+
+const memberships = new Set<ClusterMembership>();
+
+/** The cluster cannot close a server whose placeholder has not come yet. */
+function onDisconnect(): void {
+  for (const membership of memberships) membership.closeServer();
+}
 
 export class ClusterMembership {
   private readonly cluster = require('node:cluster') as WorkerSide;
-  private readonly releases: (() => void)[] = [];
-  private hasLeft = false;
-  private readonly onDisconnect = (): void => this.closeServer();
+  private release: (() => void) | undefined = undefined;
 
   /** `host` and `port` are as the application gave them. `closeServer` must lead to `leave`. */
   constructor(
     private readonly host: string | undefined,
     private readonly port: number,
-    private readonly closeServer: (onClosed?: () => void) => void,
+    readonly closeServer: (onClosed?: () => void) => void,
   ) {
-    this.cluster.worker.once('disconnect', this.onDisconnect);
+    if (memberships.size === 0) this.cluster.worker.on('disconnect', onDisconnect);
+    memberships.add(this);
   }
 
-  /** Calls `bind`, at once unless the workers must first agree on a port to share. `done` gets its last result. */
-  listen(bind: (port: number) => Bound, done: (result: Bound) => void, isShared: boolean): void {
-    if (this.port === 0 && isShared) {
-      this.listenOnAgreedPort(1, bind, done);
-      return;
+  /** Binds the server, at once unless the workers must first agree on a port to share. */
+  listen(server: ClusterServer, isShared: boolean): void {
+    const first = server.bind(this.port);
+    if (first instanceof Error) {
+      server.onBound(first);
+    } else if (this.port !== 0 || !isShared) {
+      this.takePlaceholder(first.port, () => this.announce(first));
+      server.onBound(first);
+    } else {
+      server.unbind();
+      this.takePlaceholder(first.port, (agreedPort) => {
+        const result = server.bind(agreedPort);
+        if (!(result instanceof Error)) this.announce(result);
+        server.onBound(result);
+      });
     }
-    const result = bind(this.port);
-    if (!(result instanceof Error)) this.takePlaceholder(0, () => this.announce(result));
-    done(result);
   }
 
   leave(): void {
-    this.hasLeft = true;
-    this.cluster.worker.off('disconnect', this.onDisconnect);
-    for (const release of this.releases.splice(0)) release();
+    memberships.delete(this);
+    if (memberships.size === 0) this.cluster.worker.off('disconnect', onDisconnect);
+    this.release?.();
   }
 
-  private listenOnAgreedPort(
-    tries: number,
-    bind: (port: number) => Bound,
-    done: (result: Bound) => void,
-  ): void {
-    this.takePlaceholder(tries, (port) => {
-      const result = bind(port);
-      if (!(result instanceof Error)) this.announce(result);
-      if ('code' in result && result.code === 'EADDRINUSE' && tries < MAX_PORTS_TRIED)
-        this.listenOnAgreedPort(tries + 1, bind, done);
-      else done(result);
-    });
-  }
-
-  /** Calls back with the placeholder's port, or with zero if the primary could make none. */
+  /** Calls back with the port that the first worker proposed. */
   private takePlaceholder(
-    tries: number,
+    proposal: number,
     callback: (port: number) => void,
     addresses = PLACEHOLDER_ADDRESSES,
   ): void {
-    // The primary tells sockets apart by `fd` too, and ignores one that is not a number.
-    const query = {
-      address: addresses[0],
-      port: 0,
-      addressType: 'udp4',
-      fd: `${this.host} ${this.port} ${tries}`,
+    let agreed = proposal;
+    const owner = {
+      once() {},
+      _getServerData: () => proposal,
+      _setServerData(data: number | null) {
+        agreed = data ?? proposal;
+      },
     };
-    this.cluster._getServer({ once() {} }, query, (_errno, handle) => {
-      if (this.hasLeft) handle?.close();
-      else if (handle) callback(this.keep(handle));
-      else if (addresses.length > 1) this.takePlaceholder(tries, callback, addresses.slice(1));
-      else callback(0);
+    // The primary tells sockets apart by `fd` too, and ignores one that is not a number.
+    const query = { address: addresses[0], port: 0, addressType: 'udp4', fd: `${this.host} ${this.port}` };
+    this.cluster._getServer(owner, query, (_errno, handle) => {
+      if (!memberships.has(this)) {
+        handle?.close();
+      } else if (!handle && addresses.length > 1) {
+        this.takePlaceholder(proposal, callback, addresses.slice(1));
+      } else {
+        this.release = handle?.close.bind(handle);
+        if (handle) handle.close = this.closeServer;
+        callback(agreed);
+      }
     });
-  }
-
-  private keep(handle: Placeholder): number {
-    const name: Partial<AddressInfo> = {};
-    handle.getsockname(name);
-    this.releases.push(handle.close.bind(handle));
-    handle.close = this.closeServer;
-    return name.port ?? 0;
   }
 
   /** Has the primary emit 'listening'. As in node:net, a server for every address reports none, and IPv4. */

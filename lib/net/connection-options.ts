@@ -48,6 +48,7 @@ export const warnOfNearMisses = nearMissChecker([
   'immutableWrites',
   'filterSyn',
   'synCookies',
+  'clientAddress',
   'reusePort',
 ]);
 

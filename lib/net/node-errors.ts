@@ -47,6 +47,13 @@ export function socketMethodError(call: (socket: net.Socket) => unknown): unknow
   return error;
 }
 
+/** Returns a TCP handle of Node's that has no socket in the kernel. The caller must close it. */
+export function unopenedHandle(): { close(): void } {
+  const socket = new net.Socket();
+  Reflect.apply(connect, socket, [{ port: 1, host: 'never.invalid', lookup() {} }]);
+  return Reflect.get(socket, '_handle');
+}
+
 export function socketOptionsError(options: unknown): unknown {
   return errorOf(() => new net.Socket(pick(Object(options), SOCKET_OPTIONS)));
 }

@@ -39,7 +39,7 @@ export function inheritNodeSocket(prototype: object): void {
 
 /**
  * node:tls takes a `net.Socket` without a handle for one that has yet to connect, and waits for 'connect', which may be
- * long past. Our sockets take writes at any time, so it need not wait. This says whether it is what called `method`.
+ * long past. Our sockets take writes from `connect` on, so it need not wait. This says whether it is what called `method`.
  */
 export function isTlsWaiting(socket: object, method: (...args: never[]) => unknown): boolean {
   if (!(ASKED_FOR_HANDLE in socket)) return false;

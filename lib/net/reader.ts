@@ -2,13 +2,16 @@ import { type Duplex, Readable } from 'node:stream';
 import { Capacity } from '../engine/layout';
 import { decodeOptions, type ReceivedOption } from '../packet/options';
 import type { Endpoint } from '../tcp/connection/endpoint';
-import { type Delivery, detach } from '../tcp/stream/receive-buffer';
+import { Content, type Delivery, detach } from '../tcp/stream/receive-buffer';
 import type { OnRead } from './onread';
 
 export interface OptionEvent extends ReceivedOption {
   /** The count of stream bytes before the option. */
   offset: number;
 }
+
+/** The emitted options that belong to no byte, as they came on a bare ACK or may have overtaken data. */
+export const unboundOptions = new WeakSet<OptionEvent>();
 
 /** Moves data and options from an endpoint's receive buffer to a stream, in order and as fast as the stream is read. */
 export class Reader {
@@ -29,8 +32,7 @@ export class Reader {
   private stopped = false;
   /** The options of one segment that have yet to be emitted, in reverse order. */
   private options: ReceivedOption[] | undefined = undefined;
-  /** Whether those options may overtake data that is still in the stream. */
-  private areUrgent = false;
+  private optionsAre = Content.BoundOptions;
 
   constructor(
     private readonly stream: Duplex,
@@ -145,9 +147,11 @@ export class Reader {
       const option = this.options.pop() as OptionEvent;
       if (this.options.length === 0) this.options = undefined;
       option.offset =
-        receiveBuffer.taken - (this.areUrgent && !stream.readableEncoding ? stream.readableLength : 0);
+        receiveBuffer.taken -
+        (this.optionsAre === Content.UrgentOptions && !stream.readableEncoding ? stream.readableLength : 0);
+      if (this.optionsAre !== Content.BoundOptions) unboundOptions.add(option);
       stream.emit('option', option);
-    } else if (!next.isOptions) {
+    } else if (next.content === Content.Data) {
       if (this.onread && stream.isPaused()) this.hasRoom = false;
       this.awaitsListener =
         hasPushed && !this.onread && stream.readableFlowing === true && stream.listenerCount('data') === 0;
@@ -159,11 +163,16 @@ export class Reader {
     } else if (stream.listenerCount('option') === 0) {
       if (!this.started && !(receiveBuffer.ended && receiveBuffer.length === 0)) return false;
       receiveBuffer.take();
-    } else if (stream.readableLength > 0 && !this.isPulled && !starved && !next.isUrgent) {
+    } else if (
+      stream.readableLength > 0 &&
+      !this.isPulled &&
+      !starved &&
+      next.content !== Content.UrgentOptions
+    ) {
       this.awaitsDrain = true;
       return false;
     } else {
-      this.areUrgent = next.isUrgent === true;
+      this.optionsAre = next.content;
       this.options = decodeOptions(receiveBuffer.take()).reverse();
     }
     return true;

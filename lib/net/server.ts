@@ -15,7 +15,6 @@ import {
 } from '../packet/address';
 import type { ApplicationOption } from '../packet/application-options';
 import { NO_BYTES } from '../packet/header';
-import { decodeOptions, type ReceivedOption } from '../packet/options';
 import type { Endpoint } from '../tcp/connection/endpoint';
 import type { Settings } from '../tcp/connection/settings';
 import type { Listener, SynCookiePolicy } from '../tcp/handshake/listener';
@@ -31,6 +30,7 @@ import {
   checkString,
 } from '../util/validate';
 import { checkBlockList, type ListenOptions, parseListenArguments, type SocketOptions } from './arguments';
+import { type Balancers, type ClientAddressOptions, parseBalancers } from './balancers';
 import type { Acceptor } from './channel';
 import { ClusterMembership } from './cluster';
 import {
@@ -43,17 +43,16 @@ import { type Context, defaultContext, type Member } from './context';
 import { listenEnds, listenErrors, listenStarts, serverSockets } from './diagnostics';
 import type { AnyListener, ServerEvents } from './events';
 import { serverOptionsError } from './node-errors';
+import { decodeOptionsText, type PeerSyn, peerSynOf } from './peer-syn';
 import { type Resolved, resolveLiteral, resolveName } from './resolve';
 import { Socket } from './socket';
 
 /** A peer's SYN. */
-export interface Syn {
+export interface Syn extends PeerSyn {
   remoteAddress: string;
   remotePort: number;
   localAddress: string;
   localPort: number;
-  /** The options in wire order, without padding. */
-  options: ReceivedOption[];
 }
 
 export interface ServerOptions extends ConnectionOptions {
@@ -63,6 +62,8 @@ export interface ServerOptions extends ConnectionOptions {
   filterSyn?(syn: Syn): boolean;
   /** When to answer with a SYN cookie. The default, 'auto', does so when the backlog is full. */
   synCookies?: SynCookiePolicy;
+  /** Makes the client that a trusted balancer names in an option the socket's `remoteAddress`. */
+  clientAddress?: ClientAddressOptions;
   pauseOnConnect?: boolean;
   /** Connections from these addresses are closed at once. */
   blockList?: BlockList;
@@ -114,6 +115,7 @@ export class Server extends EventEmitter {
   readonly #socketOptions: SocketOptions;
   readonly #settings: Settings;
   readonly #synOptions: Buffer;
+  readonly #balancers: Balancers | undefined;
   #host: Host | undefined;
   #member: Member | undefined;
   #listener: Listener | undefined;
@@ -159,6 +161,7 @@ export class Server extends EventEmitter {
     this.#context = context;
     this.blockList = checkBlockList(options.blockList);
     this.#options = { ...options };
+    this.#balancers = parseBalancers(this.#options.clientAddress);
     const {
       allowHalfOpen,
       noDelay,
@@ -183,7 +186,7 @@ export class Server extends EventEmitter {
   }
 
   get listening(): boolean {
-    return this.#listener !== undefined;
+    return #listener in this && this.#listener !== undefined;
   }
 
   address(): AddressInfo | null {
@@ -291,13 +294,18 @@ export class Server extends EventEmitter {
 
   #listenAt(local: ScopedAddress, port: number, options: ListenOptions): void {
     const bind = (agreed: number): AddressInfo | Error => this.#bind(local, agreed, options);
-    const done = (result: AddressInfo | Error): void => {
+    const unbind = (): void => {
+      this.#listener?.close(() => {});
+      this.#listener = undefined;
+      this.#address = null;
+    };
+    const onBound = (result: AddressInfo | Error): void => {
       const error = result instanceof Error ? result : undefined;
       if (!error) this._connectionKey = `${this.#address?.family.at(-1)}:${this.#address?.address}:${port}`;
       this.#endAttempt(error);
     };
-    if (this.#membership) this.#membership.listen(bind, done, options.reusePort === true);
-    else done(bind(port));
+    if (this.#membership) this.#membership.listen({ bind, unbind, onBound }, options.reusePort === true);
+    else onBound(bind(port));
   }
 
   #endAttempt(error: Error | undefined): void {
@@ -363,7 +371,13 @@ export class Server extends EventEmitter {
       this.#connections--;
       this.#closeIfDrained();
     };
-    const acceptor = { host, mapped: dualStack, paused: Boolean(this.#options.pauseOnConnect), onClose };
+    const acceptor = {
+      host,
+      mapped: dualStack,
+      paused: Boolean(this.#options.pauseOnConnect),
+      balancers: this.#balancers,
+      onClose,
+    };
     const resource = new AsyncResource('widetcp.Server');
     this.#listener = host.listen(locals, port, {
       settings: this.#settings,
@@ -386,7 +400,7 @@ export class Server extends EventEmitter {
       remotePort: path.remotePort,
       localAddress: formatAddress(path.local, path.scope),
       localPort: path.localPort,
-      options: decodeOptions(Buffer.from(segment.optionsText(), 'latin1')),
+      ...peerSynOf(segment.synHeader(), segment.rawOptionsText(), decodeOptionsText(segment.optionsText())),
     };
     try {
       const verdict: unknown = filterSyn ? filterSyn(syn) : true;

@@ -39,6 +39,7 @@ import { describe, type SocketInfo } from './info';
 import { socketMethodError } from './node-errors';
 import { inheritNodeSocket, isTlsWaiting } from './node-identity';
 import { OnRead } from './onread';
+import { decodeOptionsText, type PeerSyn, peerSynOf } from './peer-syn';
 import type { Server } from './server';
 import { type Callback, encodeLongString } from './writer';
 
@@ -68,7 +69,7 @@ export class Socket extends Duplex {
   #channel: Channel;
   readonly #blockList: BlockList | undefined;
   readonly #signal: AbortSignal | undefined;
-  #peerSyn: { text: string; options: ReceivedOption[] } | undefined;
+  #decodedSyn: { text: string; options: ReceivedOption[] } | undefined;
   #resetOnDestroy = false;
   #encoding: BufferEncoding = 'utf8';
 
@@ -142,9 +143,16 @@ export class Socket extends Duplex {
   get peerSynOptions(): ReceivedOption[] {
     const text = channelOf(this)?.endpoint.connection?.peerSynOptions;
     if (text === undefined) return [];
-    if (this.#peerSyn?.text !== text)
-      this.#peerSyn = { text, options: decodeOptions(Buffer.from(text, 'latin1')) };
-    return this.#peerSyn.options;
+    if (this.#decodedSyn?.text !== text) this.#decodedSyn = { text, options: decodeOptionsText(text) };
+    return this.#decodedSyn.options;
+  }
+
+  /** The peer's whole SYN or SYN/ACK. It is null until the socket has connected, and if it came from a cookie. */
+  get peerSyn(): PeerSyn | null {
+    const { peerSynHeader = 0, peerSynRawOptions } = channelOf(this)?.endpoint ?? {};
+    return peerSynRawOptions === undefined
+      ? null
+      : peerSynOf(peerSynHeader, peerSynRawOptions, this.peerSynOptions);
   }
 
   /** Binds `option` to the next byte written, or to the FIN. The peer gets it once, before that byte. */
@@ -158,6 +166,16 @@ export class Socket extends Duplex {
     }
     if (!this.destroyed) this.#endpoint.bindOption(this.bytesWritten, encoded);
     return this;
+  }
+
+  /** @internal Returns a copy of `option`, or throws as `sendOption` would if `before` were bound to the same byte. */
+  checkOption(option: ApplicationOption, before: readonly ReceivedOption[]): ReceivedOption {
+    const encoded = encodeApplicationOption('option', option, this.#channel.reserved);
+    const { segmentOptions } = this.#endpoint.sendBuffer;
+    this.#endpoint.checkRoom(
+      before.reduce((sum, { raw }) => sum + raw.length, segmentOptions.length + encoded.length),
+    );
+    return decodeOptions(encoded)[0];
   }
 
   /** Puts `options` on every segment until the next call. Their delivery is best effort. */
@@ -240,7 +258,7 @@ export class Socket extends Duplex {
   }
 
   get remotePort(): number | undefined {
-    return channelOf(this)?.endpoint.connection?.path.remotePort;
+    return channelOf(this)?.remotePort;
   }
 
   get remoteFamily(): string | undefined {
@@ -340,7 +358,8 @@ export class Socket extends Duplex {
   override once<Event extends keyof SocketEvents>(event: Event, listener: SocketEvents[Event]): this;
   override once(event: string | symbol, listener: AnyListener): this;
   override once(event: string | symbol, listener: AnyListener): this {
-    if (event !== 'connect' || !isTlsWaiting(this, Socket.prototype.once)) return super.once(event, listener);
+    if (event !== 'connect' || !this.#channel.host || !isTlsWaiting(this, Socket.prototype.once))
+      return super.once(event, listener);
     listener();
     return this;
   }

@@ -1,18 +1,20 @@
 // A program may make a `net.Socket` long before it says where to connect, so the socket stays Node's own. Connecting it
 // to a port gives it a handle over a widetcp socket, which does the lookup and the connecting.
 import { Socket as NodeSocket } from 'node:net';
+import { watchMessages } from '../http/message-options';
+import { exposeOptions } from '../http/wrapper';
 import { type ConnectOptions, isTcp, listenerIn, parseConnectArguments } from '../net/arguments';
 import { DESTINATION_OPTIONS, pick } from '../net/node-errors';
 import type { Socket } from '../net/socket';
 import { connect } from '../public';
-import { handleOver } from './stream-handle';
+import { type Done, handleOver, type StreamHandle } from './stream-handle';
 
 /** The private state of a `net.Socket` that connecting depends on. */
 interface Internals {
   connecting: boolean;
   blockList?: ConnectOptions['blockList'];
   autoSelectFamilyAttemptedAddresses?: string[];
-  _handle: { _parentWrap?: object | null; fd: number } | null;
+  _handle: ({ _parentWrap?: object | null; fd: number } & Partial<StreamHandle>) | null;
   _host: string | undefined;
   _peername: object | null;
   _unrefTimer(): void;
@@ -37,6 +39,35 @@ function hidden(socket: NodeSocket, name: string): unknown {
 function resetAndDestroy(this: NodeSocket & Internals): NodeSocket {
   if (!this._handle) return NodeSocket.prototype.resetAndDestroy.call(this);
   return this.connecting ? this.once('connect', () => this._reset()) : this._reset();
+}
+
+interface Chunk {
+  chunk: string | Uint8Array;
+  encoding: BufferEncoding;
+}
+
+/**
+ * Through its handle, no write would finish at once, and those behind it would be lost to `destroy`. So a socket that
+ * writes straight to our handle passes by C++.
+ */
+function writeGeneric(
+  this: NodeSocket & Internals,
+  isMany: boolean,
+  data: unknown,
+  encoding: BufferEncoding,
+  done: Done,
+): void {
+  const handle = this._handle;
+  if (this.connecting || !handle?.send) {
+    Reflect.apply(Reflect.get(NodeSocket.prototype, '_writeGeneric'), this, [isMany, data, encoding, done]);
+    return;
+  }
+  const chunks = (isMany ? data : [{ chunk: data, encoding }]) as Chunk[];
+  Object.assign(this, { _pendingData: null })._unrefTimer();
+  handle.send(
+    chunks.map(({ chunk, encoding }) => (typeof chunk === 'string' ? Buffer.from(chunk, encoding) : chunk)),
+    done,
+  );
 }
 
 /** A TLS socket that is to make its own connection has a handle from the start, which wraps nothing and is not open. */
@@ -88,18 +119,19 @@ export function takeOverClients(settings: Partial<ConnectOptions>): void {
       return Reflect.apply(connectInKernel, this, given);
 
     const options = parseConnectArguments(args);
-    // The program's other options are not meant for widetcp, whatever their names. The handle's buffers are copies.
+    // The program's other options are not meant for widetcp, whatever their names.
     const inner = connect({
       ...settings,
       ...pick(options, DESTINATION_OPTIONS),
       port: options.port,
       blockList: this.blockList,
       allowHalfOpen: true,
-      immutableWrites: true,
     });
     copySettings(this, inner);
     if (this.destroyed) this._handle = null;
-    Reflect.apply(hidden(this, 'kReinitializeHandle') as () => void, this, [handleOver(inner)]);
+    Reflect.apply(hidden(this, 'kReinitializeHandle') as () => void, this, [
+      handleOver(inner, () => this._unrefTimer()),
+    ]);
     // node:net replaces `write` when the peer has ended a connection.
     if (Object.hasOwn(this, 'write')) this.write = NodeSocket.prototype.write;
     Object.assign(this, {
@@ -107,9 +139,12 @@ export function takeOverClients(settings: Partial<ConnectOptions>): void {
       _peername: null,
       _host: options.host || 'localhost',
       resetAndDestroy,
+      _writeGeneric: writeGeneric,
     });
     this._unrefTimer();
     followEvents(this, inner);
+    exposeOptions(this, inner);
+    watchMessages(this);
     const listener = listenerIn(args);
     return listener ? this.once('connect', listener) : this;
   };

@@ -1,4 +1,5 @@
 // The variable WIDETCP is a JSON object, which has the options of `createStack` and the settings of every connection.
+import { COOKIE_KEY } from '../engine/addon';
 import type { ConnectOptions } from '../net/arguments';
 import { CONNECTION_SETTINGS, resolveSettings } from '../net/connection-options';
 import { Context, configureDefaultContext, type StackOptions } from '../net/context';
@@ -11,7 +12,7 @@ import { checkObject } from '../util/validate';
 const STACK_KEYS = ['link', 'fastPath', 'codepoints', 'limits', 'capture', 'cookieSecret'];
 /** JSON has no way to give the bytes of `synOptions`. */
 const CLIENT_KEYS = CONNECTION_SETTINGS.filter((key) => key !== 'synOptions');
-const SERVER_KEYS = [...CLIENT_KEYS, 'synCookies', 'immutableWrites'];
+const SERVER_KEYS = [...CLIENT_KEYS, 'synCookies', 'clientAddress', 'immutableWrites'];
 
 export interface Defaults {
   client: Partial<ConnectOptions>;
@@ -38,6 +39,15 @@ function parse(text: string): object {
   throw codedError('ERR_INVALID_ARG_VALUE', `there is no setting "${unknown}". ${fix}`);
 }
 
+function secretOf(text: unknown): Buffer | undefined {
+  if (text === undefined) return undefined;
+  if (typeof text === 'string' && text.length >= COOKIE_KEY.bytes) return Buffer.from(text);
+  throw codedError(
+    'ERR_INVALID_ARG_VALUE',
+    `"cookieSecret" must be a string of at least ${COOKIE_KEY.bytes} random characters.`,
+  );
+}
+
 /**
  * Opens a link like the one that is wanted, and closes it again. The real one opens on first use, because child
  * processes inherit the flag and the variable, and one that never uses TCP must not take the UDP port or the capture.
@@ -61,7 +71,7 @@ export function applyEnvironment(text: string | undefined): Defaults {
   try {
     const given = parse(text?.trim() || '{}');
     const options = pick(given, STACK_KEYS);
-    if (typeof options.cookieSecret === 'string') options.cookieSecret = Buffer.from(options.cookieSecret);
+    options.cookieSecret = secretOf(options.cookieSecret);
     const defaults = { client: pick(given, CLIENT_KEYS), server: pick(given, SERVER_KEYS) };
     tryOut(options, defaults);
     if (!configureDefaultContext(options) && text)

@@ -2,36 +2,64 @@
 // kind of handle, JSStream, that calls back into JavaScript. This file makes one whose other side is a widetcp socket.
 import { constants } from 'node:os';
 import { PassThrough } from 'node:stream';
+import { TLSSocket } from 'node:tls';
 import { completeHandle } from '../http/wrapper';
 import type { Socket } from '../net/socket';
+import { NO_BYTES } from '../packet/header';
 
 interface JsStream {
   readBuffer(chunk: Buffer): void;
   emitEOF(): void;
+  useUserBuffer(buffer: Uint8Array): void;
   finishWrite(request: object, status: number): void;
   finishShutdown(request: object, status: number): void;
 }
 
 const CANCELLED = -constants.errno.ECANCELED;
-const NO_BYTES = Buffer.alloc(0);
+/** A long write goes in pieces of this size, so that its progress can be seen. */
+const PIECE_BYTES = 256 << 10;
 
 let JsStreamClass: (new () => JsStream) | undefined;
 
 /** Node does not export the class, but node:tls puts an instance beneath any stream that it is given. */
 function findJsStreamClass(): new () => JsStream {
-  const { TLSSocket } = require('node:tls') as typeof import('node:tls');
   const sample = Reflect.construct(TLSSocket, [new PassThrough()]);
   const { constructor: found } = Reflect.get(sample, '_handle')._parent;
   sample.destroy();
   return found;
 }
 
-export function handleOver(socket: Socket): object {
+export type Done = (error?: Error | null) => void;
+
+export interface StreamHandle {
+  /** Writes to the widetcp socket. As with a kernel socket, `done` is called at once if all of it has been taken. */
+  send(buffers: readonly Uint8Array[], done: Done): void;
+}
+
+/** `onProgress` is called while a long write goes on. */
+export function handleOver(socket: Socket, onProgress: () => void): StreamHandle {
   JsStreamClass ??= findJsStreamClass();
   const handle = new JsStreamClass();
+  const { useUserBuffer } = handle;
   const unfinished = new Map<object, 'finishWrite' | 'finishShutdown'>();
   let isClosed = false;
+  let bytesWritten = 0;
+  let readBytes = Infinity;
 
+  const pour = (pieces: Iterator<Uint8Array>, done: Done): void => {
+    for (let piece = pieces.next(); !piece.done; piece = pieces.next()) {
+      socket.write(piece.value);
+      if (socket.writableLength === 0 || socket.errored) continue;
+      onProgress();
+      socket.write(NO_BYTES, (error) => (error ? done(error) : pour(pieces, done)));
+      return;
+    }
+    done(socket.errored);
+  };
+  const send = (buffers: readonly Uint8Array[], done: Done): void => {
+    for (const { length } of buffers) bytesWritten += length;
+    pour(piecesOf(buffers), done);
+  };
   const finish = (request: object, status: number): void => {
     const method = unfinished.get(request);
     unfinished.delete(request);
@@ -52,14 +80,29 @@ export function handleOver(socket: Socket): object {
   };
 
   socket.pause();
-  socket.on('data', (chunk) => isClosed || handle.readBuffer(chunk));
+  socket.on('data', (chunk) => {
+    // With `onread`, the application may pause after any buffer.
+    let at = 0;
+    while (at < chunk.length && !isClosed && (at === 0 || !socket.isPaused())) {
+      const piece = chunk.subarray(at, at + readBytes);
+      at += piece.length;
+      handle.readBuffer(piece);
+    }
+    if (at < chunk.length && !isClosed) socket.unshift(chunk.subarray(at));
+  });
   socket.on('end', () => isClosed || handle.emitEOF());
   completeHandle(handle, socket);
+  Object.defineProperty(handle, 'bytesWritten', { get: () => bytesWritten });
   return Object.assign(handle, {
+    send,
     close,
     reset(callback: () => void): number {
       socket.resetAndDestroy();
       return close(callback);
+    },
+    useUserBuffer(buffer: Uint8Array): void {
+      readBytes = Math.max(1, buffer.length);
+      useUserBuffer.call(handle, buffer);
     },
     connect: () => -constants.errno.EISCONN,
     connect6: () => -constants.errno.EISCONN,
@@ -74,8 +117,7 @@ export function handleOver(socket: Socket): object {
     },
     onwrite(request: object, buffers: Buffer[]): number {
       unfinished.set(request, 'finishWrite');
-      for (let index = 0; index < buffers.length - 1; index++) socket.write(buffers[index]);
-      socket.write(buffers.at(-1) ?? NO_BYTES, finishLater(request));
+      send(buffers, finishLater(request));
       return 0;
     },
     onshutdown(request: object): number {
@@ -84,4 +126,9 @@ export function handleOver(socket: Socket): object {
       return 0;
     },
   });
+}
+
+function* piecesOf(buffers: readonly Uint8Array[]): Generator<Uint8Array> {
+  for (const buffer of buffers)
+    for (let at = 0; at < buffer.length; at += PIECE_BYTES) yield buffer.subarray(at, at + PIECE_BYTES);
 }

@@ -35,7 +35,7 @@ Napi::Function Engine::define(Napi::Env env) {
                          InstanceMethod<&Engine::reservePort>("reservePort"),
                          InstanceMethod<&Engine::releasePort>("releasePort"),
                          InstanceMethod<&Engine::setListening>("setListening"),
-                         InstanceMethod<&Engine::hasOtherListener>("hasOtherListener"),
+                         InstanceMethod<&Engine::otherStacks>("otherStacks"),
                          InstanceMethod<&Engine::passOn>("passOn"),
                          InstanceMethod<&Engine::catchSignals>("catchSignals"),
                      });

@@ -54,7 +54,7 @@ class Engine final : public Napi::ObjectWrap<Engine>, private SocketWatcher, pri
   Napi::Value reservePort(const CallbackInfo& info);
   void releasePort(const CallbackInfo& info);
   Napi::Value setListening(const CallbackInfo& info);
-  Napi::Value hasOtherListener(const CallbackInfo& info);
+  Napi::Value otherStacks(const CallbackInfo& info);
   Napi::Value passOn(const CallbackInfo& info);
 
   // engine_receive.cc

@@ -1,7 +1,5 @@
 // These methods open and close a stack's link, put its sockets on the event loop, and ask it for routes and
 // ports.
-#include <poll.h>
-
 #include <cerrno>
 
 #include "binding/arguments.h"
@@ -131,8 +129,8 @@ Napi::Value Engine::setListening(const CallbackInfo& info) {
   return number(link_ ? -link_->setListening(scratchPath(), static_cast<int>(uint32Of(info[0]))) : 0);
 }
 
-Napi::Value Engine::hasOtherListener(const CallbackInfo& /*info*/) {
-  return Napi::Boolean::New(Env(), link_ && link_->otherListenerFor(scratchPath()) != kNobody);
+Napi::Value Engine::otherStacks(const CallbackInfo& /*info*/) {
+  return number(link_ ? link_->otherStacks(scratchPath()) : OtherStacks::None);
 }
 
 Napi::Value Engine::passOn(const CallbackInfo& info) {

@@ -207,6 +207,11 @@ uint32_t Ingress::openEvent(const InboundSegment& segment, const TcpHeader& head
   row[EventField::HeaderAt] = placeInArea(isRun ? segment.bytes.first(options.headerLength) : segment.bytes);
   row[EventField::DataOffset] = static_cast<uint32_t>(header.dataOffset);
   row[EventField::FirstMark] = kNone;
+  if ((header.flags & kSyn) != 0) {
+    const Bytes ip = segment.ipHeader;
+    row[EventField::HopLimit] = ip.empty() ? segment.hopLimit : hopLimitOf(ip);
+    if (!ip.empty() && hasDontFragment(ip)) row[EventField::Traits] |= EventTrait::DontFragment;
+  }
   return events_ - 1;
 }
 

@@ -4,6 +4,7 @@
 
 #include <linux/if_packet.h>
 #include <netinet/in.h>
+#include <poll.h>
 #include <sys/socket.h>
 #include <unistd.h>
 
@@ -40,6 +41,11 @@ class Socket {
 
   bool set(int level, int name, int value) const {
     return setsockopt(fd_, level, name, &value, sizeof value) == 0;
+  }
+
+  bool isReadable() const {
+    pollfd request{fd_, POLLIN, 0};
+    return poll(&request, 1, 0) > 0;
   }
 
   // Returns zero if the option cannot be read.

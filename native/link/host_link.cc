@@ -102,11 +102,19 @@ int HostLink::join(Reservation& reservation, SharedPort& shared, int listening) 
 int HostLink::setListening(const Path& path, int listening) {
   Reservation* reservation = reservationOf(path);
   if (reservation == nullptr) return 0;
+  // A server for one address cannot take a share of every address's SYNs.
+  if (listening == Listening::Shared && reservation->address != path.local) listening = Listening::Alone;
   if (reservation->shared == nullptr)
     return listening == Listening::Alone ? 0 : share(*reservation, path.localPort(), listening);
   if (!reservation->shared->setListening(listening)) return EADDRINUSE;
   followShares(*reservation->shared);
   return 0;
+}
+
+int HostLink::otherStacks(const Path& path) {
+  const SharedPort* port = sharedPortOf(path);
+  if (port == nullptr || !port->group().hasOthers()) return OtherStacks::None;
+  return port->group().othersListen() ? OtherStacks::Listening : OtherStacks::Draining;
 }
 
 size_t HostLink::otherListenerFor(const Path& path) {
@@ -193,7 +201,8 @@ void HostLink::deliverPacket(const IpPacket& packet, const Arrival& arrival, Ing
     return;
   }
   if (packet.payload.size() < 4) return;
-  const InboundSegment segment{pathOf(packet, arrival.scope), packet.payload, packet.header};
+  const InboundSegment segment{pathOf(packet, arrival.scope), packet.payload, packet.header,
+                               arrival.hopLimit};
   const Reservation* reservation = reservationOf(segment.path);
   // Any other segment is the kernel's, or another stack's: it must be neither answered nor captured.
   if (reservation != nullptr && isOurs(reservation->shared, {segment, arrival.rule}))

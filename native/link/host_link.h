@@ -16,6 +16,7 @@ class HostLink : public SocketLink {
   int reservePort(const Path& path, uint32_t flags) override;
   void releasePort(const Path& path) override;
   int setListening(const Path& path, int listening) override;
+  int otherStacks(const Path& path) override;
   size_t otherListenerFor(const Path& path) override;
 
  protected:
@@ -24,6 +25,8 @@ class HostLink : public SocketLink {
     uint32_t scope;
     ChecksumRule rule;
     MergeDetector* detector = nullptr;
+    // This is for a packet that comes without its IP header.
+    uint8_t hopLimit = 0;
   };
 
   // Passes an ICMP error, or a segment for one of our ports, to `ingress`.

@@ -81,6 +81,12 @@ class Message {
         control<in_pktinfo>(IPPROTO_IP, IP_PKTINFO).value_or(in_pktinfo{}).ipi_ifindex);
   }
 
+  // Returns zero unless the socket has asked for it.
+  uint8_t hopLimit() const {
+    const std::optional<int> v6 = control<int>(IPPROTO_IPV6, IPV6_HOPLIMIT);
+    return static_cast<uint8_t>(v6 ? *v6 : control<int>(IPPROTO_IP, IP_TTL).value_or(0));
+  }
+
   // Returns true if the kernel made the message from fragments, and the socket has asked to be told so.
   bool wasReassembled() const {
     return control<int>(IPPROTO_IP, IP_RECVFRAGSIZE) || control<int>(IPPROTO_IPV6, kIpv6RecvFragSize);
@@ -112,7 +118,7 @@ class Message {
   msghdr* header_;
   SocketAddress peer_{};
   iovec slot_{};
-  alignas(cmsghdr) uint8_t control_[128]{};
+  alignas(cmsghdr) uint8_t control_[192]{};
 };
 
 struct MessageBatch {

@@ -51,6 +51,7 @@ int RawLink::open(int offload) {
     headerSocket.enlargeBuffers();
     headerSocket.set(SOL_SOCKET, SO_DONTROUTE, 1);
     if (v4) continue;
+    tcpSockets_.back()->set(IPPROTO_IPV6, IPV6_RECVHOPLIMIT, 1);
     // IPv6 would otherwise refuse a source address that only a `local` route makes ours.
     headerSocket.set(IPPROTO_IPV6, kIpv6FreeBind, 1);
     tcpSockets_.back()->set(IPPROTO_IPV6, kIpv6FreeBind, 1);
@@ -79,7 +80,10 @@ void RawLink::deliver(const Socket& socket, const Message& message, Bytes datagr
   }
   if (isCopyOfFrame(message, packet)) return;
   delivering_ = &message;
-  deliverPacket(packet, {v4 ? 0 : message.interface(), ChecksumRule::kPartial, this}, ingress);
+  deliverPacket(packet,
+                v4 ? Arrival{0, ChecksumRule::kPartial, this}
+                   : Arrival{message.interface(), ChecksumRule::kPartial, this, message.hopLimit()},
+                ingress);
 }
 
 // A raw socket is not told that the kernel has verified a packet, so that must be deduced.

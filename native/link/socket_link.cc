@@ -55,12 +55,16 @@ void SocketLink::receive(const Socket& socket, PacketBuffers& buffers, Ingress& 
   } else if (const auto port =
                  std::ranges::find_if(sharedPorts_, [&](auto& each) { return each.owns(socket); });
              port != sharedPorts_.end()) {
-    port->receive(socket, shared_.receiveArea,
-                  [&](const PassedSegment& passed) { deliverShared(*port, passed, ingress); });
+    port->receive(socket, shared_.receiveArea, [&](const PassedSegment& passed) {
+      passed.isIcmpError ? takeIcmp(passed.segment.bytes, ingress) : deliverShared(*port, passed, ingress);
+    });
     followShares(*port);
   } else {
     receivePackets(socket, buffers, ingress);
     for (SharedPort& each : sharedPorts_) each.flush();
+  }
+  for (SharedPort& each : sharedPorts_) {
+    if (each.mayHaveOldCopies()) each.onBatchRead(std::ranges::none_of(sockets_, &Socket::isReadable));
   }
 }
 
@@ -161,12 +165,30 @@ void SocketLink::receiveErrors(const Socket& socket, Ingress& ingress) {
     }
     path.ports = load32(quoted);
     const IcmpError icmp{path, load32(quoted + 4), error->ee_type, error->ee_code, error->ee_info};
-    ingress.addIcmp(icmp);
+    if (!ingress.addIcmp(icmp)) passIcmp(icmp);
     onIcmp(icmp);
   }
   int pending = 0;
   socklen_t length = sizeof pending;
   getsockopt(socket.fd(), SOL_SOCKET, SO_ERROR, &pending, &length);
+}
+
+// The kernel gives an error for a shared UDP port to any one of its sockets.
+void SocketLink::passIcmp(const IcmpError& error) {
+  SharedPort* port = sharedPortOf(error.path);
+  const size_t holder = port != nullptr ? port->claims().holderOf(error.path) : kNobody;
+  if (holder == kNobody) return;
+  const Bytes bytes(reinterpret_cast<const uint8_t*>(&error), sizeof error);
+  port->pass(holder, {{error.path, bytes, {}}, ChecksumRule::kKernel, false, true});
+  port->flush();
+}
+
+void SocketLink::takeIcmp(Bytes passed, Ingress& ingress) {
+  IcmpError error{};
+  if (passed.size() != sizeof error) return;
+  std::memcpy(static_cast<void*>(&error), passed.data(), sizeof error);
+  ingress.addIcmp(error);
+  onIcmp(error);
 }
 
 // The kernel may have learned a path MTU from the error, and does not announce that.

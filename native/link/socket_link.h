@@ -62,6 +62,10 @@ class SocketLink {
   virtual void releasePort(const Path& path) = 0;
   // Says whether a server now listens on a reserved port. `listening` is a `Listening`.
   virtual int setListening(const Path& path, int listening) = 0;
+  // Returns the `OtherStacks` on the local end of `path`.
+  virtual int otherStacks(const Path& path) {
+    return otherListenerFor(path) != kNobody ? OtherStacks::Listening : OtherStacks::None;
+  }
   // Returns the member that would take a SYN on `path`, if that is another stack, or else `kNobody`.
   virtual size_t otherListenerFor(const Path& path) = 0;
   // Gives that member a SYN whose path we are about to let go. Returns false if there is none.
@@ -116,6 +120,8 @@ class SocketLink {
  private:
   size_t prepareSlots(PacketBuffers& buffers);
   void receivePackets(const Socket& socket, PacketBuffers& buffers, Ingress& ingress);
+  void passIcmp(const IcmpError& error);
+  void takeIcmp(Bytes passed, Ingress& ingress);
   void sendMessages(const Socket& socket, size_t first, size_t end);
   void onSendFailed(size_t message, int error);
 

@@ -39,6 +39,8 @@ int UdpLink::open(uint16_t& port, bool reusePort, bool offload) {
   gso_ = offload && socket.set(IPPROTO_UDP, UDP_SEGMENT, 0);
   if (offload) socket.set(IPPROTO_UDP, UDP_GRO, 1);
   socket.enlargeBuffers();
+  socket.set(IPPROTO_IP, IP_RECVTTL, 1);
+  socket.set(IPPROTO_IPV6, IPV6_RECVHOPLIMIT, 1);
   // IPv6 would otherwise refuse a source address that only a `local` route makes ours.
   socket.set(IPPROTO_IPV6, kIpv6FreeBind, 1);
   port = address.port();
@@ -51,6 +53,12 @@ int UdpLink::open(uint16_t& port, bool reusePort, bool offload) {
   if (shared.open({IPPROTO_UDP, {}, 0, port}, true) != 0 || shared.join(Listening::No) != 0)
     sharedPorts_.clear();
   return 0;
+}
+
+int UdpLink::ownerOf(const Path& path) {
+  SharedPort* port = sharedPortOf(path);
+  return port != nullptr && port->claims().holderOf(path) != kNobody ? SegmentOwner::OtherStack
+                                                                     : SegmentOwner::Us;
 }
 
 int UdpLink::setListening(const Path& path, int listening) {
@@ -86,15 +94,16 @@ void UdpLink::deliverShared(SharedPort& port, const PassedSegment& arrived, Ingr
 
 void UdpLink::deliver(const Socket& /*socket*/, const Message& message, Bytes datagram, Ingress& ingress) {
   Path path = message.path();
+  const uint8_t hopLimit = message.hopLimit();
   const int groSize = message.control<int>(IPPROTO_UDP, UDP_GRO).value_or(0);
   const size_t size = groSize > 0 ? static_cast<size_t>(groSize) : datagram.size();
   do {
     const Bytes segment = datagram.first(std::min(size, datagram.size()));
     if (sharedPorts_.empty() || segment.size() < kTcpHeaderBytes) {
-      ingress.addSegment({path, segment, {}}, plainChecksum_);
+      ingress.addSegment({path, segment, {}, hopLimit}, plainChecksum_);
     } else {
       path.ports = portsOfInbound(segment);
-      deliverShared(sharedPorts_.front(), {{path, segment, {}}, plainChecksum_}, ingress);
+      deliverShared(sharedPorts_.front(), {{path, segment, {}, hopLimit}, plainChecksum_}, ingress);
     }
     datagram = datagram.subspan(segment.size());
   } while (!datagram.empty());

@@ -21,6 +21,7 @@ class UdpLink final : public SocketLink {
     return path.local.isUnspecified() ? 0 : checkLocalAddress(path.local, path.scope);
   }
   void releasePort(const Path& /*path*/) override {}
+  int ownerOf(const Path& path) override;
   int setListening(const Path& path, int listening) override;
   size_t otherListenerFor(const Path& path) override;
 

@@ -17,6 +17,8 @@ struct PassedSegment {
   ChecksumRule rule;
   // This says that the sender is about to give up its claim on the path.
   bool isReleased = false;
+  // This says that the bytes are an `IcmpError`, and not a segment.
+  bool isIcmpError = false;
 };
 
 class Mailbox {

@@ -12,6 +12,9 @@ constexpr uint32_t kTicksPerFullCheck = 10;
 // After the new taker has changed its filters, we may still have segments from before that in our queue.
 constexpr uint8_t kHandoverTicks = 2;
 
+// A busy queue may never be empty, but after this many batches all that it held has been read.
+constexpr size_t kBatchesInFullQueue = 512;
+
 bool isOpening(Bytes segment) { return (TcpHeader::read(segment.data()).flags & (kSyn | kAck)) == kSyn; }
 
 bool hasData(Bytes segment) { return TcpHeader::read(segment.data()).dataOffset < segment.size(); }
@@ -47,17 +50,25 @@ bool SharedPort::setListening(int listening) {
 }
 
 bool SharedPort::takesCopy(const PassedSegment& arrived) {
-  const auto& [path, bytes, ipHeader] = arrived.segment;
+  const Path& path = arrived.segment.path;
+  const Bytes bytes = arrived.segment.bytes;
   const size_t bucket = bucketOf(path.remotePort());
   const size_t taker = group_.takerOf(bucket);
   const bool isOurs = taker == group_.self();
-  const bool isHandingOver = taken_.has(bucket) || handoverTicks_[bucket] > 0;
+  if (isOurs != taken_.has(bucket)) followGroup();
+  const bool isHandingOver = handoverTicks_[bucket] > 0;
   if (!isOurs && (!isHandingOver || taker == kNobody)) return false;
   if (!arrived.isReleased && claims_.holderOf(path) != kNobody) return false;
-  if (isOurs) return isOpening(bytes) || !claims_.mayBeUnclaimed(path);
   // A repeated segment does no harm, except that a request in a SYN might be served twice.
+  if (isOurs && !isOpening(bytes)) return !claims_.mayBeUnclaimed(path);
+  if (isOurs) return arrived.isReleased || !hasData(bytes) || !withOldCopies_.has(bucket);
   if (!hasData(bytes) || !group_.member(taker).filtered.has(bucket)) pass(taker, arrived);
   return false;
+}
+
+void SharedPort::onBatchRead(bool areQueuesEmpty) {
+  batchesToOldCopiesEnd_ = areQueuesEmpty ? 0 : batchesToOldCopiesEnd_ - 1;
+  if (batchesToOldCopiesEnd_ == 0) withOldCopies_ = {};
 }
 
 BucketSet SharedPort::wantedBuckets() const {
@@ -90,6 +101,9 @@ void SharedPort::followGroup() {
   for (size_t bucket = 0; bucket < kBuckets; bucket++) {
     if (group_.takerOf(bucket) == group_.self()) {
       taken.add(bucket);
+      if (taken_.has(bucket) || !filtered_.has(bucket)) continue;
+      withOldCopies_.add(bucket);
+      batchesToOldCopiesEnd_ = kBatchesInFullQueue;
     } else if (taken_.has(bucket)) {
       handoverTicks_[bucket] = kHandoverTicks;
     }

@@ -35,6 +35,10 @@ class SharedPort {
   // Call this after each batch.
   void flush() { mailbox_.flush(); }
 
+  // While this is true, call `onBatchRead` after each batch.
+  bool mayHaveOldCopies() const { return batchesToOldCopiesEnd_ > 0; }
+  void onBatchRead(bool areQueuesEmpty);
+
   // Returns the buckets that our socket filters should accept. Call `onFiltered` once they do.
   BucketSet wantedBuckets() const;
   void onFiltered(const BucketSet& buckets);
@@ -59,6 +63,10 @@ class SharedPort {
   uint32_t ticks_ = 0;
   BucketSet taken_;
   BucketSet filtered_;
+  // We have just become the taker of these buckets, and had flows in them before. So our queues may hold
+  // copies of SYNs that their last taker has served.
+  BucketSet withOldCopies_;
+  size_t batchesToOldCopiesEnd_ = 0;
   // A bucket's new taker misses what arrives before it has changed its filters. So for each bucket that we
   // have given up, this counts the ticks for which we still pass segments on.
   std::array<uint8_t, kBuckets> handoverTicks_{};

@@ -54,6 +54,12 @@ std::optional<int> parseIp(Bytes bytes, IpPacket& packet) {
   return Counter::BadIpHeader;
 }
 
+uint8_t hopLimitOf(Bytes header) { return header[header[0] >> 4 == 4 ? 8 : 7]; }
+
+bool hasDontFragment(Bytes header) {
+  return header[0] >> 4 == 4 && (load16(&header[6]) & kDontFragment) != 0;
+}
+
 size_t buildIpHeader(uint8_t* at, const Address& source, const Address& destination, uint8_t protocol,
                      size_t length, uint8_t typeOfService, uint8_t hopLimit) {
   // A merged packet may be too long for the length field, which is then zero.

@@ -33,6 +33,10 @@ struct IpPacket {
 // the length in the IP header are link padding, and are left out.
 std::optional<int> parseIp(Bytes bytes, IpPacket& packet);
 
+// These two take a header that `parseIp` has accepted.
+uint8_t hopLimitOf(Bytes header);
+bool hasDontFragment(Bytes header);
+
 // Writes the header for `length` bytes of `protocol`, and returns its length.
 size_t buildIpHeader(uint8_t* at, const Address& source, const Address& destination, uint8_t protocol,
                      size_t length, uint8_t typeOfService = 0, uint8_t hopLimit = kUsualHopLimit);

@@ -68,6 +68,8 @@ struct InboundSegment {
   Bytes bytes;
   // The IP header is empty if the socket does not deliver it.
   Bytes ipHeader;
+  // The link then sets this, if it is told. Zero means that it is not known.
+  uint8_t hopLimit = 0;
 };
 
 // A SendRequest describes one command's segments to the link, before they are built.

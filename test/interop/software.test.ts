@@ -1,7 +1,6 @@
-// Real packages on top of widetcp, on the raw link, with the kernel's TCP at the other end.
-import { execFileSync } from 'node:child_process';
 import fs from 'node:fs';
 import { scratchFolder } from '../support/decoders';
+import { makeIdentity } from '../support/identity';
 import { Namespace } from '../support/namespaces';
 import { NODE_MAJORS, nodeBinary } from '../support/nodes';
 import { start } from '../support/remote';
@@ -13,12 +12,7 @@ let identity;
 
 beforeAll(async () => {
   namespace = await Namespace.create();
-  const request =
-    'req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=localhost -addext subjectAltName=DNS:localhost';
-  execFileSync('openssl', [...request.split(' '), '-keyout', scratch('key'), '-out', scratch('cert')], {
-    stdio: 'ignore',
-  });
-  identity = { key: fs.readFileSync(scratch('key'), 'utf8'), cert: fs.readFileSync(scratch('cert'), 'utf8') };
+  identity = makeIdentity(scratch('key'), scratch('cert'));
 });
 
 afterAll(() => namespace.close());

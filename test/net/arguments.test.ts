@@ -34,11 +34,11 @@ test.each([
 });
 
 test.each([
-  [{ port: undefined }, 'ERR_MISSING_ARGS', /needs a port/],
-  [{ port: 65_536 }, 'ERR_SOCKET_BAD_PORT', /0 to 65535/],
+  [{ port: undefined }, 'ERR_MISSING_ARGS', /"port".*must be specified/],
+  [{ port: 65_536 }, 'ERR_SOCKET_BAD_PORT', />= 0 and < 65536/],
   [{ port: undefined, path: '/tmp/s' }, VALUE, /Use node:net for IPC/],
   [{ host: 5 }, TYPE, /"host" must be a string/],
-  [{ localAddress: 'here' }, 'ERR_INVALID_IP_ADDRESS', /"localAddress" must be an IP address/],
+  [{ localAddress: 'here' }, 'ERR_INVALID_IP_ADDRESS', /Invalid IP address: here/],
   [{ optionSpace: 'EDO' }, VALUE, /"optionSpace" must be one of 'edo'/],
   [{ requireOptionSpace: true }, VALUE, /"optionSpace" must be set/],
   [{ optionSpace: 'edo', edo: { variant: 4 } }, VALUE, /keys among segmentLength/],
@@ -86,7 +86,7 @@ test('calls out of turn', async () => {
   expect(() => client.end().sendOption({ exid: 1, data })).toThrow(
     coded('ERR_STREAM_WRITE_AFTER_END', /Call it first/),
   );
-  expect(() => listener.listen(81)).toThrow(coded('ERR_SERVER_ALREADY_LISTEN', /Close it/));
+  expect(() => listener.listen(81)).toThrow(coded('ERR_SERVER_ALREADY_LISTEN', /without closing/));
   expect(() => clientStack.input('packet')).toThrow(coded(TYPE, /Buffer/));
   await clientStack.close();
   expect(() => clientStack.connect(80, SERVER)).toThrow(coded('ERR_STACK_CLOSED', /createStack/));

@@ -443,6 +443,7 @@ const identity = {
     const names =
       'bytesRead bytesWritten bufferSize pending localAddress localPort localFamily remoteAddress remotePort remoteFamily';
     for (const name of names.split(' ')) note(name, net.Socket.prototype[name]);
+    note(net.Server.prototype.listening);
   },
   async 'private members that programs read'(t) {
     const socket = new t.net.Socket();
@@ -518,6 +519,13 @@ const identity = {
     t.note('made');
     near.connect(server.port, '127.0.0.1');
     t.note('connecting');
+    await t.closed(near);
+  },
+  async 'an answer, in the next turn, to data that came with the FIN'(t) {
+    const server = await t.listen();
+    server.on('connection', (far) => far.on('error', () => {}).end('x'));
+    const near = t.net.connect(server.port, '127.0.0.1');
+    near.on('data', () => setImmediate(() => near.write('y', (error) => t.note(error?.code))));
     await t.closed(near);
   },
   async 'bad hints'(t) {

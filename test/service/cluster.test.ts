@@ -37,7 +37,7 @@ test.each(NODE_MAJORS)('on Node %i, workers share port 0 and disconnect as with 
     const launch = async () => {
       const worker = cluster.fork();
       const heard = [];
-      while (heard.length < 3) heard.push((await once(worker, 'listening'))[0]);
+      await new Promise((resolve) => worker.on('listening', (where) => heard.push(where) === 3 && resolve()));
       return {
         worker,
         heard: heard.map(({ address, addressType, port }) => ({ address, addressType, port })),

@@ -20,10 +20,14 @@ function server({ open }, { kind, name }) {
       );
     },
     close: () => void listener.close(),
-    /** Blocks the event loop, and closes the server before reading what has arrived meanwhile. */
-    closeAfterBlocking(milliseconds) {
+    /** Blocks the event loop, so that what arrives meanwhile is read as one batch. */
+    block(milliseconds) {
       process.send({ isBlocked: true });
       Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, milliseconds);
+    },
+    /** Blocks the event loop, and closes the server before reading what has arrived meanwhile. */
+    closeAfterBlocking(milliseconds) {
+      this.block(milliseconds);
       listener.close();
     },
     stats: () => tcp.stats(),
@@ -67,7 +71,7 @@ function client({ open, noise }, { kind, host, stacks = 1 }) {
     },
     /** Returns, for each server, what became of an echo on its connections. */
     check: async () => distinct(await Promise.all(held.map(echoes))),
-    endAll: () => Promise.all(held.splice(0).map(({ socket }) => once(socket.resume().end(), 'close'))),
+    resetAll: () => Promise.all(held.splice(0).map(({ socket }) => once(socket.resetAndDestroy(), 'close'))),
   };
 }
 

@@ -1,10 +1,11 @@
 // Unchanged programs under widetcp/register. Each also runs without it, and must give the same results.
-import { execFileSync } from 'node:child_process';
+
 import { once } from 'node:events';
 import fs from 'node:fs';
 import path from 'node:path';
 import { text } from 'node:stream/consumers';
 import { scratchFolder } from '../support/decoders';
+import { makeIdentity } from '../support/identity';
 import { Namespace } from '../support/namespaces';
 import { NODE_MAJORS, nodeBinary } from '../support/nodes';
 
@@ -57,9 +58,7 @@ let postgres;
 
 beforeAll(async () => {
   namespace = await Namespace.create();
-  const request =
-    'req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=localhost -addext subjectAltName=DNS:localhost';
-  execFileSync('openssl', [...request.split(' '), '-keyout', key, '-out', cert], { stdio: 'ignore' });
+  makeIdentity(key, cert);
   postgres = await startDatabases();
 });
 
@@ -76,6 +75,18 @@ describe.each(NODE_MAJORS)('on Node %i', (major) => {
     const theirs = await resultOf(program, { major });
     expect(theirs).toMatchObject({ fetch: [true, true], http2: ['a', 'b', 'c'], ws: true, inKernel: true });
     expect(await resultOf([...REQUIRE, ...program], { major })).toEqual({ ...theirs, inKernel: false });
+  });
+
+  test('plain sockets, and TLS started on them', async () => {
+    const program = ['test/service/programs/sockets.js', key, cert];
+    const [theirs, ours] = await Promise.all(
+      [program, [...REQUIRE, ...program]].map((args) => resultOf(args, { major })),
+    );
+    expect(theirs).toMatchObject({
+      STARTTLS: ['hello', '127.0.0.1', '127.0.0.1'],
+      'onread pauses': [1, 1e5],
+    });
+    expect(ours).toEqual(theirs);
   });
 
   test('pg and ioredis, against real servers', async () => {

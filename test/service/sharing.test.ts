@@ -158,6 +158,45 @@ test('a SYN that meets the old server’s TIME-WAIT goes to its successor', asyn
   expect([answers, kernelCount('TcpExtTCPSynRetrans')]).toEqual([['old', 'next'], 0]);
 });
 
+test('a SYN that follows a reset in one batch is not refused by the closed server that had the path', async () => {
+  const client = clientFor('raw');
+  const a = await member('raw', 'a');
+  await client.hold(1, { localPort: 5000 });
+  await clientFor('raw').hold(1);
+  await member('raw', 'b');
+  await a.close();
+  a.block(300);
+  await once(a.child, 'message');
+  await client.resetAll();
+  expect(await client.hold(1, { localPort: 5000 })).toEqual(['b']);
+});
+
+test.each([
+  ['narrower', '0.0.0.0', '10.77.0.1'],
+  ['wider', '10.77.0.1', '0.0.0.0'],
+])(
+  'a draining stack cannot listen on a %s address than its group’s, and trying harms nothing',
+  async (_, first, second) => {
+    const client = clientFor('raw');
+    const a = await member('raw', 'a', { ...SHARED, host: first });
+    await client.hold(20);
+    await member('raw', 'b', { ...SHARED, host: first });
+    await a.close();
+    expect(await a.listen({ ...SHARED, host: second })).toBe('EADDRINUSE');
+    expect([await client.hold(20), await client.check()]).toEqual([['b'], ['a true', 'b true']]);
+  },
+);
+
+test('stacks on a shared UDP port connect on different paths, and each hears its own ICMP errors', async () => {
+  sh(host, 'echo 40000 40099 > /proc/sys/net/ipv4/ip_local_port_range');
+  const clients = [0, 1].map(() => program(host, 'client', { kind: SERVERS.udp, host: peer.v4 }));
+  for (const client of clients) await client.check();
+  for (const client of clients) expect(await client.hold(1)).toEqual(['ECONNREFUSED']);
+  await program(peer, 'server', { kind: KINDS.udp, name: 'far' }).listen({});
+  for (const client of clients) expect(await client.hold(45)).toEqual(['far']);
+  for (const client of clients) expect(await client.check()).toEqual(['far true']);
+});
+
 test('thousands of connections stay claimed as the table grows', async () => {
   const client = clientFor('raw');
   await member('raw', 'a');

@@ -6,9 +6,10 @@
 // handshake. cache.ts keeps the counts of each host, and session.ts puts the count in every later segment.
 import type { BlockList } from 'node:net';
 import type { Segment } from '../../engine/segment';
-import { formatAddress, isV4, type Path } from '../../packet/address';
+import { isV4, type Path } from '../../packet/address';
 import { Flag } from '../../packet/header';
 import { type Codepoint, encodeWordOption, prefixBytes } from '../../packet/options';
+import { isTrusted } from '../../packet/trust';
 import {
   type Decision,
   type Extension,
@@ -91,11 +92,7 @@ export class Ttcp implements Extension {
     const key = isV4(remote) ? remote[3] : remote.join();
     // The answers are cached because BlockList takes microseconds, which is much of a transaction's time.
     if (this.verdicts.size > 1024) this.verdicts.clear();
-    if (!this.verdicts.has(key))
-      this.verdicts.set(
-        key,
-        this.trusted?.check(formatAddress(remote), isV4(remote) ? 'ipv4' : 'ipv6') ?? false,
-      );
+    if (!this.verdicts.has(key)) this.verdicts.set(key, isTrusted(this.trusted, remote));
     return this.verdicts.get(key) as boolean;
   }
 }

@@ -36,7 +36,14 @@ export interface StreamStart {
   readonly rtt: number;
   readonly synTimedOut: boolean;
   /** The window in the peer's SYN, and whatever of its data and FIN we have acknowledged. */
-  readonly peer: { readonly window: number; readonly data: Buffer; readonly fin: boolean };
+  readonly peer: {
+    readonly window: number;
+    readonly data: Buffer;
+    readonly fin: boolean;
+    /** The SYN's `Segment.synHeader` and `rawOptionsText`. A server that kept no state has no text. */
+    readonly header: number;
+    readonly rawOptions: string | undefined;
+  };
   /** How far our own stream has been acknowledged and sent. */
   readonly acknowledged: number;
   readonly sent: number;

@@ -113,7 +113,7 @@ export class Connection extends Flow {
     }
     this.advanceState();
     for (const session of sessions) session.start?.(this.tcb);
-    if (!this.attach()) return;
+    if (!this.attach(start)) return;
     receiver.open(peer.data, peer.fin);
     if (start.isFinal) {
       this.close(sender.owesData ? ANSWERED_EARLY : { code: 'EPIPE' }, TWO_MSL);
@@ -157,10 +157,10 @@ export class Connection extends Flow {
   }
 
   /** Gives the connection to the endpoint. Returns false if its options do not fit, and it has ended instead. */
-  private attach(): boolean {
+  private attach({ peer }: StreamStart): boolean {
     const { headers } = this.parts;
     const { mss, sessionNames } = this.agreement;
-    const tooLarge = this.endpoint.attach(this, headers.optionRoom(mss));
+    const tooLarge = this.endpoint.attach(this, headers.optionRoom(mss), peer);
     const repeater = headers.sessionThatCannotRepeat(mss);
     if (tooLarge) this.abort(tooLarge);
     else if (repeater >= 0) this.abandon(sessionNames[repeater], 'its option does not fit in a header');

@@ -9,6 +9,7 @@ import { MIN_UNSENT } from '../send/sender';
 import { ReceiveBuffer } from '../stream/receive-buffer';
 import { SendBuffer } from '../stream/send-buffer';
 import { NO_KEEP_ALIVE } from '../timers/keep-alive';
+import type { StreamStart } from './agreement';
 import type { Connection } from './connection';
 import type { Parts } from './parts';
 
@@ -50,6 +51,9 @@ export class Endpoint implements Wakeable {
   activeOpen: Opener | undefined = undefined;
   /** The latest connection. It stays here after it has closed. */
   connection: Connection | undefined = undefined;
+  /** As in `StreamStart.peer`, for that connection. */
+  peerSynHeader = 0;
+  peerSynRawOptions: string | undefined = undefined;
   failure: Failure | undefined = undefined;
   /** Why the latest `connect` failed. What was written is kept, for another address. */
   connectFailure: Failure | undefined = undefined;
@@ -184,7 +188,9 @@ export class Endpoint implements Wakeable {
   }
 
   /** Takes a new connection. Returns a failure instead, if its segments have too little room for the options. */
-  attach(connection: Connection, optionRoom: number): Failure | undefined {
+  attach(connection: Connection, optionRoom: number, peer: StreamStart['peer']): Failure | undefined {
+    this.peerSynHeader = peer.header;
+    this.peerSynRawOptions = peer.rawOptions;
     if (optionRoom < 0) {
       const detail = `the "synOptions" that follow the SYN are ${-optionRoom} bytes too long for one header. Make them shorter.`;
       return { code: 'ERR_OPTION_TOO_LARGE', detail };
@@ -274,7 +280,8 @@ export class Endpoint implements Wakeable {
     return target - this.sendBuffer.length;
   }
 
-  private checkRoom(needed: number): void {
+  /** Throws if one segment cannot hold that many bytes of options. */
+  checkRoom(needed: number): void {
     if (needed > this.optionRoom) throw optionTooLarge(explainRoom(needed, this.optionRoom, this.declined));
   }
 }

@@ -1,4 +1,4 @@
-import { Listening, ReserveFlag } from '../../engine/layout';
+import { Listening, OtherStacks, ReserveFlag } from '../../engine/layout';
 import type { Segment } from '../../engine/segment';
 import type { EphemeralPorts } from '../../link/ephemeral-ports';
 import type { Link, Route } from '../../link/link';
@@ -181,7 +181,7 @@ export class PortTable extends Timer {
     port.listeners = port.listeners.filter((other) => other !== listener);
     this.offer(port.number);
     this.stopListening(port, locals);
-    return locals.some((local) => this.link.hasOtherListener(local, port.number));
+    return locals.some((local) => this.link.otherStacks(local, port.number) === OtherStacks.Listening);
   }
 
   private startListening(number: number, local: ScopedAddress, flags: number): string | undefined {
@@ -276,6 +276,10 @@ export class PortTable extends Timer {
         : undefined;
     // The kernel would count our own narrower reservations as a conflict.
     const narrower = port.reserved.filter(({ address, scope }) => coversScoped(local, address, scope));
+    // To let go of one that is shared would leave its flows unclaimed, and the other stacks would reset them.
+    const isOnHost = this.link.peerUdpPort === 0;
+    if (isOnHost && narrower.some((old) => this.link.otherStacks(old, port.number) !== OtherStacks.None))
+      return 'EADDRINUSE';
     for (const old of narrower) this.link.release(old, port.number);
     const error = this.link.reserve(local, port.number, flags);
     if (error)

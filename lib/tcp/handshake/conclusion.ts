@@ -23,6 +23,9 @@ export interface PeerSyn {
   readonly window: number;
   /** Undefined behind a SYN cookie. */
   readonly options: string | undefined;
+  /** As in `StreamStart`. */
+  readonly header: number;
+  readonly rawOptions: string | undefined;
   /** The data and FIN that it carried, as far as we acknowledge them. */
   readonly data: Buffer;
   readonly fin: boolean;
@@ -32,13 +35,16 @@ export interface PeerSyn {
 export function readSyn(syn: Segment, terms: SynTerms, limit: number): PeerSyn {
   const length = Math.min(syn.length, limit);
   const fin = limit > 0 && length === syn.length && syn.has(Flag.Fin);
+  const options = syn.optionsText();
   return {
     irs: syn.seq,
     next: (syn.seq + 1 + length + (fin ? 1 : 0)) | 0,
     terms,
     tsVal: syn.tsVal,
     window: syn.window,
-    options: syn.optionsText(),
+    options,
+    header: syn.synHeader(),
+    rawOptions: syn.hasOtherOptions ? syn.rawOptionsText() : options,
     data: length > 0 ? Buffer.from(syn.payload(0, length)) : NO_BYTES,
     fin,
   };
@@ -58,6 +64,8 @@ export function restoreSyn(
     tsVal: ack.tsVal,
     window: 0,
     options,
+    header: 0,
+    rawOptions: undefined,
     data: NO_BYTES,
     fin: false,
   };

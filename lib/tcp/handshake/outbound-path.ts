@@ -15,7 +15,7 @@ import { TimeWait } from '../connection/time-wait';
 import type { FlowServices } from '../flows/flow';
 
 /** Nothing tells us when a flow that the host masquerades has ended, and left its path free. */
-const ASK_NAT_AGAIN_AFTER = 1000;
+const ASK_OWNER_AGAIN_AFTER = 1000;
 
 export interface Destination {
   readonly settings: Settings;
@@ -58,8 +58,11 @@ export function bindPath(
   const freeAt = (port: number): number => {
     const bound = withLocal(path, path.local, port);
     const flow = flows.find(bound);
-    if (!flow) return link.ownerOf(bound) === SegmentOwner.Nat ? now + ASK_NAT_AGAIN_AFTER : -Infinity;
-    return flow instanceof TimeWait ? flow.reusableAt(settings) : Infinity;
+    if (flow) return flow instanceof TimeWait ? flow.reusableAt(settings) : Infinity;
+    const owner = link.ownerOf(bound);
+    return owner === SegmentOwner.Nat || owner === SegmentOwner.OtherStack
+      ? now + ASK_OWNER_AGAIN_AFTER
+      : -Infinity;
   };
   if (localPort !== 0) {
     const code =

@@ -167,6 +167,8 @@ export class Host implements FlowServices, LinkUser {
       this.counters.drop('forwarded');
     } else if (listener) {
       listener.onSegment(segment, path, route, false);
+    } else if (segment.has(Flag.Syn) && this.link.passOn(path, segment.wireBytes())) {
+      // Our server has closed, and we had a flow on this path when the SYN arrived, so no other stack took it.
     } else if (segment.isExtended) {
       this.counters.drop('badDataOffset');
     } else {

@@ -210,7 +210,7 @@ export class Receiver {
   /** Delivers the next bytes of the stream, after the options that came with them. Returns how many were taken. */
   protected put(bytes: Buffer, _position: number, options: Buffer | undefined): number {
     const { receiveBuffer } = this.user;
-    if (options) receiveBuffer.addOptions(options);
+    if (options) receiveBuffer.addOptions(options, bytes.length > 0);
     if (bytes.length > 0) receiveBuffer.addData(bytes);
     return bytes.length;
   }

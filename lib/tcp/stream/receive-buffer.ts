@@ -6,12 +6,20 @@ import { Capacity } from '../../engine/layout';
 export const PIECE_OVERHEAD = 256;
 const GATHER_BYTES = 4 * Capacity.SharedPayloadBytes;
 
+export const enum Content {
+  Data,
+  /** Options that belong to the data after them, or to the FIN. */
+  BoundOptions,
+  /** Options that came in a segment without data. */
+  UnboundOptions,
+  /** Unbound options that do not wait for the data before them. */
+  UrgentOptions,
+}
+
 /** Data, or the options of one segment back to back. */
 export interface Delivery {
   bytes: Buffer;
-  readonly isOptions: boolean;
-  /** Set on options that do not wait for the data before them. */
-  readonly isUrgent: boolean;
+  readonly content: Content;
   next: Delivery | undefined;
 }
 
@@ -45,12 +53,16 @@ export class ReceiveBuffer {
   addData(bytes: Buffer): void {
     this.length += bytes.length;
     if (this.stalled && bytes.length < Capacity.SharedPayloadBytes) this.addToGather(bytes);
-    else this.insertAfter(this.last, bytes, false, false);
+    else this.insertAfter(this.last, bytes, Content.Data);
   }
 
-  addOptions(bytes: Buffer): void {
+  addOptions(bytes: Buffer, isBound = true): void {
     this.optionCost += bytes.length + PIECE_OVERHEAD;
-    this.insertAfter(this.last, this.stalled ? detach(bytes) : bytes, true, false);
+    this.insertAfter(
+      this.last,
+      this.stalled ? detach(bytes) : bytes,
+      isBound ? Content.BoundOptions : Content.UnboundOptions,
+    );
   }
 
   /** Urgent options overtake whatever a stalled reader has left in the buffer. */
@@ -59,8 +71,7 @@ export class ReceiveBuffer {
     const delivery = this.insertAfter(
       this.stalled ? this.lastOvertaking : this.last,
       detach(bytes),
-      true,
-      true,
+      Content.UrgentOptions,
     );
     if (this.stalled) this.lastOvertaking = delivery;
   }
@@ -68,7 +79,7 @@ export class ReceiveBuffer {
   take(): Buffer {
     const delivery = this.next as Delivery;
     const { bytes, next } = delivery;
-    if (delivery.isOptions) {
+    if (delivery.content !== Content.Data) {
       this.optionCost -= bytes.length + PIECE_OVERHEAD;
       if (delivery === this.lastOvertaking) this.lastOvertaking = undefined;
     } else {
@@ -110,13 +121,8 @@ export class ReceiveBuffer {
   }
 
   /** With no `previous` delivery, the new one comes first. */
-  private insertAfter(
-    previous: Delivery | undefined,
-    bytes: Buffer,
-    isOptions: boolean,
-    isUrgent: boolean,
-  ): Delivery {
-    const delivery = { bytes, isOptions, isUrgent, next: previous ? previous.next : this.next };
+  private insertAfter(previous: Delivery | undefined, bytes: Buffer, content: Content): Delivery {
+    const delivery = { bytes, content, next: previous ? previous.next : this.next };
     if (previous) previous.next = delivery;
     else this.next = delivery;
     if (!delivery.next) this.last = delivery;
@@ -131,6 +137,6 @@ export class ReceiveBuffer {
     gather.used += bytes.copy(gather.bytes, from);
     if (last?.bytes.buffer === gather.bytes.buffer)
       last.bytes = gather.bytes.subarray(last.bytes.byteOffset, gather.used);
-    else this.insertAfter(last, gather.bytes.subarray(from, gather.used), false, false);
+    else this.insertAfter(last, gather.bytes.subarray(from, gather.used), Content.Data);
   }
 }

@@ -1,0 +1,34 @@
+import type { OptionEvent } from '../net/reader';
+import type { ApplicationOption } from '../packet/application-options';
+import { copyOptions, optionsByMessage } from './message-options';
+import { type DispatchOptions, markRequest } from './undici-options';
+
+interface Dispatcher {
+  dispatch(options: never, handler: never): boolean;
+}
+
+export interface FetchOptions extends Omit<RequestInit, 'dispatcher'> {
+  /** An undici Agent, Pool or Client whose `connect` is `connector()`. Default: the global dispatcher. */
+  dispatcher?: Dispatcher;
+  /** Options to bind to the request's first byte. They do not follow a redirect to another origin. */
+  tcpOptions?: readonly ApplicationOption[];
+}
+
+const GLOBAL_DISPATCHER = Symbol.for('undici.globalDispatcher.1');
+
+/** Node's `fetch`, which would ignore `tcpOptions`, with that setting added. Its response suits `optionsOf`. */
+export async function fetch(input: string | URL | Request, init: FetchOptions = {}): Promise<Response> {
+  const tcpOptions = copyOptions('tcpOptions', init.tcpOptions ?? []);
+  let incoming: OptionEvent[] = [];
+  let firstOrigin: string | undefined;
+  const dispatch = (options: DispatchOptions, handler: object): boolean => {
+    const dispatcher: Dispatcher = init.dispatcher ?? Reflect.get(globalThis, GLOBAL_DISPATCHER);
+    firstOrigin ??= String(options.origin);
+    incoming = [];
+    const wanted = { ...options, tcpOptions: firstOrigin === String(options.origin) ? tcpOptions : [] };
+    return Reflect.apply(dispatcher.dispatch, dispatcher, [markRequest(wanted, handler, incoming), handler]);
+  };
+  const response = await globalThis.fetch(input, { ...init, dispatcher: { dispatch } } as object);
+  optionsByMessage.set(response, incoming);
+  return response;
+}
