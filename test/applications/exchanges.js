@@ -22,10 +22,8 @@ const expectedFor = (index) => [
 ];
 
 async function startServer({ web }, scheme, identity) {
-  // Node's HTTPS server fails with HPE_PAUSED if pipelined requests make it pause, on the kernel's TCP too.
-  const secure = { ...identity, highWaterMark: 1 << 24 };
   const server = require(`node:${scheme}`).createServer(
-    scheme === 'https' ? secure : {},
+    scheme === 'https' ? identity : {},
     async (request, response) => {
       const index = Number(request.url.slice(1));
       const atStart = textsOf(web.optionsOf(request));
@@ -91,6 +89,9 @@ const clients = {
 
 /** Returns what went wrong. */
 async function exchange(tools, { client, scheme, identity }) {
+  // Node's HTTPS server fails with HPE_PAUSED if pipelined requests make it pause, on the kernel's TCP too.
+  if (scheme === 'https' && client.startsWith('undici'))
+    require('node:stream').setDefaultHighWaterMark(false, 1 << 24);
   const server = await startServer(tools, scheme, identity);
   const faults = [];
   server.on('request', ({ rawHeaders }) => /widetcp/.test(rawHeaders) && faults.push(rawHeaders));

@@ -136,6 +136,15 @@ describe('from the tarball, without running a script', () => {
     expect(runIn(project, code)).toBe('false true\n');
   });
 
+  test.each(['--import', '--require'])('%s widetcp/register takes over a program', (flag) => {
+    const code = `
+      import net from 'node:net';
+      const server = net.createServer((socket) => socket.end(socket.info().state)).listen(7000);
+      console.log(String(await net.connect(7000).toArray()));
+      server.close();`;
+    expect(runIn(project, code, `${process.execPath} ${flag} widetcp/register`)).toBe('ESTABLISHED\n');
+  });
+
   test('require and both kinds of import give the same classes', () => {
     const code = `
       import { createRequire } from 'node:module';

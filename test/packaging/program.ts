@@ -2,7 +2,8 @@
 import * as http from 'node:http';
 import type * as kernel from 'node:net';
 import net, { createStack, type OptionEvent } from 'widetcp';
-import { Agent, connectTls, serve, type WithOptions } from 'widetcp/http';
+import { Agent, connectTls, optionsOf, serve, type WithOptions } from 'widetcp/http';
+import { clientAddress, OptionReader, traceContext } from 'widetcp/options';
 import { Network } from 'widetcp/testing';
 
 const stack = Math.random() ? createStack() : new Network().addServer('192.0.2.1');
@@ -26,3 +27,12 @@ const site = http.createServer((request) => (request.socket as WithOptions).peer
 serve(site, { stack, optionSpace: 'edo' }).listen(80).closeAllConnections();
 http.get({ agent: new Agent({ stack, keepAlive: true, optionSpace: 'edo' }) });
 connectTls({ port: 443, host: 'example.com', ca: '', optionSpace: 'edo' }).info().rtt satisfies number;
+
+http.get(
+  { tcpOptions: [traceContext.encode({ traceId: '', spanId: '' })] },
+  (response) => clientAddress(optionsOf(response), 'toa')?.port,
+);
+new OptionReader(net.Socket()).read(1)?.options[0].offset satisfies number | undefined;
+class Derived extends net.Socket {}
+new Derived().peerSyn?.ttl satisfies number | undefined;
+for (const { remoteAddress, rtt } of stack.connections()) remoteAddress.repeat(rtt);
