@@ -69,7 +69,7 @@ void onFatalSignal(int signal) {
     for (auto* entry = firstHook.load(); entry != nullptr; entry = entry->next) fire(*entry, thread);
   }
   // Another thread is sending the resets, and will end the process when it has.
-  while (first != 0 && first != thread) sleepOneMillisecond();
+  while (dyingThread != thread) sleepOneMillisecond();
   // The signal is blocked until the handler returns. It then does what it would have done without us.
   sigaction(signal, &formerActions[static_cast<size_t>(signal)], nullptr);
   (void)raise(signal);
