@@ -13,10 +13,29 @@ const SCHEMES = {
   'Extended segments': 'extended-segments',
   TCPCT: 'tcpct',
 };
+const TCP_AO = { keys: [{ sendId: 1, recvId: 1, secret: 'secret', algorithm: 'hmac-sha-1-96' }] };
+/** The settings of each column of the middlebox table. */
+const COLUMNS = {
+  ...Object.fromEntries(Object.entries(SCHEMES).map(([name, optionSpace]) => [name, { optionSpace }])),
+  'EDO with TCP-AO': { optionSpace: 'edo', tcpAo: TCP_AO },
+};
 /** From best to worst. A cell has the worst of its runs. */
 const OUTCOMES = ['works', 'falls back', 'loses options', 'fails by name', 'corrupts'];
 /** What each end writes: a 200-byte option, if there is room, and then this many bytes. */
 const WRITES = [1, 100, 536, 1448, 5000, 20_000, 7, 3000];
+
+/** A device that joins segments, and then cuts them as offload does, to the length of the first. */
+function mergeAndCut(testing) {
+  const merge = testing.mergeSegments();
+  const lengths = new Map();
+  return (packet, hop) => {
+    lengths.set(packet.seq, Math.max(1, packet.payload.length));
+    merge(packet, {
+      ...hop,
+      forward: (joined) => testing.splitSegments(lengths.get(joined.seq))(joined, hop),
+    });
+  };
+}
 
 const middleboxesOf = (testing) => ({
   None: () => [],
@@ -31,6 +50,7 @@ const middleboxesOf = (testing) => ({
   'Splits segments': () => [testing.splitSegments(500)],
   'Splits them small': () => [testing.splitSegments(100)],
   'Merges segments': () => [testing.mergeSegments()],
+  'Merges, then cuts anew': () => [mergeAndCut(testing)],
   'Drops SYNs with data': () => [testing.dropSynData()],
 });
 
@@ -68,7 +88,7 @@ function judge(from, { got, optionSpace }) {
 }
 
 /** Odd seeds have a clean path, and even ones 2% loss. */
-async function outcomesOf({ Network }, optionSpace, middleboxes, seed) {
+async function outcomesOf({ Network }, column, middleboxes, seed) {
   const network = new Network({
     seed,
     delay: ROUND_TRIP / 2,
@@ -77,7 +97,7 @@ async function outcomesOf({ Network }, optionSpace, middleboxes, seed) {
     middleboxes,
   });
   const { clock } = network;
-  const settings = { optionSpace, allowHalfOpen: true, noDelay: true };
+  const settings = { ...column, allowHalfOpen: true, noDelay: true };
   const accepted = [];
   network
     .addServer(SERVER)
@@ -97,10 +117,10 @@ async function outcomesOf({ Network }, optionSpace, middleboxes, seed) {
   ];
 }
 
-async function worstOf(testing, optionSpace, makeBoxes) {
+async function worstOf(testing, column, makeBoxes) {
   const seen = [];
   for (let seed = 1; seed <= SEEDS; seed++)
-    seen.push(...(await outcomesOf(testing, optionSpace, makeBoxes(), seed)));
+    seen.push(...(await outcomesOf(testing, column, makeBoxes(), seed)));
   return OUTCOMES.findLast((outcome) => seen.includes(outcome));
 }
 
@@ -172,19 +192,19 @@ async function compare(testing) {
   const tables = { Middlebox: {}, Cost: {} };
   for (const [name, makeBoxes] of Object.entries(middleboxesOf(testing))) {
     tables.Middlebox[name] = {};
-    for (const optionSpace of Object.values(SCHEMES))
-      tables.Middlebox[name][optionSpace] = await worstOf(testing, optionSpace, makeBoxes);
+    for (const [title, column] of Object.entries(COLUMNS))
+      tables.Middlebox[name][title] = await worstOf(testing, column, makeBoxes);
   }
-  for (const optionSpace of Object.values(SCHEMES))
+  for (const [title, optionSpace] of Object.entries(SCHEMES))
     for (const [name, value] of Object.entries(await costsOf(testing, optionSpace)))
-      tables.Cost[name] = { ...tables.Cost[name], [optionSpace]: value };
+      tables.Cost[name] = { ...tables.Cost[name], [title]: value };
   return tables;
 }
 
 function toMarkdown(title, rows) {
   const show = (cell) => (cell === 'corrupts' ? '**corrupts**' : cell.toLocaleString('en'));
   const lines = [
-    [title, ...Object.keys(SCHEMES)],
+    [title, ...Object.keys(Object.values(rows)[0])],
     ...Object.entries(rows).map(([name, row]) => [name, ...Object.values(row).map(show)]),
   ];
   const widths = lines[0].map((_, column) => Math.max(...lines.map((line) => line[column].length)));

@@ -4,6 +4,7 @@
 const scheme = (optionSpace) => ({ optionSpace, requireOptionSpace: true });
 const EDO = scheme('edo');
 const INNER = scheme('inner-space');
+const tcpAo = (algorithm) => ({ tcpAo: { keys: [{ sendId: 1, recvId: 1, secret: 'secret', algorithm }] } });
 
 const bulk = { workload: 'bulk', link: 'raw' };
 const perChunk = { ...bulk, settings: { optionEvery: 16384 } };
@@ -49,6 +50,9 @@ const MORE = [
     options: EDO,
     settings: { segmentOption: true },
   },
+  { ...bulk, name: 'Bulk, MD5', options: { md5Key: 'secret' } },
+  { ...bulk, name: 'Bulk, TCP-AO with HMAC-SHA-1', options: tcpAo('hmac-sha-1-96') },
+  { ...bulk, name: 'Bulk, TCP-AO with AES-CMAC', options: tcpAo('aes-128-cmac-96') },
   { ...bulk, name: 'Bulk, offloads off', offloads: false },
   { ...requests(256), name: 'Request/reply, 256 connections', link: 'packet' },
   { ...oneShot, name: 'Transactions, plain' },

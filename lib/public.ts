@@ -18,7 +18,7 @@ export {
   setDefaultAutoSelectFamily,
   setDefaultAutoSelectFamilyAttemptTimeout,
 } from 'node:net';
-export type { OptionSpace } from './extensions/settings';
+export type { OptionSpace, TcpAoKey, TcpAoOptions } from './extensions/settings';
 // The aliases are the names that node:net gives these types.
 export type {
   ConnectOptions,

@@ -36,11 +36,13 @@ case $1 in
     need tshark command -v tshark
     need openssl command -v openssl
     need python3-scapy /usr/bin/python3 -c 'import scapy'
+    need python3-cryptography /usr/bin/python3 -c 'import cryptography'
     need clang command -v clang++
     need libclang-rt-dev has_sanitizers
     need curl command -v curl
     need git command -v git
     need redis-server command -v redis-server
+    need bird2 command -v bird
     need postgresql compgen -G '/usr/lib/postgresql/*/bin/initdb'
     need qemu-user command -v qemu-aarch64 qemu-x86_64
     ;;&

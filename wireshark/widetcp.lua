@@ -8,7 +8,7 @@ local MAGIC_A, MAGIC_B = 0xf7a1c3e9, 0x9d5b
 local NAMES = {
   [2] = "mss", [3] = "windowScale", [4] = "sackPermitted", [5] = "sack", [8] = "timestamps",
   [6] = "rfc1072Echo", [7] = "rfc1072EchoReply", [11] = "cc", [12] = "ccNew", [13] = "ccEcho", [34] = "fastOpen",
-  [28] = "userTimeout", [253] = "tcpctCookie", [254] = "tcpctTimestamps",
+  [19] = "md5", [28] = "userTimeout", [29] = "tcpAo", [253] = "tcpctCookie", [254] = "tcpctTimestamps",
   [EXID + 0x0ed0] = "edo", [EXID + 0xb701] = "lo", [EXID + 0xb702] = "slo", [EXID + 0xb703] = "aggregated",
   [EXID + 0xb704] = "modeSwitch", [EXID + 0xb705] = "inSpaceO", [EXID + 0xb706] = "inSpaceU",
   [EXID + 0xb707] = "precedingOptions",
@@ -58,6 +58,9 @@ local function meaning_of(name, value)
   end
   if name == "precedingOptions" and length == 0 then return "permitted" end
   if name == "precedingOptions" and length == 2 then return short(value, 0) .. " bytes follow" end
+  if name == "tcpAo" and length >= 2 then
+    return ("KeyID %d, RNextKeyID %d"):format(value:get_index(0), value:get_index(1))
+  end
   if name ~= "aggregated" then return nil end
   local blocks = {}
   for at = 0, length - 1 do

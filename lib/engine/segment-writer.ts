@@ -5,11 +5,20 @@ import type { NativeEngine, SharedMemory } from './addon';
 import { type Block, BORROWED } from './block-pool';
 import { Capacity, CommandField, CommandFlag, PieceField } from './layout';
 import { writePath } from './path-row';
+import { type Signer, signedSegments } from './signer';
 
 /** The most payload in one command, which also bounds its pieces. */
 export const MAX_COMMAND_BYTES = 65535;
 const MAX_COMMAND_WORDS = CommandField.Words + 64 * PieceField.Words;
 const UNSET = -1;
+
+interface Unsigned {
+  readonly path: Path;
+  readonly signer: Signer;
+  readonly pieces: Buffer[];
+  /** Set if a borrowed buffer has lost its memory. As in C++, the command is then left out. */
+  hasLostBytes: boolean;
+}
 
 /** Queues send commands in shared memory. Call `begin`, write the options, add any payload, and then call `commit`. */
 export class SegmentWriter {
@@ -22,6 +31,10 @@ export class SegmentWriter {
   private rowEnd = 0;
   private optionsAt = 0;
   private optionsEnd = 0;
+  /** This is made for the first signed connection, so that a stack without one never looks a path up. */
+  signers: WeakMap<Path, Signer> | undefined = undefined;
+  /** Set while the command being written is one to sign. */
+  private unsigned: Unsigned | undefined = undefined;
 
   constructor(
     private readonly native: NativeEngine,
@@ -41,6 +54,16 @@ export class SegmentWriter {
     return this.optionsEnd - this.optionsAt;
   }
 
+  /** Has `signer` sign all that is sent with this very `path` object, which a connection keeps from its first SYN on. */
+  signWith(path: Path, signer: Signer): void {
+    this.signers ??= new WeakMap();
+    this.signers.set(path, signer);
+  }
+
+  signerOf(path: Path): Signer | undefined {
+    return this.signers?.get(path);
+  }
+
   begin(path: Path, seq: number, ack: number, flags: number, window: number, typeOfService = 0): void {
     const full =
       this.row + MAX_COMMAND_WORDS > Capacity.CommandWords ||
@@ -58,6 +81,9 @@ export class SegmentWriter {
     commands[row + CommandField.Pieces] = 0;
     this.rowEnd = row + CommandField.Words;
     this.optionsEnd = this.optionsAt;
+    if (this.signers === undefined) return;
+    const signer = this.signers.get(path);
+    this.unsigned = signer && { path, signer, pieces: [], hasLostBytes: false };
   }
 
   uint8(value: number): void {
@@ -129,7 +155,12 @@ export class SegmentWriter {
 
   /** Adds payload by reference, so the block must not change before the next `transmit`. */
   payload(block: Block, at: number, length: number): void {
-    const { commands, rowEnd } = this;
+    const { commands, rowEnd, unsigned } = this;
+    if (unsigned !== undefined) {
+      if (at + length > block.bytes.length) unsigned.hasLostBytes = true;
+      else unsigned.pieces.push(block.bytes.subarray(at, at + length));
+      return;
+    }
     commands[rowEnd + PieceField.Block] = block.id === BORROWED ? this.lend(block.bytes) : block.id;
     commands[rowEnd + PieceField.At] = at;
     commands[rowEnd + PieceField.Length] = length;
@@ -143,6 +174,10 @@ export class SegmentWriter {
     const optionBytes = this.optionsEnd - this.optionsAt;
     if (commands[row + CommandField.DataOffset] === UNSET)
       commands[row + CommandField.DataOffset] = (HEADER_BYTES + optionBytes) >> 2;
+    if (this.unsigned !== undefined) {
+      this.commitSigned(this.unsigned, segmentSize);
+      return;
+    }
     commands[row + CommandField.OptionsAt] = this.optionsAt;
     commands[row + CommandField.OptionsLength] = optionBytes;
     commands[row + CommandField.SegmentSize] = segmentSize;
@@ -157,6 +192,34 @@ export class SegmentWriter {
     this.optionsAt = 0;
     this.borrowed = undefined;
     if (words > 0) this.native.transmit(words, borrowed);
+  }
+
+  /** Each segment has a signature of its own, so each replaces the command with one that has all its bytes. */
+  private commitSigned({ path, signer, pieces, hasLostBytes }: Unsigned, segmentSize: number): void {
+    this.unsigned = undefined;
+    if (hasLostBytes) return;
+    const field = (name: CommandField): number => this.commands[this.row + name];
+    const command = {
+      path,
+      seq: field(CommandField.Seq),
+      ack: field(CommandField.Ack),
+      flags: field(CommandField.Flags),
+      window: field(CommandField.Window),
+      dataOffset: field(CommandField.DataOffset),
+      lengthFieldAt: field(CommandField.LengthFieldAt),
+      options: this.options.subarray(this.optionsAt, this.optionsEnd),
+      payload: pieces.length === 1 ? pieces[0] : Buffer.concat(pieces),
+      segmentSize,
+    };
+    const typeOfService = field(CommandField.TypeOfService);
+    for (const segment of signedSegments(command, signer)) {
+      const flags = (command.flags & ~0xff) | segment[13];
+      this.begin(path, segment.readInt32BE(4), command.ack, flags, command.window, typeOfService);
+      this.unsigned = undefined;
+      this.bytes(segment.subarray(HEADER_BYTES));
+      this.endOrdinaryHeader(segment[12] >> 4);
+      this.commit();
+    }
   }
 
   /** Returns the number by which the next `transmit` knows `bytes`. See `PieceField.Block`. */

@@ -16,8 +16,11 @@ import { ExtendedSegments } from './extended-segments';
 import { FastOpen } from './fast-open';
 import { InnerSpace } from './inner-space';
 import { LongOptions } from './long-options';
+import { MD5 } from './md5';
 import { Rfc1072Echo } from './rfc1072-echo';
 import type { ExtensionOptions, OptionSpace } from './settings';
+import { Signature } from './signature';
+import { tcpAoKind } from './tcp-ao';
 import { Tcpct } from './tcpct';
 import { Ttcp } from './ttcp';
 import { UserTimeoutOption } from './user-timeout';
@@ -151,6 +154,13 @@ const OTHERS: Record<string, Factory> = {
   },
 };
 
+/** A signature is on whenever its setting is given, so that an empty key is an error and never means "unsigned". */
+const SIGNATURES: Record<string, Factory> = {
+  tcpAo: ({ tcpAo, optionSpace }, { report }) =>
+    new Signature(tcpAoKind([optionSpace].flat().includes('edo')), tcpAo, report),
+  md5Key: ({ md5Key }, { report }) => new Signature(MD5, md5Key, report),
+};
+
 export const OPTION_SPACES = Object.keys(SCHEMES) as OptionSpace[];
 /**
  * Settings that are a mistake without their scheme. `edo` is not among them, since programs rely on giving it alone.
@@ -169,6 +179,16 @@ const CONFLICTS: readonly [string, readonly string[], why: string][] = [
   ['ttcp', ['fastOpen'], 'each has its own way to send data in a SYN'],
   ['ttcp', ['inner-space', 'extended-segments'], 'a second handshake could deliver the request twice'],
   ['long-options', ['ttcp', 'fastOpen'], 'LO is on only once the handshake has ended'],
+];
+
+/** Pairs that neither end may have. */
+const SIGNATURE_CONFLICTS: typeof CONFLICTS = [
+  ['md5Key', OPTION_SPACES, 'MD5 signs no options, so nothing would protect the place where the data begins'],
+  ['tcpAo', OPTION_SPACES.filter((name) => name !== 'edo'), "only 'edo' says how TCP-AO covers its options"],
+  ...Object.keys(SIGNATURES).flatMap((name): typeof CONFLICTS => [
+    [name, ['ttcp', 'fastOpen'], 'a signed SYN can be replayed, and its data with it'],
+    [name, ['aggregate', 'echoCookie', 'rfc1072Echo'], 'a signature leaves it too little room in a SYN'],
+  ]),
 ];
 
 /** Checks a setting that may be `true` or an object, and returns it as an object. */
@@ -209,13 +229,13 @@ function parseBits(bits: NonNullable<AggregateOptions['bits']>, codepoints: Code
 
 const settingOf = (name: string): string => (name in SCHEMES ? `optionSpace '${name}'` : `"${name}"`);
 
-/** Throws if a client would offer extensions that conflict, or if two extensions share a codepoint. */
+/** Throws if extensions conflict, or if two share a codepoint. */
 function checkTogether(
   extensions: readonly Extension[],
   isOn: (name: string) => boolean,
   { codepoints, report }: CoreSettings,
 ): void {
-  for (const [first, others, why] of report ? [] : CONFLICTS) {
+  for (const [first, others, why] of [...SIGNATURE_CONFLICTS, ...(report ? [] : CONFLICTS)]) {
     const second = isOn(first) ? others.find(isOn) : undefined;
     if (second)
       throw codedError(
@@ -224,7 +244,11 @@ function checkTogether(
         TypeError,
       );
   }
-  const inUse = extensions.flatMap((extension) => extension.codepoints);
+  // The two signatures reserve the same codepoints.
+  const signature = extensions.find(({ authenticate }) => authenticate);
+  const inUse = extensions.flatMap((extension) =>
+    extension.authenticate && extension !== signature ? [] : extension.codepoints,
+  );
   const shared = inUse.find((codepoint, index) => inUse.indexOf(codepoint) < index);
   if (shared === undefined) return;
   const names = CODEPOINT_NAMES.filter((name) => codepoints[name] === shared).join(' and ');
@@ -248,13 +272,25 @@ export function createExtensions(options: ExtensionOptions, core: CoreSettings):
         `'${scheme}', or a list with it, for "${setting}" to count`,
         optionSpace,
       );
+  const signatures = (['tcpAo', 'md5Key'] as const).filter(
+    (name) => (options[name] ?? undefined) !== undefined,
+  );
+  if (signatures.length > 1 && !signatures.every((name) => typeof options[name] === 'function'))
+    throw codedError(
+      'ERR_INVALID_ARG_VALUE',
+      'A connection cannot have both "md5Key" and "tcpAo". Leave one out, or on a server make both functions of the peer.',
+      TypeError,
+    );
   const isOn = (name: string): boolean =>
-    schemes.has(name as OptionSpace) || (name in OTHERS && Boolean(options[name as keyof ExtensionOptions]));
+    schemes.has(name as OptionSpace) ||
+    signatures.some((signature) => signature === name) ||
+    (name in OTHERS && Boolean(options[name as keyof ExtensionOptions]));
   // Section 2.5 of the Inner Space draft requires EchoCookie, so that scheme brings it along.
   const others = Object.keys(OTHERS).filter(
     (name) => isOn(name) || (name === 'echoCookie' && isOn('inner-space')),
   );
   const extensions = [
+    ...signatures.map((name) => SIGNATURES[name]),
     ...others.map((name) => OTHERS[name]),
     ...[...schemes].map((name) => SCHEMES[name]),
   ].map((make) => make(options, core));

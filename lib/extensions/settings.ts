@@ -6,8 +6,12 @@ import type { ExtendedSegmentsOptions } from './extended-segments';
 import type { FastOpenOptions } from './fast-open';
 import type { InnerSpaceOptions } from './inner-space';
 import type { LongOptionsOptions } from './long-options';
+import type { ByPeer } from './signature';
+import type { TcpAoOptions } from './tcp-ao-keys';
 import type { TcpctOptions } from './tcpct';
 import type { TtcpOptions } from './ttcp';
+
+export type { TcpAoKey, TcpAoOptions } from './tcp-ao-keys';
 
 export type OptionSpace = 'edo' | 'long-options' | 'extended-segments' | 'inner-space' | 'tcpct';
 
@@ -27,6 +31,10 @@ export interface ExtensionOptions {
   ttcp?: boolean | TtcpOptions;
   /** Tells the peer our `userTimeout`, and follows the peer's if we have set none (RFC 5482). */
   userTimeoutOption?: boolean;
+  /** Signs every segment with the MD5 Signature option (RFC 2385). */
+  md5Key?: ByPeer<string | Uint8Array>;
+  /** Signs every segment with the TCP Authentication Option (RFC 5925). */
+  tcpAo?: ByPeer<TcpAoOptions>;
 }
 
 export const EXTENSION_SETTINGS: readonly (keyof ExtensionOptions)[] = [
@@ -43,4 +51,6 @@ export const EXTENSION_SETTINGS: readonly (keyof ExtensionOptions)[] = [
   'userTimeoutOption',
   'fastOpen',
   'aggregate',
+  'md5Key',
+  'tcpAo',
 ];

@@ -1,3 +1,4 @@
+import { createHash, randomBytes } from 'node:crypto';
 import * as http from 'node:http';
 import * as https from 'node:https';
 import type { Duplex } from 'node:stream';
@@ -18,12 +19,17 @@ declare module 'http' {
 export type AgentOptions = Omit<http.AgentOptions, keyof TransportOptions> & TransportOptions;
 export type HttpsAgentOptions = Omit<https.AgentOptions, keyof TransportOptions> & TransportOptions;
 
+const POOL_SALT = randomBytes(16);
+
 /**
  * Returns a suffix for the name of the agent's pool. A request may bring settings of its own, such as a token in its
  * SYN, and must not reuse a socket that was opened with others.
  */
 function poolOf(options: object = {}): string {
-  return JSON.stringify(CONNECTION_SETTINGS.map((name) => Reflect.get(options, name)));
+  const settings = JSON.stringify(CONNECTION_SETTINGS.map((name) => Reflect.get(options, name)));
+  // The name shows in `agent.sockets` and in Node's debug log, so it must not spell out a key.
+  const hasKey = Reflect.get(options, 'md5Key') ?? Reflect.get(options, 'tcpAo');
+  return hasKey ? createHash('sha256').update(POOL_SALT).update(settings).digest('base64') : settings;
 }
 
 /** node:http gives each request to its agent through this method, which its types leave out. */

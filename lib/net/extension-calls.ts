@@ -2,6 +2,8 @@
 import { isUint8Array } from 'node:util/types';
 import { type Echo, EchoSession } from '../extensions/echo';
 import { InnerSpaceSession } from '../extensions/inner-space/session';
+import { TcpAoSigner } from '../extensions/tcp-ao';
+import type { TcpAoKey } from '../extensions/tcp-ao-keys';
 import { TcpctSession } from '../extensions/tcpct/session';
 import { MIN_UPDATED_MSS } from '../extensions/tcpct/update';
 import { type ApplicationOption, encodeApplicationOptions } from '../packet/application-options';
@@ -58,6 +60,25 @@ export function leaveInnerSpace(connection: Connection | undefined): void {
     );
   const tooLarge = session.leave();
   if (tooLarge) throw optionTooLarge(`options that are waiting need Inner Space: ${tooLarge.detail}`);
+}
+
+export function setTcpAoKeys(connection: Connection | undefined, keys: readonly TcpAoKey[]): void {
+  const signer = connection?.agreement.sessions.find((each) => each instanceof TcpAoSigner);
+  if (!connection || !signer)
+    throw codedError(
+      'ERR_INVALID_STATE',
+      "setTcpAoKeys() needs a connected socket that was made with tcpAo. Set that, and wait for 'connect'.",
+    );
+  signer.setKeys(keys);
+  // An ACK tells the peer which key we now ask for, even if the connection is idle.
+  if (connection.slot >= 0) connection.tcb.wantOutput(true);
+}
+
+export function updateAfterEnd(): Error {
+  return codedError(
+    'ERR_STREAM_WRITE_AFTER_END',
+    'updateSynOptions() came after end(), so no data or FIN is left to carry it. Call it first.',
+  );
 }
 
 export function updateSynOptions(connection: Connection | undefined, update: SynOptionsUpdate): void {

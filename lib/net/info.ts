@@ -1,4 +1,5 @@
 import type { OptionSpace } from '../extensions/settings';
+import type { TcpAoInfo } from '../extensions/tcp-ao';
 import { whyNoOffload } from '../link/offload';
 import { formatAddress } from '../packet/address';
 import { Connection } from '../tcp/connection/connection';
@@ -40,6 +41,8 @@ export interface SocketInfo {
   offloadReason: string | null;
   /** For each thing that was asked for and is off, the reason. */
   declined: Record<string, string>;
+  /** The keys of a connection that uses TCP-AO, without their secrets. */
+  tcpAo?: TcpAoInfo;
 }
 
 const UNCONNECTED = {
@@ -107,7 +110,10 @@ export function describe({ connection, activeOpen, optionRoom }: Endpoint): Sock
     if (agreement.settings[name] && !agreed[name]) declined[name] = "the peer's SYN did not have the option";
   }
   if (declined.timestamps && connection.timestamps) declined.timestamps = 'an extension does their work';
-  const offloadReason = whyNoOffload(connection.host.link.offloadFor(connection.path));
+  const { host, path } = connection;
+  const offloadReason = host.engine.writer.signerOf(path)
+    ? 'each segment has a signature of its own'
+    : whyNoOffload(host.link.offloadFor(path));
   return {
     state,
     ...variables,
@@ -121,5 +127,6 @@ export function describe({ connection, activeOpen, optionRoom }: Endpoint): Sock
     offload: offloadReason === null,
     offloadReason,
     declined,
+    ...Object.assign({}, ...agreement.sessions.map((session) => session.info?.())),
   };
 }

@@ -4,7 +4,7 @@
 // is the public face of a `Context`, which holds the link and the TCP that sockets and servers share.
 import type { AddressInfo, BlockList, SocketConnectOpts } from 'node:net';
 import { addAbortSignal, Duplex } from 'node:stream';
-import type { OptionSpace } from '../extensions/settings';
+import type { OptionSpace, TcpAoKey } from '../extensions/settings';
 import {
   type ApplicationOption,
   checkUnreserved,
@@ -201,13 +201,14 @@ export class Socket extends Duplex {
 
   /** Gives the server another MSS or other `synOptions`. Only a client that has agreed on TCPCT can do so. */
   updateSynOptions(update: SynOptionsUpdate): this {
-    if (this.writableEnded) {
-      throw codedError(
-        'ERR_STREAM_WRITE_AFTER_END',
-        'updateSynOptions() came after end(), so no data or FIN is left to carry it. Call it first.',
-      );
-    }
+    if (this.writableEnded) throw extensionCalls().updateAfterEnd();
     if (!this.destroyed) extensionCalls().updateSynOptions(this.#endpoint.connection, update);
+    return this;
+  }
+
+  /** Replaces the connection's TCP-AO keys. The first is the one that the peer is asked to use. */
+  setTcpAoKeys(keys: readonly TcpAoKey[]): this {
+    if (!this.destroyed) extensionCalls().setTcpAoKeys(this.#endpoint.connection, keys);
     return this;
   }
 

@@ -7,6 +7,7 @@ import {
   type Codepoints,
   resolveCodepoints,
 } from '../extensions/codepoints';
+import { MD5_KIND, TCP_AO_KIND } from '../extensions/signature';
 import { Formats } from '../extensions/tcpct/formats';
 import { encodeAnyOption } from '../packet/application-options';
 import { experimental, Kind, OptionCursor, type ReceivedOption } from '../packet/options';
@@ -17,8 +18,8 @@ export type OptionFields = { exid: number; data?: Uint8Array } | { kind: number;
 
 export interface DecodedOption extends ReceivedOption {
   /**
-   * The option's name in `codepoints`, or 'mss', 'windowScale', 'sackPermitted', 'sack' or 'timestamps'. It is null for
-   * any other option.
+   * The option's name in `codepoints`, or 'mss', 'windowScale', 'sackPermitted', 'sack', 'timestamps', 'md5' or
+   * 'tcpAo'. It is null for any other option.
    */
   name: string | null;
   /** Its name and fields, for people. */
@@ -68,6 +69,14 @@ const STANDARD: Record<number, [name: string, Describer]> = {
   [Kind.Timestamps]: [
     'timestamps',
     (value) => (value.length === 8 ? `timestamps ${words(value).join(' echo ')}` : undefined),
+  ],
+  [MD5_KIND]: ['md5', (value) => (value.length === 16 ? `MD5 signature ${hex(value)}` : undefined)],
+  [TCP_AO_KIND]: [
+    'tcpAo',
+    (value) =>
+      value.length >= 2
+        ? `TCP-AO, KeyID ${value[0]}, RNextKeyID ${value[1]}, MAC ${hex(value.subarray(2))}`
+        : undefined,
   ],
 };
 

@@ -10,13 +10,26 @@ beforeAll(async () => {
   tables = await compare(testing);
 }, 300_000);
 
-const column = (scheme) => Object.values(tables.Middlebox).map((row) => row[scheme]);
+const RECUT = 'Merges, then cuts anew';
 
-test.each(['edo', 'inner-space'])('%s never corrupts the stream, or loses an option unnoticed', (scheme) => {
-  expect(
-    column(scheme).filter((outcome) => !['works', 'falls back', 'fails by name'].includes(outcome)),
-  ).toEqual([]);
-  expect(column(scheme)).toContain('works');
+test.each(['EDO', 'EDO with TCP-AO', 'Inner Space'])(
+  '%s never corrupts the stream, or loses an option unnoticed',
+  (title) => {
+    const outcomes = Object.entries(tables.Middlebox)
+      .filter(([name]) => title !== 'EDO' || name !== RECUT)
+      .map(([, row]) => row[title]);
+    expect(outcomes.filter((outcome) => !['works', 'falls back', 'fails by name'].includes(outcome))).toEqual(
+      [],
+    );
+    expect(outcomes).toContain('works');
+  },
+);
+
+test('the one device that corrupts EDO is caught by TCP-AO', () => {
+  expect(tables.Middlebox[RECUT]).toMatchObject({
+    EDO: 'corrupts',
+    'EDO with TCP-AO': expect.not.stringMatching('corrupts'),
+  });
 });
 
 test('the page has today’s tables', () => {

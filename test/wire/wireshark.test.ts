@@ -23,6 +23,8 @@ test.each(SCHEMES)('it finds the options and the payload of %s', async (optionSp
 test.each([
   [{ aggregate: true, echo: true, echoCookie: true }, ['aggregated', 'echo', 'echoReply', 'echoCookie']],
   [{ userTimeoutOption: true }, ['userTimeout']],
+  [{ md5Key: 'secret' }, ['md5']],
+  [{ tcpAo: { keys: [{ sendId: 1, recvId: 1, secret: 'secret', algorithm: 'hmac-sha-1-96' }] } }, ['tcpAo']],
   [{ rfc1072Echo: true, fastOpen: true }, ['rfc1072Echo', 'rfc1072EchoReply', 'fastOpen']],
   [{ ttcp: true }, ['ccNew', 'cc', 'ccEcho']],
   [{ optionSpace: 'tcpct', tcpct: { timestamps64: true } }, ['tcpctCookie', 'tcpctTimestamps']],

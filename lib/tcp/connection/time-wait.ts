@@ -113,7 +113,8 @@ export class TimeWait extends Flow {
     const canListen = listener !== undefined && typeof route !== 'string';
     const opinion = canListen ? isSuccessor(this.headers.sessions, syn) : undefined;
     if (canListen && (opinion ?? this.isNewer(syn, listener.usesTimestamps)) === true) {
-      listener.onSegment(syn, path, route, true);
+      // The new connection gets a path object of its own, since a signer belongs to that.
+      listener.onSegment(syn, syn.path(), route, true);
       return undefined;
     }
     // Our server has closed, and another stack's has taken its place.

@@ -28,6 +28,11 @@ export interface Extension {
 
   /** Begins one attempt at an active open. `isOwnSyn` says that the SYN is to be in this scheme's own form. */
   offer(context: HandshakeContext, isOwnSyn: boolean): Decision;
+  /**
+   * For a signature, which is never turned off. It is the first to see each segment that comes to a listener, and gives
+   * the context's path its `Signer`. It returns the reason if the segment must be dropped.
+   */
+  authenticate?(segment: Segment, context: HandshakeContext): string | undefined;
   /** Brings out the options that a SYN or SYN/ACK holds in the extension's own form, before anything reads them. */
   unwrap?(syn: Segment): Rejection | undefined;
   /** May turn a SYN away before the server's application hears of it. */
@@ -38,7 +43,7 @@ export interface Extension {
    * Makes a new negotiation at the final ACK, when the server answered with a cookie and so did not keep the one from
    * `answer`. A scheme is asked only if the cookie says that it was chosen.
    */
-  resume?(context: HandshakeContext): Negotiation;
+  resume?(context: HandshakeContext): Negotiation | undefined;
 }
 
 /** The connection that an extension is being asked about. */

@@ -13,6 +13,8 @@ export interface Session extends Claimant {
   /** Runs once the connection exists, before the final ACK is processed and before the application hears of it. */
   start?(tcb: Tcb): void;
   onClose?(tcb: Tcb): void;
+  /** Returns fields to add to the socket's `info()`. */
+  info?(): object;
   /** A scheme's session has one of these two: it lengthens the header, or it frames the stream. */
   readonly framing?: Framing;
   frameStream?(tcb: Tcb, ends: StreamEnds): { encoder: StreamEncoder; decoder: StreamDecoder };
@@ -20,8 +22,8 @@ export interface Session extends Claimant {
   // Receiving. C++ never predicts a segment that has one of the extension's codepoints, unless `expects` says so.
 
   /**
-   * Sees each segment that C++ has neither predicted nor merged, before the core checks it. With `needsEverySegment`,
-   * this is the place to verify a signature. It also sees the segment that ends the handshake, before `start`.
+   * Sees each segment that C++ has neither predicted nor merged, before the core checks it. It also sees the segment
+   * that ends the handshake, before `start`.
    */
   inspect?(segment: Segment): Rejection | undefined;
   /** An unpredicted segment has passed every check, so it is the peer's. */

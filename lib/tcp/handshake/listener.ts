@@ -89,6 +89,12 @@ export class Listener implements HandshakeOwner, PortListener {
       settings: this.options.settings,
       linkMss: route.mtu - host.headerBytes(path),
     };
+    for (const extension of context.settings.extensions) {
+      const objection = extension.authenticate?.(segment, context);
+      if (!objection) continue;
+      host.counters.drop(objection);
+      return;
+    }
     let reason: string | undefined = segment.isExtended ? 'badDataOffset' : 'noSyn';
     // A pending handshake has a flow of its own, so an ACK that comes here is good only if it returns a cookie.
     if (segment.has(Flag.Ack)) reason = this.stateless.onAck(segment, context);

@@ -99,8 +99,8 @@ export class Negotiations {
   /** Turns off one extension, to make room in the SYN/ACK that answers `syn`. Undefined if none can go. */
   withOneLess(syn: Segment, isStateless: boolean): Negotiations | undefined {
     // A scheme's own SYN has no plain answer, and a cookie cannot record that another extension was left out.
-    const spare = this.list.find(({ extension: { scheme, synBytes } }) =>
-      scheme ? !syn.isExtended && !syn.wrapping : !isStateless && synBytes > 0,
+    const spare = this.list.find(({ extension: { scheme, synBytes, authenticate } }) =>
+      scheme ? !syn.isExtended && !syn.wrapping : !isStateless && synBytes > 0 && !authenticate,
     );
     return spare && this.without((negotiation) => (negotiation === spare ? CROWDED_OUT : undefined));
   }

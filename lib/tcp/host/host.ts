@@ -142,6 +142,7 @@ export class Host implements FlowServices, LinkUser {
       this.flows.version === this.batchVersion
         ? this.flows.at(segment.slot)
         : this.flows.find(segment.path());
+    if (this.engine.writer.signers !== undefined && flow && !this.isAuthentic(segment, flow)) return;
     if (!segment.isSegment) reportError(segment, flow);
     else if (flow) flow.onSegment(segment);
     else this.onStraySegment(segment, segment.path());
@@ -150,6 +151,18 @@ export class Host implements FlowServices, LinkUser {
   redispatch(segment: Segment): void {
     segment.reload();
     this.onStraySegment(segment, segment.path());
+  }
+
+  /** A signature is checked before anything else reads the segment (RFC 5925 7.5). */
+  private isAuthentic(event: Segment, flow: Flow): boolean {
+    const signer = this.engine.writer.signerOf(flow.path);
+    if (!signer) return true;
+    const icmpError = event.icmpError();
+    let reason = icmpError && signer.ignores?.(icmpError) ? 'icmpIgnored' : undefined;
+    // C++ merges no segments for a signed connection, so a run was meant for an earlier one on the same path.
+    if (event.isSegment) reason = event.isRun ? 'noSignature' : signer.verify(event.wireBytes());
+    if (reason) this.counters.drop(reason);
+    return reason === undefined;
   }
 
   /** Handles a segment that has no flow, as the CLOSED and LISTEN states do (RFC 9293 3.10.7.1 and 3.10.7.2). */

@@ -1,6 +1,7 @@
 // Which errors, silences and remembered failures the path and the settings justify.
 const { HARMLESS_BOXES } = require('./draw-path');
 const { schemesOf } = require('./draw-settings');
+const { isSigned } = require('./draw-signature');
 const { demand } = require('./fault');
 
 /** An outage this long can outlast a handshake, a cookie or the wait for a FIN. */
@@ -25,7 +26,11 @@ class Circumstances {
     Object.assign(this, { world, scenario, serverSettings, near, fars, longestSilence, boxes, conditions });
     this.ends = [near, ...fars];
     this.drops = world.stacks.server.stats().drops;
-    this.isHarmless = boxes.every((box) => HARMLESS_BOXES.includes(box));
+    this.isSigned = isSigned(serverSettings);
+    // A signature covers the addresses and the sequence numbers.
+    this.isHarmless = boxes.every((box) =>
+      this.isSigned ? box === 'dropSynData' : HARMLESS_BOXES.includes(box),
+    );
     /** Whether a middlebox may rightly break the connection. Inner Space must pass through them all. */
     this.isMeddled = !this.isHarmless && !(fars.length > 0 && this.ends.every(isInner));
     const narrowings = [conditions, ...world.struck].filter(({ mtu }) => mtu !== undefined);
@@ -81,12 +86,14 @@ class Circumstances {
       this.drops.synOptionsTooLarge > 0 || (serverSettings.tcpct?.requireCookie && !end.saw('connect'));
     // A repeated Fast Open SYN starts a second connection, whose SYN/ACK a client in TIME-WAIT cannot reset.
     const isCopy = end !== this.near && end !== this.main && this.near.settings.fastOpen === true;
+    // A host that has forgotten a connection cannot sign a reset for it.
+    if (this.isSigned && this.mayBeReset(end, false)) return true;
     return (
       isCopy || this.hasLongOutage || this.hasBursts || isIgnored || (this.hasBlackHole && this.exceedsMtu)
     );
   }
 
-  mayBeReset(end) {
+  mayBeReset(end, mayTimeOut = this.mayTimeOut(end)) {
     const hasGone = (peer) => peer.hasAborted || (peer.error && !RESETS.includes(peer.error.code));
     const isSpare = end !== this.near && end !== this.main;
     // A T/TCP client that repeats a request cannot tell a server with no room for T/TCP from one that has restarted.
@@ -97,7 +104,7 @@ class Circumstances {
       !schemesOf(this.near.settings).includes('extended-segments');
     if (isAsked && !['clean', 'one'].includes(this.scenario.path.weather)) return true;
     // The peer's connection may time out, or find its options too long, after its socket has closed.
-    const wasForgotten = this.mayTimeOut(end) || this.isCookieUnreturned || this.exceedsMtu;
+    const wasForgotten = mayTimeOut || this.isCookieUnreturned || this.exceedsMtu;
     return (
       this.peersOf(end).some(hasGone) || isSpare || wasForgotten || this.isTurnedAway || this.isMismatched
     );
@@ -140,7 +147,10 @@ class Circumstances {
     if (end !== this.near && end !== this.main) return true;
     const isUnheard = (peer) =>
       peer.closedAt !== undefined &&
-      (peer.error?.code === 'ETIMEDOUT' || this.isMeddled || this.world.lastLossAt >= peer.closedAt);
+      (peer.error?.code === 'ETIMEDOUT' ||
+        this.isMeddled ||
+        (this.isSigned && peer.hasAborted) ||
+        this.world.lastLossAt >= peer.closedAt);
     const peers = this.peersOf(end);
     return peers.length === 0 ? this.isMeddled || this.mayBeReset(end) : peers.some(isUnheard);
   }

@@ -1,6 +1,7 @@
 // A conversation: two stacks, a path, and one or more rounds, each a connection with a script for either end.
 const { drawPath } = require('./draw-path');
 const { BARE_KINDS, drawSettings, drawStack, drawTheme } = require('./draw-settings');
+const { sign } = require('./draw-signature');
 
 /** A count of option bytes, or a share of the room that the socket reports at the time. */
 function drawSize(dice) {
@@ -130,6 +131,7 @@ function drawConversation(dice) {
     rounds,
     path: drawPath(dice, { v6, rounds: rounds.length, clients, server, isSimultaneous }),
   };
+  if (dice.chance(0.07)) sign(dice, scenario);
   const { weather, boxes } = scenario.path;
   return { ...scenario, isDecoded: weather === 'clean' && boxes.length === 0 };
 }
