@@ -14,7 +14,7 @@ const copy = scratch('copy');
 let tarball;
 let namespace;
 
-/** The JavaScript samples of a page. */
+/** The JavaScript samples of a page. A block that names a file is not one: tutorial.test.ts runs those. */
 function samplesOf(page) {
   return [...fs.readFileSync(path.join(root, page), 'utf8').matchAll(/```js\n(.*?)```/gs)].map(
     ([, code]) => code,
