@@ -1,7 +1,8 @@
 import type { Command } from 'commander';
+import { parseTarget } from './arguments';
 import { addLinkFlags, withStack } from './link';
 import { addNetcatFlags, attach, EXTENSIONS, type NetcatFlags, sendOptions } from './netcat';
-import { parseHost, parsePort, parseSeconds } from './values';
+import { parseSeconds } from './values';
 
 type Flags = NetcatFlags & Partial<Record<(typeof EXTENSIONS)[number], boolean>> & { timeout: number };
 
@@ -43,8 +44,8 @@ async function connect(host: string, port: number, flags: Flags): Promise<void> 
 export function defineConnect(command: Command): Command {
   command
     .description('Connect, send standard input and print what comes back, with any TCP options.')
-    .argument('<host>', 'a name or IP address', parseHost)
-    .argument('<port>', 'the TCP port', parsePort)
+    .argument('<host>', 'a name or IP address, or HOST:PORT, or [ADDRESS]:PORT for IPv6')
+    .argument('[port]', 'the TCP port')
     .option(
       '-t, --timeout <seconds>',
       'give up when a SYN or data has gone unanswered for this long (default: 30)',
@@ -67,7 +68,7 @@ Examples:
   echo hello | widetcp connect 127.0.0.1 7000 --link udp -s edo -o "a001=de ad be ef"
   widetcp connect 192.0.2.2 7000 -s inner-space,edo --syn-option kind:77=0x01 < file`,
     )
-    .action((host: string, port: number, flags: Flags) =>
-      connect(host, port, { ...flags, timeout: flags.timeout ?? 30_000 }),
+    .action((host: string, port: string | undefined, flags: Flags) =>
+      connect(...parseTarget(host, port), { ...flags, timeout: flags.timeout ?? 30_000 }),
     );
 }

@@ -1,8 +1,9 @@
 // This folder is the `widetcp` command. Start here, and then read the file that is named for a subcommand. `listen` and
-// `connect` share netcat.ts, `probe` has its two ends in probe-trials.ts and probe-responder.ts, and `decode` reads
-// files with capture-file.ts.
+// `connect` share netcat.ts, `probe` has its two ends in probe-trials.ts and probe-responder.ts, and `decode` is
+// built on ../wire.
 import { Command, CommanderError } from 'commander';
 import type { CodedError } from '../util/errors';
+import { refuseRepeats } from './arguments';
 import { defineConnect } from './connect';
 import { defineDecode } from './decode';
 import { defineDoctor } from './doctor';
@@ -60,7 +61,7 @@ Examples:
 
 Exit codes: 0 done; 1 a connection or a capture was at fault; 2 bad arguments; 3 this host cannot open the link.`,
     );
-  for (const [name, define] of Object.entries(COMMANDS)) define(program.command(name));
+  for (const [name, define] of Object.entries(COMMANDS)) refuseRepeats(define(program.command(name)));
   await program.parseAsync().catch(report);
   // Standard input may still be open, and would keep the process alive.
   if (process.stdin.readableFlowing !== null) process.stdin.destroy();

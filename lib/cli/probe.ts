@@ -1,9 +1,10 @@
 import type { Command } from 'commander';
 import { resolveCodepoints } from '../extensions/codepoints';
+import { parseTarget } from './arguments';
 import { addLinkFlags, type LinkFlags, withStack } from './link';
 import { formatTable, print, showProgress, toJson } from './output';
 import { Prober, SCHEMES, TRIAL_NAMES, type Trial } from './probe-trials';
-import { parseHost, parsePort, parseSeconds } from './values';
+import { parseSeconds } from './values';
 
 interface Flags extends LinkFlags {
   timeout?: number;
@@ -44,8 +45,8 @@ function probe(host: string, port: number, flags: Flags): Promise<void> {
 export function defineProbe(command: Command): Command {
   command
     .description('Try each scheme and extension against your own "widetcp listen", and say which to use.')
-    .argument('<host>', 'where the listener runs', parseHost)
-    .argument('<port>', 'its TCP port', parsePort)
+    .argument('<host>', 'where the listener runs, or HOST:PORT, or [ADDRESS]:PORT for IPv6')
+    .argument('[port]', 'its TCP port')
     .option(
       '-t, --timeout <seconds>',
       'the silence after which a trial counts as blocked (default: 5)',
@@ -60,5 +61,7 @@ Example:
   widetcp listen 7000             # on 192.0.2.2
   widetcp probe 192.0.2.2 7000    # at the other end of the path`,
     )
-    .action(probe);
+    .action((host: string, port: string | undefined, flags: Flags) =>
+      probe(...parseTarget(host, port), flags),
+    );
 }

@@ -61,6 +61,7 @@ export function addCodepoint(text: string, earlier: CodepointOptions = {}): Code
   const [name, value] = splitAtEquals(text, 'edo=kind:200 or echo=1234');
   const names = [...CODEPOINT_NAMES, 'magicA', 'magicB'];
   if (!names.includes(name)) throw new InvalidArgumentError(`The names are ${names.join(', ')}.`);
+  if (name in earlier) throw new InvalidArgumentError(`${name} was given twice. Leave one out.`);
   return {
     ...earlier,
     [name]: name.startsWith('magic') ? Number(`0x${parseHex(value).toString('hex')}`) : parseId(value),

@@ -15,7 +15,7 @@ const OTHER_TOA_KIND = 200;
 /** RFC 7974 3. */
 const HOST_ID_EXID = 0x0348;
 
-function addressIn(bytes: Buffer): Address | undefined {
+export function addressIn(bytes: Buffer): Address | undefined {
   if (bytes.length === 4) return [0, 0, 0xffff, bytes.readInt32BE(0)];
   if (bytes.length !== 16) return undefined;
   return [bytes.readInt32BE(0), bytes.readInt32BE(4), bytes.readInt32BE(8), bytes.readInt32BE(12)];

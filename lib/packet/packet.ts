@@ -80,7 +80,9 @@ function wrap(
 }
 
 /** Builds an IP packet with correct checksums. Options are padded with zeros to a whole word. */
-export function encodePacket(fields: Omit<TcpPacket, 'options' | 'payload'> & Partial<TcpPacket>): Buffer {
+export function encodePacket(
+  fields: Omit<TcpPacket, 'options' | 'payload'> & Partial<TcpPacket> & { urgentPointer?: number },
+): Buffer {
   const { options = NO_BYTES, payload = NO_BYTES } = fields;
   if (options.length > ORDINARY_OPTION_BYTES) {
     throw invalidValue(
@@ -94,9 +96,10 @@ export function encodePacket(fields: Omit<TcpPacket, 'options' | 'payload'> & Pa
   header.writeUInt16BE(fields.destinationPort, 2);
   header.writeUInt32BE(fields.seq >>> 0, 4);
   header.writeUInt32BE(fields.ack >>> 0, 8);
-  header[12] = (fields.dataOffset ?? header.length / 4) << 4;
+  header[12] = ((fields.dataOffset ?? header.length / 4) << 4) | ((fields.flags >> 8) & 15);
   header[13] = fields.flags;
   header.writeUInt16BE(fields.window, 14);
+  header.writeUInt16BE(fields.urgentPointer ?? 0, 18);
   header.set(options, HEADER_BYTES);
   const segment = Buffer.concat([header, payload]);
   return wrap(

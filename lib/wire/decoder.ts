@@ -1,12 +1,16 @@
 // The decoder follows each connection's negotiation, so that it reads every segment as its receiver would.
 import type { CodepointOptions } from '../extensions/codepoints';
 import type { OptionSpace } from '../extensions/settings';
-import { Flag, HEADER_BYTES } from '../packet/header';
+import { Flag } from '../packet/header';
 import { invalidType } from '../util/errors';
-import { checkInteger, checkKeys } from '../util/validate';
+import { checkInteger, checkKeys, checkObject } from '../util/validate';
+import type { CapturedFrame } from './capture-file';
 import { type Carried, findSegments } from './carrier';
+import { words } from './describers';
 import { beginsWithFrame, FrameStream } from './frames';
+import { linkName } from './link-layers';
 import { asBuffer, OptionReader } from './options';
+import { sackText } from './registered-options';
 import { type DecodedSegment, SegmentReader } from './segment';
 
 export interface DecoderOptions {
@@ -19,6 +23,7 @@ export interface DecoderOptions {
 /** Past either limit, the connections that have been quiet longest are forgotten. */
 const MAX_CONNECTIONS = 16_384;
 const MAX_HELD_BYTES = 32 << 20;
+const MAX_REASONS = 64;
 
 /** What one end has sent. */
 interface Side {
@@ -37,11 +42,21 @@ interface Conversation {
 const heldBy = ({ sides }: Conversation): number =>
   (sides[0].frames?.heldBytes ?? 0) + (sides[1].frames?.heldBytes ?? 0);
 
+function makeSackRelative(segment: DecodedSegment, isn: number): void {
+  for (const option of segment.options.filter(({ name }) => name === 'sack')) {
+    const edges = words(option.data).map((edge) => (edge - isn) >>> 0);
+    option.text = sackText(edges);
+    segment.relativeSack ??= [];
+    for (let at = 0; at < edges.length; at += 2) segment.relativeSack.push([edges[at], edges[at + 1]]);
+  }
+}
+
 export class Decoder {
   readonly #reader: OptionReader;
   readonly #udpPorts: Set<number>;
   /** The connections, with the least recently seen first. */
   readonly #conversations = new Map<string, Conversation>();
+  readonly #skipped = new Map<string, number>();
   #heldBytes = 0;
 
   constructor(options: DecoderOptions = {}) {
@@ -58,11 +73,29 @@ export class Decoder {
    */
   decode(packet: Uint8Array, length?: number): DecodedSegment[] {
     const bytes = asBuffer('packet', packet);
-    return findSegments(bytes, checkInteger('length', length ?? bytes.length, 0), (port) =>
-      this.#udpPorts.has(port),
-    )
-      .filter((carried) => carried.bytes.length >= HEADER_BYTES)
-      .map((carried) => this.#read(carried));
+    return this.#decode('IP', bytes, checkInteger('length', length ?? bytes.length, 0));
+  }
+
+  /** The same for a frame of a capture, as `readCapture` gives it. */
+  decodeFrame(frame: Pick<CapturedFrame, 'linkType' | 'bytes'> & { length?: number }): DecodedSegment[] {
+    checkObject('frame', frame);
+    const bytes = asBuffer('frame.bytes', frame.bytes);
+    const first = linkName(checkInteger('frame.linkType', frame.linkType, 0));
+    return this.#decode(first, bytes, checkInteger('frame.length', frame.length ?? bytes.length, 0));
+  }
+
+  /** How many packets gave no segment, for each reason. The reasons are for people. */
+  get skipped(): ReadonlyMap<string, number> {
+    return this.#skipped;
+  }
+
+  #decode(first: string, bytes: Buffer, length: number): DecodedSegment[] {
+    const found = findSegments(first, bytes, length, (port) => this.#udpPorts.has(port));
+    if (typeof found !== 'string') return found.map((carried) => this.#read(carried));
+    const skipped = this.#skipped;
+    const reason = skipped.has(found) || skipped.size < MAX_REASONS ? found : 'other reasons';
+    skipped.set(reason, (skipped.get(reason) ?? 0) + 1);
+    return [];
   }
 
   #read(carried: Carried): DecodedSegment {
@@ -93,6 +126,7 @@ export class Decoder {
     if (segment.flags & Flag.Ack) {
       to.isn ??= segment.ack - 1;
       segment.relativeAck = (segment.ack - to.isn) >>> 0;
+      makeSackRelative(segment, to.isn);
     }
     // Later datagrams may be truncated, and then only the server's port identifies them.
     if (isSyn && udpPorts) this.#udpPorts.add(udpPorts[segment.flags & Flag.Ack ? 0 : 1]);

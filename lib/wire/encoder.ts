@@ -10,7 +10,7 @@ import { isV4 } from '../packet/address';
 import { alignToWord, Flag, HEADER_BYTES, NO_BYTES, ORDINARY_OPTION_BYTES } from '../packet/header';
 import { encodeOption, padOptions, prefixBytes } from '../packet/options';
 import { addressOf, encodePacket } from '../packet/packet';
-import { invalidValue, optionTooLarge } from '../util/errors';
+import { codedError, invalidValue, optionTooLarge } from '../util/errors';
 import { checkChoice, checkInteger, checkKeys } from '../util/validate';
 import { asBuffer, encodeOptions, type OptionFields } from './options';
 import { zombiEncode } from './zombi';
@@ -25,6 +25,10 @@ export interface SegmentFields {
   ack?: number;
   flags?: number;
   window?: number;
+  urgentPointer?: number;
+  /** These two replace the right values, for a segment that is to be as odd as one that was captured. */
+  checksum?: number;
+  dataOffset?: number;
   /** The options for the ordinary header. */
   options?: readonly OptionFields[];
   payload?: Uint8Array;
@@ -46,10 +50,11 @@ interface Parts {
 type Framer = (plain: Parts, long: Buffer, codepoints: Codepoints, fields: SegmentFields) => Parts;
 
 const FIELDS =
-  'source destination sourcePort destinationPort seq ack flags window options payload optionSpace longOptions cookiePair relativeSeq'.split(
+  'source destination sourcePort destinationPort seq ack flags window urgentPointer checksum dataOffset options payload optionSpace longOptions cookiePair relativeSeq'.split(
     ' ',
   );
-const MAX_SEGMENT_BYTES = 65_515;
+export const MAX_SEGMENT_BYTES = 65_515;
+export const CHECKSUM_AT = 16;
 const shorts = (...values: number[]): number[] => values.flatMap((value) => [value >> 8, value]);
 const zeroPadded = (bytes: Buffer, length = alignToWord(bytes.length)): Buffer =>
   Buffer.concat([bytes], length);
@@ -125,11 +130,17 @@ function frame(fields: SegmentFields, codepoints: Codepoints): Parts {
   return FRAMERS[optionSpace](plain, long, codepoints, fields);
 }
 
-/** Returns an IP packet that holds the segment, with correct checksums. */
+/** Returns an IP packet that holds the segment, with correct checksums unless `fields` has one. */
 export function encodeSegment(
   fields: SegmentFields,
   settings: { codepoints?: CodepointOptions } = {},
 ): Buffer {
+  if ('headerLength' in Object(fields))
+    throw codedError(
+      'ERR_INVALID_ARG_VALUE',
+      'encodeSegment() was given a segment from decodeSegment(), which leaves out padding and framing. Use decodeFields().',
+      TypeError,
+    );
   checkKeys('fields', fields, FIELDS);
   checkKeys('settings', settings, ['codepoints']);
   const { source, destination } = fields;
@@ -140,16 +151,23 @@ export function encodeSegment(
     throw optionTooLarge(
       `The ordinary header needs ${parts.options.length} bytes of options, and holds 40. Set optionSpace, and move some to longOptions.`,
     );
-  checkFits(HEADER_BYTES + alignToWord(parts.options.length) + parts.payload.length);
-  return encodePacket({
+  const length = HEADER_BYTES + alignToWord(parts.options.length) + parts.payload.length;
+  checkFits(length);
+  const { checksum, dataOffset } = fields;
+  const packet = encodePacket({
     source,
     destination,
     sourcePort: checkInteger('sourcePort', fields.sourcePort, 0, 0xffff),
     destinationPort: checkInteger('destinationPort', fields.destinationPort, 0, 0xffff),
     seq: checkInteger('seq', fields.seq ?? 0, 0, 2 ** 32 - 1),
     ack: checkInteger('ack', fields.ack ?? 0, 0, 2 ** 32 - 1),
-    flags: checkInteger('flags', fields.flags ?? 0, 0, 0xff),
+    flags: checkInteger('flags', fields.flags ?? 0, 0, 0xfff),
     window: checkInteger('window', fields.window ?? 0xffff, 0, 0xffff),
+    urgentPointer: checkInteger('urgentPointer', fields.urgentPointer ?? 0, 0, 0xffff),
     ...parts,
+    ...(dataOffset !== undefined && { dataOffset: checkInteger('dataOffset', dataOffset, 0, 15) }),
   });
+  if (checksum !== undefined)
+    packet.writeUInt16BE(checkInteger('checksum', checksum, 0, 0xffff), packet.length - length + CHECKSUM_AT);
+  return packet;
 }

@@ -7,20 +7,20 @@ import {
   type Codepoints,
   resolveCodepoints,
 } from '../extensions/codepoints';
-import { MD5_KIND, TCP_AO_KIND } from '../extensions/signature';
 import { Formats } from '../extensions/tcpct/formats';
-import { encodeAnyOption } from '../packet/application-options';
-import { experimental, Kind, OptionCursor, type ReceivedOption } from '../packet/options';
+import { type ApplicationOption, encodeAnyOption } from '../packet/application-options';
+import { experimental, isCoreCodepoint, Kind, OptionCursor, type ReceivedOption } from '../packet/options';
 import { codedError, invalidType } from '../util/errors';
-import { checkKeys } from '../util/validate';
+import { checkKeys, checkObject } from '../util/validate';
+import { type Describer, either, flag, hex, number, opaque } from './describers';
+import { REGISTERED, toaText } from './registered-options';
 
-export type OptionFields = { exid: number; data?: Uint8Array } | { kind: number; data?: Uint8Array };
+/** Kinds 0 and 1 have no length, so any `data` follows them directly. `raw` alone is for bytes that are no option. */
+export type OptionFields =
+  { exid: number; data?: Uint8Array } | { kind: number; data?: Uint8Array } | { raw: Uint8Array };
 
 export interface DecodedOption extends ReceivedOption {
-  /**
-   * The option's name in `codepoints`, or 'mss', 'windowScale', 'sackPermitted', 'sack', 'timestamps', 'md5' or
-   * 'tcpAo'. It is null for any other option.
-   */
+  /** The option's name in `codepoints`, or a name such as 'mss' for a registered one. It is null for any other. */
   name: string | null;
   /** Its name and fields, for people. */
   text: string;
@@ -29,56 +29,6 @@ export interface DecodedOption extends ReceivedOption {
 }
 
 export type Cookies = 'syn' | 'later' | 'none';
-
-/** Puts an option's value in words. Returns undefined if the option cannot have a value of that length. */
-type Describer = (value: Buffer) => string | undefined;
-
-const hex = (value: Buffer): string => value.toString('hex');
-const opaque =
-  (label: string): Describer =>
-  (value) =>
-    `${label} ${hex(value)}`.trim();
-const flag =
-  (label: string): Describer =>
-  ({ length }) =>
-    length === 0 ? label : undefined;
-const number =
-  (label: string, bytes: number): Describer =>
-  (value) =>
-    value.length === bytes ? `${label} ${value.readUIntBE(0, bytes)}` : undefined;
-const either =
-  (...describers: Describer[]): Describer =>
-  (value) =>
-    describers.map((each) => each(value)).find(Boolean);
-const words = (value: Buffer): number[] =>
-  Array.from({ length: value.length / 4 }, (_, index) => value.readUInt32BE(4 * index));
-
-const STANDARD: Record<number, [name: string, Describer]> = {
-  [Kind.Mss]: ['mss', number('MSS', 2)],
-  [Kind.WindowScale]: ['windowScale', number('window scale', 1)],
-  [Kind.SackPermitted]: ['sackPermitted', flag('SACK permitted')],
-  [Kind.Sack]: [
-    'sack',
-    (value) =>
-      value.length % 8 === 0
-        ? `SACK${words(value)
-            .map((edge, index) => `${index % 2 ? '-' : ' '}${edge}`)
-            .join('')}`
-        : undefined,
-  ],
-  [Kind.Timestamps]: [
-    'timestamps',
-    (value) => (value.length === 8 ? `timestamps ${words(value).join(' echo ')}` : undefined),
-  ],
-  [MD5_KIND]: ['md5', (value) => (value.length === 16 ? `MD5 signature ${hex(value)}` : undefined)],
-  [TCP_AO_KIND]: [
-    'tcpAo',
-    (value) =>
-      value.length >= 2
-        ? `TCP-AO, KeyID ${value[0]}, RNextKeyID ${value[1]}, MAC ${hex(value.subarray(2))}`
-        : undefined,
-  ],
-};
 
 const EXTENSIONS: Record<CodepointName, Describer> = {
   edo: either(flag('EDO Supported'), number('EDO Extension, Header_Length', 2), (value) =>
@@ -148,11 +98,18 @@ export class OptionReader {
       const data = cookie ?? cursor.value;
       const own = cookie ? 'tcpctCookie' : this.names.get(codepoint);
       const isExtension = own !== undefined && (own !== 'tcpctCookie' || cookie !== undefined);
-      const [name, describe] = STANDARD[codepoint] ?? (isExtension ? [own, EXTENSIONS[own]] : []);
+      const [name = null, describe] =
+        isExtension && !isCoreCodepoint(codepoint)
+          ? [own, EXTENSIONS[own]]
+          : (REGISTERED.get(codepoint) ?? []);
       const exid = raw.length - data.length === 4 ? codepoint - experimental(0) : undefined;
       const label = exid === undefined ? `kind ${raw[0]}` : `ExID 0x${hex(raw.subarray(2, 4))}`;
-      const known = describe?.(data);
-      const text = known ?? `${label}, ${data.length} bytes${data.length > 0 ? ': ' : ''}${hex(data)}`;
+      const known = describe?.(data, raw);
+      // TOA has its port where an ExID would be, so nothing tells the two apart.
+      const client = toaText(raw);
+      const guess = client ? ` (if TOA, client ${client})` : '';
+      const text =
+        known ?? `${label}, ${data.length} bytes${data.length > 0 ? ': ' : ''}${hex(data)}${guess}`;
       found.push({
         kind: raw[0],
         ...(exid !== undefined && { exid }),
@@ -186,12 +143,17 @@ export function decodeOptions(
   );
 }
 
-/** Encodes the options back to back, without padding. Any kind from 2 up is allowed. */
+function encodeOne(name: string, option: OptionFields): Buffer {
+  checkObject(name, option);
+  if (!('kind' in option || 'exid' in option) && 'raw' in option) return asBuffer(`${name}.raw`, option.raw);
+  const fields = { data: new Uint8Array(), ...option };
+  if ('kind' in fields && (fields.kind === Kind.End || fields.kind === Kind.Nop))
+    return Buffer.concat([Uint8Array.of(fields.kind), asBuffer(`${name}.data`, fields.data)]);
+  return encodeAnyOption(name, fields as ApplicationOption);
+}
+
+/** Encodes the options back to back, and adds no padding of its own. Every kind is allowed. */
 export function encodeOptions(options: readonly OptionFields[]): Buffer {
   if (!Array.isArray(options)) throw invalidType('options', 'an array of options', options);
-  return Buffer.concat(
-    options.map((option, index) =>
-      encodeAnyOption(`options[${index}]`, { data: new Uint8Array(), ...option }),
-    ),
-  );
+  return Buffer.concat(options.map((option, index) => encodeOne(`options[${index}]`, option)));
 }

@@ -14,12 +14,16 @@ export interface DecodedSegment {
   destinationPort: number;
   /** The UDP source and destination ports, on the UDP link. */
   udpPorts?: readonly [number, number];
+  /** The tunnels and the like that it came in, from the outside in. The addresses are the innermost ones. */
+  encapsulation?: readonly string[];
   seq: number;
   ack: number;
   /** `seq` and `ack` counted from each end's SYN, or from the first segment seen. */
   relativeSeq: number;
   relativeAck: number;
-  /** FIN is 1, SYN 2, RST 4, PSH 8 and ACK 16. */
+  /** The edges of the SACK blocks, counted as `relativeAck` is. */
+  relativeSack?: [left: number, right: number][];
+  /** FIN is 1, SYN 2, RST 4, PSH 8, ACK 16, URG 32, ECE 64, CWR 128 and AE 256. The reserved bits are above those. */
   flags: number;
   window: number;
   /** The scheme by which the segment was read. */
@@ -62,7 +66,7 @@ export class SegmentReader {
     private readonly reader: OptionReader,
     private readonly cookies: Cookies,
   ) {
-    const { bytes, source, destination, udpPorts } = carried;
+    const { bytes, source, destination, udpPorts, encapsulation } = carried;
     this.dataOffset = bytes[12] >> 4;
     this.segment = {
       source,
@@ -70,11 +74,12 @@ export class SegmentReader {
       sourcePort: bytes.readUInt16BE(0),
       destinationPort: bytes.readUInt16BE(2),
       ...(udpPorts && { udpPorts }),
+      ...(encapsulation.length > 0 && { encapsulation }),
       seq: bytes.readUInt32BE(4),
       ack: bytes.readUInt32BE(8),
       relativeSeq: 0,
       relativeAck: 0,
-      flags: bytes[13],
+      flags: bytes.readUInt16BE(12) & 0xfff,
       window: bytes.readUInt16BE(14),
       optionSpace: null,
       headerLength: HEADER_BYTES,

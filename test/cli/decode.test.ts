@@ -157,7 +157,7 @@ test.each([
 test.each([
   ['', /empty/],
   ['a list of packets', /neither pcap nor pcapng/],
-  [Buffer.from([0x1f, 0x8b, 8, 0]), /zcat/],
+  [Buffer.from([0x1f, 0x8b, 8, 0]), /gzip data is cut short/],
 ])('%j is not a capture', async (input, message) => {
   expect(await runCommand(['decode'], { input })).toEqual({
     status: 1,
@@ -167,9 +167,9 @@ test.each([
 });
 
 test('an unknown link type is named', async () => {
-  expect(await decode(edit('-T', 'ppp', []))).toMatchObject({
+  expect(await decode(edit('-T', 'user0', []))).toMatchObject({
     status: 1,
-    stderr: expect.stringMatching(/link type 9/),
+    stderr: expect.stringMatching(/link type 147/),
   });
 });
 

@@ -1,10 +1,16 @@
 // widetcp/wire, against the stack, Scapy and the drafts' own layouts.
 import fs from 'node:fs';
 import fc from 'fast-check';
-import { readCapture } from '../../lib/cli/capture-file';
 import { encodePacket } from '../../lib/packet/packet';
 import { mergeSegments, splitSegments, stripOptions } from '../../lib/testing';
-import { Decoder, decodeOptions, decodeSegment, encodeOptions, encodeSegment } from '../../lib/wire';
+import {
+  Decoder,
+  decodeOptions,
+  decodeSegment,
+  encodeOptions,
+  encodeSegment,
+  readCapture,
+} from '../../lib/wire';
 import { captureConversation, OPTION, SCHEMES, STREAM } from '../support/captures';
 import { scapy, scratchFolder } from '../support/decoders';
 import { frame, synData } from '../support/frames';

@@ -1,5 +1,9 @@
 // This file reads pcap and pcapng from a stream, one record at a time.
-import { CommandError, Exit } from './output';
+import { createReadStream } from 'node:fs';
+import { isUint8Array } from 'node:util/types';
+import { codedError, invalidType } from '../util/errors';
+import { compressionOf, decompress } from './decompress';
+import { asBuffer } from './options';
 
 export interface CapturedFrame {
   /** Seconds since 1970. */
@@ -18,10 +22,13 @@ const enum Block {
   SimplePacket = 3,
   EnhancedPacket = 6,
 }
+/** Some Linux builds of tcpdump, and many routers, write this variant, whose records have eight more bytes. */
+const MODIFIED_PCAP = 0xa1b2cd34;
 /** A pcap file's first word, and the units of time in a second that it stands for. */
 const PCAP_UNITS = new Map([
   [0xa1b2c3d4, 1e6],
   [0xa1b23c4d, 1e9],
+  [MODIFIED_PCAP, 1e6],
 ]);
 const MAX_RECORD_BYTES = 16 << 20;
 const MAX_INTERFACES = 65_536;
@@ -51,15 +58,17 @@ class Input {
     const bytes = await this.peek(length);
     if (bytes.length < length) {
       const message = `the file is cut short: it ends ${length - bytes.length} bytes before the end of a record, after packet ${this.frames}.`;
-      throw new CommandError(
-        `${message} Was the capture still being written or copied?`,
-        Exit.Failed,
-        'ERR_CAPTURE_CUT',
-      );
+      throw codedError('ERR_CAPTURE_CUT', `${message} Was the capture still being written or copied?`);
     }
     this.bytes = this.bytes.subarray(length);
     this.offset += length;
     return bytes;
+  }
+
+  /** Gives up all that has not been taken. */
+  async *rest(): AsyncGenerator<Buffer> {
+    yield this.bytes;
+    for (let next = await this.chunks.next(); !next.done; next = await this.chunks.next()) yield next.value;
   }
 
   short(bytes: Buffer, at: number): number {
@@ -70,11 +79,10 @@ class Input {
     return this.isBigEndian ? bytes.readUInt32BE(at) : bytes.readUInt32LE(at);
   }
 
-  damaged(why: string): CommandError {
-    return new CommandError(
-      `the file is damaged near byte ${this.offset}, after packet ${this.frames}: ${why}.`,
-      Exit.Failed,
+  damaged(why: string): Error {
+    return codedError(
       'ERR_CAPTURE_DAMAGED',
+      `the file is damaged near byte ${this.offset}, after packet ${this.frames}: ${why}.`,
     );
   }
 }
@@ -86,7 +94,7 @@ async function* readPcap(input: Input): AsyncGenerator<CapturedFrame> {
   // The upper bits describe a frame check sequence.
   const linkType = input.word(header, 20) & 0xffff;
   while ((await input.peek(1)).length > 0) {
-    const record = await input.take(16);
+    const record = await input.take(input.word(header, 0) === MODIFIED_PCAP ? 24 : 16);
     const bytes = await input.take(input.word(record, 8));
     input.frames++;
     yield {
@@ -164,17 +172,42 @@ async function* readPcapng(input: Input): AsyncGenerator<CapturedFrame> {
   }
 }
 
-export async function* readCapture(stream: AsyncIterable<Buffer>): AsyncGenerator<CapturedFrame> {
-  const input = new Input(stream[Symbol.asyncIterator]());
-  const start = await input.peek(4);
-  const words = start.length === 4 ? [start.readUInt32BE(), start.readUInt32LE()] : [];
-  if (words[0] === SECTION_HEADER) return yield* readPcapng(input);
-  if (words.some((word) => PCAP_UNITS.has(word))) return yield* readPcap(input);
-  const why =
-    start.length === 0
-      ? 'the input is empty. Was anything captured?'
-      : start[0] === 0x1f && start[1] === 0x8b
-        ? 'the input is compressed. Use "zcat FILE | widetcp decode -".'
+/** Only one layer of compression is taken off, so that a file cannot ask for any number of them. */
+async function* readFrames(
+  stream: AsyncIterable<Buffer>,
+  mayBeCompressed: boolean,
+): AsyncGenerator<CapturedFrame> {
+  const chunks = stream[Symbol.asyncIterator]();
+  try {
+    const input = new Input(chunks);
+    const start = await input.peek(4);
+    const words = start.length === 4 ? [start.readUInt32BE(), start.readUInt32LE()] : [];
+    const compression = mayBeCompressed && compressionOf(start);
+    if (compression) return yield* readFrames(decompress(compression, input.rest()), false);
+    if (words[0] === SECTION_HEADER) return yield* readPcapng(input);
+    if (words.some((word) => PCAP_UNITS.has(word))) return yield* readPcap(input);
+    const why =
+      start.length === 0
+        ? 'the input is empty. Was anything captured?'
         : `the input is neither pcap nor pcapng: it begins with ${start.toString('hex')}. Save it with "tcpdump -w", or convert it with editcap or text2pcap.`;
-  throw new CommandError(why, Exit.Failed, 'ERR_NOT_A_CAPTURE');
+    throw codedError('ERR_NOT_A_CAPTURE', why);
+  } finally {
+    // This closes the file. It is not awaited, since a read of a live pipe may be ahead of it.
+    chunks.return?.().catch(() => {});
+  }
+}
+
+async function* chunksOf(source: string | Uint8Array | AsyncIterable<Uint8Array>): AsyncGenerator<Buffer> {
+  const chunks =
+    typeof source === 'string' ? createReadStream(source) : isUint8Array(source) ? [source] : source;
+  for await (const chunk of chunks) yield asBuffer('a chunk of source', chunk);
+}
+
+/** Reads the frames of a pcap or pcapng capture, which may be compressed. `source` is a path, the bytes, or a stream. */
+export function readCapture(
+  source: string | Uint8Array | AsyncIterable<Uint8Array>,
+): AsyncGenerator<CapturedFrame> {
+  if (typeof source !== 'string' && !isUint8Array(source) && !(Symbol.asyncIterator in Object(source)))
+    throw invalidType('source', 'a path, a Buffer or a readable stream', source);
+  return readFrames(chunksOf(source), true);
 }
