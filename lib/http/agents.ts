@@ -7,7 +7,8 @@ import type { ConnectOptions } from '../net/arguments';
 import { CONNECTION_SETTINGS } from '../net/connection-options';
 import type { ApplicationOption } from '../packet/application-options';
 import { connectSecurely, stackOf, type TlsConnectOptions, type TransportOptions } from './connect';
-import { copyOptions, sendOnSocket, watchMessages } from './message-options';
+import { bindToStart } from './message-binding';
+import { watchMessages } from './message-options';
 
 declare module 'http' {
   interface ClientRequestArgs {
@@ -40,7 +41,7 @@ function addRequest(
   ...rest: unknown[]
 ): void {
   const { tcpOptions } = options;
-  if (tcpOptions !== undefined) sendOnSocket(request, copyOptions('tcpOptions', tcpOptions));
+  if (tcpOptions !== undefined) bindToStart(request, tcpOptions);
   request.once('socket', watchMessages);
   Reflect.apply(Reflect.get(http.Agent.prototype, 'addRequest'), this, [request, options, ...rest]);
 }

@@ -1,6 +1,6 @@
-import type { OptionEvent } from '../net/reader';
 import type { ApplicationOption } from '../packet/application-options';
-import { copyOptions, optionsByMessage } from './message-options';
+import { copyOptions } from './message-binding';
+import { type Answer, answers } from './message-options';
 import { type DispatchOptions, markRequest } from './undici-options';
 
 interface Dispatcher {
@@ -19,16 +19,15 @@ const GLOBAL_DISPATCHER = Symbol.for('undici.globalDispatcher.1');
 /** Node's `fetch`, which would ignore `tcpOptions`, with that setting added. Its response suits `optionsOf`. */
 export async function fetch(input: string | URL | Request, init: FetchOptions = {}): Promise<Response> {
   const tcpOptions = copyOptions('tcpOptions', init.tcpOptions ?? []);
-  let incoming: OptionEvent[] = [];
+  const answer: Answer = { options: [], isHttp2: false };
   let firstOrigin: string | undefined;
   const dispatch = (options: DispatchOptions, handler: object): boolean => {
     const dispatcher: Dispatcher = init.dispatcher ?? Reflect.get(globalThis, GLOBAL_DISPATCHER);
     firstOrigin ??= String(options.origin);
-    incoming = [];
     const wanted = { ...options, tcpOptions: firstOrigin === String(options.origin) ? tcpOptions : [] };
-    return Reflect.apply(dispatcher.dispatch, dispatcher, [markRequest(wanted, handler, incoming), handler]);
+    return Reflect.apply(dispatcher.dispatch, dispatcher, markRequest(wanted, handler, answer));
   };
   const response = await globalThis.fetch(input, { ...init, dispatcher: { dispatch } } as object);
-  optionsByMessage.set(response, incoming);
+  answers.set(response, answer);
   return response;
 }

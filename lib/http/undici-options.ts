@@ -2,29 +2,51 @@
 // undici's diagnostics channels see the socket but not the request's settings. A header joins the two, and is taken out
 // again before the request is sent.
 import { subscribe } from 'node:diagnostics_channel';
-import type { OptionEvent } from '../net/reader';
-import { consumedBy, OptionQueue, type OptionSource } from '../options/option-queue';
+import type { OptionSource } from '../options/option-queue';
 import type { ApplicationOption } from '../packet/application-options';
-import { NO_BYTES } from '../packet/header';
 import type { ReceivedOption } from '../packet/options';
-import { addOption, copyOptions, optionsByMessage, refuseHttp2, sendAll } from './message-options';
+import { copyOptions, sendAll } from './message-binding';
+import { type Answer, refuseHttp2 } from './message-options';
+import { watchHandler } from './undici-handler';
+import { Pipeline } from './undici-pipeline';
 
 const MARKER = 'widetcp-exchange';
 const IS_MARKED = Symbol('isMarked');
-/** undici has two names for the method that comes just before a request is written. */
-const START_METHODS = ['onConnect', 'onRequestStart'];
+const REDIRECTS = [300, 301, 302, 303, 307, 308];
 
-type Abort = ((error: unknown) => void) | { abort(error: unknown): void };
+type Abort = (error: unknown) => void;
 
+/** undici makes one of these for each attempt, so a retry or a redirect has its own. */
 interface Request {
   headers: unknown[];
+  origin: unknown;
+  expectContinue: unknown;
+  onConnect(abort: Abort, ...rest: unknown[]): unknown;
+  onUpgrade(...args: unknown[]): unknown;
 }
 
+/** All the hops of a redirected request share this. */
+interface Route {
+  readonly tcpOptions: unknown;
+  /** The origin that redirected first. From then on, only it gets the options. */
+  home?: string;
+}
+
+/** One call of `dispatch`. */
 interface Exchange {
   readonly outgoing: readonly ReceivedOption[];
-  readonly incoming: OptionEvent[];
-  isSent: boolean;
-  abort?(error: unknown): void;
+  readonly route: Route;
+  /** That of the latest attempt. */
+  answer: Answer;
+  /** Whether the latest response was a redirect. */
+  isRedirected?: boolean;
+}
+
+interface Attempt {
+  readonly exchange: Exchange;
+  readonly outgoing: readonly ReceivedOption[];
+  readonly answer: Answer;
+  abort?: Abort;
 }
 
 export interface DispatchOptions {
@@ -36,45 +58,40 @@ export interface DispatchOptions {
 /** A request may never reach a client, so each is forgotten along with its handler. */
 const marked = new Map<string, WeakRef<Exchange>>();
 const forgetter = new FinalizationRegistry<string>((id) => marked.delete(id));
-const exchanges = new WeakMap<Request, Exchange>();
-/** For each socket, the requests that await their responses, in order. */
-const pipelines = new WeakMap<object, Request[]>();
-const pipelineOf = new WeakMap<Request, Request[]>();
+const attempts = new WeakMap<Request, Attempt>();
+const completions = new WeakMap<Request, () => void>();
+/** The handlers of requests that follow a redirect. A retry of such a request comes later, with the same handler. */
+const routes = new WeakMap<object, Route>();
+/** An interceptor outside ours follows a redirect by dispatching again while it is told of the response's end. */
+let endingRoute: Route | undefined;
 let lastId = 0;
 
-/** Replaces `target`'s start method with one that may first change its two arguments. */
-function beforeStart(target: object, hook: (abort: Abort, context: unknown) => unknown): void {
-  for (const name of START_METHODS) {
-    const method: unknown = Reflect.get(target, name);
-    if (typeof method !== 'function') continue;
-    Reflect.set(target, name, (abort: Abort, context: unknown) =>
-      method.call(target, abort, hook(abort, context)),
-    );
-  }
+const newAnswer = (): Answer => ({ options: [], isHttp2: false });
+
+function originOf({ origin }: Request): string {
+  return URL.canParse(String(origin)) ? new URL(String(origin)).origin : String(origin);
 }
 
 /**
- * Has undici's parser read each option's bytes in a chunk of their own. It has then finished with all earlier bytes, so
- * the options belong to the first response that is still incomplete.
+ * undici does not say which protocol a request gets until it is too late to hold the request back. But only its HTTP/2
+ * client reads `expectContinue`, and does so just before it starts the request.
  */
-function startPipeline(socket: OptionSource): Request[] {
-  const pipeline: Request[] = [];
-  const queue = OptionQueue.of(socket);
-  const { read } = socket;
-  let hasFlushed = false;
-  socket.read = (size) => {
-    if (size !== undefined || socket.readableLength === 0 || queue.nextOffset === Infinity)
-      return read.call(socket, size);
-    const position = consumedBy(socket);
-    // A parser that paused at the last byte of a response reports its end only on the next chunk.
-    hasFlushed = !hasFlushed && queue.nextOffset <= position;
-    if (hasFlushed) return NO_BYTES;
-    const incoming = exchanges.get(pipeline[0])?.incoming ?? [];
-    for (const option of queue.takeBefore(position + 1)) addOption(incoming, option);
-    return read.call(socket, Math.min(socket.readableLength, queue.nextOffset - position));
+function watchStart(request: Request, attempt: Attempt): void {
+  const { expectContinue, onConnect } = request;
+  let isHttp2 = false;
+  const get = (): unknown => {
+    isHttp2 = true;
+    return expectContinue;
   };
-  pipelines.set(socket, pipeline);
-  return pipeline;
+  Object.defineProperty(request, 'expectContinue', { get, enumerable: false });
+  request.onConnect = (abort, ...rest) => {
+    attempt.abort = abort;
+    attempt.answer.isHttp2 = isHttp2;
+    isHttp2 = false;
+    if (attempt.answer.isHttp2 && attempt.outgoing.length > 0) throw refuseHttp2('"tcpOptions"');
+    attempt.exchange.answer = attempt.answer;
+    return onConnect.call(request, abort, ...rest);
+  };
 }
 
 function onCreate({ request }: { request: Request }): void {
@@ -83,38 +100,45 @@ function onCreate({ request }: { request: Request }): void {
     : -1;
   const exchange = at >= 0 && marked.get(String(request.headers.splice(at, 2)[1]))?.deref();
   if (!exchange) return;
-  exchanges.set(request, exchange);
-  beforeStart(request, (abort, context) => {
-    exchange.isSent = false;
-    exchange.abort = (error) => (typeof abort === 'function' ? abort(error) : abort.abort(error));
-    // An HTTP/1.1 request is written in the same tick. One for HTTP/2 does not leave until the next turn.
-    if (exchange.outgoing.length > 0)
-      queueMicrotask(() => exchange.isSent || exchange.abort?.(refuseHttp2('"tcpOptions"')));
-    return context;
-  });
+  const { home } = exchange.route;
+  const outgoing = home === undefined || home === originOf(request) ? exchange.outgoing : [];
+  const attempt = { exchange, outgoing, answer: newAnswer() };
+  attempts.set(request, attempt);
+  watchStart(request, attempt);
 }
 
 function onSendHeaders({ request, socket }: { request: Request; socket: OptionSource }): void {
-  if (Reflect.get(socket, 'alpnProtocol') === 'h2') return;
+  const attempt = attempts.get(request);
+  if (attempt?.answer.isHttp2 || Reflect.get(socket, 'alpnProtocol') === 'h2') return;
+  // undici sends a pipelined request again if its connection fails.
+  if (attempt) attempt.answer.options = [];
   if ('sendOption' in socket) {
-    const pipeline = pipelines.get(socket) ?? startPipeline(socket);
-    pipeline.push(request);
-    pipelineOf.set(request, pipeline);
+    const pipeline = Pipeline.of(socket);
+    const options = attempt?.answer.options ?? [];
+    pipeline.expect(options);
+    completions.set(request, () => pipeline.complete(options));
+    const { onUpgrade } = request;
+    request.onUpgrade = (...args) => {
+      pipeline.upgrade();
+      return onUpgrade.apply(request, args);
+    };
   }
-  const exchange = exchanges.get(request);
-  if (!exchange) return;
-  exchange.isSent = true;
-  exchange.incoming.length = 0;
   try {
-    sendAll(socket, exchange.outgoing);
+    if (attempt) sendAll(socket, attempt.outgoing);
   } catch (error) {
-    exchange.abort?.(error);
+    attempt?.abort?.(error);
   }
 }
 
+function onHeaders({ request, response }: { request: Request; response: { statusCode: number } }): void {
+  const exchange = attempts.get(request)?.exchange;
+  if (!exchange) return;
+  exchange.isRedirected = REDIRECTS.includes(response.statusCode);
+  if (exchange.isRedirected) exchange.route.home ??= originOf(request);
+}
+
 function onComplete({ request }: { request: Request }): void {
-  const pipeline = pipelineOf.get(request);
-  pipeline?.splice(0, pipeline.indexOf(request) + 1);
+  completions.get(request)?.();
 }
 
 let isSubscribed = false;
@@ -125,6 +149,7 @@ export function watchUndici(): void {
   isSubscribed = true;
   subscribe('undici:request:create', onCreate as (message: unknown) => void);
   subscribe('undici:client:sendHeaders', onSendHeaders as (message: unknown) => void);
+  subscribe('undici:request:headers', onHeaders as (message: unknown) => void);
   subscribe('undici:request:trailers', onComplete as (message: unknown) => void);
 }
 
@@ -136,35 +161,47 @@ function withMarker(headers: unknown, id: string): unknown {
   return { ...(headers as object), [MARKER]: id };
 }
 
-/** Returns the options to dispatch in place of `options`. The response's options will be added to `incoming`. */
-export function markRequest<Options extends DispatchOptions>(
+function routeOf({ tcpOptions }: DispatchOptions, handler: object): Route {
+  if (endingRoute && endingRoute.tcpOptions === tcpOptions) routes.set(handler, endingRoute);
+  const route = routes.get(handler);
+  return route && route.tcpOptions === tcpOptions ? route : { tcpOptions };
+}
+
+/** Returns the arguments to dispatch in place of these. `answer` is filled in when the response's head has come. */
+export function markRequest<Options extends DispatchOptions, Handler extends object>(
   options: Options,
-  handler: object,
-  incoming: OptionEvent[],
-): Options {
+  handler: Handler,
+  answer = newAnswer(),
+): [Options, Handler] {
   // A request from our `fetch` may pass through the interceptor too.
-  if (IS_MARKED in options) return options;
+  if (IS_MARKED in options) return [options, handler];
   watchUndici();
   const exchange: Exchange = {
     outgoing: copyOptions('tcpOptions', options.tcpOptions ?? []),
-    incoming,
-    isSent: false,
+    route: routeOf(options, handler),
+    answer: newAnswer(),
   };
   const id = String(++lastId);
   marked.set(id, new WeakRef(exchange));
   forgetter.register(exchange, id);
-  // undici's responses have the context that their handler was given.
-  beforeStart(handler, (_abort, given) => {
-    const context = given ?? {};
-    optionsByMessage.set(context, exchange.incoming);
-    return context;
+  const watched = watchHandler(handler, answer, {
+    onHead: () => Object.assign(answer, exchange.answer),
+    aroundEnd(end) {
+      const outer = endingRoute;
+      endingRoute = exchange.isRedirected ? exchange.route : undefined;
+      try {
+        return end();
+      } finally {
+        endingRoute = outer;
+      }
+    },
   });
-  return { ...options, [IS_MARKED]: true, headers: withMarker(options.headers, id) };
+  return [{ ...options, [IS_MARKED]: true, headers: withMarker(options.headers, id) }, watched];
 }
 
 /** An interceptor for `dispatcher.compose`, with which requests take `tcpOptions`, and responses suit `optionsOf`. */
 export function interceptor<Options extends DispatchOptions, Handler extends object, Result>(
   dispatch: (options: Options, handler: Handler) => Result,
 ): (options: Options, handler: Handler) => Result {
-  return (options, handler) => dispatch(markRequest(options, handler, []), handler);
+  return (options, handler) => dispatch(...markRequest(options, handler));
 }

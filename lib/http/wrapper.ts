@@ -58,6 +58,7 @@ export function exposeOptions(outer: NodeSocket, socket: Socket, writesThroughSt
     };
     define(name, { value });
   }
+  define('checkOption', { value: socket.checkOption.bind(socket) });
   let outgoing: OutgoingOptions | undefined;
   const sendOption = (option: ApplicationOption): NodeSocket => {
     outgoing ??= new OutgoingOptions(outer, socket);

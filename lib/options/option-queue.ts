@@ -45,7 +45,7 @@ export class OptionQueue {
   }
 }
 
-/** The count of bytes that the socket's reader has taken. */
+/** The count of bytes that the socket's reader has taken. It holds only while the socket has no encoding. */
 export function consumedBy(socket: OptionSource): number {
   return socket.bytesRead - socket.readableLength;
 }
