@@ -4,7 +4,6 @@ import type { Path } from '../packet/address';
 import { HEADER_BYTES } from '../packet/header';
 import { encodeOption } from '../packet/options';
 import {
-  findOption,
   headerLengthOf,
   headerToSign,
   MD5_KIND,
@@ -23,7 +22,7 @@ class Md5Signer extends SigningSession {
   private readonly received: PseudoHeader;
 
   constructor(path: Path, key: Buffer) {
-    super(BLANK_OPTION);
+    super(BLANK_OPTION, path);
     this.#key = key;
     this.sent = new PseudoHeader(path, 'sent');
     this.received = new PseudoHeader(path, 'received');
@@ -34,7 +33,7 @@ class Md5Signer extends SigningSession {
   }
 
   verify(segment: Buffer): string | undefined {
-    const optionAt = findOption(segment, BLANK_OPTION);
+    const optionAt = this.findOption(segment);
     if (typeof optionAt === 'string') return optionAt;
     const given = segment.subarray(optionAt + 2, optionAt + BLANK_OPTION.length);
     return timingSafeEqual(given, this.digest(this.received, segment)) ? undefined : 'badSignature';

@@ -6,8 +6,9 @@ import type { SegmentWriter } from '../engine/segment-writer';
 import type { Signer } from '../engine/signer';
 import { type Address, formatAddress, isV4, type Path } from '../packet/address';
 import { HEADER_BYTES } from '../packet/header';
+import type { IcmpError } from '../packet/icmp';
 import { type Codepoint, OptionCursor } from '../packet/options';
-import type { Extension, HandshakeContext, Negotiation, Session } from '../tcp/extension';
+import type { Extension, HandshakeContext, Negotiation, Session, Tcb } from '../tcp/extension';
 import { codedError } from '../util/errors';
 
 export const MD5_KIND = 19;
@@ -76,31 +77,40 @@ export function headerToSign(segment: Buffer, length: number): Buffer {
   return header;
 }
 
-/** Returns the offset of the segment's signature option, or the reason to drop the segment (RFC 5925 2.2). */
-export function findOption(segment: Buffer, blankOption: Buffer): number | string {
-  const headerLength = headerLengthOf(segment);
-  const cursor = new OptionCursor(segment).reset(segment, HEADER_BYTES, headerLength, headerLength);
-  let optionAt: number | undefined;
-  while (cursor.next()) {
-    if (cursor.codepoint !== MD5_KIND && cursor.codepoint !== TCP_AO_KIND) continue;
-    if (optionAt !== undefined || cursor.codepoint !== blankOption[0] || cursor.length !== blankOption.length)
-      return 'badSignature';
-    optionAt = cursor.at;
-  }
-  return cursor.malformed ? 'malformedOption' : (optionAt ?? 'noSignature');
-}
-
 /** A signer is also the connection's session, which makes room for the option in every header. */
 export abstract class SigningSession implements Signer, Session {
   readonly needsEverySegment = true;
   readonly fixedBytes: number;
 
-  constructor(readonly blankOption: Buffer) {
+  /** Set once the handshake has ended. */
+  protected isSynchronized = false;
+
+  constructor(
+    readonly blankOption: Buffer,
+    protected readonly path: Path,
+  ) {
     this.fixedBytes = blankOption.length;
   }
 
   abstract sign(segment: Buffer, optionAt: number): void;
   abstract verify(segment: Buffer): string | undefined;
+
+  start(_tcb: Tcb): void {
+    this.isSynchronized = true;
+  }
+
+  /** On the UDP link, a Port Unreachable would otherwise count as a reset, which anybody could forge. */
+  ignores({ code }: IcmpError): boolean {
+    return this.isSynchronized && code === 'ECONNREFUSED';
+  }
+
+  /**
+   * A handshake may have begun with a replay of an old SYN. With TCP-AO, the real peer could not verify a challenge from
+   * that, and so could never reset it. The latest SYN therefore wins.
+   */
+  isSuccessor(): true | undefined {
+    return this.isSynchronized ? undefined : true;
+  }
 
   claims(codepoint: Codepoint): boolean {
     return codepoint === this.blankOption[0];
@@ -108,6 +118,27 @@ export abstract class SigningSession implements Signer, Session {
 
   writeFixed(writer: SegmentWriter): void {
     writer.bytes(this.blankOption);
+  }
+
+  /** Returns the offset of the segment's signature option, or the reason to drop the segment (RFC 5925 2.2). */
+  protected findOption(segment: Buffer): number | string {
+    const { blankOption, path } = this;
+    // Without addresses, only the ports tell the two directions apart, and an echo of our own segment would pass.
+    if (path.udpPort !== 0 && path.localPort === path.remotePort) return 'badAddress';
+    const headerLength = headerLengthOf(segment);
+    const cursor = new OptionCursor(segment).reset(segment, HEADER_BYTES, headerLength, headerLength);
+    let optionAt: number | undefined;
+    while (cursor.next()) {
+      if (cursor.codepoint !== MD5_KIND && cursor.codepoint !== TCP_AO_KIND) continue;
+      if (
+        optionAt !== undefined ||
+        cursor.codepoint !== blankOption[0] ||
+        cursor.length !== blankOption.length
+      )
+        return 'badSignature';
+      optionAt = cursor.at;
+    }
+    return cursor.malformed ? 'malformedOption' : (optionAt ?? 'noSignature');
   }
 }
 

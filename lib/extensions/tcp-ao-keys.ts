@@ -69,6 +69,15 @@ export class MasterKey {
       isAes && secret.length !== AES_KEY_BYTES ? this.#mac(Buffer.alloc(AES_KEY_BYTES), [secret]) : secret;
   }
 
+  /** Whether `other` is another key under one of the same IDs. */
+  conflictsWith(other: MasterKey): boolean {
+    if (other.sendId !== this.sendId && other.recvId !== this.recvId) return false;
+    const fields = ['sendId', 'recvId', 'algorithm', 'includeOptions'] as const;
+    return (
+      fields.some((name) => other[name] !== this[name]) || Buffer.compare(other.#secret, this.#secret) !== 0
+    );
+  }
+
   /** The KDF. One round gives all the bits that either algorithm needs (RFC 5926 3.1.1). */
   deriveTrafficKey(context: Buffer): Uint8Array {
     const outputBits = this.algorithm === 'aes-128-cmac-96' ? 128 : 160;

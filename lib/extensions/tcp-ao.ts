@@ -1,17 +1,18 @@
 // The TCP Authentication Option. Sections are those of RFC 5925.
 import { timingSafeEqual } from 'node:crypto';
+import type { Segment } from '../engine/segment';
 import { isV4, type Path } from '../packet/address';
 import { Flag, HEADER_BYTES } from '../packet/header';
 import type { IcmpError } from '../packet/icmp';
 import { encodeOption } from '../packet/options';
 import type { Tcb } from '../tcp/extension';
 import {
-  findOption,
   headerLengthOf,
   headerToSign,
   PseudoHeader,
   type SignatureKind,
   SigningSession,
+  secretError,
   TCP_AO_KIND,
 } from './signature';
 import {
@@ -111,21 +112,45 @@ class Direction {
   }
 }
 
+/** The KeyID and RNextKeyID that the peer sent last. A replay of an older segment must not bring old ones back. */
+class PeerKeyIds {
+  keyId = 0;
+  nextKeyId = 0;
+  private readonly seen = new Set<number>();
+  /** The furthest end, acknowledgment and timestamp of the peer's segments. */
+  private furthest: readonly number[] | undefined = undefined;
+
+  set(ids: number): void {
+    this.keyId = ids >> 8;
+    this.nextKeyId = ids & 0xff;
+    this.seen.add(ids);
+  }
+
+  /** TCP accepts a copy of an old bare ACK. So IDs that have been seen count only on a segment that is shown to be new. */
+  onAccepted(segment: Segment, ids: number): void {
+    const values = [segment.seq + segment.sequenceLength, segment.ack, segment.tsVal];
+    const furthest = this.furthest ?? values;
+    const isBeyond = (value: number, index: number): boolean => ((value - furthest[index]) | 0) > 0;
+    if (values.some(isBeyond) || !this.seen.has(ids)) this.set(ids);
+    this.furthest = values.map((value, index) => (isBeyond(value, index) ? value : furthest[index]));
+  }
+}
+
 export class TcpAoSigner extends SigningSession {
   /** The first is the RFC's rnext_key. */
   private keys: readonly MasterKey[];
   private currentKey: MasterKey;
-  private peerKeyId = 0;
-  private peerNextKeyId = 0;
-  private isSynchronized = false;
+  /** The KeyID and RNextKeyID of the segment that was last verified, as one number. */
+  private verifiedIds = 0;
+  private readonly peer = new PeerKeyIds();
   private readonly sent: Direction;
   private readonly received: Direction;
 
   constructor(
-    private readonly path: Path,
+    path: Path,
     private readonly settings: TcpAoSettings,
   ) {
-    super(BLANK_OPTION);
+    super(BLANK_OPTION, path);
     this.keys = settings.keys;
     this.currentKey = settings.keys[0];
     this.sent = new Direction(path, 'sent');
@@ -133,8 +158,9 @@ export class TcpAoSigner extends SigningSession {
   }
 
   /** The handshake has settled the ISNs, and no SYN can change them now. */
-  start({ sequence }: Tcb): void {
-    this.isSynchronized = true;
+  override start(tcb: Tcb): void {
+    const { sequence } = tcb;
+    super.start(tcb);
     this.sent.begin(sequence.iss);
     this.received.begin(sequence.ackAt(0) - 1);
   }
@@ -155,7 +181,7 @@ export class TcpAoSigner extends SigningSession {
   /** 7.5. */
   verify(segment: Buffer): string | undefined {
     const { sent, received } = this;
-    const optionAt = findOption(segment, BLANK_OPTION);
+    const optionAt = this.findOption(segment);
     if (typeof optionAt === 'string') return optionAt;
     const key = this.keys.find(({ recvId }) => recvId === segment[optionAt + KEY_ID_AT]);
     if (!key) return 'unknownKeyId';
@@ -170,37 +196,46 @@ export class TcpAoSigner extends SigningSession {
     const given = segment.subarray(optionAt + MAC_AT, optionAt + BLANK_OPTION.length);
     if (!timingSafeEqual(given, received.macOf(segment, optionAt, key, sent.isn ?? 0))) return 'badSignature';
 
-    this.peerKeyId = key.recvId;
-    this.peerNextKeyId = segment[optionAt + NEXT_KEY_ID_AT];
+    this.verifiedIds = segment.readUInt16BE(optionAt + KEY_ID_AT);
     if (isSyn && received.isn === undefined) received.begin(seqOf(segment));
     received.advance(segment);
     // The peer is known to have this key, and may lack the first of ours.
     if (isFirst) this.currentKey = key;
-    if (!this.isSynchronized) this.onAccepted();
+    if (!this.isSynchronized) {
+      this.peer.set(this.verifiedIds);
+      this.followPeer();
+    }
     return undefined;
   }
 
-  /** Follows the peer's RNextKeyID (7.5, step 2e). Waiting until TCP accepts the segment keeps a replay from doing so. */
-  onAccepted(): void {
-    if (this.currentKey.sendId === this.peerNextKeyId) return;
-    this.currentKey = this.keys.find(({ sendId }) => sendId === this.peerNextKeyId) ?? this.currentKey;
+  onAccepted(segment: Segment): void {
+    this.peer.onAccepted(segment, this.verifiedIds);
+    this.followPeer();
   }
 
   /** Of the errors that do more than explain a timeout, 7.8 leaves only IPv6's Packet Too Big. */
-  ignores({ code }: IcmpError): boolean {
+  override ignores({ code }: IcmpError): boolean {
     if (!this.isSynchronized || this.settings.acceptIcmp) return false;
     return code !== 'EMSGSIZE' || isV4(this.path.remote);
   }
 
   /** Replaces the keys. We go on signing with the same KeyID, if it is among them, until the peer asks for another. */
   setKeys(keys: readonly TcpAoKey[]): void {
-    this.keys = parseKeys('keys', keys, this.settings.usesEdo);
+    const parsed = parseKeys('keys', keys, this.settings.usesEdo);
+    const changed = parsed.findIndex((key) => this.keys.some((old) => key.conflictsWith(old)));
+    if (changed >= 0)
+      throw secretError(
+        `keys[${changed}]`,
+        'the same as the key that has its sendId or recvId now, since a key cannot change (RFC 5925 3.1). Give a new key new IDs',
+      );
+    this.keys = parsed;
     this.currentKey = this.keys.find(({ sendId }) => sendId === this.currentKey.sendId) ?? this.keys[0];
-    this.onAccepted();
+    this.followPeer();
   }
 
   info(): { tcpAo: TcpAoInfo } {
-    const { keys, peerKeyId, peerNextKeyId } = this;
+    const { keys } = this;
+    const { keyId: peerKeyId, nextKeyId: peerNextKeyId } = this.peer;
     const ids = { keyId: this.currentKey.sendId, nextKeyId: keys[0].recvId, peerKeyId, peerNextKeyId };
     const shown = keys.map(({ sendId, recvId, algorithm, includeOptions }) => ({
       sendId,
@@ -209,6 +244,11 @@ export class TcpAoSigner extends SigningSession {
       includeOptions,
     }));
     return { tcpAo: { ...ids, keys: shown } };
+  }
+
+  /** Changes to the key that the peer asks for, if we have it (7.5, step 2e). */
+  private followPeer(): void {
+    this.currentKey = this.keys.find(({ sendId }) => sendId === this.peer.nextKeyId) ?? this.currentKey;
   }
 }
 

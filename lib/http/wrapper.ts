@@ -6,7 +6,7 @@ import type { ApplicationOption } from '../packet/application-options';
 import { IncomingOptions } from './incoming-options';
 import { OutgoingOptions } from './outgoing-options';
 
-const OPTION_METHODS = ['sendOption', 'setSegmentOptions', 'info'] as const;
+const OPTION_METHODS = ['sendOption', 'setSegmentOptions', 'setTcpAoKeys', 'info'] as const;
 const OPTION_FIELDS = ['optionSpace', 'peerSyn', 'peerSynOptions'] as const;
 
 /** The type of `req.socket`, or of a TLS socket, when it runs over widetcp. */

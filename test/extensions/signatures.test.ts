@@ -1,7 +1,9 @@
 // MD5 signatures and TCP-AO on a simulated path, with Scapy as the judge of every signature.
+import dgram from 'node:dgram';
 import { once } from 'node:events';
 import fs from 'node:fs';
 import { inspect } from 'node:util';
+import { createStack } from '../../lib';
 import { Agent } from '../../lib/http';
 import { encodeTooBig } from '../../lib/packet/packet';
 import { encodePacket, Network } from '../../lib/testing';
@@ -191,6 +193,55 @@ describe.each(BOTH)('%s', (_, settings) => {
     expect(Object.keys(serverStack.stats().drops).join()).not.toMatch(/Signature/);
   });
 
+  test('a replayed SYN does not keep the real client from its port', async () => {
+    const { ask, wire, serverStack, clock } = service({
+      client: { ...settings, localPort: 5000 },
+      server: settings,
+    });
+    await ask('first');
+    await clock.advance(200_000);
+    serverStack.input(encodePacket(wire.packets[0]));
+    expect((await ask('second')).took).toBe(100);
+  });
+
+  test('TIME-WAIT lets in a new connection that has a new key', async () => {
+    const { clock, clientStack, serverStack } = twoStacks({ delay: 5 });
+    const [name] = Object.keys(settings);
+    let current = settings;
+    serverStack
+      .createServer({ [name]: () => current[name] }, (socket) => socket.end('hi').resume())
+      .listen(80);
+    for (current of [settings, settings.md5Key ? { md5Key: 'new' } : ao({ secret: 'new' })]) {
+      const socket = clientStack.connect({
+        ...current,
+        host: SERVER,
+        port: 80,
+        localPort: 5000,
+        userTimeout: 900,
+      });
+      expect(String((await clock.until(record(socket).closed)).data)).toBe('hi');
+      await clock.advance(100);
+    }
+  });
+
+  test('on the UDP link, an echo of our own segments is not a peer', async () => {
+    const echo = dgram.createSocket('udp4').bind(0, '127.0.0.1');
+    await once(echo, 'listening');
+    echo.on('message', (message, { port }) => echo.send(message, port, '127.0.0.1'));
+    const stack = createStack({ link: { type: 'udp', port: 0, peerPort: echo.address().port } });
+    const socket = stack.connect({
+      ...settings,
+      host: '127.0.0.1',
+      port: 179,
+      localPort: 179,
+      userTimeout: 300,
+    });
+    const { events } = await record(socket).closed;
+    await stack.close();
+    echo.close();
+    expect(events).toEqual(['error', 'close']);
+  });
+
   test('a simultaneous open', async () => {
     const { clock, clientStack, serverStack } = twoStacks({ delay: 10 });
     const ends = [
@@ -276,11 +327,29 @@ describe('TCP-AO', () => {
   test('6.1: an idle connection changes keys too, and a bad list changes nothing', async () => {
     const { clock, client, server } = await connectedPair({}, { tcpAo: { keys: [key(1), key(2)] } });
     expect(() => client.setTcpAoKeys([key(2), key(2)])).toThrow(/sendId of their own/);
+    expect(() => client.setTcpAoKeys([key(1, { secret: 'other' })])).toThrow(/Give a new key new IDs/);
     expect(ids(client)).toEqual([1, 1, 1]);
     client.setTcpAoKeys([key(2), key(1)]);
     await clock.advance(100);
     expect(ids(server)).toEqual([2, 1, 1]);
   });
+
+  test.each([true, false])(
+    'a replayed ACK does not bring an old key back (timestamps: %p)',
+    async (timestamps) => {
+      const wire = tap();
+      const keys = [key(2), key(1)];
+      const settings = { timestamps, tcpAo: { keys: [key(1)] } };
+      const { clock, client, server, serverStack } = await connectedPair({ middleboxes: [wire] }, settings);
+      const old = wire.packets.findLast(({ toServer }) => toServer);
+      for (const socket of [client, server, client])
+        await clock.advance(100).then(() => socket.setTcpAoKeys(keys));
+      await clock.advance(100);
+      serverStack.input(encodePacket(old));
+      await clock.advance(100);
+      expect(ids(server.setTcpAoKeys(keys))).toEqual([2, 2, 2]);
+    },
+  );
 
   test('7.5: a server answers with the key that the client has, and counts a KeyID that it lacks', async () => {
     const { ask, serverStack } = service({ client: ao(), server: { tcpAo: { keys: [key(7), key(1)] } } });

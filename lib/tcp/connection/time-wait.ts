@@ -10,6 +10,8 @@ import type { Settings } from './settings';
 /** Time for our timestamp clock to tick, and for the peer to have left LAST-ACK on a short path. */
 const REUSE_AFTER = 10;
 
+const isOpening = ({ flags }: Segment): boolean => (flags & (Flag.Syn | Flag.Ack | Flag.Rst)) === Flag.Syn;
+
 /** TIME-WAIT, with only what it takes to acknowledge a repeated FIN and to judge a new SYN. */
 export class TimeWait extends Flow {
   readonly state = 'TIME-WAIT';
@@ -54,13 +56,22 @@ export class TimeWait extends Flow {
   }
 
   onSegment(segment: Segment): void {
-    const isOpening = segment.has(Flag.Syn) && !segment.has(Flag.Ack) && !segment.has(Flag.Rst);
     this.wasChallengeReset ||=
       segment.has(Flag.Rst) && segment.seq === this.headers.sequence.ackAt(this.rcvNxt);
-    const reason = isOpening
+    const reason = isOpening(segment)
       ? this.reopen(segment)
       : (inspect(this.headers.sessions, segment)?.reason ?? this.answer(segment));
     if (reason) this.host.counters.drop(reason);
+  }
+
+  /** For a segment that lacks the old connection's signature. Returns true if it is a new SYN, and the listener has it. */
+  offerToListener(segment: Segment): boolean {
+    const listener = this.host.ports.listenerAt(this.path);
+    const route = this.host.link.route(this.path);
+    if (!listener || typeof route === 'string' || !isOpening(segment) || !segment.readOptions()) return false;
+    if (!this.isNewer(segment, listener.usesTimestamps)) return false;
+    listener.onSegment(segment, segment.path(), route, true);
+    return true;
   }
 
   onTimer(): void {

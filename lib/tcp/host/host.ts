@@ -15,6 +15,7 @@ import { PeerCache } from '../common/peer-cache';
 import { resetSender } from '../common/reset';
 import { Secrets } from '../common/secrets';
 import type { Endpoint } from '../connection/endpoint';
+import { TimeWait } from '../connection/time-wait';
 import type { Flow, FlowServices } from '../flows/flow';
 import { FlowTable } from '../flows/flow-table';
 import { PortTable } from '../flows/port-table';
@@ -161,8 +162,11 @@ export class Host implements FlowServices, LinkUser {
     let reason = icmpError && signer.ignores?.(icmpError) ? 'icmpIgnored' : undefined;
     // C++ merges no segments for a signed connection, so a run was meant for an earlier one on the same path.
     if (event.isSegment) reason = event.isRun ? 'noSignature' : signer.verify(event.wireBytes());
-    if (reason) this.counters.drop(reason);
-    return reason === undefined;
+    if (reason === undefined) return true;
+    // A new connection may have other keys than the one that has ended.
+    const isTaken = event.isSegment && flow instanceof TimeWait && flow.offerToListener(event);
+    if (!isTaken) this.counters.drop(reason);
+    return false;
   }
 
   /** Handles a segment that has no flow, as the CLOSED and LISTEN states do (RFC 9293 3.10.7.1 and 3.10.7.2). */
