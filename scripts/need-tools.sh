@@ -43,6 +43,10 @@ case $1 in
     need git command -v git
     need redis-server command -v redis-server
     need bird2 command -v bird
+    need xz-utils command -v xz
+    need zstd command -v zstd
+    need bzip2 command -v bzip2
+    need lz4 command -v lz4
     need postgresql compgen -G '/usr/lib/postgresql/*/bin/initdb'
     need qemu-user command -v qemu-aarch64 qemu-x86_64
     ;;&

@@ -65,7 +65,7 @@ test.each([
   ['connect ::1 80 -i nothing0', 2, /no such interface/],
   ['connect ::1 80 -w /nowhere/a.pcapng', 2, /cannot write the capture/],
   ['listen 80 -o kind:6=01', 2, /turn off the extension/],
-  ['connect  80', 2, /It is empty/],
+  ['connect  80', 2, /host is empty/],
   ['listen 80 --trust everyone', 2, /--trust must be/],
   ['decode /nowhere/a.pcap', 2, /no such file/],
   ['connect 127.0.0.1 9', 1, /ECONNREFUSED/],
