@@ -76,6 +76,15 @@ const MORE = [
     { ...lossy, name: `2% loss, to Linux (${kernelControl})`, kernelControl, linux: 'client' },
     { ...lossy, name: `2% loss, from Linux (${kernelControl})`, kernelControl, linux: 'server' },
   ]),
+  // The server sends, so these put widetcp's BBR beside the kernel's.
+  ...[0.1, 1, 2].map((percent) => ({
+    ...lossy,
+    name: `BBR at ${percent}% loss, to Linux`,
+    loss: percent / 100,
+    options: { congestionControl: 'bbr' },
+    kernelControl: 'bbr',
+    linux: 'client',
+  })),
   { name: 'Reference: iperf3', workload: 'bulk', tool: 'iperf3' },
   { name: 'Noise: node:net against itself', workload: 'bulk' },
 ];

@@ -19,7 +19,7 @@ export interface ConnectionOptions extends ExtensionOptions {
   timestamps?: boolean;
   sack?: boolean;
   windowScale?: boolean;
-  congestionControl?: 'cubic' | 'reno';
+  congestionControl?: 'cubic' | 'reno' | 'bbr';
   /** Milliseconds that sent data, or a SYN, may go unacknowledged. Infinity never gives up. */
   userTimeout?: number;
   /** Promises that no buffer is changed once it has been written, so that long ones can be sent without a copy. */
@@ -54,7 +54,15 @@ export const warnOfNearMisses = nearMissChecker([
 
 const loadRegistry = (): typeof import('../extensions/registry') => require('../extensions/registry');
 
-const CONGESTION_CONTROLS = { cubic: Cubic, reno: Reno };
+const loadBbr = (): typeof import('../tcp/recovery/bbr-recovery') => require('../tcp/recovery/bbr-recovery');
+
+const CONGESTION_CONTROLS = {
+  cubic: Cubic,
+  reno: Reno,
+  get bbr() {
+    return loadBbr().BbrControl;
+  },
+};
 
 /** Only a server passes `report`, which receives the errors that the application's callbacks throw. */
 export function resolveSettings(
@@ -101,7 +109,7 @@ export function resolveSettings(
     windowScale,
     congestionControl:
       CONGESTION_CONTROLS[
-        checkChoice('congestionControl', options.congestionControl ?? 'cubic', ['cubic', 'reno'])
+        checkChoice('congestionControl', options.congestionControl ?? 'cubic', ['cubic', 'reno', 'bbr'])
       ],
     extensions,
     reserved: reservedBeside(extensions, stack.reserved),

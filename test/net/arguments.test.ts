@@ -43,7 +43,7 @@ test.each([
   [{ requireOptionSpace: true }, VALUE, /"optionSpace" must be set/],
   [{ optionSpace: 'edo', edo: { variant: 4 } }, VALUE, /keys among segmentLength/],
   [{ timestamps: 0 }, TYPE, /"timestamps" must be true or false/],
-  [{ congestionControl: 'bbr' }, VALUE, /'cubic', 'reno'/],
+  [{ congestionControl: 'vegas' }, VALUE, /'cubic', 'reno', 'bbr'/],
   [{ userTimeout: -1 }, RANGE, /"userTimeout"/],
   [{ synOptions: { exid: 1, data } }, TYPE, /"synOptions" must be an array/],
   [{ synOptions: [{ kind: 2, data }] }, VALUE, /"synOptions\[0\]".*Choose another.*kind 2/],

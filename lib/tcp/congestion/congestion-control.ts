@@ -1,5 +1,7 @@
 // This folder has one file for each congestion control algorithm. Each sets the congestion window from what loss
-// recovery tells it, through the interface below. reno.ts is the shortest, and cubic.ts the default.
+// recovery tells it, through the interface below. reno.ts is the shortest, and cubic.ts the default. BBR
+// needs more than that, so bbr.ts has a model in bbr-model.ts, which takes its samples from delivery-rate.ts.
+import type { Services } from '../common/services';
 
 /** The initial window is the ten segments of RFC 6928, whatever their size, as in Linux. */
 export const INITIAL_WINDOW = 10;
@@ -20,6 +22,17 @@ export interface Delivered {
   readonly now: number;
 }
 
+/** What an algorithm may read of its connection's sender. */
+export interface SenderView {
+  readonly sndUna: number;
+  readonly sndNxt: number;
+  readonly sndWnd: number;
+  readonly rtt: { readonly hasSample: boolean; readonly srtt: number };
+  readonly pathMss: { readonly mss: number };
+}
+
+export type StackView = Pick<Services, 'now' | 'secrets'>;
+
 /** Windows are in segments, so that a segment that is mostly options counts in full. */
 export interface CongestionControl {
   readonly name: string;
@@ -27,6 +40,8 @@ export interface CongestionControl {
   cwnd: number;
   readonly ssthresh: number;
 
+  /** Called once, before anything is sent. */
+  start?(sender: SenderView, stack: StackView): void;
   onDelivered(delivered: Delivered): void;
   /** Lowers `ssthresh`. It is called once for each recovery episode. */
   onLoss(flightSize: number): void;
@@ -36,4 +51,6 @@ export interface CongestionControl {
   undo(): void;
   /** The sender has been idle, and may start again with at most `window`. */
   restart(window: number): void;
+  /** Responds to ECN-Echo, at most once a round trip. Without this, the window is reduced as for a loss. */
+  onEcnEcho?(flightSize: number): void;
 }

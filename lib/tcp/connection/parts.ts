@@ -55,6 +55,7 @@ export function buildParts(
     pathMss,
     sndShift,
   );
+  congestion.start?.(sender, host);
 
   return { headers, receiver, sender, acks: new AckSender(headers, sender, receiver) };
 }

@@ -23,6 +23,11 @@ const IDLE_AFTER = 5000;
 // One ACK is handled at a time, so all connections share one report.
 const report = new AckReport();
 
+/** An algorithm that needs more than `CongestionControl` is told brings a subclass of `Recovery`, as BBR does. */
+export interface OwnRecovery {
+  readonly Recovery?: typeof Recovery;
+}
+
 /**
  * Decides how much may be sent and what must be retransmitted, from ACKs and from timers. To save memory, a connection
  * that has been idle for some seconds drops this object, and makes another when it sends again.
@@ -41,12 +46,12 @@ export class Recovery implements DeliveryObserver {
   private lossesBesideProbes = 0;
   private detector: LossDetector | undefined = undefined;
   /** Set if SACK has been agreed. */
-  private probe: LossProbe | undefined;
+  protected probe: LossProbe | undefined;
   private pacer: Pacer | undefined = undefined;
-  private episode: Episode | undefined = undefined;
+  protected episode: Episode | undefined = undefined;
   /** The latest episode, for as long as it might still prove spurious. */
   private undoable: Episode | undefined = undefined;
-  private timerOwesSegment = false;
+  protected timerOwesSegment = false;
   /** The window may grow only while it is what limits the sender. That holds until this position is acknowledged. */
   private cwndLimitedUntil = -1;
   /** When something was last sent. */
@@ -55,8 +60,8 @@ export class Recovery implements DeliveryObserver {
 
   constructor(
     private readonly sequence: SequenceSpace,
-    private readonly congestion: CongestionControl,
-    private readonly rtt: RttEstimator,
+    protected readonly congestion: CongestionControl,
+    protected readonly rtt: RttEstimator,
     sack: boolean,
     public hasSeenLoss: boolean,
     /** The most data that has been delivered in one segment. */
@@ -264,7 +269,7 @@ export class Recovery implements DeliveryObserver {
   }
 
   /** The number of segments thought to be in the network, which RFC 6675 calls pipe. */
-  private get pipe(): number {
+  protected get pipe(): number {
     return Math.max(0, this.scoreboard.inFlight - (this.detector?.departed ?? 0));
   }
 
@@ -347,7 +352,7 @@ export class Recovery implements DeliveryObserver {
     }
   }
 
-  private detectLoss(sndUna: number, sndNxt: number, delivered: number, now: number): void {
+  protected detectLoss(sndUna: number, sndNxt: number, delivered: number, now: number): void {
     const lostBefore = this.scoreboard.lost;
     this.detector?.detect(this.episode !== undefined, now);
     const newLoss = this.scoreboard.lost > lostBefore;
@@ -368,7 +373,7 @@ export class Recovery implements DeliveryObserver {
     return this.episode;
   }
 
-  private endEpisode(): void {
+  protected endEpisode(): void {
     if (this.episode?.timedOut === false) this.congestion.cwnd = this.congestion.ssthresh;
     this.episode = undefined;
     this.detector?.onRecoveryEnd();

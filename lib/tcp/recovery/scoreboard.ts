@@ -1,6 +1,7 @@
 import { Chain } from '../../util/chain';
 import { DOUBLE_ZERO } from '../../util/double';
 import { OrderedList } from '../../util/ordered-list';
+import type { PacketState } from '../congestion/delivery-rate';
 import type { SentBurst } from '../extension/framing';
 
 export const enum SpanState {
@@ -23,6 +24,8 @@ export class Span implements SentBurst {
   higher: Span | undefined = undefined;
   older: Span | undefined = undefined;
   newer: Span | undefined = undefined;
+  /** Only BBR sets this. It has no first value, so that it takes no room in the spans of other algorithms. */
+  declare packet?: PacketState;
 
   constructor(
     public start: number,
@@ -204,6 +207,7 @@ export class Scoreboard {
     rest.extended = span.extended;
     rest.sentAt = span.sentAt;
     rest.sendOrder = span.sendOrder;
+    if (span.packet) rest.packet = span.packet;
     span.end = position;
     const before = span.segments;
     this.tally(span.state, this.recount(span) + this.recount(rest) - before);

@@ -7,7 +7,7 @@ import { alignToWord, Flag, NO_BYTES } from '../../packet/header';
 import { type CongestionControl, INITIAL_WINDOW } from '../congestion/congestion-control';
 import type { Framing } from '../extension/framing';
 import type { Receiver } from '../receive/receiver';
-import { Recovery } from '../recovery/recovery';
+import { type OwnRecovery, Recovery } from '../recovery/recovery';
 import type { RttEstimator } from '../recovery/rtt';
 import { type Span, SpanState } from '../recovery/scoreboard';
 import type { SendBuffer } from '../stream/send-buffer';
@@ -82,7 +82,7 @@ export class Sender {
     protected readonly headers: HeaderWriter,
     protected readonly user: SenderUser,
     protected readonly receiver: Receiver,
-    readonly congestion: CongestionControl,
+    readonly congestion: CongestionControl & OwnRecovery,
     readonly rtt: RttEstimator,
     readonly pathMss: PathMss,
     public shift: number,
@@ -303,7 +303,8 @@ export class Sender {
     const { headers, congestion, rtt, receiver, hasSeenLoss, longestDelivered } = this;
     const { sequence, host } = headers;
     const sack = receiver.isSackPermitted;
-    this.recovery = new Recovery(sequence, congestion, rtt, sack, hasSeenLoss, longestDelivered, host.now);
+    const Kind = congestion.Recovery ?? Recovery;
+    this.recovery = new Kind(sequence, congestion, rtt, sack, hasSeenLoss, longestDelivered, host.now);
     return this.recovery;
   }
 

@@ -83,7 +83,7 @@ function drawSettings(dice, theme, connects) {
     sack: dice.chance(0.8),
     windowScale: dice.chance(0.8),
     noDelay: dice.chance(0.5),
-    congestionControl: dice.pick('cubic', 'reno'),
+    congestionControl: dice.pick('cubic', 'reno', 'bbr'),
     allowHalfOpen: dice.chance(0.85),
     keepAlive: dice.chance(0.5),
     keepAliveInitialDelay: 300_000,
