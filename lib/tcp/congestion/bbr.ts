@@ -40,6 +40,11 @@ interface Undo {
 
 export class Bbr implements CongestionControl {
   readonly name = 'bbr';
+  /**
+   * BBR keeps its pace while a loss is repaired, and SACKed data stays in the buffer meanwhile. That takes two round
+   * trips, or three if the retransmission is lost too.
+   */
+  readonly bufferedWindows = 3;
   cwnd = INITIAL_WINDOW;
   pacingRate = DOUBLE_ZERO;
   state: State = STARTUP;
@@ -156,6 +161,8 @@ export class Bbr implements CongestionControl {
     this.model.noteLoss(sampler.delivered);
     if (start !== this.lostEnd) this.lostRanges++;
     this.lostEnd = end;
+    // Without SACK only one loss shows in each round, so any is enough to end Startup (5.3.1.3).
+    if (this.state === STARTUP && !this.hasSelectiveAcks) this.leaveStartupEarly();
     const lost = sampler.lost - packet.lost;
     if (!this.isBwProbeSample || !this.isInflightTooHigh(lost, packet.txInFlight)) return;
     // The bound is the point within these segments at which the losses crossed the threshold.
@@ -219,18 +226,17 @@ export class Bbr implements CongestionControl {
     if (!model.isLossInRound) return;
     model.isLossInRound = false;
     if (!this.state.isProbing) model.lossLowerBounds(this.cwnd);
-    if (this.state !== STARTUP) return;
     const isHighLoss = lostRanges >= STARTUP_FULL_LOSS_CNT && this.isInflightTooHigh(rs.lost, rs.txInFlight);
-    if (this.hasSelectiveAcks && !isHighLoss) return;
-    if (this.saved) this.saved.state = STARTUP;
-    this.leaveStartupEarly();
+    if (this.state === STARTUP && isHighLoss) this.leaveStartupEarly();
   }
 
   private leaveStartupEarly(): void {
     const { model } = this;
+    if (this.saved) this.saved.state = STARTUP;
     this.fullBwReached = true;
     model.inflightLongterm = Math.max(model.bdp, model.inflightLatest);
     this.enterDrain();
+    this.boundCwnd();
   }
 
   /** Looks for a plateau in the delivery rate, once a round (5.3.1.2). */
@@ -418,7 +424,8 @@ export class Bbr implements CongestionControl {
   /** Until the pipe has been filled, a low estimate may be the application's doing, so the rate only rises (5.6.2). */
   private setPacingRate(gain: number): void {
     const rate = gain * this.model.bw * (1 - PACING_MARGIN);
-    if (this.fullBwReached || rate > this.pacingRate) this.pacingRate = rate;
+    // A loss or a mark may end Startup before there has been any sample.
+    if (rate > (this.fullBwReached ? 0 : this.pacingRate)) this.pacingRate = rate;
   }
 
   /** Allows for the quanta that the two hosts hold (5.5.8.1 and 5.6.4.2). That is always more than MinPipeCwnd. */

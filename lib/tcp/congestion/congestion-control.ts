@@ -39,6 +39,8 @@ export interface CongestionControl {
   /** Fast recovery sets this itself, on its way down to `ssthresh`. */
   cwnd: number;
   readonly ssthresh: number;
+  /** How many windows the send buffer should hold, if more than one. */
+  readonly bufferedWindows?: number;
 
   /** Called once, before anything is sent. */
   start?(sender: SenderView, stack: StackView): void;

@@ -15,10 +15,13 @@ export class BbrPacer {
   nextSendTime = -Infinity;
   private rate = DOUBLE_ZERO;
 
-  /** How many segments may go now at `rate` segments a millisecond: all the quanta whose time has come. */
-  allowance(rate: number, quantum: number, now: number): number {
+  /**
+   * How many segments may go now at `rate` segments a millisecond: all the quanta whose time has come. Time that went
+   * unused is forfeit unless `mayCatchUp`, since making up for it takes a burst that a shallow buffer would drop.
+   */
+  allowance(rate: number, quantum: number, mayCatchUp: boolean, now: number): number {
     this.rate = Math.max(rate, MIN_RATE);
-    this.nextSendTime = Math.max(this.nextSendTime, now - TIMER_SLACK);
+    this.nextSendTime = Math.max(this.nextSendTime, mayCatchUp ? now - TIMER_SLACK : now);
     if (now < this.nextSendTime) return 0;
     return quantum * (1 + Math.floor(((now - this.nextSendTime) * this.rate) / quantum));
   }

@@ -4,6 +4,7 @@ import type { Segment } from '../../engine/segment';
 import { Bbr } from '../congestion/bbr';
 import type { PacketState } from '../congestion/delivery-rate';
 import { BbrPacer } from './bbr-pacer';
+import { MIN_PACED_RTT } from './pacer';
 import { type OwnRecovery, Recovery } from './recovery';
 import { Scoreboard, type Span, SpanState } from './scoreboard';
 
@@ -27,13 +28,18 @@ class BbrRecovery extends Recovery {
   private readonly quanta = new BbrPacer();
   /** Whether the last output stopped for want of data, and not for a window or for pacing. */
   private isOutOfData = true;
+  /** Whether it stopped for pacing. */
+  private isPaced = false;
 
   override allowance(now: number): number {
     const { congestion, pipe } = this;
     this.checkIfApplicationLimited();
     this.isOutOfData = this.hasPeerRoom;
     if (pipe === 0) congestion.handleRestartFromIdle(now);
-    const paced = this.quanta.allowance(congestion.pacingRate, congestion.sendQuantum, now);
+    // On a path that is shorter than a timer's tick, a sender that waited for a timer after each ACK would mostly idle.
+    const mayCatchUp = this.isPaced || this.rtt.minRtt < MIN_PACED_RTT;
+    this.isPaced = false;
+    const paced = this.quanta.allowance(congestion.pacingRate, congestion.sendQuantum, mayCatchUp, now);
     if (this.timerOwesSegment && this.scoreboard.lost > 0) return 1;
     const room = Math.floor(congestion.cwnd) - pipe;
     return Math.min(room, paced);
@@ -41,8 +47,9 @@ class BbrRecovery extends Recovery {
 
   override onHeldBack(): void {
     this.isOutOfData = false;
-    if (this.pipe >= Math.floor(this.congestion.cwnd)) this.congestion.onCwndLimited();
-    else this.paceAt = this.quanta.nextSendTime;
+    this.isPaced = this.pipe < Math.floor(this.congestion.cwnd);
+    if (this.isPaced) this.paceAt = this.quanta.nextSendTime;
+    else this.congestion.onCwndLimited();
   }
 
   override onSent(start: number, end: number, segmentSize: number, extended: boolean, now: number): number {
@@ -74,7 +81,10 @@ class BbrRecovery extends Recovery {
     const { pipe } = this;
     const duplicates = scoreboard.inFlight - pipe - departed;
     const sample = congestion.sampler.generateRateSample(duplicates, this.rtt.minRtt, now);
-    if (sample) congestion.onAck(sample, pipe, now);
+    if (!sample) return;
+    // Without SACK, the ACK of a retransmission covers data that arrived long ago, so it gives no rate (4.1.3.5).
+    if (!congestion.hasSelectiveAcks && sample.rtt === Infinity) sample.deliveryRate = 0;
+    congestion.onAck(sample, pipe, now);
   }
 
   override onDelivered(span: Span): void {

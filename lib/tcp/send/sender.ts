@@ -129,7 +129,8 @@ export class Sender {
    * would have left the processor's cache by the time that it was sent.
    */
   get bufferTarget(): number {
-    const window = Math.min(this.congestion.cwnd * this.pathMss.mss, this.maxSndWnd);
+    const { cwnd, bufferedWindows = 1 } = this.congestion;
+    const window = Math.min(bufferedWindows * cwnd * this.pathMss.mss, this.maxSndWnd);
     const target = Math.ceil(window + Math.max(MIN_UNSENT, window / 8));
     return Math.min(this.headers.host.limits.sendBufferBytes, target) - this.framedBytes;
   }
