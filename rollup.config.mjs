@@ -19,7 +19,12 @@ const ENTRIES = [
  * The source loads these with `require`, on first use. Rollup leaves such a call as it is. Its path stays right because
  * the caller is one folder down, both in lib/ and in dist/.
  */
-const LOADED_LATER = ['extensions/registry', 'net/extension-calls', 'extensions/aes-cmac', 'tcp/recovery/bbr-recovery'];
+const LOADED_LATER = [
+  'extensions/registry',
+  'net/extension-calls',
+  'extensions/aes-cmac',
+  'tcp/recovery/bbr-recovery',
+];
 /** This package has only ES modules, which Node before 20.19 cannot `require`. So the part that we use is built in. */
 const BUILT_IN = '@noble/ciphers';
 

@@ -64,7 +64,7 @@ async function main() {
   try {
     const capture = path.join(folder, 'demo.pcapng');
     await transfer(1, capture);
-    console.log(describeCapture(capture));
+    console.log(await describeCapture(capture));
   } finally {
     fs.rmSync(folder, { recursive: true });
   }

@@ -1,16 +1,13 @@
 // Decodes the handshake and the first extended segment of a capture that widetcp wrote.
-const fs = require('node:fs');
-const { decodeSegment } = require('widetcp/wire');
+const { Decoder, readCapture } = require('widetcp/wire');
 
-const ENHANCED_PACKET_BLOCK = 6;
 const FLAGS = { SYN: 2, FIN: 1, RST: 4, ACK: 16 };
 
-function* segmentsOf(file) {
-  const bytes = fs.readFileSync(file);
-  for (let at = 0; at < bytes.length; at += bytes.readUInt32LE(at + 4)) {
-    if (bytes.readUInt32LE(at) !== ENHANCED_PACKET_BLOCK) continue;
-    yield decodeSegment(bytes.subarray(at + 28, at + 28 + bytes.readUInt32LE(at + 20)));
-  }
+async function segmentsOf(file) {
+  const decoder = new Decoder();
+  const segments = [];
+  for await (const frame of readCapture(file)) segments.push(...decoder.decodeFrame(frame));
+  return segments;
 }
 
 const optionsIn = (place, { options }) => options.filter((option) => option.place === place);
@@ -22,8 +19,8 @@ function headline(segment) {
   return `  ${segment.sourcePort} > ${segment.destinationPort}`.padEnd(17) + flags.join('/').padEnd(9);
 }
 
-function describeCapture(file) {
-  const segments = [...segmentsOf(file)];
+async function describeCapture(file) {
+  const segments = await segmentsOf(file);
   const extended = segments.find((segment) => optionsIn('extension', segment).length > 0);
   const area = optionsIn('extension', extended);
   return [

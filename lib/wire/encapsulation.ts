@@ -57,7 +57,9 @@ function mpls(bytes: Buffer): Step {
   while (at < bytes.length && (bytes[at - 2] & 1) === 0) at += 4;
   const nibble = bytes[at] >> 4;
   if (nibble === 4 || nibble === 6) return ['IP', at];
-  return nibble === 0 ? ['Ethernet', at + 4] : ['MPLS without IP', at];
+  // An Ethernet pseudowire may leave out its control word, and then a known EtherType shows where the frame begins.
+  if (nibble === 0 && ETHER_TYPES.has(short(bytes, at + 16))) return ['Ethernet', at + 4];
+  return [ETHER_TYPES.has(short(bytes, at + 12)) ? 'Ethernet' : 'MPLS without IP', at];
 }
 
 /** RFC 2784 and RFC 2890, and the version of RFC 2637. */

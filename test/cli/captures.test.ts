@@ -58,7 +58,8 @@ const ENCAPSULATED = [
   ['eth / PPPoE() / PPP(proto=0x21) / v4', 'PPPoE, PPP'],
   ['eth / Dot1Q() / PPPoE() / PPP(proto=0x57) / v6', 'PPPoE, PPP'],
   ['eth / MPLS(label=20, s=0) / MPLS(label=21) / v4', 'MPLS'],
-  ['eth / MPLS(label=20) / raw("00000001") / eth / v6', 'MPLS'],
+  ['eth / MPLS(label=30) / raw("00000001") / eth / v6', 'MPLS'],
+  ['eth / MPLS(label=31) / eth / v4', 'MPLS'],
   ['Dot3(**macs) / snap / v4', ''],
   ['eth / outer / v4', 'IP in IP'],
   ['eth / outer / v6', 'IP in IP'],
@@ -67,7 +68,7 @@ const ENCAPSULATED = [
   ['eth / outer / GRE(chksum_present=1, key_present=1, seqnum_present=1) / eth / v6', 'GRE'],
   ['eth / outer / GRE_PPTP(seqnum_present=1, acknum_present=1) / raw("ff030021") / v4', 'GRE, PPP'],
   ['eth / outer / GRE(proto=0x88be) / eth / v4', 'GRE'],
-  ['eth / outer / GRE(proto=0x88be, seqnum_present=1) / ERSPAN_II() / eth / v4', 'GRE, ERSPAN'],
+  ['eth / outer / GRE(proto=0x88be, seqnum_present=1) / ERSPAN_II(ver=1) / eth / v4', 'GRE, ERSPAN'],
   ['eth / outer / GRE(proto=0x22eb) / ERSPAN_III(o=1) / ERSPAN_PlatformSpecific() / eth / v4', 'GRE, ERSPAN'],
   ['eth / outer / UDP(sport=9, dport=4789) / VXLAN(flags=8) / eth / v4', 'VXLAN'],
   ['eth / outer / UDP(sport=9, dport=4790) / raw("0c00000200000100") / v6', 'VXLAN'],
@@ -117,7 +118,11 @@ test('TCP is found in each encapsulation, as tshark finds it', async () => {
   const [file] = makeCaptures([1, ENCAPSULATED.map(([frame]) => frame)]);
   const { stdout, stderr } = await runCommand(['decode', '--json', file]);
   const segments = jsonLines(stdout);
-  expect(segments.map((segment) => rowOf(segment.number, segment))).toEqual(tshark(file, 'tcp', FIELDS));
+  // tshark guesses at a pseudowire by the makers of its MAC addresses, and ours have none.
+  const hints = ['-d', 'mpls.label==30,pwethcw', '-d', 'mpls.label==31,pwethnocw'];
+  expect(segments.map((segment) => rowOf(segment.number, segment))).toEqual(
+    tshark(file, 'tcp', FIELDS, ...hints),
+  );
   expect(segments.map(({ encapsulation = [] }) => encapsulation.join(', '))).toEqual(
     ENCAPSULATED.map(([, path]) => path),
   );

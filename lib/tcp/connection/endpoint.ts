@@ -290,6 +290,8 @@ function explainRoom(needed: number, room: number, declined: Declined): string {
   const fix =
     room > 40
       ? 'Bind the options to different bytes, or make them shorter.'
-      : "Make the options shorter, or use optionSpace: 'edo', which both ends must set.";
+      : declined.edo
+        ? 'Make the options shorter, or turn EDO on at the peer too.'
+        : "Make the options shorter, or use optionSpace: 'edo', which both ends must set.";
   return `one segment would need ${needed} bytes of options, and has room for ${room}.${explainDeclined(declined)} ${fix}`;
 }
