@@ -228,6 +228,8 @@ export const enum EventTrait {
   SendFailure = 64,
   /** It is a SYN whose IPv4 header has the Don't Fragment flag. */
   DontFragment = 128,
+  /** The segment, or one in the run, had more than a header and arrived with the CE codepoint (RFC 3168 5). */
+  CongestionExperienced = 256,
 }
 
 /** A mark, which locates a segment inside a run that has application options. */

@@ -1,5 +1,5 @@
 import type { Path } from '../packet/address';
-import { HEADER_BYTES } from '../packet/header';
+import { EcnField, HEADER_BYTES } from '../packet/header';
 import { type Codepoint, Kind, prefixBytes, TIMESTAMPS_BYTES } from '../packet/options';
 import type { NativeEngine, SharedMemory } from './addon';
 import { type Block, BORROWED } from './block-pool';
@@ -151,6 +151,15 @@ export class SegmentWriter {
   /** Has the link send it in the most ordinary way, in case another is why it was lost. */
   markRetransmission(): void {
     this.commands[this.row + CommandField.Flags] |= CommandFlag.Retransmission;
+  }
+
+  /** Sets ECT(0) in the IP header of every segment of the command. */
+  markEcnCapable(): void {
+    this.commands[this.row + CommandField.TypeOfService] |= EcnField.Ect0;
+  }
+
+  addFlags(flags: number): void {
+    this.commands[this.row + CommandField.Flags] |= flags;
   }
 
   /** Adds payload by reference, so the block must not change before the next `transmit`. */

@@ -120,6 +120,11 @@ export class Segment {
     return (this.flags & flag) !== 0;
   }
 
+  /** Whether it, or a segment with data in the run, arrived with the CE codepoint. */
+  get isCongestionExperienced(): boolean {
+    return (this.traits & EventTrait.CongestionExperienced) !== 0;
+  }
+
   /** SEG.LEN: the sequence space taken, SYN and FIN included. */
   get sequenceLength(): number {
     return this.length + (this.flags & Flag.Syn ? 1 : 0) + (this.flags & Flag.Fin ? 1 : 0);

@@ -32,8 +32,6 @@ export interface Command {
   readonly segmentSize: number;
 }
 
-const CWR = 0x80;
-
 /** Returns the command with a signature option, and where that is in the header. Resets are written without one. */
 function withOption(command: Command, { blankOption }: Signer): [Command, optionAt: number] {
   const cursor = new OptionCursor(command.options.subarray(0, 4 * command.dataOffset - HEADER_BYTES));
@@ -52,7 +50,7 @@ export function signedSegments(given: Command, signer: Signer): Buffer[] {
   let at = 0;
   do {
     const end = Math.min(payload.length, at + command.segmentSize);
-    const cleared = (end < payload.length ? Flag.Fin | Flag.Psh : 0) | (at > 0 ? CWR : 0);
+    const cleared = (end < payload.length ? Flag.Fin | Flag.Psh : 0) | (at > 0 ? Flag.Cwr : 0);
     const segment = Buffer.allocUnsafe(headerLength + end - at);
     segment.writeUInt16BE(path.localPort, 0);
     segment.writeUInt16BE(path.remotePort, 2);

@@ -19,6 +19,8 @@ export interface ConnectionOptions extends ExtensionOptions {
   timestamps?: boolean;
   sack?: boolean;
   windowScale?: boolean;
+  /** Explicit Congestion Notification. By default a server agrees when it is asked, and a client does not ask. */
+  ecn?: boolean;
   congestionControl?: 'cubic' | 'reno' | 'bbr';
   /** Milliseconds that sent data, or a SYN, may go unacknowledged. Infinity never gives up. */
   userTimeout?: number;
@@ -39,6 +41,7 @@ export const CONNECTION_SETTINGS = [
   'timestamps',
   'sack',
   'windowScale',
+  'ecn',
   'congestionControl',
   'userTimeout',
 ];
@@ -107,6 +110,7 @@ export function resolveSettings(
     timestamps,
     sack,
     windowScale,
+    ecn: (options.ecn ?? undefined) === undefined ? undefined : checkBoolean('ecn', options.ecn),
     congestionControl:
       CONGESTION_CONTROLS[
         checkChoice('congestionControl', options.congestionControl ?? 'cubic', ['cubic', 'reno', 'bbr'])

@@ -22,6 +22,8 @@ export interface SocketInfo {
   retransmits: number;
   timestamps: boolean;
   sack: boolean;
+  /** Whether ECN was agreed, so that new data is sent as ECN-capable. */
+  ecn: boolean;
   /** The shift counts, or null without window scaling. */
   windowScale: { send: number; receive: number } | null;
   optionSpace: OptionSpace | null;
@@ -57,6 +59,7 @@ const UNCONNECTED = {
   retransmits: 0,
   timestamps: false,
   sack: false,
+  ecn: false,
   windowScale: null,
   optionSpace: null,
   optionRoom: 0,
@@ -110,6 +113,7 @@ export function describe({ connection, activeOpen, optionRoom }: Endpoint): Sock
     if (agreement.settings[name] && !agreed[name]) declined[name] = "the peer's SYN did not have the option";
   }
   if (declined.timestamps && connection.timestamps) declined.timestamps = 'an extension does their work';
+  if (agreement.settings.ecn && !variables.ecn) declined.ecn = 'not every SYN of the handshake offered it';
   const { host, path } = connection;
   const offloadReason = host.engine.writer.signerOf(path)
     ? 'each segment has a signature of its own'

@@ -8,6 +8,16 @@ export const enum Flag {
   Rst = 4,
   Psh = 8,
   Ack = 16,
+  Ece = 64,
+  Cwr = 128,
+}
+
+/** The codepoints of the IP header's ECN field (RFC 3168 5). */
+export const enum EcnField {
+  NotEct,
+  Ect1,
+  Ect0,
+  Ce,
 }
 
 export const HEADER_BYTES = 20;

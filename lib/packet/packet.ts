@@ -1,7 +1,7 @@
 // IP and TCP as a device on the path sees them: options end at Data Offset, and the rest is payload.
 import { invalidValue } from '../util/errors';
 import { type Address, formatAddress, ipHeaderBytes, isV4, parseAddress } from './address';
-import { alignToWord, HEADER_BYTES, NO_BYTES, ORDINARY_OPTION_BYTES } from './header';
+import { alignToWord, EcnField, HEADER_BYTES, NO_BYTES, ORDINARY_OPTION_BYTES } from './header';
 
 export interface TcpPacket {
   source: string;
@@ -10,13 +10,15 @@ export interface TcpPacket {
   destinationPort: number;
   seq: number;
   ack: number;
-  /** FIN is 1, SYN 2, RST 4, PSH 8 and ACK 16. */
+  /** FIN is 1, SYN 2, RST 4, PSH 8, ACK 16, ECE 64 and CWR 128. */
   flags: number;
   window: number;
   options: Buffer;
   payload: Buffer;
   /** Set if Data Offset is 0 to 4. The options of such an extended segment are in `payload`. */
   dataOffset?: number;
+  /** The IP header's ECN field, unless it is Not-ECT: 1 is ECT(1), 2 is ECT(0) and 3 is CE. */
+  ecn?: number;
 }
 
 const enum Protocol {
@@ -46,6 +48,20 @@ export function addressAt(packet: Buffer, v4At: number, v6At: number): Address {
   if (isV4Packet(packet)) return [0, 0, 0xffff, packet.readInt32BE(v4At)];
   const word = (index: number): number => packet.readInt32BE(v6At + 4 * index);
   return [word(0), word(1), word(2), word(3)];
+}
+
+export function ecnFieldOf(packet: Buffer): EcnField {
+  return (isV4Packet(packet) ? packet[1] : packet[1] >> 4) & EcnField.Ce;
+}
+
+/** Changes the ECN field of an IP packet in place, and returns the packet. */
+export function setEcnField(packet: Buffer, field: EcnField): Buffer {
+  const shift = isV4Packet(packet) ? 0 : 4;
+  packet[1] = (packet[1] & ~(EcnField.Ce << shift)) | ((field & EcnField.Ce) << shift);
+  if (!isV4Packet(packet)) return packet;
+  packet.writeUInt16BE(0, 10);
+  packet.writeUInt16BE(checksum(packet.subarray(0, (packet[0] & 15) * 4)), 10);
+  return packet;
 }
 
 export function destinationOf(packet: Buffer): Address {
@@ -102,13 +118,14 @@ export function encodePacket(
   header.writeUInt16BE(fields.urgentPointer ?? 0, 18);
   header.set(options, HEADER_BYTES);
   const segment = Buffer.concat([header, payload]);
-  return wrap(
+  const packet = wrap(
     addressOf('source', fields.source),
     addressOf('destination', fields.destination),
     Protocol.Tcp,
     segment,
     16,
   );
+  return fields.ecn ? setEcnField(packet, fields.ecn) : packet;
 }
 
 /** Returns undefined unless `packet` is IPv4 or IPv6 with a whole TCP header. Checksums are not checked. */
@@ -130,6 +147,7 @@ export function decodePacket(packet: Buffer): TcpPacket | undefined {
     options: tcp.subarray(HEADER_BYTES, dataOffset),
     payload: tcp.subarray(dataOffset),
     ...(4 * words < HEADER_BYTES && { dataOffset: words }),
+    ...(ecnFieldOf(packet) !== EcnField.NotEct && { ecn: ecnFieldOf(packet) }),
   };
 }
 

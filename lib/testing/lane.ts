@@ -1,3 +1,5 @@
+import { EcnField } from '../packet/header';
+import { ecnFieldOf, setEcnField } from '../packet/packet';
 import type { Clock } from '../util/clock';
 import { outOfRange } from '../util/errors';
 import { checkBoolean, checkKeys } from '../util/validate';
@@ -14,6 +16,10 @@ export interface Conditions {
   loss: number;
   /** The mean number of packets lost in a row. */
   burst: number;
+  /** The chance that an ECN-capable packet is marked CE. */
+  mark: number;
+  /** An ECN-capable packet that finds more than this many bytes waiting for the line is marked CE. */
+  markAbove: number;
   duplicate: number;
   /** The chance that a packet is held back, by up to `reorderDelay`. */
   reorder: number;
@@ -33,6 +39,8 @@ const PERFECT: Conditions = {
   queue: Infinity,
   loss: 0,
   burst: 1,
+  mark: 0,
+  markAbove: Infinity,
   duplicate: 0,
   reorder: 0,
   reorderDelay: 10,
@@ -43,7 +51,7 @@ const PERFECT: Conditions = {
 };
 
 export const CONDITION_NAMES = Object.keys(PERFECT);
-const CHANCES = ['loss', 'duplicate', 'reorder', 'corrupt'];
+const CHANCES = ['loss', 'mark', 'duplicate', 'reorder', 'corrupt'];
 const AT_LEAST_ONE = ['rate', 'burst', 'mtu'];
 
 export interface LaneStats {
@@ -91,7 +99,8 @@ export class Lane {
   }
 
   /** Puts an IP packet on the line, bypassing the middleboxes and the check of the MTU. */
-  send(packet: Buffer): void {
+  send(original: Buffer): void {
+    const packet = this.#marks(original) ? setEcnField(Buffer.from(original), EcnField.Ce) : original;
     const { rate, delay, queue, duplicate } = this.#conditions;
     const now = this.#clock.now();
     const bytesPerMillisecond = rate / 8000;
@@ -108,6 +117,14 @@ export class Lane {
     }
     this.#schedule(packet, this.#busyUntil + delay);
     if (this.#happens(duplicate)) this.#schedule(packet, this.#busyUntil + delay);
+  }
+
+  /** By RFC 3168 5, a router marks only a packet whose sender has said that it understands the mark. */
+  #marks(packet: Buffer): boolean {
+    const { rate, mark, markAbove } = this.#conditions;
+    if (ecnFieldOf(packet) === EcnField.NotEct) return false;
+    const wait = this.#busyUntil - this.#clock.now();
+    return (wait > 0 && (wait * rate) / 8000 > markAbove) || this.#happens(mark);
   }
 
   #happens(chance: number): boolean {

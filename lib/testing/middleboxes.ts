@@ -116,7 +116,8 @@ export function reflectOptions(): Middlebox {
 export function splitSegments(size: number): Middlebox {
   checkInteger('size', size, 1);
   return (packet, { forward }) => {
-    const { payload, seq, flags } = packet;
+    const { payload, seq } = packet;
+    let { flags } = packet;
     let at = 0;
     for (; payload.length - at > size && !(flags & Flag.Syn); at += size) {
       forward({
@@ -125,8 +126,10 @@ export function splitSegments(size: number): Middlebox {
         flags: flags & ~(Flag.Fin | Flag.Psh),
         payload: payload.subarray(at, at + size),
       });
+      // Segmentation offload leaves CWR on the first piece alone.
+      flags &= ~Flag.Cwr;
     }
-    forward({ ...packet, seq: (seq + at) >>> 0, payload: payload.subarray(at) });
+    forward({ ...packet, seq: (seq + at) >>> 0, flags, payload: payload.subarray(at) });
   };
 }
 
@@ -149,6 +152,7 @@ export function mergeSegments(size = 8192, hold = 1): Middlebox {
     if (
       isData &&
       first &&
+      first.ecn === packet.ecn &&
       (first.seq + first.payload.length) >>> 0 === packet.seq &&
       first.payload.length + packet.payload.length <= size
     ) {

@@ -18,6 +18,19 @@ bool hasValidChecksum(const InboundSegment& segment, ChecksumRule rule) {
   return fold(body + pseudoHeader) == 0xffff;
 }
 
+// Returns the trait for a CE packet, or zero. A pure ACK is never ECN-capable (RFC 3168 6.1.4), so its mark
+// must not pass to the data of its run.
+uint32_t congestionTrait(const InboundSegment& segment, const OptionScan& options) {
+  const uint8_t field = segment.ipHeader.empty() ? segment.typeOfService : typeOfServiceOf(segment.ipHeader);
+  const bool isMarked = (field & kEcnField) == kEcnField && segment.bytes.size() > options.headerLength;
+  return isMarked ? EventTrait::CongestionExperienced : 0;
+}
+
+// An ECE belongs to the acknowledgment number that it came with, so a run has it on every segment or none.
+bool hasSameEce(const uint32_t* run, const TcpHeader& header) {
+  return ((run[EventField::Flags] ^ header.flags) & kEce) == 0;
+}
+
 }  // namespace
 
 void Ingress::begin(std::span<uint8_t> area) {
@@ -149,11 +162,12 @@ void Ingress::addPredicted(Flow& flow, const InboundSegment& segment, const TcpH
   const Bytes payload = segment.bytes.subspan(options.headerLength);
   const uint32_t* last = eventRow(flow.event);
   if (flow.batch != batch_ || (last[EventField::Traits] & EventTrait::Predicted) == 0 ||
-      !hasRoomFor(flow.event, payload)) {
+      !hasSameEce(last, header) || !hasRoomFor(flow.event, payload)) {
     openEvent(segment, header, options, &flow, EventTrait::Run | EventTrait::Predicted);
   } else {
     uint32_t* row = eventRow(flow.event);
     row[EventField::Segments]++;
+    row[EventField::Traits] |= congestionTrait(segment, options);
     // The run keeps the TSval of its earliest data segment, which is the one to echo (RFC 7323 4.3). It takes
     // TSecr only from an ACK that advances, since no other may measure the RTT (RFC 7323 4.1).
     if (row[EventField::PayloadLength] == 0) row[EventField::TsVal] = options.tsVal;
@@ -181,7 +195,8 @@ bool Ingress::merge(Flow& flow, const InboundSegment& segment, const TcpHeader& 
                          (row[EventField::Traits] & ~EventTrait::Timestamps) == EventTrait::Run &&
                          row[EventField::Seq] + row[EventField::PayloadLength] == header.seq &&
                          row[EventField::Ack] == header.ack && row[EventField::Window] == header.window &&
-                         row[EventField::TsVal] == options.tsVal && hasRoomFor(flow.event, payload);
+                         row[EventField::TsVal] == options.tsVal && hasSameEce(row, header) &&
+                         congestionTrait(segment, options) == 0 && hasRoomFor(flow.event, payload);
   if (continues) {
     row[EventField::Segments]++;
   } else {
@@ -194,7 +209,8 @@ bool Ingress::merge(Flow& flow, const InboundSegment& segment, const TcpHeader& 
 uint32_t Ingress::openEvent(const InboundSegment& segment, const TcpHeader& header, const OptionScan& options,
                             Flow* flow, uint32_t traits) {
   uint32_t* row = nextRow(segment.path, flow);
-  row[EventField::Traits] = traits | (options.timestamps ? EventTrait::Timestamps : 0);
+  row[EventField::Traits] =
+      traits | congestionTrait(segment, options) | (options.timestamps ? EventTrait::Timestamps : 0);
   row[EventField::Segments] = 1;
   row[EventField::Seq] = header.seq;
   row[EventField::Ack] = header.ack;

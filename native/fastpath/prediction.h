@@ -20,10 +20,10 @@ class Prediction {
         expectsLengthOption_(record[FlowField::Framing] == FramingFormat::Edo ||
                              record[FlowField::Framing] == FramingFormat::LongOptions) {}
 
-  // Returns true if ACK is the only flag besides PSH, and the options are those that this flow's segments
-  // always carry.
+  // Returns true if ACK is the only flag besides PSH and ECE, and the options are those that this flow's
+  // segments always carry. A peer sets ECE until we next send data (RFC 3168 6.1.3), which may be never.
   bool hasExpectedFlagsAndOptions(const TcpHeader& header, const OptionScan& options) const {
-    return (header.flags & ~kPsh) == kAck && !options.needsSlowPath &&
+    return (header.flags & ~(kPsh | kEce)) == kAck && !options.needsSlowPath &&
            options.hasLengthOption == expectsLengthOption_ &&
            options.timestamps == ((mode_ & FlowMode::Timestamps) != 0);
   }

@@ -4,6 +4,7 @@
 #include <utility>
 
 #include "wire/checksum.h"
+#include "wire/ip.h"
 
 namespace widetcp {
 namespace {
@@ -94,6 +95,8 @@ void Segmenter::runCommand(const uint32_t* command, Bytes options) {
     ack.seq += static_cast<uint32_t>(length);
     ack.segmentBytes = headerLength;
     ack.flags &= ~kPsh;
+    // A pure ACK is not ECN-capable (RFC 3168 6.1.4).
+    ack.typeOfService &= ~kEcnField;
     ack.isBurst = false;
     if (const Egress way = sink_.egressFor(ack); way.way != Way::kRefused)
       buildSegments(command, options, ack, way);

@@ -16,16 +16,17 @@ void Tap::addIcmp(const IpPacket& packet) {
 
 void Tap::addInbound(const InboundSegment& segment, bool verified) {
   if (!inbound) return;
-  addReceived({segment.path.remote, segment.path.local, kProtocolTcp, segment.ipHeader, segment.bytes});
+  addReceived({segment.path.remote, segment.path.local, kProtocolTcp, segment.ipHeader, segment.bytes},
+              segment.typeOfService);
   if (verified) repairChecksum(segment.path, segment.bytes.size());
 }
 
-void Tap::addReceived(const IpPacket& packet) {
+void Tap::addReceived(const IpPacket& packet, uint8_t typeOfService) {
   uint8_t built[kMaxIpHeaderBytes];
   Bytes header = packet.header;
   if (header.empty()) {
     header = {built, buildIpHeader(built, packet.source, packet.destination, packet.protocol,
-                                   packet.payload.size())};
+                                   packet.payload.size(), typeOfService)};
   }
   beginRecord(header.size() + packet.payload.size(), 0);
   append(header);

@@ -27,7 +27,7 @@ class Tap {
 
  private:
   void append(Bytes bytes) { records_.insert(records_.end(), bytes.begin(), bytes.end()); }
-  void addReceived(const IpPacket& packet);
+  void addReceived(const IpPacket& packet, uint8_t typeOfService = 0);
   void beginRecord(size_t length, uint32_t direction);
   void repairChecksum(const Path& path, size_t tcpLength);
 

@@ -201,8 +201,8 @@ void HostLink::deliverPacket(const IpPacket& packet, const Arrival& arrival, Ing
     return;
   }
   if (packet.payload.size() < 4) return;
-  const InboundSegment segment{pathOf(packet, arrival.scope), packet.payload, packet.header,
-                               arrival.hopLimit};
+  const InboundSegment segment{pathOf(packet, arrival.scope), packet.payload, packet.header, arrival.hopLimit,
+                               arrival.typeOfService};
   const Reservation* reservation = reservationOf(segment.path);
   // Any other segment is the kernel's, or another stack's: it must be neither answered nor captured.
   if (reservation != nullptr && isOurs(reservation->shared, {segment, arrival.rule}))

@@ -25,8 +25,9 @@ class HostLink : public SocketLink {
     uint32_t scope;
     ChecksumRule rule;
     MergeDetector* detector = nullptr;
-    // This is for a packet that comes without its IP header.
+    // These are for a packet that comes without its IP header.
     uint8_t hopLimit = 0;
+    uint8_t typeOfService = 0;
   };
 
   // Passes an ICMP error, or a segment for one of our ports, to `ingress`.

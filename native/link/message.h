@@ -87,6 +87,12 @@ class Message {
     return static_cast<uint8_t>(v6 ? *v6 : control<int>(IPPROTO_IP, IP_TTL).value_or(0));
   }
 
+  // Returns zero unless the socket has asked for it. IPv4 reports it in a byte, and IPv6 in an int.
+  uint8_t typeOfService() const {
+    const std::optional<int> v6 = control<int>(IPPROTO_IPV6, IPV6_TCLASS);
+    return v6 ? static_cast<uint8_t>(*v6) : control<uint8_t>(IPPROTO_IP, IP_TOS).value_or(0);
+  }
+
   // Returns true if the kernel made the message from fragments, and the socket has asked to be told so.
   bool wasReassembled() const {
     return control<int>(IPPROTO_IP, IP_RECVFRAGSIZE) || control<int>(IPPROTO_IPV6, kIpv6RecvFragSize);

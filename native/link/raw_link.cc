@@ -52,6 +52,7 @@ int RawLink::open(int offload) {
     headerSocket.set(SOL_SOCKET, SO_DONTROUTE, 1);
     if (v4) continue;
     tcpSockets_.back()->set(IPPROTO_IPV6, IPV6_RECVHOPLIMIT, 1);
+    tcpSockets_.back()->set(IPPROTO_IPV6, IPV6_RECVTCLASS, 1);
     // IPv6 would otherwise refuse a source address that only a `local` route makes ours.
     headerSocket.set(IPPROTO_IPV6, kIpv6FreeBind, 1);
     tcpSockets_.back()->set(IPPROTO_IPV6, kIpv6FreeBind, 1);
@@ -82,7 +83,8 @@ void RawLink::deliver(const Socket& socket, const Message& message, Bytes datagr
   delivering_ = &message;
   deliverPacket(packet,
                 v4 ? Arrival{0, ChecksumRule::kPartial, this}
-                   : Arrival{message.interface(), ChecksumRule::kPartial, this, message.hopLimit()},
+                   : Arrival{message.interface(), ChecksumRule::kPartial, this, message.hopLimit(),
+                             message.typeOfService()},
                 ingress);
 }
 

@@ -41,6 +41,8 @@ int UdpLink::open(uint16_t& port, bool reusePort, bool offload) {
   socket.enlargeBuffers();
   socket.set(IPPROTO_IP, IP_RECVTTL, 1);
   socket.set(IPPROTO_IPV6, IPV6_RECVHOPLIMIT, 1);
+  socket.set(IPPROTO_IP, IP_RECVTOS, 1);
+  socket.set(IPPROTO_IPV6, IPV6_RECVTCLASS, 1);
   // IPv6 would otherwise refuse a source address that only a `local` route makes ours.
   socket.set(IPPROTO_IPV6, kIpv6FreeBind, 1);
   port = address.port();
@@ -95,15 +97,17 @@ void UdpLink::deliverShared(SharedPort& port, const PassedSegment& arrived, Ingr
 void UdpLink::deliver(const Socket& /*socket*/, const Message& message, Bytes datagram, Ingress& ingress) {
   Path path = message.path();
   const uint8_t hopLimit = message.hopLimit();
+  const uint8_t typeOfService = message.typeOfService();
   const int groSize = message.control<int>(IPPROTO_UDP, UDP_GRO).value_or(0);
   const size_t size = groSize > 0 ? static_cast<size_t>(groSize) : datagram.size();
   do {
     const Bytes segment = datagram.first(std::min(size, datagram.size()));
     if (sharedPorts_.empty() || segment.size() < kTcpHeaderBytes) {
-      ingress.addSegment({path, segment, {}, hopLimit}, plainChecksum_);
+      ingress.addSegment({path, segment, {}, hopLimit, typeOfService}, plainChecksum_);
     } else {
       path.ports = portsOfInbound(segment);
-      deliverShared(sharedPorts_.front(), {{path, segment, {}, hopLimit}, plainChecksum_}, ingress);
+      deliverShared(sharedPorts_.front(), {{path, segment, {}, hopLimit, typeOfService}, plainChecksum_},
+                    ingress);
     }
     datagram = datagram.subspan(segment.size());
   } while (!datagram.empty());

@@ -20,7 +20,8 @@ struct Record {
   uint8_t rule;
   uint8_t isReleased;
   uint16_t isIcmpError;
-  uint16_t hopLimit;
+  uint8_t hopLimit;
+  uint8_t typeOfService;
 };
 
 // A name that begins with a zero is abstract: it has no file, and ends with its socket.
@@ -44,14 +45,15 @@ int Mailbox::open() {
 }
 
 void Mailbox::add(size_t member, const PassedSegment& passed) {
-  const auto& [path, bytes, ipHeader, hopLimit] = passed.segment;
+  const auto& [path, bytes, ipHeader, hopLimit, typeOfService] = passed.segment;
   const Record record{path,
                       static_cast<uint32_t>(bytes.size()),
                       static_cast<uint16_t>(ipHeader.size()),
                       static_cast<uint8_t>(passed.rule),
                       static_cast<uint8_t>(passed.isReleased),
                       static_cast<uint16_t>(passed.isIcmpError),
-                      hopLimit};
+                      hopLimit,
+                      typeOfService};
   std::vector<uint8_t>& records = unsent_[member];
   for (const Bytes part : {Bytes(reinterpret_cast<const uint8_t*>(&record), sizeof record), ipHeader, bytes})
     records.insert(records.end(), part.begin(), part.end());
@@ -98,7 +100,7 @@ void Mailbox::receive(std::span<uint8_t> area,
     const size_t packetBytes = size_t{record.ipHeaderBytes} + record.segmentBytes;
     if (packetBytes > rest.size()) return;
     onSegment({{record.path, rest.subspan(record.ipHeaderBytes, record.segmentBytes),
-                rest.first(record.ipHeaderBytes), static_cast<uint8_t>(record.hopLimit)},
+                rest.first(record.ipHeaderBytes), record.hopLimit, record.typeOfService},
                static_cast<ChecksumRule>(record.rule),
                record.isReleased != 0,
                record.isIcmpError != 0});

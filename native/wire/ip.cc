@@ -60,6 +60,10 @@ bool hasDontFragment(Bytes header) {
   return header[0] >> 4 == 4 && (load16(&header[6]) & kDontFragment) != 0;
 }
 
+uint8_t typeOfServiceOf(Bytes header) {
+  return header[0] >> 4 == 4 ? header[1] : static_cast<uint8_t>(load16(header.data()) >> 4);
+}
+
 size_t buildIpHeader(uint8_t* at, const Address& source, const Address& destination, uint8_t protocol,
                      size_t length, uint8_t typeOfService, uint8_t hopLimit) {
   // A merged packet may be too long for the length field, which is then zero.

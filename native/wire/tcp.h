@@ -18,7 +18,16 @@ namespace widetcp {
 constexpr size_t kTcpHeaderBytes = 20;
 constexpr size_t kChecksumAt = 16;
 
-enum TcpFlag : uint8_t { kFin = 1, kSyn = 2, kRst = 4, kPsh = 8, kAck = 16, kUrg = 32 };
+enum TcpFlag : uint8_t {
+  kFin = 1,
+  kSyn = 2,
+  kRst = 4,
+  kPsh = 8,
+  kAck = 16,
+  kUrg = 32,
+  kEce = 64,
+  kCwr = 128
+};
 
 struct TcpHeader {
   uint32_t seq;
@@ -70,6 +79,8 @@ struct InboundSegment {
   Bytes ipHeader;
   // The link then sets this, if it is told. Zero means that it is not known.
   uint8_t hopLimit = 0;
+  // The link sets this too if there is no IP header. Only its ECN field is used.
+  uint8_t typeOfService = 0;
 };
 
 // A SendRequest describes one command's segments to the link, before they are built.

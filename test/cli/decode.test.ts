@@ -216,3 +216,16 @@ test('the UDP link is read from a real capture with offload, by the command and 
     namespace.close();
   }
 });
+
+test('ECE and CWR are shown by name, and by the dissector', async () => {
+  const file = await captureConversation(scratch('ecn.pcapng'), { ecn: true }, { path: { mark: 1 } });
+  const { segments } = await decode(file);
+  expect(segments.slice(0, 2).map(({ flags }) => flags)).toEqual([
+    ['SYN', 'ECE', 'CWR'],
+    ['SYN', 'ACK', 'ECE'],
+  ]);
+  expect((await runCommand(['decode', file])).stdout).toMatch(/\[ACK.ECE\]/);
+  const echoes = segments.filter(({ flags }) => flags.includes('ECE'));
+  expect(dissect(file, 'tcp.flags.ece == 1')).toHaveLength(echoes.length);
+  expect(dissect(file, 'tcp.flags.cwr == 1')).toHaveLength(1);
+});

@@ -263,3 +263,24 @@ test('the last member removes the group’s file, and a later group removes one 
   await (await member('raw', 'c', { ...SHARED, port })).close();
   expect(files()).toEqual([]);
 });
+
+test.each(['v4', 'v6'])(
+  'a datagram that another stack passes on keeps its CE mark, over %s',
+  async (family) => {
+    const client = clientFor('udp', host[family]);
+    await member('udp', 'a');
+    await client.hold(40, { ecn: true });
+    // The kernel now gives about half of the datagrams to the newcomer, which has none of the connections.
+    await member('udp', 'b');
+    const mark = 'ip ecn ect0 ip ecn set ce; ip6 ecn ect0 ip6 ecn set ce;';
+    const noteEce = `udp sport ${UDP_PORT} @th,169,1 1 add @echoed { udp dport };`;
+    nft(host, `table inet t { chain c { type filter hook input priority 0; ${mark} }; }`);
+    nft(
+      peer,
+      `table inet t { set echoed { type inet_service; flags dynamic; }; chain c { type filter hook input priority 0; ${noteEce} }; }`,
+    );
+    expect(await client.check()).toEqual(['a true']);
+    const { nftables } = JSON.parse(sh(peer, 'nft -j list set inet t echoed'));
+    expect(nftables.at(-1).set.elem).toHaveLength(40);
+  },
+);

@@ -5,7 +5,7 @@ import { record } from './streams';
 
 export const US = '192.0.2.1';
 export const THEM = '192.0.2.2';
-const FLAGS = { F: 1, S: 2, R: 4, P: 8, A: 16, U: 32 };
+const FLAGS = { F: 1, S: 2, R: 4, P: 8, A: 16, U: 32, E: 64, W: 128 };
 
 export const hex = (text) => Buffer.from(text.replaceAll(' ', ''), 'hex');
 
@@ -73,6 +73,7 @@ export class Peer {
       flags: [...flags].reduce((bits, letter) => bits | FLAGS[letter], 0),
       window,
       dataOffset,
+      ecn: rest.ecn,
       options: Buffer.concat([
         ...(typeof tsVal === 'number' ? [hex('0101'), words(8, tsVal, tsEcr)] : []),
         ...(sack.length > 0 ? [hex('0101'), words(5, ...sack.flat().map((edge) => this.ourIss + edge))] : []),
@@ -104,7 +105,7 @@ export class Peer {
     if (stamps && !(tcp.flags & FLAGS.R)) this.tsEcr = stamps.readUInt32BE(2);
     return {
       at,
-      flags: [...'SFRA'].filter((letter) => tcp.flags & FLAGS[letter]).join(''),
+      flags: [...'SFRAEW'].filter((letter) => tcp.flags & FLAGS[letter]).join(''),
       seq: (tcp.seq - this.ourIss) | 0,
       ack: (tcp.ack - this.iss) | 0,
       window: tcp.window,

@@ -12,6 +12,8 @@ const enum Purpose {
   Key,
   /** The first of the purposes that extensions number for themselves. */
   Extension,
+  /** This lies beyond those, since their numbers must be the same in every release that shares a cookie secret. */
+  EcnTimestamp = 0x10000,
 }
 
 /** A SYN cookie works in the epoch that made it and in the next. */
@@ -96,6 +98,11 @@ export class Secrets {
   /** Returns a MAC like that of `cookie`, but independent of it and of the MACs for any other `use`. */
   forExtension(use: number, path: Path, first: number, second: number): number {
     return this.digest(Purpose.Extension + use, this.asShared(path), first, second);
+  }
+
+  /** Returns the TSval by which the SYN/ACK with the cookie `iss` records that it agreed to ECN. It is never zero. */
+  ecnTimestamp(path: Path, iss: number): number {
+    return this.digest(Purpose.EcnTimestamp, this.asShared(path), iss) | 1;
   }
 
   /** Servers behind a balancer may each know the connection by another address or interface. */

@@ -95,6 +95,7 @@ export function checkSyn(
   const { headers, acks } = parts;
   const isRepeat = seqOf(parts, syn) === -1;
   if (pendingSynAck && isRepeat) {
+    headers.ecn?.setup.onPeerSyn(syn.flags);
     // Both ends have opened at once, and both have started early.
     if (syn.has(Flag.Ack)) return isAckAcceptable(parts, syn) ? PROCESS : drop('badAck');
     if (pendingSynAck.hasBeenSent && acks.mayChallenge()) pendingSynAck.hurry(headers.host.now);

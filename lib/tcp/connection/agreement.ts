@@ -1,4 +1,5 @@
 // What a handshake hands to a connection.
+import type { EcnSetup } from '../common/ecn-setup';
 import type { Declined } from '../common/failure';
 import type { Timestamps } from '../common/timestamps';
 import type { Extension } from '../extension/negotiation';
@@ -26,6 +27,8 @@ export interface StreamStart {
   readonly iss: number;
   readonly irs: number;
   readonly timestamps: Timestamps | undefined;
+  /** Set if either end has offered ECN and we are willing. */
+  readonly ecn: EcnSetup | undefined;
   /** As `Tcb.peerSynOptions`. */
   readonly peerSynOptions: string;
   /** Set if an ICMP message has already said how much the path takes. */

@@ -271,6 +271,7 @@ export class Connection extends Flow {
     segment.claimants = headers.sessions;
     timestamps?.note(segment, seq, receiver, now);
     if (!segment.predicted) this.onUnpredicted(segment);
+    headers.ecn?.onSegment(segment, seq, ack, this.parts, now);
 
     const isProgress = ack > sender.sndUna;
     const windowWasClosed = sender.sndWnd === 0;

@@ -10,6 +10,7 @@ import { ReceiveWindow } from '../receive/receive-window';
 import { Receiver, type ReceiverUser } from '../receive/receiver';
 import { RttEstimator } from '../recovery/rtt';
 import { AckSender } from '../send/ack-sender';
+import { Ecn } from '../send/ecn';
 import { FramedSender } from '../send/framed-sender';
 import { HeaderWriter } from '../send/header-writer';
 import { PathMss } from '../send/path-mss';
@@ -44,6 +45,7 @@ export function buildParts(
   const congestion = new agreement.settings.congestionControl();
   // After a lost SYN, the initial window is one segment (RFC 5681 3.1).
   if (synTimedOut) congestion.restart(1);
+  if (start.ecn?.mustEcho) headers.useEcn(new Ecn(start.ecn, congestion, rtt));
   const pathMss = new PathMss(mss, path.remote, host.headerBytes(path));
   if (start.pathMtu !== undefined) pathMss.onTooBig(start.pathMtu, host.now);
   const sender = new (isFramed ? FramedSender : Sender)(

@@ -10,6 +10,8 @@ export interface Settings extends WantedTerms {
   readonly extensions: readonly Extension[];
   /** The codepoints that the application may not send. */
   readonly reserved: ReadonlySet<Codepoint>;
+  /** Whether to use ECN. If the application has not said, we agree to it but do not ask. */
+  readonly ecn: boolean | undefined;
   readonly requireOptionSpace: boolean;
   /** R2 of RFC 9293 3.8.3, if the application set it. */
   readonly userTimeout: number | undefined;

@@ -11,11 +11,12 @@ export interface ConnectionStatus {
   readonly congestionWindow: number;
   readonly congestionControl: string;
   readonly retransmits: number;
+  readonly ecn: boolean;
   readonly acknowledgedBytes: number;
   readonly finAcked: boolean;
 }
 
-export function statusOf({ sender, receiver }: Parts): ConnectionStatus {
+export function statusOf({ headers, sender, receiver }: Parts): ConnectionStatus {
   const { rtt, congestion } = sender;
   const { mss } = sender.pathMss;
   return {
@@ -28,6 +29,7 @@ export function statusOf({ sender, receiver }: Parts): ConnectionStatus {
     congestionWindow: Math.floor(congestion.cwnd) * mss,
     congestionControl: congestion.name,
     retransmits: sender.retransmits,
+    ecn: headers.ecn?.setup.maySetEct === true,
     acknowledgedBytes: sender.sndUna,
     finAcked: sender.finAcked,
   };

@@ -212,6 +212,7 @@ export function streamStartOf(syn: SynSender, result: HandshakeResult, now: numb
         .find((session) => session.makeTimestamps)
         ?.makeTimestamps?.(tsOffset, now, peer.tsVal) ??
       (syn.terms.timestamps ? new Timestamps(tsOffset, peer.tsVal, now) : undefined),
+    ecn: syn.ecn,
     peerSynOptions: peer.options ?? '',
     pathMtu: syn.pathMtu,
     rcvWnd: syn.window,

@@ -6,6 +6,7 @@ import type { SendError } from '../../engine/send-error';
 import type { Path } from '../../packet/address';
 import { Flag } from '../../packet/header';
 import type { IcmpError } from '../../packet/icmp';
+import { EcnSetup } from '../common/ecn-setup';
 import { type Declined, type Failure, hostFailure, synTooLarge } from '../common/failure';
 import { resetSender } from '../common/reset';
 import type { SynTerms } from '../common/syn-terms';
@@ -29,6 +30,7 @@ import {
   restoreSyn,
   streamStartOf,
 } from './conclusion';
+import { returnsEcnCookie } from './ecn-cookie';
 import { lacksRequiredSpace, type Negotiations, unwrap } from './negotiations';
 import { type SynParameters, SynSender } from './syn-sender';
 
@@ -123,6 +125,7 @@ export class Handshake extends Flow {
     const conclusion = conclude(this.negotiations, ack);
     if (conclusion.rejection) return conclusion.rejection.reason;
     this.setPeer(restoreSyn(ack, terms, options));
+    if (returnsEcnCookie(this.host.secrets, this.path, ack)) this.syn.ecn = new EcnSetup(true);
     this.syn.continueClockFrom(ack);
     this.establish(ack, conclusion, 0);
     return undefined;
@@ -314,8 +317,11 @@ export class Handshake extends Flow {
     const hadNoConnection = reset.seq === 0;
     const answer = hadNoConnection ? this.negotiations.report({ type: 'synRefused', position }) : undefined;
     if (answer === 'drop') return 'badReset';
-    this.wasRefusedAtOnce ||= hadNoConnection && syn.sends === 1;
+    const isEcnSuspect = answer !== 'retry' && syn.retriesWithoutEcn(hadNoConnection);
+    this.wasRefusedAtOnce ||= hadNoConnection && syn.sends === 1 && !isEcnSuspect;
     if (answer === 'retry') this.resend();
+    // The new SYN waits for the end of the batch, or a copy of this reset would seem to refuse it.
+    else if (isEcnSuspect) this.repeatUnlessAnswered();
     else this.fail({ code: !hadNoConnection && syn.mayStartEarly ? 'ECONNRESET' : 'ECONNREFUSED' });
     return undefined;
   }
@@ -359,6 +365,7 @@ export class Handshake extends Flow {
       this.host.redispatch(segment);
       return undefined;
     }
+    if (isRepeatedSyn) syn.ecn?.onPeerSyn(segment.flags);
     const acknowledged = hasAck ? syn.acknowledgedBy(segment, false) : undefined;
     if (isInWindow && acknowledged !== undefined) {
       if (conclusion.failure) {
@@ -438,6 +445,7 @@ export class Handshake extends Flow {
 
   private readPeerSyn(syn: Segment, dataLimit: number): void {
     const terms = this.negotiations.peerTerms(syn, this.path.remote);
+    if (this.syn.ecn || syn.flags & Flag.Ece) this.syn.onPeerFlags(syn.flags);
     this.setPeer(readSyn(syn, terms, Math.min(dataLimit, this.syn.window)));
   }
 

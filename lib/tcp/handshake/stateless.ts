@@ -12,6 +12,7 @@ import type { Rejection } from '../extension/rejection';
 import type { FlowServices } from '../flows/flow';
 import type { SendSequence } from '../flows/port-table';
 import { ClosedConnections } from './closed-connections';
+import { agreeToEcnInCookie } from './ecn-cookie';
 import { Handshake, type HandshakeOwner } from './handshake';
 import { CROWDED_OUT, lacksRequiredSpace, Negotiations, unwrap } from './negotiations';
 import { makeCookie, openCookie } from './syn-cookie';
@@ -152,6 +153,7 @@ export class StatelessResponder {
     });
     sender.onPeerSyn(negotiations.peerTerms(syn, path.remote), syn.tsVal);
     const draft = sender.compose(true, undefined, true);
+    if (syn.has(Flag.Ece)) agreeToEcnInCookie(this.host.secrets, path, syn, sender, draft);
     if (draft.fits) sender.send(draft, syn.seq + 1 + draft.acknowledgedData);
     return draft.fits;
   }

@@ -3,6 +3,7 @@ import type { Path } from '../../packet/address';
 import { alignToWord, Flag, MAX_WINDOW_FIELD, NO_BYTES } from '../../packet/header';
 import { TIMESTAMPS_BYTES } from '../../packet/options';
 import { DOUBLE_ZERO } from '../../util/double';
+import { EcnSetup, isEcnSetup } from '../common/ecn-setup';
 import { COOKIE_LIFETIME } from '../common/secrets';
 import type { Services } from '../common/services';
 import { commonTerms, ourTerms, type SynTerms } from '../common/syn-terms';
@@ -50,6 +51,8 @@ export class SynSender {
   hasSentRequest = false;
   /** From an ICMP message about a SYN that was too big. Later SYNs go without data. */
   pathMtu: number | undefined = undefined;
+  /** Set once either end has offered ECN, unless we refuse it. */
+  ecn: EcnSetup | undefined = undefined;
   private tsEcr = 0;
   private typeOfService = 0;
   /** False if another server sent the SYN/ACK, by its own clock. */
@@ -84,6 +87,24 @@ export class SynSender {
   onPeerSyn(terms: SynTerms, tsVal: number): void {
     this.tsEcr = tsVal;
     this.terms = commonTerms(this.terms, terms);
+  }
+
+  /** Call with the flags of each SYN or SYN/ACK of the peer's. Only the first can begin ECN, if we have sent none. */
+  onPeerFlags(flags: number): void {
+    if (this.ecn) this.ecn.onPeerSyn(flags);
+    else if (this.sends === 0 && this.settings.ecn !== false && isEcnSetup(flags))
+      this.ecn = new EcnSetup(true);
+  }
+
+  /**
+   * Takes a reset of our SYN, and returns whether to try again without ECN (RFC 3168 6.1.1.1). A request that a server
+   * may have acted on is not sent again.
+   */
+  retriesWithoutEcn(hadNoConnection: boolean): boolean {
+    if (!this.ecn || this.sends !== 1 || (this.mayStartEarly && !hadNoConnection)) return false;
+    this.ecn.wasReset = true;
+    this.hasSentRequest = false;
+    return true;
   }
 
   onTimeout(): void {
@@ -154,7 +175,9 @@ export class SynSender {
     for (const negotiation of list) negotiation.compose?.(draft);
     for (const negotiation of list) negotiation.finish?.(draft);
     // RFC 7413 4.2.2 leaves the data out of a SYN that has proved too big.
-    if (this.pathMtu !== undefined && !draft.wrap) [draft.data, draft.fin] = [NO_BYTES, false];
+    // So does a SYN that follows a reset, since a copy of that reset would pass for proof that the data was refused.
+    if ((this.pathMtu !== undefined || this.ecn?.wasReset) && !draft.wrap)
+      [draft.data, draft.fin] = [NO_BYTES, false];
     return draft;
   }
 
@@ -164,7 +187,9 @@ export class SynSender {
     const { carried, data } = draft;
     const isWhole = carried.length === data.length;
     const fin = draft.fin && isWhole;
-    const flags = Flag.Syn | (draft.isAnswer ? Flag.Ack : 0) | (fin ? Flag.Fin : 0);
+    if (this.settings.ecn && this.sends === 0 && !draft.isAnswer) this.ecn = new EcnSetup(false);
+    const ecnFlags = this.ecn?.nextFlags(draft.isAnswer) ?? 0;
+    const flags = Flag.Syn | (draft.isAnswer ? Flag.Ack : 0) | (fin ? Flag.Fin : 0) | ecnFlags;
     this.overhead = draft.overhead;
     this.wasExtended = draft.dataOffset !== undefined;
     this.mayStartEarly ||= draft.isRequest;

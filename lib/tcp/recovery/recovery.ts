@@ -7,9 +7,11 @@ import type { Segment } from '../../engine/segment';
 import { DOUBLE_ZERO } from '../../util/double';
 import type { SequenceSpace } from '../common/sequence-space';
 import { type CongestionControl, INITIAL_WINDOW } from '../congestion/congestion-control';
+import type { EcnResponse } from './ecn-response';
 import { Episode } from './episode';
 import { AckReport, type LossDetector } from './loss-detector';
 import { LossProbe } from './loss-probe';
+import type { MtuProbe } from './mtu-probe';
 import { NewReno } from './new-reno';
 import { MAX_PACED_RTT, MIN_PACED_RTT, Pacer } from './pacer';
 import { Rack } from './rack';
@@ -42,6 +44,10 @@ export class Recovery implements DeliveryObserver {
   timeouts = 0;
   /** This, the next field and `longestDelivered` are the evidence for a black hole. */
   hasDuplicateSinceTimeout = false;
+  /** Set on a connection with ECN, which must hear of every reduction of the window. */
+  ecn: EcnResponse | undefined = undefined;
+  /** Set while a probe of the path MTU is outstanding. */
+  mtuProbe: MtuProbe | undefined = undefined;
   /** The number of those timeouts at which the peer had answered a probe. */
   private lossesBesideProbes = 0;
   private detector: LossDetector | undefined = undefined;
@@ -87,6 +93,11 @@ export class Recovery implements DeliveryObserver {
    */
   get suspectsLostAck(): boolean {
     return this.hasSeenLoss && this.scoreboard.lost + this.scoreboard.sacked === 0;
+  }
+
+  /** Whether no loss is suspected or being repaired. */
+  get isClear(): boolean {
+    return !this.episode && this.scoreboard.outstanding === this.pipe;
   }
 
   get deadline(): number {
@@ -175,7 +186,7 @@ export class Recovery implements DeliveryObserver {
     const isInFastRecovery = detector !== undefined && this.recover(flightSize);
     if (report.advanced && !isInFastRecovery) {
       // A timeout leaves a window of one segment (RFC 5681 3.1), which is in full use however little there is to send.
-      const limited = sndUna < this.cwndLimitedUntil || congestion.cwnd < 2;
+      const limited = (sndUna < this.cwndLimitedUntil || congestion.cwnd < 2) && !this.ecn?.forbidsGrowth;
       congestion.onDelivered({
         segments: report.delivered,
         ack,
@@ -221,8 +232,10 @@ export class Recovery implements DeliveryObserver {
       const episode = this.episode ?? this.beginEpisode(sndUna, sndNxt);
       episode.timedOut = true;
       episode.recoveryPoint = sndNxt;
+      this.ecn?.onReduced(sndNxt);
       this.congestion.onTimeout();
     }
+    this.mtuProbe?.onTimeout(sndUna);
     this.probe?.reset();
     this.suspectLoss().onTimeout(sndNxt, now);
     this.timerOwesSegment = true;
@@ -353,9 +366,11 @@ export class Recovery implements DeliveryObserver {
   }
 
   protected detectLoss(sndUna: number, sndNxt: number, delivered: number, now: number): void {
+    // A lost MTU probe is sent again in pieces, and NewReno would take the ACK of one for the loss of the next.
+    if (!this.probe && this.mtuProbe?.isPartlyRepaired(sndUna)) return;
     const lostBefore = this.scoreboard.lost;
     this.detector?.detect(this.episode !== undefined, now);
-    const newLoss = this.scoreboard.lost > lostBefore;
+    const newLoss = this.scoreboard.lost > lostBefore && !this.mtuProbe?.isOnlyLoss(this.scoreboard);
     if (newLoss && !this.episode) this.beginEpisode(sndUna, sndNxt);
     if (this.episode && !this.episode.timedOut && (delivered > 0 || newLoss)) {
       this.congestion.cwnd =
@@ -366,7 +381,7 @@ export class Recovery implements DeliveryObserver {
   private beginEpisode(sndUna: number, sndNxt: number): Episode {
     const flightSize = this.scoreboard.outstanding;
     this.hasSeenLoss = true;
-    this.congestion.onLoss(flightSize);
+    if (!this.ecn?.absorbsLoss(sndUna, sndNxt)) this.congestion.onLoss(flightSize);
     this.probe?.reset();
     this.episode = new Episode(sndUna, sndNxt, flightSize);
     this.undoable = this.episode;
@@ -382,7 +397,7 @@ export class Recovery implements DeliveryObserver {
   private undo(): void {
     if (this.episode) this.scoreboard.unmarkLost();
     this.endEpisode();
-    this.congestion.undo();
+    if (!this.ecn?.refusesUndo()) this.congestion.undo();
     this.undoable = undefined;
   }
 
@@ -390,6 +405,7 @@ export class Recovery implements DeliveryObserver {
   private reduceAtOnce(flightSize: number): void {
     this.hasSeenLoss = true;
     this.undoable = undefined;
+    if (this.ecn?.absorbsLoss(report.sndUna, report.sndNxt)) return;
     this.congestion.onLoss(Math.max(flightSize, this.congestion.cwnd));
     this.congestion.cwnd = this.congestion.ssthresh;
   }

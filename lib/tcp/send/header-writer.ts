@@ -7,6 +7,7 @@ import type { Timestamps } from '../common/timestamps';
 import type { Framing, HeaderOptions } from '../extension/framing';
 import type { Scheme } from '../extension/negotiation';
 import type { Session } from '../extension/session';
+import type { Ecn } from './ecn';
 
 type SendServices = Pick<Services, 'now' | 'engine' | 'limits' | 'counters'>;
 
@@ -49,6 +50,7 @@ export class HeaderWriter {
   /** The bytes of options that every header has. */
   readonly fixedBytes: number;
   typeOfService = 0;
+  ecn: Ecn | undefined = undefined;
 
   /** If there is a scheme, its session is the first. */
   constructor(
@@ -65,6 +67,10 @@ export class HeaderWriter {
 
   setTypeOfService(typeOfService: number): void {
     this.typeOfService = typeOfService;
+  }
+
+  useEcn(ecn: Ecn): void {
+    this.ecn = ecn;
   }
 
   /** The bytes of application options that one segment of `mss` bytes can hold. */
@@ -120,7 +126,7 @@ export class HeaderWriter {
       this.path,
       sequence.seqAt(seq),
       sequence.ackAt(acknowledged),
-      flags,
+      this.ecn?.isEchoing && !(flags & Flag.Rst) ? flags | Flag.Ece : flags,
       window,
       this.typeOfService,
     );

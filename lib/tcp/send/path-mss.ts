@@ -1,10 +1,11 @@
 import { type Address, isV4 } from '../../packet/address';
+import { MtuSearch } from './mtu-search';
 
-/** A path MTU that ICMP has lowered is tried again after ten minutes (RFC 1191 3 and RFC 8201 4). */
+/** A path MTU that ICMP or a search has given is tested after ten minutes (RFC 1191 3, RFC 8201 4, RFC 4821 7.3). */
 const RAISE_AFTER = 600_000;
 /**
  * A guess is a smaller MSS that is assumed because segments vanish with no ICMP message. An outage looks the same, so
- * the full size is soon tried again. Each time that fails, the next guess lasts longer.
+ * larger sizes are soon tried again. Where that is done without probes and fails, the next guess lasts longer.
  */
 const TEST_GUESS_AFTER = 5000;
 const RELAPSE_FACTOR = 4;
@@ -30,6 +31,8 @@ export class PathMss {
   known: number;
   /** Whether `mss` or `known` may have changed since the handshake. */
   hasChanged = false;
+  /** Set while probes are looking for a size above a guess. */
+  search: MtuSearch | undefined = undefined;
   private raiseAt = Infinity;
   private leastPayload = LEAST_PAYLOADS[0];
   /** How long the latest guess lasts, or zero if there has been none. */
@@ -92,6 +95,7 @@ export class PathMss {
     if (this.mss === this.known)
       this.guessLifetime =
         isRelapse && this.guessLifetime > 0 ? prolong(this.guessLifetime) : TEST_GUESS_AFTER;
+    this.search = undefined;
     this.lower(mss, now + this.guessLifetime);
     return payload > 1;
   }
@@ -121,14 +125,33 @@ export class PathMss {
     this.shortAcks = { until: now + lifetime, lifetime };
   }
 
-  /** Tries the agreed size again, once the path has had time to change. Returns whether that time has come. */
-  age(now: number): boolean {
+  /**
+   * Tries larger sizes, once the path has had time to change. A guess is tested by a search if `mayProbe`. Otherwise
+   * the agreed size is simply used again, and the result is true.
+   */
+  age(now: number, mayProbe: boolean): boolean {
     if (now < this.raiseAt) return false;
-    this.raiseAt = Infinity;
-    this.mss = this.agreed;
+    const isSearching = mayProbe && this.mss < this.known;
     this.known = this.agreed;
-    this.leastPayload = LEAST_PAYLOADS[0];
+    if (isSearching) {
+      this.search ??= new MtuSearch(this, this.headerBytes);
+      return false;
+    }
+    this.search = undefined;
+    this.raiseAt = Infinity;
+    this.raise(this.agreed);
     return true;
+  }
+
+  /** Takes a size that the path is now thought to carry. */
+  raise(mss: number): void {
+    this.mss = Math.max(this.mss, Math.min(mss, this.known));
+    this.leastPayload = LEAST_PAYLOADS[0];
+  }
+
+  endSearch(now: number): void {
+    this.search = undefined;
+    this.raiseAt = this.mss < this.agreed ? now + RAISE_AFTER : Infinity;
   }
 
   /** IPv4 allows less, but a forged message could then make every segment tiny (RFC 5927 7). */

@@ -1,11 +1,10 @@
 // This folder makes the segments of a synchronized connection. Start with `Sender`, which cuts the send buffer into
 // segments as the windows allow. ack-sender.ts sends those without data, and header-writer.ts writes every header.
-// path-mss.ts and black-hole.ts find out how large a segment may be.
+// path-mss.ts, black-hole.ts and mtu-search.ts find out how large a segment may be. ecn.ts is RFC 3168.
 import type { Segment } from '../../engine/segment';
 import { MAX_COMMAND_BYTES } from '../../engine/segment-writer';
-import { alignToWord, Flag, NO_BYTES } from '../../packet/header';
+import { alignToWord, Flag, NO_BYTES, ORDINARY_OPTION_BYTES } from '../../packet/header';
 import { type CongestionControl, INITIAL_WINDOW } from '../congestion/congestion-control';
-import type { Framing } from '../extension/framing';
 import type { Receiver } from '../receive/receiver';
 import { type OwnRecovery, Recovery } from '../recovery/recovery';
 import type { RttEstimator } from '../recovery/rtt';
@@ -13,6 +12,7 @@ import { type Span, SpanState } from '../recovery/scoreboard';
 import type { SendBuffer } from '../stream/send-buffer';
 import { type HeaderWriter, joinOptions } from './header-writer';
 import type { PathMss } from './path-mss';
+import { plan } from './plan';
 
 /** The largest window that scaling can express (RFC 7323 2.3). */
 const LARGEST_WINDOW = 0xffff << 14;
@@ -23,25 +23,6 @@ export const MIN_UNSENT = 128 << 10;
 /** `takeRemainderFirst` leaves alone a stretch of fewer segments, and a remainder too short for `Framing.safeLength`. */
 const MIN_BURST_SEGMENTS = 4;
 const MIN_FIRST_BYTES = 64;
-
-/**
- * The layout of the segments that are about to be sent, as `Sender.plan` works it out. One burst is planned at a time,
- * so all connections share this.
- */
-const plan = {
-  /** The options that the application has bound to the first byte, and that go wherever that byte is sent. */
-  bound: NO_BYTES,
-  /** The options that the application wants on every segment. */
-  segmentOptions: NO_BYTES,
-  /** Whether the options go in an extension area, the part of a header that a scheme adds beyond Data Offset. */
-  extended: false,
-  /** Set if the options go in a segment of their own, before the data. */
-  preceding: undefined as Framing['preceding'],
-  optionBytes: 0,
-  segmentSize: 0,
-  /** The bytes before the next bound option, or the end of the data. */
-  stretch: 0,
-};
 
 /** The application's side of the outgoing stream. */
 export interface SenderUser {
@@ -142,9 +123,11 @@ export class Sender {
     return hasShrunk;
   }
 
-  /** Goes back to the agreed MSS once the path has had time to change, unless segments are timing out. */
+  /** Tries a larger MSS once the path has had time to change, unless segments are timing out. */
   tryLargerSegments(now: number): void {
-    if (this.recovery?.timeouts || !this.pathMss.age(now)) return;
+    // Only data can be a probe, and long segment options may need the full size on ACKs too.
+    const mayProbe = this.user.sendBuffer.segmentOptions.length <= ORDINARY_OPTION_BYTES;
+    if (this.recovery?.timeouts || !this.pathMss.age(now, mayProbe)) return;
     this.longestDelivered = 0;
     this.recovery?.onMssRaised();
   }
@@ -227,10 +210,12 @@ export class Sender {
 
   /** Sends what the windows allow: lost segments first, then new data. */
   output(now: number): void {
+    this.pathMss.search?.update(this, now);
     if (this.recovery) this.recovery.paceAt = Infinity;
     if (!this.recovery?.scoreboard.lostSpans.oldest && !this.hasUnsent) return;
     const recovery = this.recovery ?? this.startRecovery();
     const { lostSpans } = recovery.scoreboard;
+    if (this.headers.ecn?.response.holdsBack(recovery, this.owesData, now)) return;
     let allowance = recovery.allowance(now);
     do {
       if (allowance <= 0) {
@@ -269,7 +254,12 @@ export class Sender {
     const { sendBuffer, sndNxt } = this;
     const usable = this.sndUna + this.sndWnd - sndNxt;
     if (usable <= 0 || !this.plan(sndNxt)) return 0;
-    let length = Math.min(this.burstLength(allowance), usable);
+    const owesCwr = this.headers.ecn?.response.owesCwr;
+    // A probe is likely to be lost, and CWR must not be lost with it.
+    const search = owesCwr ? undefined : this.pathMss.search;
+    const isProbe = search?.planProbe(this, usable, this.receiver.isSackPermitted, now);
+    // Whatever cuts a burst may copy its flags to every segment, so the segment with CWR is sent by itself.
+    let length = Math.min(this.burstLength(owesCwr || isProbe ? 1 : allowance), usable);
     const tail = length % plan.segmentSize;
     if (tail > 0 && !force && !this.maySendShort(length, tail)) length -= tail;
     if (length === 0 && plan.stretch > 0) return 0;
@@ -284,6 +274,7 @@ export class Sender {
     this.sndMax = Math.max(this.sndMax, this.sndNxt);
     const recovery = this.recovery ?? this.startRecovery();
     const segments = length > 0 ? recovery.onSent(sndNxt, end, plan.segmentSize, plan.extended, now) : 1;
+    if (isProbe && length === plan.segmentSize) search?.onProbeSent(recovery);
     if (fin) recovery.onSent(end, end + 1, 1, plan.extended, now);
     return segments;
   }
@@ -306,6 +297,7 @@ export class Sender {
     const sack = receiver.isSackPermitted;
     const Kind = congestion.Recovery ?? Recovery;
     this.recovery = new Kind(sequence, congestion, rtt, sack, hasSeenLoss, longestDelivered, host.now);
+    this.recovery.ecn = headers.ecn?.response;
     return this.recovery;
   }
 
@@ -470,6 +462,7 @@ export class Sender {
       end > start ? 'data' : 'ack',
     );
     if (start < this.sndNxt) writer.markRetransmission();
+    else if (headers.ecn && start >= this.sndMax && end > start) headers.ecn.onNewData(writer, start);
     sendBuffer.writePayload(writer, start, end);
     // A FIN's header may be longer than was planned, and leave no room for a full segment.
     writer.commit(Math.min(plan.segmentSize, end - start));

@@ -1,11 +1,20 @@
 /** Seeded choices. The generator (sfc32) is our own copy, so that a seed draws the same for every build under test. */
 class Dice {
   #state;
+  #seed;
+  #aside;
 
   constructor(seed) {
+    this.#seed = seed;
     this.#state = Int32Array.of(0x9e3779b9, seed / 2 ** 32, seed, 1);
     // Neighbouring seeds start out alike.
     for (let count = 0; count < 16; count++) this.random();
+  }
+
+  /** Dice of their own for the same seed. What is drawn from them leaves the rest of the seed's scenario as it is. */
+  get aside() {
+    this.#aside ??= new Dice(this.#seed + 2 ** 40);
+    return this.#aside;
   }
 
   /** From 0 up to 1. */

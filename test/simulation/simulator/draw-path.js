@@ -94,6 +94,7 @@ function drawPath(dice, { v6, rounds, clients, server, isSimultaneous }) {
   const weather = dice.weighted({ clean: 3, one: 6, few: 3, rough: 4, outage: 2, lowerMtu: 2 });
   const delay = dice.pick(0.05, 1, 20, 150);
   const conditions = { delay, rate: dice.pick(Infinity, 1e8, 2e6), batchInterval: dice.pick(0, 1) };
+  if (dice.aside.chance(0.5)) conditions.mark = dice.aside.pick(0.02, 0.1, 0.3);
   const mishap = (act) => ({ act, ...drawTarget(dice, rounds), ...MISHAPS[act](dice, delay, v6) });
   const slips = { one: 1, few: dice.integer(2, 4), clean: 0 }[weather] ?? dice.often(0, 1);
   const mishaps = dice.list(slips, () => mishap(dice.pick('lose', 'lose', 'repeat', 'delay')));

@@ -89,6 +89,7 @@ function drawSettings(dice, theme, connects) {
     keepAliveInitialDelay: 300_000,
   };
   if (dice.chance(0.15)) settings.highWaterMark = dice.pick(1, 100, 2000);
+  if (dice.aside.chance(0.6)) settings.ecn = dice.aside.chance(0.85);
   if (dice.chance(0.05)) settings.userTimeout = 400_000;
   if (!connects) settings.synCookies = dice.pick('auto', 'auto', 'never', 'always');
   const schemes = features.filter((name) => SCHEMES.includes(name));

@@ -50,12 +50,14 @@ class World {
       : { client: '192.0.2.1', server: '192.0.2.2' };
     const boxes = this.path.boxes.map((name) => BOXES[name](this.testing, v6));
     this.boxes = { toServer: boxes, toClient: boxes.toReversed() };
-    const { Lane } = load('testing/lane');
+    const { CONDITION_NAMES, Lane } = load('testing/lane');
+    // An older build refuses the conditions that came after it.
+    const known = Object.entries(path.conditions ?? {}).filter(([name]) => CONDITION_NAMES.includes(name));
     for (const direction of Object.values(OUTWARD)) {
       this.#lanes[direction] = new Lane(this.clock, dice.random, (packets) =>
         this.#deliver(direction, packets),
       );
-      this.#lanes[direction].set(path.conditions);
+      this.#lanes[direction].set(Object.fromEntries(known));
     }
   }
 

@@ -197,15 +197,24 @@ describe('a guessed path MTU', () => {
     }
   });
 
-  test('is tested less and less often while the black hole lasts', async () => {
+  test('gives way to the real one, even behind a queue that is always overflowing', async () => {
+    const wire = tap(({ payload }) => payload.length > 1300);
+    const { network, clock, client } = await fallen(1500, { middleboxes: [wire] });
+    network.set({ rate: 200_000, queue: 3000 });
+    flood(client);
+    await clock.advance(200_000);
+    expect(client.info().mss).toBe(1312);
+  });
+
+  test('is tested less and less often while the black hole lasts, if long segment options rule out probes', async () => {
     const tests = [];
     const wire = tap(({ payload, at }) => {
       if (payload.length > 1300 && at > (tests.at(-1) ?? -Infinity) + 4000) tests.push(at);
       return payload.length > 1300;
     });
-    const { network, clock, client } = await fallen(1500, { middleboxes: [wire] });
+    const { network, clock, client } = await fallen(1500, { middleboxes: [wire], optionSpace: 'edo' });
     network.set({ rate: 200_000, queue: 3000 });
-    flood(client);
+    flood(client.setSegmentOptions(optionsOf(100)));
     await clock.advance(200_000);
     expect(tests).toHaveLength(4);
   });
