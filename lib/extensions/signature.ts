@@ -5,7 +5,7 @@ import type { Segment } from '../engine/segment';
 import type { SegmentWriter } from '../engine/segment-writer';
 import type { Signer } from '../engine/signer';
 import { type Address, formatAddress, isV4, type Path } from '../packet/address';
-import { HEADER_BYTES } from '../packet/header';
+import { CHECKSUM_AT, HEADER_BYTES } from '../packet/header';
 import type { IcmpError } from '../packet/icmp';
 import { type Codepoint, OptionCursor } from '../packet/options';
 import type { Extension, HandshakeContext, Negotiation, Session, Tcb } from '../tcp/extension';
@@ -14,7 +14,6 @@ import { codedError } from '../util/errors';
 export const MD5_KIND = 19;
 export const TCP_AO_KIND = 29;
 const TCP_PROTOCOL = 6;
-const CHECKSUM_AT = 16;
 
 /** On a server, a setting may be a function of the peer's address. A peer that it gives nothing for is not signed. */
 export type ByPeer<Setting> = Setting | ((remoteAddress: string) => Setting | undefined | null);

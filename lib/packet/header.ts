@@ -21,6 +21,7 @@ export const enum EcnField {
 }
 
 export const HEADER_BYTES = 20;
+export const CHECKSUM_AT = 16;
 /** The option bytes that Data Offset can cover. */
 export const ORDINARY_OPTION_BYTES = 40;
 export const MAX_WINDOW_FIELD = 0xffff;

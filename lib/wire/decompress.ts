@@ -1,7 +1,7 @@
 // This file unpacks a compressed capture, which it knows by its first bytes and never by its name.
 import { spawn } from 'node:child_process';
-import { pipeline, Readable, type Transform } from 'node:stream';
-import * as zlib from 'node:zlib';
+import { pipeline, Readable } from 'node:stream';
+import { createGunzip } from 'node:zlib';
 import { codedError } from '../util/errors';
 
 /** The formats, each by the name of its program, and their first bytes. */
@@ -21,11 +21,8 @@ function broken(format: Compression, why: string): Error {
 }
 
 /** A stream discards its unread output at an error. This takes the output as it comes, to keep all before the fault. */
-async function* throughNode(
-  format: Compression,
-  stream: Transform,
-  chunks: AsyncIterable<Buffer>,
-): AsyncGenerator<Buffer> {
+async function* gunzip(chunks: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
+  const stream = createGunzip();
   const output: Buffer[] = [];
   let failure: Error | undefined;
   let wake = (): void => {};
@@ -50,7 +47,7 @@ async function* throughNode(
     }
     await step(() => stream.end());
     yield* output;
-    if (failure) throw broken(format, failure.message);
+    if (failure) throw broken('gzip', failure.message);
   } finally {
     stream.destroy();
   }
@@ -77,7 +74,5 @@ async function* throughProgram(format: Compression, chunks: AsyncIterable<Buffer
 
 /** Node has only gzip in every version that we support, so the other formats go through their own programs. */
 export function decompress(format: Compression, chunks: AsyncIterable<Buffer>): AsyncIterable<Buffer> {
-  return format === 'gzip'
-    ? throughNode(format, zlib.createGunzip(), chunks)
-    : throughProgram(format, chunks);
+  return format === 'gzip' ? gunzip(chunks) : throughProgram(format, chunks);
 }

@@ -7,7 +7,14 @@ import { OPTION_SPACES } from '../extensions/registry';
 import type { OptionSpace } from '../extensions/settings';
 import { MAX_EXTEND_BYTES } from '../extensions/tcpct/formats';
 import { isV4 } from '../packet/address';
-import { alignToWord, Flag, HEADER_BYTES, NO_BYTES, ORDINARY_OPTION_BYTES } from '../packet/header';
+import {
+  alignToWord,
+  CHECKSUM_AT,
+  Flag,
+  HEADER_BYTES,
+  NO_BYTES,
+  ORDINARY_OPTION_BYTES,
+} from '../packet/header';
 import { encodeOption, padOptions, prefixBytes } from '../packet/options';
 import { addressOf, encodePacket } from '../packet/packet';
 import { codedError, invalidValue, optionTooLarge } from '../util/errors';
@@ -54,7 +61,6 @@ const FIELDS =
     ' ',
   );
 export const MAX_SEGMENT_BYTES = 65_515;
-export const CHECKSUM_AT = 16;
 const shorts = (...values: number[]): number[] => values.flatMap((value) => [value >> 8, value]);
 const zeroPadded = (bytes: Buffer, length = alignToWord(bytes.length)): Buffer =>
   Buffer.concat([bytes], length);

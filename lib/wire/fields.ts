@@ -1,8 +1,8 @@
 // This file is the exact inverse of `encodeSegment`. Unlike the decoder it interprets nothing, and so it loses nothing.
-import { HEADER_BYTES } from '../packet/header';
+import { CHECKSUM_AT, HEADER_BYTES } from '../packet/header';
 import { Kind } from '../packet/options';
 import { findSegments } from './carrier';
-import { CHECKSUM_AT, encodeSegment, MAX_SEGMENT_BYTES, type SegmentFields } from './encoder';
+import { encodeSegment, MAX_SEGMENT_BYTES, type SegmentFields } from './encoder';
 import { asBuffer, type OptionFields } from './options';
 
 /** Splits options, with their padding. What follows End of Option List, or an impossible length, stays in one piece. */
